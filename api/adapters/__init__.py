@@ -1,0 +1,1 @@
+"""Disciplines from the models of other frameworks."""

@@ -1,0 +1,45 @@
+"""A problem: disciplines, and the limits of their links."""
+
+from collections.abc import Iterable
+
+from coopt.coordinator.merging import merge
+from coopt.discipline_worker.declaring import declare
+from coopt.discipline_worker.discipline import Discipline, is_deferred
+from coopt.discipline_worker.quantities import quantity
+from coopt.discipline_worker.roles import Link
+from coopt.protocol.declarations import Quantity
+from coopt.protocol.errors import ProblemError
+
+
+class Problem:
+    """Disciplines whose shared variables and links merge by name.
+
+    `links` adds limits to links that the disciplines contribute to.
+    """
+
+    def __init__(self, disciplines: Iterable[Discipline], *, links: Iterable[Link] = ()) -> None:
+        if not isinstance(disciplines, Iterable) or not isinstance(links, Iterable):
+            raise ProblemError("a Problem takes a list of disciplines, and links as a list")
+        self.disciplines = tuple(disciplines)
+        self.links = tuple(links)
+        if not self.disciplines:
+            raise ProblemError("a Problem needs at least one discipline")
+        for link in self.links:
+            if not isinstance(link, Link):
+                raise ProblemError(f"the problem's links hold {link!r}, which is no Link")
+        names = set()
+        for discipline in self.disciplines:
+            if not isinstance(discipline, Discipline):
+                raise ProblemError(f"the problem holds {discipline!r}, which is no Discipline")
+            if discipline.name in names:
+                raise ProblemError(f'the name "{discipline.name}" is repeated among disciplines')
+            names.add(discipline.name)
+        known = [declare(d, fingerprint=False) for d in self.disciplines if not is_deferred(d)]
+        merge(known, link_limits(self), complete=False)
+
+    def __repr__(self) -> str:
+        return f"Problem({len(self.disciplines)} disciplines)"
+
+
+def link_limits(problem: Problem) -> tuple[Quantity, ...]:
+    return tuple(quantity(link, "the problem") for link in problem.links)

@@ -1,0 +1,1 @@
+"""Disciplines, their derivatives, and the worker's half of each method. Internal."""

@@ -1,0 +1,1 @@
+"""Programs that nobody may change, as disciplines."""

@@ -1,0 +1,1 @@
+"""Exact derivatives by tracing a function with CasADi or JAX."""

@@ -1,0 +1,1 @@
+"""The interior-point loop and its linear algebra, over an abstract team. Internal."""

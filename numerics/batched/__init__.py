@@ -1,0 +1,1 @@
+"""Kernels that run a batch in vector lanes. Importing one imports numba."""

@@ -1,0 +1,83 @@
+"""Arrays with a batch axis, and sparse matrices whose pattern a whole batch shares.
+
+The batch axis is the last: an array of shape (n, lanes) holds one discipline in each column.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+class Scatter:
+    """Sums the entries of an array into `size` slots: `out[index[k]] += values[k]`."""
+
+    def __init__(self, index: Indices, size: int) -> None:
+        self.index = index
+        self.size = size
+
+    def __call__(self, values: Floats) -> Floats:
+        if values.shape[1] > 1:
+            return np.asarray(self._matrix @ values)
+        sums = np.bincount(self.index, values[:, 0], self.size)
+        return sums.astype(np.float64, copy=False)[:, None]
+
+    @cached_property
+    def _matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        count = len(self.index)
+        return csr_array((np.ones(count), (self.index, np.arange(count))), (self.size, count))
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a sparse matrix has entries, in any order. Entries at one place add up.
+
+    A symmetric matrix lists each off-diagonal place once, in either triangle. Index maps are
+    cached by the identity of a pattern, so whoever makes one keeps it until it has to grow.
+    """
+
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
+
+    @cached_property
+    def by_row(self) -> Scatter:
+        return Scatter(self.rows, self.shape[0])
+
+    @cached_property
+    def by_column(self) -> Scatter:
+        return Scatter(self.columns, self.shape[1])
+
+    @cached_property
+    def off_diagonal(self) -> Floats:
+        return (self.rows != self.columns).astype(np.float64)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """One matrix for each lane: `values` has the shape (entries, lanes)."""
+
+    pattern: Pattern
+    values: Floats
+
+    def times(self, vector: Floats) -> Floats:
+        return self.pattern.by_row(self.values * vector[self.pattern.columns])
+
+    def transposed_times(self, vector: Floats) -> Floats:
+        return self.pattern.by_column(self.values * vector[self.pattern.rows])
+
+    def symmetric_times(self, vector: Floats) -> Floats:
+        """Multiply by the symmetric matrix of which this is one triangle."""
+        mirrored = Sparse(self.pattern, self.values * self.pattern.off_diagonal)
+        return self.times(vector) + mirrored.transposed_times(vector)
+
+    def row_norms(self) -> Floats:
+        return np.sqrt(self.pattern.by_row(self.values * self.values))

@@ -1,0 +1,1 @@
+"""Built-in problems, written with the public interface."""

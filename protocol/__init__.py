@@ -1,0 +1,1 @@
+"""Messages, their codec, sockets, keys and stored files. Internal."""
