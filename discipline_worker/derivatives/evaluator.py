@@ -1,0 +1,146 @@
+"""The evaluator of one discipline whose function is called as it is, not traced."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.derivatives.blocks import hessian_entries
+from coopt.discipline_worker.derivatives.box import Box
+from coopt.discipline_worker.derivatives.complex_step import check_imaginary_part, complex_step
+from coopt.discipline_worker.derivatives.differences import Differences
+from coopt.discipline_worker.derivatives.entries import Entries, GrowingPattern
+from coopt.discipline_worker.derivatives.recent import key_of
+from coopt.discipline_worker.derivatives.runs import Runs
+from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.evaluator import Calls
+from coopt.numerics.sparse import Floats, Mask, Sparse
+
+
+class FunctionEvaluator:
+    """An `Evaluator` and a `Differencing` of one lane.
+
+    `folder` is the discipline's own directory in the run folder, which need not exist yet.
+    """
+
+    batched = False
+
+    def __init__(self, discipline: Discipline, folder: Path | None) -> None:
+        self.disciplines: Sequence[Discipline] = (discipline,)
+        self._discipline = discipline
+        self._layout = layout = layout_of(discipline)
+        self._folder = folder
+        self._box = Box.declared(layout)
+        self._attach()
+        self._runs = Runs(discipline, folder)
+        self._differences = Differences(self._runs, self._box, layout.outputs.size, discipline.step)
+        self._jacobians = GrowingPattern((layout.outputs.size, layout.inputs.size))
+        self._hessians = GrowingPattern((layout.inputs.size, layout.inputs.size), triangle=True)
+        self._last_hessian: tuple[bytes, Entries] | None = None
+        self._imaginary_part_checked = False
+
+    def values(self, inputs: Floats) -> Floats:
+        return self._runs.at(self._point(inputs)).values[:, None].copy()
+
+    def jacobian(self, inputs: Floats) -> Sparse:
+        point = self._point(inputs)
+        given, missing = self._given(point)
+        if self._discipline.derivatives == "complex-step":
+            given = Entries.joined([given, self._complex_step(point, missing)])
+        parts = [given, self._differences.jacobian(point, self._differenced(missing))]
+        doubtful = self._differences.uncertainty()
+        self._jacobians.include(doubtful.rows, doubtful.columns)
+        return self._jacobians.matrix(self._finite(Entries.joined(parts), point, "Jacobian"))
+
+    def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
+        point = self._point(inputs)
+        key = key_of(np.concatenate([point, weights[:, 0]]))
+        if self._last_hessian is None or self._last_hessian[0] != key:
+            by_name = self._layout.model_outputs.unpack(weights[:, 0])
+            returned = self._runs.code.call("hessian", point, by_name)
+            self._last_hessian = key, hessian_entries(returned, self._discipline)
+        return self._hessians.matrix(self._finite(self._last_hessian[1], point, "Hessian"))
+
+    def report(self, inputs: Floats) -> list[dict[str, Any]]:
+        run = self._runs.at(self._point(inputs))
+        outputs = self._layout.outputs.unpack(run.values)
+        for name, value in run.reported.items():
+            ours = self._discipline.rename.get(name, name)
+            outputs.setdefault(ours, value.copy() if value.shape else value.item())
+        return [outputs]
+
+    def calls(self) -> list[Calls]:
+        return [dataclasses.replace(self._runs.code.calls)]
+
+    def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
+        self._box = Box(*(np.array(a, np.float64).reshape(-1) for a in (lower, upper, magnitude)))
+        self._differences.box = self._box
+        self._attach()
+
+    def noise(self) -> Floats:
+        return self._differences.noise()[:, None]
+
+    def uncertainty(self) -> Sparse:
+        """It has the very pattern of the last Jacobian."""
+        return self._jacobians.matrix(self._differences.uncertainty())
+
+    def sharpen(self, inputs: Floats) -> bool:
+        point = self._point(inputs)
+        return self._differences.sharpen(point, self._differenced(self._given(point)[1]))
+
+    def confirm(self, inputs: Floats) -> bool:
+        point = self._point(inputs)
+        return self._differences.confirm(point, self._differenced(self._given(point)[1]))
+
+    def snapshot(self) -> dict[str, Any]:
+        """Whatever decides which points are asked for next, as plain data."""
+        return {"checked": self._imaginary_part_checked, "steps": self._differences.snapshot()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._imaginary_part_checked = state["checked"]
+        self._differences.restore(state["steps"])
+
+    def close(self) -> None:
+        """End any run of a program that is still going."""
+        self._runs.cancel()
+
+    def _attach(self) -> None:
+        if callable(attach := getattr(self._discipline.function, "attach", None)):
+            unpack = self._layout.model_inputs.unpack
+            attach(self._folder, unpack(self._box.lower), unpack(self._box.upper))
+
+    def _point(self, inputs: Floats) -> Floats:
+        return self._runs.rounded(np.array(inputs[:, 0], np.float64))
+
+    def _given(self, point: Floats) -> tuple[Entries, Mask]:
+        """The user's own entries, and the rows that they leave to us."""
+        given = self._runs.given_jacobian(point)
+        if given is None:
+            return Entries.joined([]), np.ones(self._layout.outputs.size, bool)
+        return given.entries, ~given.rows
+
+    def _differenced(self, missing: Mask) -> Mask:
+        return missing & (self._discipline.derivatives != "complex-step")
+
+    def _complex_step(self, point: Floats, rows: Mask) -> Entries:
+        if not rows.any():
+            return Entries.joined([])
+        if not self._imaginary_part_checked:
+            check_imaginary_part(self._runs, self._box, point, rows, self._layout)
+            self._imaginary_part_checked = True
+        return complex_step(self._runs, self._box, point, rows)
+
+    def _finite(self, entries: Entries, point: Floats, matrix: str) -> Entries:
+        """A derivative by a fixed input is never needed, so only that one may be infinite."""
+        finite = np.isfinite(entries.values)
+        if finite.all():
+            return entries
+        free = self._box.lower < self._box.upper
+        needed = ~finite & free[entries.columns] & (matrix == "Jacobian" or free[entries.rows])
+        if needed.any():
+            if matrix == "Jacobian":
+                matrix += f' of "{self._layout.outputs.label(entries.rows[needed][0])}"'
+            raise self._runs.code.failure(f"its {matrix} is not finite", point)
+        return entries.where(finite)
