@@ -1,0 +1,31 @@
+"""Reads the bounds and the scaling of an OpenMDAO design variable or response."""
+
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.quantities import NO_BOUND
+from coopt.numerics.sparse import Floats
+
+
+def limits(meta: dict[str, Any]) -> tuple[Floats, Floats]:
+    """Lower and upper limits of the declared entries, unscaled, in the declared units."""
+
+    def side(key: str, default: float) -> Floats:
+        given = meta[key] if meta.get("equals") is None else meta["equals"]
+        values = np.full(meta["size"], default if given is None else given, dtype=np.float64)
+        return np.where(np.abs(values) >= NO_BOUND, default, values)
+
+    return side("lower", -np.inf), side("upper", np.inf)
+
+
+def magnitude(meta: dict[str, Any]) -> Floats | None:
+    """The change that `ref` or `scaler` makes 1, if the model gives either."""
+    if all(meta[key] is None for key in ("ref", "ref0", "scaler")):
+        return None
+    return np.full(meta["size"], 1 / np.abs(meta["total_scaler"]))
+
+
+def sense(meta: dict[str, Any]) -> float:
+    """OpenMDAO maximises an objective whose scaler is negative."""
+    return 1.0 if meta["total_scaler"] is None else float(np.sign(meta["total_scaler"]).item())
