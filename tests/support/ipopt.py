@@ -1,0 +1,237 @@
+"""The undecomposed CasADi model of a coopt problem, and its solution by Ipopt.
+
+This is the independent answer that tests and benchmarks hold coopt to, so it merges the
+declarations itself. Any problem will do whose functions CasADi can trace: they get SX columns for
+their variables and float parameters, and SX matrices where those have two axes.
+"""
+
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from coopt.discipline_worker.discipline import built, layout_of
+from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.quantities import quantity
+
+BORDER = -1  # the owner of shared variables and links
+
+
+@dataclass
+class Solution:
+    """Named as in `coopt.Result`. Multipliers are prices: d(objective)/d(limit)."""
+
+    success: bool
+    status: str
+    objective: float
+    iterations: int
+    shared: dict
+    local: dict
+    multipliers: dict
+    links: dict
+
+
+def solve_with_ipopt(problem, tolerance=1e-8, **options):
+    """Solve the undecomposed problem. `options` are Ipopt's."""
+    model = Undecomposed(problem)
+    return model.solve(model.ipopt(tol=tolerance, **options))
+
+
+def ipopt_options(**options):
+    """The options of `casadi.nlpsol` for a silent Ipopt with these options of its own."""
+    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+    return {**quiet, "ipopt": {"print_level": 0, "sb": "yes", **options}}
+
+
+class Stack:
+    """Quantities one after another, by (owner, name). A repeated one's limits intersect."""
+
+    def __init__(self, entries):
+        merged = {}
+        for owner, member in entries:
+            merged.setdefault((owner, member.name), []).append(member)
+        self.members = {key: members[0] for key, members in merged.items()}
+        self.at = Slots({key: member.shape for key, member in self.members.items()}).slices
+        self.owner = _flat(np.full(m.size, key[0]) for key, m in self.members.items()).astype(int)
+        self.lower = _flat(np.max([m.lower for m in ms], axis=0) for ms in merged.values())
+        self.upper = _flat(np.min([m.upper for m in ms], axis=0) for ms in merged.values())
+        self.start = _flat(
+            next((m.start for m in ms if m.start is not None), np.zeros(ms[0].size))
+            for ms in merged.values()
+        ).clip(self.lower, self.upper)
+
+    def indices(self, keys):
+        return _flat(np.r_[self.at[key]] for key in keys).astype(int)
+
+    def named(self, values, owner):
+        values = np.asarray(values).ravel()
+        return {
+            name: member.shaped(values[self.at[key, name]])
+            for (key, name), member in self.members.items()
+            if key == owner
+        }
+
+
+class Undecomposed:
+    """All variables and all rows of a problem. A discipline owns its own, by its place in the list.
+
+    Disciplines that share a function are traced once and mapped, in `nlp`. The rows are each
+    discipline's constraints, then the links, then the couplings' equalities.
+    """
+
+    def __init__(self, problem):
+        self.disciplines = [built(discipline) for discipline in problem.disciplines]
+        layouts = list(enumerate(map(layout_of, self.disciplines)))
+        self.variables = Stack(
+            [(BORDER, q) for _, layout in layouts for q in layout.couplings]
+            + [(BORDER, q) for _, layout in layouts for q in layout.reads]
+            + [(i, q) for i, layout in layouts for q in layout.local]
+        )
+        self.rows = Stack(
+            [(i, q) for i, layout in layouts for q in layout.constraints]
+            + [(BORDER, q) for _, layout in layouts for q in layout.links]
+            + [(BORDER, quantity(link, "the problem")) for link in problem.links]
+        )
+        couplings = [(i, q) for i, layout in layouts for q in layout.couplings]
+        equalities = np.zeros(sum(q.size for _, q in couplings))
+        self.row_owner = _flat([self.rows.owner, *(np.full(q.size, i) for i, q in couplings)])
+        self.limits = {
+            "lbx": self.variables.lower,
+            "ubx": self.variables.upper,
+            "lbg": _flat([self.rows.lower, equalities]),
+            "ubg": _flat([self.rows.upper, equalities]),
+        }
+        self.nlp = self._nlp()
+
+    def ipopt(self, expand=True, **options):
+        """Ipopt on the model: expanded into one scalar expression, or left mapped."""
+        return casadi.nlpsol(
+            "undecomposed", "ipopt", self.nlp, {"expand": expand, **ipopt_options(**options)}
+        )
+
+    def solve(self, solver):
+        answer = solver(x0=self.variables.start, **self.limits)
+        stats, x, prices = solver.stats(), answer["x"].full(), -answer["lam_g"].full()
+        owners = list(enumerate(discipline.name for discipline in self.disciplines))
+        totals = self.rows.named(answer["g"].full(), BORDER)
+        return Solution(
+            success=stats["success"],
+            status=stats["return_status"],
+            objective=float(answer["f"]),
+            iterations=stats["iter_count"],
+            shared=self.variables.named(x, BORDER),
+            local={name: self.variables.named(x, i) for i, name in owners},
+            multipliers={name: self.rows.named(prices, i) for i, name in owners},
+            links={
+                name: {"total": totals[name], "multiplier": price}
+                for name, price in self.rows.named(prices, BORDER).items()
+            },
+        )
+
+    def _nlp(self):
+        x = casadi.MX.sym("x", len(self.variables.start))
+        outputs, first = self._outputs(x)
+        terms, constrained, coupled, produced = [], [], [], []
+        linked = {key[1]: [] for key in self.rows.members if key[0] == BORDER}
+        for i, layout in enumerate(map(layout_of, self.disciplines)):
+            at = {name: first[i] + np.r_[part] for name, part in layout.outputs.slices.items()}
+            terms += [(at[term.name], term.weight) for term in layout.objectives]
+            constrained += [at[q.name] for q in layout.constraints]
+            coupled += [at[q.name] for q in layout.couplings]
+            produced += [(BORDER, q.name) for q in layout.couplings]
+            for link, weight in zip(layout.links, layout.link_weights, strict=True):
+                linked[link.name].append((at[link.name], weight))
+        summed = [_weighted_sum(outputs, parts) for parts in linked.values()]
+        residuals = _picked(outputs, _flat(coupled)) - _picked(x, self.variables.indices(produced))
+        rows = casadi.vertcat(_picked(outputs, _flat(constrained)), *summed, residuals)
+        return {"x": x, "f": _weighted_sum(outputs, terms), "g": rows}
+
+    def _outputs(self, x):
+        """All disciplines' outputs in one vector, and where each one's begin."""
+        groups = {}
+        for i, discipline in enumerate(self.disciplines):
+            groups.setdefault(_signature(discipline), []).append(i)
+        parts, first, size = [], {}, 0
+        for members in groups.values():
+            function = _traced(self.disciplines[members[0]])
+            inputs = _picked(x, _flat(self._inputs(i) for i in members))
+            floats = [_flat(_floats(self.disciplines[i]).values()) for i in members]
+            mapped = function.map(len(members))
+            parts.append(casadi.vec(mapped(inputs.reshape((-1, len(members))), np.array(floats).T)))
+            for i in members:
+                first[i], size = size, size + function.numel_out(0)
+        return casadi.vertcat(*parts), first
+
+    def _inputs(self, i):
+        layout = layout_of(self.disciplines[i])
+        keys = [(i, q.name) for q in layout.local] + [(BORDER, q.name) for q in layout.reads]
+        return self.variables.indices(keys)
+
+
+def _flat(arrays):
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+
+
+def _picked(vector, indices):
+    return vector[indices.astype(int).tolist(), 0]
+
+
+def _weighted_sum(outputs, parts):
+    """The sum of `outputs[indices]` times `weight`, over the pairs in `parts`."""
+    if not parts:
+        return casadi.MX(0)
+    picked = _picked(outputs, _flat(indices for indices, _ in parts))
+    return picked.reshape((-1, len(parts))) @ casadi.DM([float(weight) for _, weight in parts])
+
+
+def _floats(discipline):
+    return {
+        name: value
+        for name, value in discipline.parameters.items()
+        if isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind == "f"
+    }
+
+
+def _signature(discipline):
+    """What disciplines must have in common to share one trace."""
+    layout, floats = layout_of(discipline), _floats(discipline)
+    return (
+        id(discipline.function),
+        tuple(layout.model_inputs.shapes.items()),
+        tuple(layout.model_outputs.shapes.items()),
+        tuple(
+            (name, np.shape(value) if name in floats else id(value))
+            for name, value in discipline.parameters.items()
+        ),
+    )
+
+
+def _traced(discipline):
+    """A CasADi function from a discipline's flat inputs and float parameters to its outputs."""
+    layout = layout_of(discipline)
+    floats = Slots({name: np.shape(value) for name, value in _floats(discipline).items()})
+    inputs = casadi.SX.sym("inputs", layout.model_inputs.size)
+    parameters = casadi.SX.sym("parameters", floats.size)
+    named = _symbols(layout.model_inputs, inputs) | _symbols(floats, parameters)
+    answer = discipline.function(discipline.parameters | named)
+    answer = answer[0] if discipline.jacobian is True else answer
+    outputs = casadi.vertcat(*(_column(answer[name]) for name in layout.model_outputs.shapes))
+    return casadi.Function("discipline", [inputs, parameters], [casadi.densify(outputs)])
+
+
+def _symbols(slots, flat):
+    return {
+        name: flat[slots.slices[name]].reshape(shape[::-1]).T
+        if len(shape) == 2
+        else flat[slots.slices[name]]
+        for name, shape in slots.shapes.items()
+    }
+
+
+def _column(output):
+    """An output's entries in C order."""
+    if isinstance(output, np.ndarray):
+        output = output.ravel().tolist()
+    if isinstance(output, list | tuple):
+        return casadi.vertcat(*map(_column, output))
+    return casadi.vec(casadi.SX(output).T)
