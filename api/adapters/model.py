@@ -1,22 +1,32 @@
 """What an adapter tells of a model, whatever library it comes from."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
+from coopt.numerics.sparse import Floats
 from coopt.protocol.errors import ProblemError, near_name
 
 
-@dataclass(frozen=True)
+@dataclass
 class Selection:
-    """The part of a model that one discipline uses. An output is described as a `Variable`."""
+    """The part of a model that one discipline uses, as far as it has been declared.
 
-    variables: Sequence[Variable]
+    An output is described as a `Variable`, and `couplings` are among the outputs.
+    """
+
+    owner: str
     parameters: Mapping[str, Any]
-    outputs: Sequence[Variable]
+    variables: list[Variable] = field(default_factory=list)
+    outputs: dict[str, Variable] = field(default_factory=dict)
+    couplings: set[str] = field(default_factory=set)
+
+    @property
+    def taken(self) -> list[str]:
+        return [*(variable.name for variable in self.variables), *self.parameters]
 
 
 @dataclass(frozen=True)
@@ -29,15 +39,15 @@ class Code:
 
 
 class Model(Protocol):
-    """A model by its own names. A name that it lacks raises `ProblemError`."""
+    """A model by its own names. A name that it lacks raises `ProblemError`.
 
-    @property
-    def design_variables(self) -> Collection[str]:
-        """What the model itself says that an optimiser chooses, if it says so."""
+    It is opened with the `Selection` that is then filled: the listed variables first, then the
+    outputs, then the remaining design variables.
+    """
 
     @property
     def inputs(self) -> Collection[str]:
-        """Every continuous value that may be set."""
+        """What is shared when no list says so: nothing, if it has design variables."""
 
     @property
     def responses(self) -> Collection[str]:
@@ -45,18 +55,21 @@ class Model(Protocol):
 
     @property
     def outputs(self) -> Collection[str]:
-        """Every continuous value that it computes."""
+        """The continuous values that it computes."""
+
+    def design_variables(self) -> list[Variable]:
+        """What the model itself leaves to an optimiser, less what is selected already."""
 
     def variable(self, declared: Variable) -> Variable:
         """What the model knows of that input, in the declared units if any, with flat arrays."""
 
-    def output(self, name: str, units: str | None) -> Variable:
+    def output(self, declared: Variable) -> Variable:
         """The size and the units of that output."""
 
-    def role(self, name: str, units: str | None) -> Objective | Constraint:
+    def role(self, output: Variable) -> Objective | Constraint:
         """The model's own use of one of its `responses`."""
 
-    def code(self, selection: Selection) -> Code: ...
+    def code(self) -> Code: ...
 
 
 def size_of(shape: Sequence[int]) -> Size:
@@ -78,11 +91,18 @@ def unknown(owner: str, kind: str, name: str, candidates: Collection[str]) -> Pr
     return ProblemError(f'{owner}: the model has no {kind} "{name}"{hint}')
 
 
-def own_units(owner: str, name: str, declared: str | None, own: str | None) -> str | None:
+def own_units(owner: str, declared: Variable, own: str | None) -> str | None:
     """The units of a value, for a library that converts none."""
-    if declared and own and declared != own:
+    if declared.units and own and declared.units != own:
         raise ProblemError(
-            f'{owner}: "{name}" is declared in {declared}, but the model has it in {own} and does '
-            f'not convert: declare units="{own}", or leave the units out'
+            f'{owner}: "{declared.name}" is declared in {declared.units}, but the model has it in '
+            f'{own} and does not convert: declare units="{own}", or leave the units out'
         )
-    return declared or own
+    return declared.units or own
+
+
+def limited(output: Variable, lower: Floats, upper: Floats) -> Constraint:
+    own = Constraint(output.name, output.size, units=output.units, scale=output.scale)
+    if np.array_equal(lower, upper):
+        return replace(own, equals=lower)
+    return replace(own, lower=lower, upper=upper)

@@ -117,7 +117,7 @@ class OpenMDAOFunction:
         if lacking:
             names = ", ".join(name for name in outputs if name not in self.differentiated)
             log.info("%s: the model lacks partials for %s, so we difference", host.owner, names)
-        self._fingerprint = _fingerprint(root, _sources(inputs))
+        self._fingerprint = _fingerprint(root, inputs, outputs)
         self._point: list[bytes] | None = None
         self._totals: Any = None
 
@@ -211,7 +211,11 @@ def _sources(ports: Mapping[str, Port]) -> list[str]:
     return list(dict.fromkeys(port.source for port in ports.values()))
 
 
-def _fingerprint(root: Any, chosen: Sequence[str]) -> dict[str, str]:
+def _fingerprint(
+    root: Any, inputs: Mapping[str, Port], outputs: Mapping[str, Port]
+) -> dict[str, str]:
+    chosen = _sources(inputs)
+    ports = [(name, port.units, port.entries) for name, port in [*inputs.items(), *outputs.items()]]
     systems = [
         (each.pathname, type(each), dict(each.options.items()), getattr(each, "_exprs", None))
         for each in root.system_iter(include_self=True)
@@ -222,6 +226,6 @@ def _fingerprint(root: Any, chosen: Sequence[str]) -> dict[str, str]:
         if "openmdao:indep_var" in meta["tags"] and name not in chosen
     }
     return {
-        "OpenMDAO model": digest(*systems, root._conn_global_abs_in2out),
+        "OpenMDAO model": digest(*systems, ports, root._conn_global_abs_in2out),
         "OpenMDAO model's constant inputs": digest(constants, dict(root._discrete_outputs.items())),
     }

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from openmdao.utils.units import unit_conversion
 
-from coopt.adapters.model import Code, Selection, size_of, unknown
+from coopt.adapters.model import Code, Selection, limited, size_of, unknown
 from coopt.adapters.openmdao_function import Host, OpenMDAOFunction, Port
 from coopt.adapters.openmdao_limits import limits, magnitude, sense
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
@@ -18,17 +18,15 @@ from coopt.protocol.errors import ProblemError
 class OpenMDAOModel:
     """A variable's name stands for all of it, and an alias for the entries that it selects."""
 
-    def __init__(self, owner: str, source: Any) -> None:
-        self.owner = owner
-        self.host = Host(owner, source)
+    def __init__(self, source: Any, selection: Selection) -> None:
+        self.owner = selection.owner
+        self.selection = selection
+        self.host = Host(self.owner, source)
         self.root = self.host.problem.model
         self.meta = self.root._var_allprocs_abs2meta
-        self.design_variables = self.root.get_design_vars()
+        self.design = self.root.get_design_vars()
         self.responses = self.root.get_responses(use_prom_ivc=True)
-        for name, meta in self.design_variables.items():
-            if meta["discrete"]:
-                raise ProblemError(f'{owner}: the design variable "{name}" is discrete')
-        self.inputs: dict[str, None] = {}
+        self.free: dict[str, None] = {}
         self.outputs: dict[str, None] = {}
         for kind in ("output", "input"):
             for path, meta in self.root.get_io_metadata(kind).items():
@@ -36,8 +34,13 @@ class OpenMDAOModel:
                 if meta["discrete"] or path.startswith("_auto_ivc."):
                     continue
                 if kind == "output" or source.startswith("_auto_ivc."):
-                    group = self.inputs if self._is_free(source) else self.outputs
+                    group = self.free if self._is_free(source) else self.outputs
                     group[meta["prom_name"]] = None
+        self.inputs = {} if self.design else self.free
+
+    def design_variables(self) -> list[Variable]:
+        taken = {self._free_source(name) for name in self.selection.taken}
+        return [Variable(name) for name, meta in self.design.items() if meta["source"] not in taken]
 
     def variable(self, declared: Variable) -> Variable:
         port = self._input(declared.name, declared.units)
@@ -56,29 +59,27 @@ class OpenMDAOModel:
             lower, upper = np.where(held, start, lower), np.where(held, start, upper)
         return replace(own, lower=lower, upper=upper, scale=scale)
 
-    def output(self, name: str, units: str | None) -> Variable:
-        port = self._output(name, units)
-        return Variable(name, size_of(port.shape), units=port.units)
+    def output(self, declared: Variable) -> Variable:
+        port = self._output(declared.name, declared.units)
+        return Variable(declared.name, size_of(port.shape), units=port.units)
 
-    def role(self, name: str, units: str | None) -> Objective | Constraint:
-        meta, port = self.responses[name], self._output(name, units)
+    def role(self, output: Variable) -> Objective | Constraint:
+        meta = self.responses[output.name]
         if meta["type"] == "obj":
-            return Objective(name, weight=sense(meta), units=port.units)
-        lower, upper, scale = self._limits(meta, port)
-        own = Constraint(name, size_of(port.shape), units=port.units, scale=scale)
-        if np.array_equal(lower, upper):
-            return replace(own, equals=lower)
-        return replace(own, lower=lower, upper=upper)
+            return Objective(output.name, weight=sense(meta), units=output.units)
+        lower, upper, scale = self._limits(meta, self._output(output.name, output.units))
+        return limited(replace(output, scale=scale), lower, upper)
 
-    def code(self, selection: Selection) -> Code:
+    def code(self) -> Code:
+        selection = self.selection
         inputs = {v.name: self._input(v.name, v.units) for v in selection.variables}
         named: dict[str, str] = {}
-        for name in [*inputs, *selection.parameters]:
+        for name in selection.taken:
             if (other := named.setdefault(self._free_source(name), name)) != name:
                 raise ProblemError(
                     f'{self.owner}: "{other}" and "{name}" are one variable in the model'
                 )
-        outputs = {v.name: self._output(v.name, v.units) for v in selection.outputs}
+        outputs = {v.name: self._output(v.name, v.units) for v in selection.outputs.values()}
         function = OpenMDAOFunction(self.host, inputs, list(selection.parameters), outputs)
         return Code(function, function.jacobian if function.differentiated else None)
 
@@ -90,7 +91,7 @@ class OpenMDAOModel:
         try:
             return str(self.root.get_source(name))
         except (KeyError, RuntimeError):
-            known = self.inputs if kind == "input" else {**self.outputs, **self.responses}
+            known = self.free if kind == "input" else {**self.outputs, **self.responses}
             raise unknown(self.owner, kind, name, known) from None
 
     def _free_source(self, name: str) -> str:
@@ -103,7 +104,7 @@ class OpenMDAOModel:
         return source
 
     def _design_meta(self, source: str) -> dict[str, Any] | None:
-        return next((m for m in self.design_variables.values() if m["source"] == source), None)
+        return next((m for m in self.design.values() if m["source"] == source), None)
 
     def _input(self, name: str, units: str | None) -> Port:
         source = self._free_source(name)

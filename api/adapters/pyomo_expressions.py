@@ -1,0 +1,91 @@
+"""Converts Pyomo's expressions to CasADi's, which have exact sparse derivatives."""
+
+import functools
+from typing import Any
+
+import casadi
+from pyomo.core import expr
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import native_types
+
+from coopt.protocol.errors import ProblemError
+
+_FUNCTIONS = {
+    "abs": casadi.fabs,
+    **{
+        name: getattr(casadi, name)
+        for name in [
+            "acos",
+            "acosh",
+            "asin",
+            "asinh",
+            "atan",
+            "atanh",
+            "ceil",
+            "cos",
+            "cosh",
+            "exp",
+            "floor",
+            "log",
+            "log10",
+            "sin",
+            "sinh",
+            "sqrt",
+            "tan",
+            "tanh",
+        ]
+    },
+}
+
+
+class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
+    """`known` maps the `id` of a variable or a parameter to its symbol or value.
+
+    Any other stands for the value that it has in the model.
+    """
+
+    def __init__(self, owner: str, known: dict[int, Any]) -> None:
+        super().__init__()
+        self.owner = owner
+        self.known = dict(known)
+
+    def initializeWalker(self, node: Any) -> tuple[bool, Any]:
+        return self.beforeChild(None, node, 0)
+
+    def beforeChild(self, parent: Any, node: Any, index: int) -> tuple[bool, Any]:
+        if type(node) in native_types:
+            return False, node if isinstance(node, str) else casadi.SX(float(node))
+        if id(node) in self.known:
+            return False, self.known[id(node)]
+        if node.is_expression_type():
+            return True, None
+        value = node(exception=False)
+        if value is None:
+            raise ProblemError(
+                f'{self.owner}: "{node}" has no value in the model: give it one, or declare it as '
+                "a variable or a parameter"
+            )
+        return False, casadi.SX(float(value))
+
+    def exitNode(self, node: Any, arguments: list[Any]) -> Any:
+        if node.is_named_expression_type():
+            self.known[id(node)] = arguments[0]
+            return arguments[0]
+        if isinstance(node, expr.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
+            return _FUNCTIONS[node.getname()](arguments[0])
+        if isinstance(node, expr.Expr_ifExpression):
+            return casadi.if_else(*arguments)
+        if isinstance(node, MaxExpression | MinExpression):
+            extreme = casadi.fmax if isinstance(node, MaxExpression) else casadi.fmin
+            return functools.reduce(extreme, arguments)
+        if isinstance(node, expr.RangedExpression):
+            sides = zip(arguments, arguments[1:], node.strict, strict=False)
+            return casadi.logic_and(*(a < b if strict else a <= b for a, b, strict in sides))
+        if isinstance(node, expr.ExternalFunctionExpression | expr.UnaryFunctionExpression):
+            raise ProblemError(
+                f'{self.owner}: the model calls the external function "{node.getname()}", which '
+                "has no symbolic form: move that call to a discipline of its own"
+            )
+        return node._apply_operation(
+            arguments
+        )  # arithmetic and comparisons, which CasADi overloads
