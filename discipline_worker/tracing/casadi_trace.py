@@ -1,0 +1,108 @@
+"""A function traced by CasADi, with its exact sparse derivatives, evaluated lane by lane."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.tracing.expressions import expressions
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+Routine = Callable[..., Floats]
+
+# A row with more entries than this needs as many forward sweeps, where one reverse sweep would do.
+DENSE_ROW = 40
+
+
+class LaneByLane:
+    """Calls a CasADi function with one output on each lane, through buffers that copy nothing."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self._buffer, self._run = function.buffer()
+
+    def __call__(self, *arguments: Floats) -> Floats:
+        by_lane = [np.array(argument.T, np.float64, order="C") for argument in arguments]
+        results = np.empty((len(by_lane[0]), self.function.nnz_out(0)))
+        for lane, result in enumerate(results):
+            for k, argument in enumerate(by_lane):
+                self._buffer.set_arg(k, memoryview(argument[lane]))
+            self._buffer.set_res(0, memoryview(result))
+            self._run()
+        return np.ascontiguousarray(results.T)
+
+
+class CasadiTrace:
+    """Derivatives are built on first use, so that an attempt at a trace is cheap."""
+
+    def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
+        self._traced = expressions(discipline, symbolic)
+
+    def values(self, inputs: Floats, parameters: Floats) -> Floats:
+        return self._values(inputs, parameters)
+
+    def jacobian(self, inputs: Floats, parameters: Floats) -> Sparse:
+        pattern, routine = self._jacobian
+        return Sparse(pattern, routine(inputs, parameters))
+
+    def hessian(self, inputs: Floats, parameters: Floats, weights: Floats) -> Sparse:
+        pattern, routine = self._hessian
+        return Sparse(pattern, routine(inputs, parameters, weights))
+
+    def reported(self, inputs: Floats, parameters: Floats) -> list[dict[str, Any]]:
+        slots, routine = self._reported
+        return [slots.unpack(lane) for lane in routine(inputs, parameters).T]
+
+    @property
+    def instructions(self) -> int:
+        """Of the values and both derivatives."""
+        routines = self._values, self._jacobian[1], self._hessian[1]
+        return sum(routine.function.n_instructions() for routine in routines)
+
+    @cached_property
+    def vectorised(self) -> "CasadiTrace":
+        """The same trace, evaluated in vector lanes."""
+        from coopt.discipline_worker.tracing.tapes import vectorised
+
+        twin: Any = copy.copy(self)
+        twin._values = vectorised(self._values.function) or self._values
+        for name in ("_jacobian", "_hessian"):
+            pattern, routine = getattr(self, name)
+            setattr(twin, name, (pattern, vectorised(routine.function) or routine))
+        return twin
+
+    def _routine(self, result: Any, *more_arguments: Any) -> LaneByLane:
+        arguments = [self._traced.inputs, self._traced.parameters, *more_arguments]
+        return LaneByLane(casadi.Function("traced", arguments, [result], {"cse": True}))
+
+    @cached_property
+    def _values(self) -> LaneByLane:
+        return self._routine(self._traced.outputs)
+
+    @cached_property
+    def _reported(self) -> tuple[Slots, LaneByLane]:
+        reported = self._traced.reported
+        flat = casadi.vertcat(casadi.SX(0, 1), *(flat for flat, _ in reported.values()))
+        return Slots({name: shape for name, (_, shape) in reported.items()}), self._routine(flat)
+
+    @cached_property
+    def _jacobian(self) -> tuple[Pattern, LaneByLane]:
+        jacobian = casadi.jacobian(self._traced.outputs, self._traced.inputs)
+        return _pattern(jacobian), self._routine(jacobian)
+
+    @cached_property
+    def _hessian(self) -> tuple[Pattern, LaneByLane]:
+        weights = casadi.SX.sym("w", self._traced.outputs.numel())
+        hessian, _ = casadi.hessian(casadi.dot(weights, self._traced.outputs), self._traced.inputs)
+        triangle = casadi.tril(hessian)
+        return _pattern(triangle), self._routine(triangle, weights)
+
+
+def _pattern(matrix: Any) -> Pattern:
+    rows, columns = matrix.sparsity().get_triplet()
+    return Pattern(matrix.shape, np.array(rows, np.int64), np.array(columns, np.int64))

@@ -1,0 +1,96 @@
+"""The evaluator of disciplines that share one trace."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
+from coopt.discipline_worker.layout import joined
+from coopt.discipline_worker.tracing.parameters import flattened
+from coopt.discipline_worker.tracing.trace import Trace
+from coopt.numerics.sparse import Floats, Indices, Mask, Sparse
+
+Answer = TypeVar("Answer")
+
+
+class TracedEvaluator:
+    """Gives each lane its own `symbolic` parameters, counts calls, and refuses NaN."""
+
+    def __init__(
+        self,
+        disciplines: Sequence[Discipline],
+        trace: Trace,
+        symbolic: Sequence[str],
+        batched: bool,
+    ) -> None:
+        self.disciplines = disciplines
+        self.batched = batched
+        self._trace = trace
+        self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
+        self._calls = Calls()
+
+    def values(self, inputs: Floats) -> Floats:
+        self._calls.function += 1
+        values = self._timed(self._trace.values, inputs)
+        if not (finite := np.isfinite(values)).all():
+            self._refuse(inputs, ~finite, np.arange(len(values)), 'output "{}" is not finite')
+        return values
+
+    def jacobian(self, inputs: Floats) -> Sparse:
+        self._calls.jacobian += 1
+        jacobian = self._timed(self._trace.jacobian, inputs)
+        if not (finite := np.isfinite(jacobian.values)).all():
+            pattern = jacobian.pattern
+            bad = ~finite & self._free()[pattern.columns]
+            self._refuse(inputs, bad, pattern.rows, 'a derivative of output "{}" is not finite')
+            jacobian.values[~finite] = 0
+        return jacobian
+
+    def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
+        self._calls.hessian += 1
+        hessian = self._timed(self._trace.hessian, inputs, weights)
+        if not (finite := np.isfinite(hessian.values)).all():
+            free = self._free()
+            bad = ~finite & free[hessian.pattern.rows] & free[hessian.pattern.columns]
+            self._refuse(inputs, bad, None, "a second derivative of its outputs is not finite")
+            hessian.values[~finite] = 0
+        return hessian
+
+    def report(self, inputs: Floats) -> list[dict[str, Any]]:
+        values = self._trace.values(inputs, self._parameters)
+        reported = self._trace.reported(inputs, self._parameters)
+        return [
+            {discipline.rename.get(name, name): value for name, value in reported[lane].items()}
+            | layout_of(discipline).outputs.unpack(values[:, lane])
+            for lane, discipline in enumerate(self.disciplines)
+        ]
+
+    def calls(self) -> list[Calls]:
+        share = self._calls.seconds / len(self.disciplines)
+        return [replace(self._calls, seconds=share) for _ in self.disciplines]
+
+    def _timed(self, routine: Callable[..., Answer], inputs: Floats, *rest: Floats) -> Answer:
+        began = time.perf_counter()
+        answer = routine(inputs, self._parameters, *rest)
+        self._calls.seconds += time.perf_counter() - began
+        return answer
+
+    def _free(self) -> Mask:
+        """The inputs whose derivatives matter: √x may have x fixed at 0."""
+        variables = [layout.local + layout.reads for layout in map(layout_of, self.disciplines)]
+        return np.stack([joined(v, "lower") < joined(v, "upper") for v in variables], 1)
+
+    def _refuse(self, inputs: Floats, bad: Mask, outputs: Indices | None, cause: str) -> None:
+        """Raise for the first lane with a `bad` entry, if any. Entry k belongs to `outputs[k]`."""
+        for lane in np.flatnonzero(bad.any(axis=0)):
+            layout = layout_of(self.disciplines[lane])
+            if outputs is not None:
+                cause = cause.format(layout.outputs.label(outputs[bad[:, lane]].min()))
+            with np.printoptions(threshold=12):
+                point = layout.inputs.unpack(inputs[:, lane])
+                detail = "at " + ", ".join(f"{name} = {value}" for name, value in point.items())
+            raise FailedEvaluation(layout.name, cause, detail)

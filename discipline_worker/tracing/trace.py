@@ -1,0 +1,63 @@
+"""What CasADi's and JAX's traces have in common: their interface, and how they call the user."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.tracing.parameters import Cut, Shape, with_symbols
+from coopt.numerics.sparse import Floats, Sparse
+from coopt.protocol.errors import ProblemError, near_name
+
+
+class Trace(Protocol):
+    """One function with its derivatives. Every array is (entries, lanes), and may hold NaN."""
+
+    def values(self, inputs: Floats, parameters: Floats) -> Floats: ...
+
+    def jacobian(self, inputs: Floats, parameters: Floats) -> Sparse: ...
+
+    def hessian(self, inputs: Floats, parameters: Floats, weights: Floats) -> Sparse: ...
+
+    def reported(self, inputs: Floats, parameters: Floats) -> list[dict[str, Any]]:
+        """Each lane's numeric outputs that have no role, by the model's names."""
+        ...
+
+
+def called(
+    discipline: Discipline, symbolic: Sequence[str], variables: Cut, parameters: Cut
+) -> dict[str, Any]:
+    """Call the user's function on symbols, and check that it returns each declared output."""
+    layout = layout_of(discipline)
+    slots = layout.model_inputs
+    inputs = {name: variables(slots.slices[name], shape) for name, shape in slots.shapes.items()}
+    outputs = discipline.function(
+        {**with_symbols(discipline.parameters, symbolic, parameters), **inputs}
+    )
+    if not isinstance(outputs, Mapping):
+        raise ProblemError(
+            f"{discipline.name}: its function must return a dict of outputs by name, "
+            f"not a {type(outputs).__name__}"
+        )
+    for name in layout.model_outputs.shapes:
+        if name not in outputs:
+            raise ProblemError(
+                f'{discipline.name}: its function returned no output "{name}"'
+                f"{near_name(name, outputs)}"
+            )
+    return dict(outputs)
+
+
+def check_shape(discipline: Discipline, name: str, shape: Shape | None) -> None:
+    """Refuse a declared output of the wrong shape. None stands for something that is no number."""
+    declared = layout_of(discipline).model_outputs.shapes[name]
+    what = f'{discipline.name}: output "{name}"'
+    if shape is None:
+        raise ProblemError(f"{what} is not made of real numbers")
+    if math.prod(shape) != math.prod(declared):
+        raise ProblemError(
+            f"{what} has {math.prod(shape)} values, {math.prod(declared)} were declared"
+        )
+    ours, theirs = ([n for n in s if n > 1] for s in (declared, shape))
+    if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
+        raise ProblemError(f"{what} has the shape {shape}, but {declared} was declared")

@@ -1,0 +1,57 @@
+"""Sine, cosine and the exponential on eight lanes at once, to about a unit in the last place.
+
+Each takes a multiple of π/2 or ln 2 off its argument in exact pieces (Cody and Waite, "Software
+Manual for the Elementary Functions"), and sums a Taylor series on what is left.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.batched.lanes import floor, fma, helper, if_equal, if_less, spread, two_to_the
+
+# Up to here the multiples of the leading pieces below are exact, and 2ⁿ is a normal number.
+LARGEST_ANGLE = 1e5
+LARGEST_EXPONENT = 700.0
+
+_HALF_PI = np.array([1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21])
+_LN_2 = np.array([0.6931471803691238, 1.9082149292705877e-10])
+_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1)])
+_COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)])
+_EXPONENTIAL = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
+
+
+@helper
+def _polynomial(coefficients: Any, x: Any) -> Any:
+    total = spread(coefficients[0])
+    for k in range(1, len(coefficients)):
+        total = fma(total, x, spread(coefficients[k]))
+    return total
+
+
+@helper
+def _reduced(x: Any, pieces: Any, inverse: float) -> Any:
+    """The nearest whole multiple of the sum of `pieces`, and what is left."""
+    multiple = floor(fma(x, spread(inverse), spread(0.5)))
+    for k in range(len(pieces)):
+        x = fma(multiple, spread(-pieces[k]), x)
+    return multiple, x
+
+
+@helper
+def sine(x: Any, quarter_turns: float) -> Any:
+    """sin(x + quarter_turns·π/2)."""
+    multiple, rest = _reduced(x, _HALF_PI, 2 / math.pi)
+    square = rest * rest
+    odd = fma(rest * square, _polynomial(_SINE, square), rest)
+    half_turns = (multiple + spread(quarter_turns)) * spread(0.5)
+    value = if_equal(half_turns, floor(half_turns), odd, _polynomial(_COSINE, square))
+    turns = half_turns * spread(0.5)
+    return if_less(turns - floor(turns), spread(0.5), value, spread(-1.0) * value)
+
+
+@helper
+def exponential(x: Any) -> Any:
+    multiple, rest = _reduced(x, _LN_2, 1 / math.log(2))
+    return _polynomial(_EXPONENTIAL, rest) * two_to_the(multiple)

@@ -1,0 +1,131 @@
+"""Factors a tile of eight symmetric matrices as LDLᵀ, with no pivot search.
+
+The factor replaces the matrix in its panels. L's unit diagonal is not stored: D⁻¹ lies there, with
+the off-diagonal entry of a 2×2 pivot above the diagonal and a zero below it.
+"""
+
+from typing import Any
+
+from coopt.numerics.batched.lanes import fma, helper, if_less, load, read, spread, store
+
+
+@helper
+def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
+    for address in range(panels.base[-1]):
+        store(factor, address, spread(0.0))
+    for entry in range(len(panels.address)):
+        address = panels.address[entry]
+        store(factor, address, load(factor, address) + read(values, entry, lane))
+
+
+@helper
+def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
+    """Leave the Schur complement in the border's panel, and count the negative eigenvalues.
+
+    `scaled` is room for L·D of one panel.
+    """
+    negative = spread(0.0)
+    for panel in range(len(panels.first) - 2):
+        first, base = panels.first[panel], panels.base[panel]
+        width = panels.first[panel + 1] - first
+        height = panels.row_start[panel + 1] - panels.row_start[panel]
+        column = 0
+        while column < width:
+            if panels.paired[first + column]:
+                negative += _double_pivot(factor, scaled, base, width, height, column)
+                column += 2
+            else:
+                negative += _single_pivot(factor, scaled, base, width, height, column)
+                column += 1
+        for update in range(panels.update_start[panel], panels.update_start[panel + 1]):
+            _update(panels, factor, scaled, panel, update, width, height)
+    return negative
+
+
+@helper
+def _single_pivot(factor: Any, scaled: Any, base: int, width: int, height: int, column: int) -> Any:
+    zero = inverse = spread(0.0)
+    for row in range(column, height):
+        at = base + row * width
+        entry = load(factor, at + column)
+        for k in range(column):
+            entry = fma(load(factor, at + k), load(scaled, column * width + k), entry)
+        if row == column:
+            inverse = spread(1.0) / entry
+            store(factor, at + column, inverse)
+        else:
+            store(scaled, row * width + column, zero - entry)
+            store(factor, at + column, entry * inverse)
+    return if_less(inverse, zero, spread(1.0), zero)
+
+
+@helper
+def _two_entries(factor: Any, scaled: Any, at: int, width: int, column: int) -> Any:
+    """One row's entries in two columns, with the updates from the panel's earlier columns."""
+    left, right = load(factor, at + column), load(factor, at + column + 1)
+    for k in range(column):
+        multiplier = load(factor, at + k)
+        left = fma(multiplier, load(scaled, column * width + k), left)
+        right = fma(multiplier, load(scaled, (column + 1) * width + k), right)
+    return left, right
+
+
+@helper
+def _double_pivot(factor: Any, scaled: Any, base: int, width: int, height: int, column: int) -> Any:
+    zero = spread(0.0)
+    top = base + column * width
+    a, _ = _two_entries(factor, scaled, top, width, column)
+    b, c = _two_entries(factor, scaled, top + width, width, column)
+    inverse = spread(1.0) / (a * c - b * b)
+    upper, across, lower = c * inverse, zero - b * inverse, a * inverse
+    store(factor, top + column, upper)
+    store(factor, top + column + 1, across)
+    store(factor, top + width + column, zero)
+    store(factor, top + width + column + 1, lower)
+    for row in range(column + 2, height):
+        at = base + row * width
+        left, right = _two_entries(factor, scaled, at, width, column)
+        store(scaled, row * width + column, zero - left)
+        store(scaled, row * width + column + 1, zero - right)
+        store(factor, at + column, fma(left, upper, right * across))
+        store(factor, at + column + 1, fma(left, across, right * lower))
+    return if_less(inverse, zero, spread(1.0), if_less(a, zero, spread(2.0), zero))
+
+
+@helper
+def _update(
+    panels: Any, factor: Any, scaled: Any, panel: int, update: int, width: int, height: int
+) -> None:
+    """Subtract L·D·Lᵀ from one later panel, four rows at a time while there are that many."""
+    begin, end = panels.updates[update, 0], panels.updates[update, 1]
+    targets = panels.targets[panels.updates[update, 2] :]
+    columns = panels.rows[panels.row_start[panel] :]
+    row = begin
+    while row < height:
+        at = panels.base[panel] + row * width
+        if row + 4 <= height:
+            t0, t1 = targets[row - begin], targets[row - begin + 1]
+            t2, t3 = targets[row - begin + 2], targets[row - begin + 3]
+            for j in range(begin, min(end, row + 4)):
+                column = columns[j]
+                s0, s1 = load(factor, t0 + column), load(factor, t1 + column)
+                s2, s3 = load(factor, t2 + column), load(factor, t3 + column)
+                for k in range(width):
+                    weight = load(scaled, j * width + k)
+                    s0 = fma(load(factor, at + k), weight, s0)
+                    s1 = fma(load(factor, at + width + k), weight, s1)
+                    s2 = fma(load(factor, at + 2 * width + k), weight, s2)
+                    s3 = fma(load(factor, at + 3 * width + k), weight, s3)
+                store(factor, t0 + column, s0)
+                store(factor, t1 + column, s1)
+                store(factor, t2 + column, s2)
+                store(factor, t3 + column, s3)
+            row += 4
+        else:
+            for j in range(begin, min(end, row + 1)):
+                address = targets[row - begin] + columns[j]
+                total = load(factor, address)
+                for k in range(width):
+                    total = fma(load(factor, at + k), load(scaled, j * width + k), total)
+                store(factor, address, total)
+            row += 1

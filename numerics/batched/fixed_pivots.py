@@ -1,0 +1,124 @@
+"""Factors a batch of KKT matrices with one choice of pivots, and leaves their Schur complements.
+
+The matrix is K = [[M, K_mb], [K_bm, K_bb]], where b is the border. No lane searches for pivots, so
+all run side by side, and a probe tells where that was not good enough.
+"""
+
+import numpy as np
+
+from coopt.numerics.batched.lanes import WIDTH, plain, vectors
+from coopt.numerics.batched.ordering import elimination_order, matching
+from coopt.numerics.batched.panels import panels_of
+from coopt.numerics.batched.tiles import add_product, factor_tiles, solve_tiles
+from coopt.numerics.sparse import Floats, Indices, Pattern
+
+# Refinement gains about this factor in each round, so two rounds reach full precision.
+POOREST_RESIDUAL = 1e-4
+# Pivots are chosen again when they fail in this share of a batch: after the 1st such batch, the
+# 2nd, the 4th and so on, because a singular matrix fails whatever the pivots.
+FAILING_SHARE = 0.2
+MOST_NEW_PLANS = 8
+
+
+class _Plan:
+    def __init__(
+        self,
+        pattern: Pattern,
+        variables: int,
+        equalities: Indices,
+        partners: Indices,
+        border: Indices,
+    ) -> None:
+        self.pattern = pattern
+        self.partners = partners
+        self.border = border
+        order, pivots = elimination_order(pattern, variables, equalities, partners, border)
+        self.panels = panels_of(pattern, order, pivots)
+        largest_panel = np.diff(self.panels.base)[:-1].max(initial=0)
+        self.scratch = vectors(max(3 * len(order), largest_panel))
+        self.probe = 1 + np.arange(len(order)) * np.sqrt(2) % 1
+
+
+class FixedFactors:
+    """One batch's factors. It keeps `values`, which must not change while it is in use.
+
+    `schur` is the lower triangle of K_bb - K_bm M⁻¹ K_mb in the order of `np.tril_indices`, and
+    `negative` counts M's negative eigenvalues. Where a lane is not `healthy`, all its numbers are
+    meaningless, and may be NaN.
+    """
+
+    def __init__(self, plan: _Plan, values: Floats) -> None:
+        self._plan = plan
+        self._values = values
+        lanes, border, base = values.shape[1], len(plan.border), plan.panels.base
+        self._factors = vectors((lanes - 1) // WIDTH * base[-2] + base[-1])
+        self.schur = np.empty((border * (border + 1) // 2, lanes))
+        summary = np.empty((2, lanes))
+        factor_tiles(
+            plan.panels, values, plan.probe, self._factors, plan.scratch, self.schur, summary
+        )
+        self.negative = summary[0].astype(np.int64)
+        self.residual = summary[1]
+        self.healthy = self.residual <= POOREST_RESIDUAL
+
+    def forward(self, rhs: Floats) -> Floats:
+        """Half a solve, linear in `rhs`. Its border holds rhs_b - K_bm M⁻¹ rhs_m."""
+        work = np.empty(rhs.shape)
+        solve_tiles(self._plan.panels, self._factors, True, plain(rhs), self._plan.scratch, work)
+        return work
+
+    def backward(self, work: Floats, border_step: Floats) -> Floats:
+        """The solution whose border is `border_step`, from what `forward` returned."""
+        plan = self._plan
+        solution = np.array(work, np.float64, order="C")
+        solution[plan.border] = border_step
+        solve_tiles(plan.panels, self._factors, False, solution, plan.scratch, solution)
+        return solution
+
+    def times(self, vector: Floats) -> Floats:
+        pattern, product = self._plan.pattern, np.zeros(vector.shape)
+        add_product(pattern.rows, pattern.columns, self._values, plain(vector), product)
+        return product
+
+
+class FixedPivots:
+    """A plan for all matrices of one pattern, from a sample of their `values`.
+
+    The first `variables` unknowns are local variables. Each of `equalities` is paired with one as
+    a 2×2 pivot, the `border` stays unfactored, and the other rows have a negative diagonal.
+    """
+
+    def __init__(
+        self, pattern: Pattern, values: Floats, variables: int, equalities: Indices, border: Indices
+    ) -> None:
+        rows, columns = (np.array(index, np.int64) for index in (pattern.rows, pattern.columns))
+        self._pattern = Pattern(pattern.shape, rows, columns)
+        self._variables = variables
+        self._equalities = np.array(equalities, np.int64)
+        self._border = np.array(border, np.int64)
+        self._plan = self._planned(self._partners(values))
+        self._failures = 0
+
+    def factor(self, values: Floats) -> FixedFactors:
+        values = plain(values)
+        factors = FixedFactors(self._plan, values)
+        if 1 - factors.healthy.mean() < FAILING_SHARE:
+            return factors
+        self._failures += 1
+        if self._failures.bit_count() > 1 or self._failures.bit_length() > MOST_NEW_PLANS:
+            return factors
+        partners = self._partners(values)
+        if np.array_equal(partners, self._plan.partners):
+            return factors
+        plan = self._planned(partners)
+        other = FixedFactors(plan, values)
+        if other.healthy.sum() <= factors.healthy.sum():
+            return factors
+        self._plan = plan
+        return other
+
+    def _partners(self, values: Floats) -> Indices:
+        return matching(self._pattern, values, self._variables, self._equalities)
+
+    def _planned(self, partners: Indices) -> _Plan:
+        return _Plan(self._pattern, self._variables, self._equalities, partners, self._border)

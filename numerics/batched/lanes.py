@@ -1,0 +1,194 @@
+"""A numba type for eight lanes of floats, which LLVM keeps in vector registers.
+
+Kernels write `a * b + c` on it. Their own buffers hold one such vector at each index (`load` and
+`store`), and `read` and `write` reach a tile of eight lanes in an array of the shape (n, lanes).
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from coopt.numerics.sparse import Floats
+
+WIDTH = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_INDEX = types.int64
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _Lanes()
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the code on disk if there is a folder to write to."""
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A part of a kernel, which Python cannot call. It allocates nothing, so counts no references."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", forceinline=True, **options)(function)
+
+
+def vectors(count: int) -> Floats:
+    """A buffer for `count` vectors, none of which straddles two cache lines."""
+    spare = np.empty((count + 1) * WIDTH)
+    first = -spare.ctypes.data // spare.itemsize % WIDTH
+    return spare[first : first + count * WIDTH]
+
+
+def plain(array: Floats) -> Floats:
+    """The array as the one type for which kernels are compiled."""
+    return np.require(array, np.float64, "CWA")
+
+
+def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(builder, *values)` callable in kernels. An array arrives as its data pointer."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            values = [
+                context.make_array(kind)(context, builder, value)
+                if wanted is None
+                else context.cast(builder, value, kind, wanted)
+                for value, kind, wanted in zip(
+                    cgutils.unpack_tuple(builder, packed[0]),
+                    signature.args[0],
+                    arguments,
+                    strict=True,
+                )
+            ]
+            value = emit(builder, *values)
+            return context.get_dummy_value() if result is types.none else value
+
+        def typed(_: Any, *given: Any) -> Any:
+            return result(types.StarArgTuple.from_types(given)), generate
+
+        typed.__name__ = emit.__name__
+        return intrinsic(typed)
+
+    return define
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _slot(builder: Any, buffer: Any, index: Any) -> Any:
+    return builder.gep(builder.bitcast(buffer.data, _VECTOR.as_pointer()), [index])
+
+
+def _tile(builder: Any, array: Any, row: Any, first: Any) -> tuple[Any, Any, Any]:
+    """The address of a tile, its alignment, and the mask of its lanes that exist."""
+    lanes = builder.extract_value(array.shape, 1)
+    address = builder.gep(array.data, [builder.add(builder.mul(row, lanes), first)])
+    left = _repeated(builder, builder.sub(lanes, first))
+    mask = builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), left)
+    return builder.bitcast(address, _VECTOR.as_pointer()), ir.IntType(32)(8), mask
+
+
+@_primitive(_LANES, None, _INDEX)
+def load(builder: Any, buffer: Any, index: Any) -> Any:
+    return builder.load(_slot(builder, buffer, index), align=8)
+
+
+@_primitive(types.none, None, _INDEX, _LANES)
+def store(builder: Any, buffer: Any, index: Any, value: Any) -> None:
+    builder.store(value, _slot(builder, buffer, index), align=8)
+
+
+@_primitive(_LANES, None, _INDEX, _INDEX)
+def read(builder: Any, array: Any, row: Any, first: Any) -> Any:
+    """`array[row, first:first + WIDTH]`, with ones in the lanes past its end."""
+    tile = _tile(builder, array, row, first)
+    return _llvm(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *tile, _VECTOR([1.0] * WIDTH))
+
+
+@_primitive(types.none, None, _INDEX, _INDEX, _LANES)
+def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
+    tile = _tile(builder, array, row, first)
+    _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, *tile)
+
+
+@_primitive(_LANES, types.float64)
+def spread(builder: Any, value: Any) -> Any:
+    return _repeated(builder, value)
+
+
+@_primitive(_LANES, _LANES, _LANES, _LANES)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, in one step where the processor can."""
+    return _llvm(builder, "llvm.fmuladd.v8f64", _VECTOR, a, b, c)
+
+
+@_primitive(_LANES, _LANES, _LANES, _LANES, _LANES)
+def if_less(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), chosen, otherwise)
+
+
+@_primitive(_LANES, _LANES, _LANES, _LANES, _LANES)
+def if_equal(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("==", a, b), chosen, otherwise)
+
+
+@_primitive(types.boolean, _LANES, types.float64)
+def any_above(builder: Any, value: Any, limit: Any) -> Any:
+    above = builder.fcmp_ordered(">", value, _repeated(builder, limit))
+    return builder.icmp_unsigned("!=", builder.bitcast(above, ir.IntType(8)), ir.IntType(8)(0))
+
+
+@_primitive(_LANES, _LANES)
+def two_to_the(builder: Any, whole: Any) -> Any:
+    """2ⁿ for whole n from -1022 to 1023: adding 2⁵² leaves the biased exponent in the low bits."""
+    biased = builder.fadd(whole, _VECTOR([2.0**52 + 1023] * WIDTH))
+    bits = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * WIDTH))
+    return builder.bitcast(bits, _VECTOR)
+
+
+def _unary(name: str) -> Any:
+    return _primitive(_LANES, _LANES)(lambda b, x: _llvm(b, f"llvm.{name}.v8f64", _VECTOR, x))
+
+
+fabs, floor, sqrt = map(_unary, ("fabs", "floor", "sqrt"))
+
+
+def _overload_arithmetic(symbols: list[Callable[..., Any]], instruction: str) -> None:
+    on_lanes = _primitive(_LANES, _LANES, _LANES)(lambda b, x, y: getattr(b, instruction)(x, y))
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the signatures
+        if a == _LANES and b == _LANES:
+            return lambda a, b: on_lanes(a, b)
+        return None
+
+    for symbol in symbols:
+        overload(symbol, jit_options={"forceinline": True})(choose)
+
+
+_overload_arithmetic([operator.add, operator.iadd], "fadd")
+_overload_arithmetic([operator.sub, operator.isub], "fsub")
+_overload_arithmetic([operator.mul], "fmul")
+_overload_arithmetic([operator.truediv], "fdiv")
