@@ -9,6 +9,7 @@ import time
 from typing import Any
 
 HAS_UNIX_SOCKETS = sys.platform != "win32"
+GRACE_SECONDS = 15  # for a worker to end its programs, and for those to cancel their batch jobs
 _POLL_SECONDS = 0.01
 _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 

@@ -1,0 +1,148 @@
+"""The command line's grammar and exit codes. A command's module is imported when it is run."""
+
+import argparse
+import importlib
+import math
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from coopt.protocol.errors import DisciplineError, ProblemError
+
+SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+_TARGET = "a built-in problem's name, file.py[:name] or a discipline file .toml"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _grammar().parse_args(arguments)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a shell's `&` has SIGINT ignored
+        signal.signal(number, signal.default_int_handler)
+    try:
+        from coopt.console import reserve_standard_output, show_log
+        from coopt.threads import load_blas_with_one_thread
+
+        show_log(getattr(options, "quiet", False))
+        with reserve_standard_output() as output:
+            if options.command != "keygen":
+                load_blas_with_one_thread()
+            module, function = options.run.split(":")
+            return int(getattr(importlib.import_module(module), function)(options, output))
+    except (ProblemError, DisciplineError) as error:
+        from coopt.discipline_worker.responder import full_account
+
+        print(f"coopt: {full_account(error)}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, ProblemError) else NO_SOLUTION
+    except KeyboardInterrupt:
+        print("coopt: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as from `| head`
+        return NO_SOLUTION
+
+
+def exit_code(status: str) -> int:
+    if status == "interrupted":
+        return INTERRUPTED
+    return SUCCESS if status in ("optimal", "acceptable") else NO_SOLUTION
+
+
+def _grammar() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="coopt",
+        description="Optimise one design across departments that cannot merge their models.",
+        epilog="Exit codes: 0 success, 1 no solution, 2 bad input, 130 interrupted.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: str, text: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    solve = command("solve", "coopt.run_commands:solve", "Solve a problem on this machine.")
+    _add_targets(solve, "+")
+    _add_run_flags(solve)
+    solve.add_argument(
+        "--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none"
+    )
+
+    coordinator = command(
+        "coordinator", "coopt.run_commands:coordinator", "Lead a run that workers join."
+    )
+    _add_targets(coordinator, "*")
+    _add_network_flags(coordinator, "--bind", "for a missing worker")
+    coordinator.add_argument(
+        "--expect",
+        required=True,
+        metavar="NAMES|COUNT",
+        help="the disciplines that join from outside: names with commas, or how many",
+    )
+    _add_run_flags(coordinator)
+
+    worker = command("worker", "coopt.worker_command:worker", "Serve disciplines to a coordinator.")
+    _add_targets(worker, "+")
+    _add_network_flags(worker, "--connect", "for the coordinator")
+    add = worker.add_argument
+    add("--discipline", action="append", default=[], metavar="NAME", help="serve only those named")
+    add("--share", metavar="I/N|auto", help="every Nth from the Ith; auto: by srun's or MPI's rank")
+    add("--run-dir", type=Path, metavar="DIR", help="keep checkpoints, journals and results here")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    keygen = command("keygen", "coopt.key_command:keygen", "Make a pair of keys.")
+    keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
+    keygen.add_argument("--keys", type=Path, required=True, metavar="DIR", help="where to write")
+    return parser
+
+
+def _add_targets(parser: argparse.ArgumentParser, count: str) -> None:
+    parser.add_argument("targets", nargs=count, metavar="TARGET", help=_TARGET)
+    _add_pairs(parser, "--set", "an argument for each target that takes it")
+
+
+def _add_pairs(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+    parser.add_argument(
+        flag, type=_pair, action="append", default=[], metavar="KEY=VALUE", help=text
+    )
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", default="schur", metavar="M", help="default: schur")
+    _add_pairs(parser, "--option", "an option of the method")
+    add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
+    add("--max-iterations", type=_count, metavar="N")
+    add("--start", metavar="RESULT", help="begin from the design in a result's JSON or run folder")
+    add("--run-dir", type=Path, metavar="DIR", help="keep the run here, and go on where it stopped")
+    add("--json", metavar="FILE", help="write the result as JSON; - is standard output")
+    add("--quiet", action="store_true", help="print no progress")
+
+
+def _add_network_flags(parser: argparse.ArgumentParser, flag: str, for_whom: str) -> None:
+    add = parser.add_argument
+    add(flag, required=True, metavar="ADDRESS", help="tcp://HOST:PORT")
+    add("--keys", type=Path, metavar="DIR", help="encrypt, and admit by the keys in this folder")
+    add("--insecure", action="store_true", help="allow an address beyond loopback with no keys")
+    add("--wait", type=_seconds, default=math.inf, metavar="SECONDS", help=f"at most, {for_whom}")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise argparse.ArgumentTypeError(f'"{text}" is not KEY=VALUE')
+    return key.strip(), value
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f'"{text}" is not a whole number of 0 or more')
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    try:
+        if float(text) >= 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f'"{text}" is not a number of seconds')

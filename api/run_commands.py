@@ -1,0 +1,97 @@
+"""`coopt solve` and `coopt coordinator`."""
+
+import functools
+import logging
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, TextIO
+
+from coopt.channels import Door, check_protection
+from coopt.cli import NO_SOLUTION, exit_code
+from coopt.console import check_writable, write_file
+from coopt.coordinator.reception import Absent
+from coopt.coordinator.result import Result
+from coopt.coordinator.settings import Settings
+from coopt.problem import link_limits
+from coopt.progress import Progress
+from coopt.protocol import limits
+from coopt.protocol.addresses import Address
+from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.running import Staffing, run
+from coopt.targets import load_problem
+
+logger = logging.getLogger("coopt")
+
+
+def solve(options: Namespace, output: TextIO) -> int:
+    return _run(options, output, options.workers, None)
+
+
+def coordinator(options: Namespace, output: TextIO) -> int:
+    address = Address.parse(options.bind)
+    check_protection(address, options.keys, options.insecure)
+    door = Door(address, _expected(options.expect), options.keys, options.wait)
+    if not (door.expected or options.targets):
+        raise ProblemError("the run would have no discipline: --expect some, or give a target")
+    try:
+        return _run(options, output, None, door)
+    except Absent as absence:
+        logger.error("%s", absence)
+        return NO_SOLUTION
+
+
+def _expected(text: str) -> tuple[str, ...] | int:
+    if not text.strip().isdecimal():
+        return tuple(name.strip() for name in text.split(",") if name.strip())
+    if int(text) > limits.DISCIPLINES:
+        raise ProblemError(f"--expect {text} is over the limit, {limits.DISCIPLINES:,} disciplines")
+    return int(text)
+
+
+def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | None) -> int:
+    if options.json not in (None, "-"):
+        check_writable(Path(options.json))
+    if options.set and not options.targets:
+        raise ProblemError(f'no target takes the setting "{options.set[0][0]}": none is given')
+    remake = functools.partial(load_problem, options.targets, dict(options.set))
+    problem = remake() if options.targets else None
+    settings = Settings(
+        method=options.method,
+        options=dict(options.option),
+        tolerance=options.tolerance,
+        max_iterations=options.max_iterations,
+        links=link_limits(problem) if problem else (),
+    )
+    staffing = Staffing(problem.disciplines if problem else (), workers, door=door, remake=remake)
+    progress = Progress(sys.stderr)
+
+    def observe(row: dict[str, Any]) -> None:
+        if not options.quiet:
+            progress.show(row)
+
+    try:
+        result = run(staffing, settings, options.start, options.run_dir, observe)
+    except DisciplineError as error:
+        if error.result:
+            _write_json(error.result, options.json, output)
+        raise
+    written = _write_json(result, options.json, output)
+    if options.json != "-":
+        print(result.summary(), file=output)
+    elif not (options.quiet and result.success):
+        print(result.summary(), file=sys.stderr)
+    return exit_code(result.status) if written else NO_SOLUTION
+
+
+def _write_json(result: Result, file: str | None, output: TextIO) -> bool:
+    """Return False if it went to standard output for want of a better place."""
+    if file not in (None, "-"):
+        try:
+            write_file(Path(file), result.to_json())
+            return True
+        except OSError as error:
+            logger.error("cannot write %s (%s), so the result follows here", file, error.strerror)
+    if file is not None:
+        print(result.to_json(), file=output)
+    return file in (None, "-")

@@ -1,0 +1,151 @@
+"""Puts a run together: its folder, its workers and its team."""
+
+import dataclasses
+import functools
+import logging
+import math
+import os
+import pickle
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from coopt import channels
+from coopt.assignments import Assignment, pickled, share_out
+from coopt.coordinator.network_team import NetworkTeam
+from coopt.coordinator.reception import Reception
+from coopt.coordinator.recovery import Crew, Observer, Supervisor
+from coopt.coordinator.registry import Registry
+from coopt.coordinator.result import Result
+from coopt.coordinator.run_folder import RunFolder
+from coopt.coordinator.settings import Settings
+from coopt.discipline_worker.discipline import Discipline
+from coopt.launching import Children
+from coopt.problem import Problem
+from coopt.protocol.conversation import LocalResult
+from coopt.protocol.hub import Hub
+from coopt.starting import start_from
+from coopt.vocabulary import CODEC
+
+
+@dataclasses.dataclass(frozen=True)
+class Staffing:
+    """Who runs the disciplines. `remake` builds them in a worker, if they cannot be pickled."""
+
+    disciplines: tuple[Discipline, ...]
+    workers: int | None = None
+    cluster: Any = None
+    door: channels.Door | None = None
+    remake: Callable[[], Problem] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [discipline.name for discipline in self.disciplines]
+
+
+def run(
+    staffing: Staffing,
+    settings: Settings,
+    start: object,
+    run_dir: str | os.PathLike[str] | None,
+    observe: Observer,
+) -> Result:
+    path = None if run_dir is None else Path(run_dir).resolve()
+    origin = None if start is None else start_from(start, path)
+    with ExitStack() as cleanup:
+        cleanup.enter_context(terminate_as_interrupt())
+        folder = RunFolder(path, origin.name if origin else None) if path else None
+        if folder:
+            cleanup.callback(folder.close)
+        if origin:
+            settings = dataclasses.replace(settings, start=origin.result)
+            if path:
+                origin.copy_journals(staffing.names, path)
+        door = staffing.door
+        registry = Registry(staffing.names, door.expected if door else (), new_start=bool(origin))
+        if folder and (required := folder.required()):
+            if change := registry.change_from(required):
+                raise folder.refusal(change)
+            registry.pin(required)
+        local = origin.local() if origin else {}
+        if staffing.workers == 0:
+            team = _in_this_process(staffing, path, local, cleanup)
+        else:
+            team = _over_sockets(staffing, registry, path, local, cleanup)
+        cleanup.enter_context(_one_blas_thread())
+        return Supervisor(team, settings, folder, observe).run()
+
+
+@contextmanager
+def terminate_as_interrupt() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, unless the program has its own use for it."""
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The idle threads of a BLAS spin, on the cores that the workers need."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
+
+
+def _in_this_process(
+    staffing: Staffing, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
+) -> Crew:
+    from coopt.discipline_worker.steward import Steward
+    from coopt.local_team import LocalTeam
+
+    steward = Steward(staffing.disciplines, run_dir, apart=False, start=local)
+    cleanup.callback(steward.close)
+    return LocalTeam(steward)
+
+
+def _over_sockets(
+    staffing: Staffing,
+    registry: Registry,
+    run_dir: Path | None,
+    local: dict[str, LocalResult],
+    cleanup: ExitStack,
+) -> Crew:
+    children, count, host = _launcher(staffing)
+    shares = share_out(staffing.disciplines, count)
+    models = [pickled(share, staffing.remake) for share in shares]
+    hub = Hub()
+    cleanup.callback(hub.close)
+    endpoint, keys = channels.open_private(hub, cleanup, host) if shares else ("", None)
+    if staffing.door:
+        channels.open_door(hub, staffing.door)
+    cleanup.callback(children.close)
+    level = logging.getLogger("coopt").getEffectiveLevel()
+    for share, model in zip(shares, models, strict=True):
+        names = tuple(discipline.name for discipline in share)
+        start = pickle.dumps({name: local[name] for name in names if name in local})
+        children.launch(Assignment(names, model, start, run_dir, endpoint, keys, level))
+    wait = staffing.door.wait if staffing.door else math.inf
+    return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
+
+
+def _launcher(staffing: Staffing) -> tuple[Children, int, str | None]:
+    """What starts the workers, how many there may be, and our address if they are elsewhere."""
+    if staffing.cluster is None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        return Children(), staffing.workers or cores, None
+    from coopt.dask_launching import DaskChild, host_facing, slots
+
+    count = slots(staffing.cluster)
+    children = Children(functools.partial(DaskChild, staffing.cluster))
+    return children, min(staffing.workers or count, count), host_facing(staffing.cluster)

@@ -1,0 +1,55 @@
+"""The design that a new run begins from, and what it takes over from that design's folder."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.run_folder import is_run_folder, last_result
+from coopt.discipline_worker.worker_folder import discipline_folder, stored_results
+from coopt.protocol.conversation import LocalResult
+from coopt.protocol.errors import ProblemError
+
+
+@dataclass(frozen=True)
+class Start:
+    result: Result
+    name: str  # the same whenever the same command is given again, so that its run goes on
+    folder: Path | None
+
+    def local(self) -> dict[str, LocalResult]:
+        return stored_results(self.folder) if self.folder else {}
+
+    def copy_journals(self, names: Iterable[str], run_dir: Path) -> None:
+        """A journal's files are named by their model, so a changed one finds none of its own."""
+        if self.folder is None or self.folder == run_dir:
+            return
+        for name in names:
+            old, new = (discipline_folder(f, name) / "journal" for f in (self.folder, run_dir))
+            if old.is_dir() and not new.exists():
+                draft = new.with_name("journal.draft")
+                try:
+                    shutil.copytree(old, draft, dirs_exist_ok=True)
+                    draft.rename(new)
+                except OSError as error:
+                    raise ProblemError(f"cannot copy {old} to {new}: {error}") from None
+
+
+def start_from(start: object, run_dir: Path | None) -> Start:
+    folder = None
+    if isinstance(start, Result):
+        result = start
+    elif isinstance(start, str | os.PathLike):
+        path = Path(start).resolve()
+        if path.name == "result.json" and is_run_folder(path.parent):
+            path = path.parent
+        folder = path if is_run_folder(path) else None
+        result = last_result(path)
+    else:
+        raise ProblemError(f"start takes a Result, its JSON file or a run folder, not {start!r}")
+    if folder and folder == run_dir:
+        return Start(result, "its own folder", folder)
+    return Start(result, hashlib.sha256(result.to_json().encode()).hexdigest()[:16], folder)

@@ -1,0 +1,138 @@
+"""Checkpoints at each accepted iterate, and going on from the one that all sides agree on."""
+
+import contextlib
+import dataclasses
+import logging
+import secrets
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from coopt.coordinator.network_team import WorkerReplaced
+from coopt.coordinator.reception import Absent
+from coopt.coordinator.result import Result
+from coopt.coordinator.roster import Roster
+from coopt.coordinator.run import coordinate, last_design
+from coopt.coordinator.run_folder import RunFolder
+from coopt.coordinator.settings import Settings
+from coopt.protocol.checkpoints import Checkpoints, State
+from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
+from coopt.protocol.errors import DisciplineError
+from coopt.protocol.identity import Identity, digest_of, identity_of, listed
+
+logger = logging.getLogger("coopt")
+
+Observer = Callable[[dict[str, Any]], object]
+
+
+class Crew(Roster, Protocol):
+    """A team, with its comings and goings."""
+
+    @property
+    def hellos(self) -> Sequence[Hello]: ...
+
+    def gather(self) -> None: ...
+
+    def pin(self, identity: Identity) -> None: ...
+
+    def dismiss(self, goodbye: Goodbye) -> None: ...
+
+
+class Supervisor:
+    """One run, through any number of lost workers. `observe(row)` stops it by returning True."""
+
+    def __init__(
+        self, team: Crew, settings: Settings, folder: RunFolder | None, observe: Observer
+    ) -> None:
+        self._team, self._settings, self._folder, self._observe = team, settings, folder, observe
+        self._checkpoints = folder.checkpoints if folder else Checkpoints(None)
+        self._run = ""
+        self._current: str | None = None  # the checkpoint that the run has last passed
+
+    def run(self) -> Result:
+        goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
+        try:
+            result = self._outcome()
+            goodbye = Goodbye(result.status, result.message)
+            self._store(result)
+            return result
+        except DisciplineError as error:
+            goodbye = Goodbye("failed", f"{error.discipline or 'a discipline'} failed")
+            error.result = error.result or self._last_design("failed", str(error))
+            if error.result:
+                self._store(error.result)
+            raise
+        except KeyboardInterrupt:
+            goodbye = Goodbye("interrupted", "the coordinator was interrupted")
+            raise
+        except Absent as absence:
+            goodbye = Goodbye("failed", str(absence))
+            raise
+        finally:
+            with contextlib.suppress(KeyboardInterrupt):
+                self._team.dismiss(goodbye)
+
+    def _outcome(self) -> Result:
+        try:
+            while True:
+                with contextlib.suppress(WorkerReplaced):
+                    self._gather()
+                    resume = self._agree()
+                    return coordinate(self._team, self._settings, observe=self._pass, resume=resume)
+        except KeyboardInterrupt:
+            if result := self._last_design("interrupted", "interrupted"):
+                return result
+            raise
+        except Absent as absence:
+            advice = ": the same command goes on from here" if self._folder else ""
+            if result := self._last_design("failed", f"{absence}{advice}"):
+                return result
+            raise
+
+    def _gather(self) -> None:
+        self._team.gather()
+        if self._run:
+            return
+        identity = identity_of(d for member in self._team.members for d in member)
+        limits = [*self._settings.links, *(q for hello in self._team.hellos for q in hello.links)]
+        links = {digest_of(link): link for link in limits}
+        self._settings = dataclasses.replace(self._settings, links=tuple(links.values()))
+        terms = {"method": self._settings.method, "limits of links": " ".join(sorted(links))}
+        self._run = self._folder.run_of(identity, terms) if self._folder else secrets.token_hex(8)
+        self._team.pin(identity)
+
+    def _agree(self) -> State | None:
+        """Have every worker recall the latest of the checkpoints that most of them hold."""
+        team, ours = self._team, self._checkpoints.names(self._run)
+        name = None
+        if ours:
+            held = [reply.names for reply in team.ask([Inventory()] * len(team), Held)]
+            name = max(reversed(ours), key=lambda name: sum(name in names for names in held))
+            lacking = [m for m, names in zip(team.members, held, strict=True) if name not in names]
+            without = listed(d.name for member in lacking for d in member)
+            but = f", which is a warm start for {without}" if without else ""
+            logger.info("going on from the last accepted design%s", but)
+        warm = name is not None or self._settings.start is not None
+        team.ask([Recall(self._run, name, warm)] * len(team), Held)
+        self._current = name
+        return self._checkpoints.state(name) if name else None
+
+    def _pass(self, row: dict[str, Any], snapshot: Callable[[], State]) -> bool:
+        """Workers write first, and keep all that we do, so a death at any moment leaves a match."""
+        team, name = self._team, secrets.token_hex(8)
+        previous = [self._current] if self._current else []
+        if self._folder or any(hello.has_folder for hello in team.hellos):
+            keep = dict.fromkeys([*self._checkpoints.names_on_disk(), *previous])
+            team.ask([Checkpoint(name, tuple(keep))] * len(team), Held)
+        self._checkpoints.add(self._run, name, snapshot(), previous)
+        self._current = name
+        if self._folder and name in self._checkpoints.names_on_disk():
+            self._folder.outdate_result()
+        return bool(self._observe(row))
+
+    def _last_design(self, status: str, message: str) -> Result | None:
+        names = self._checkpoints.names(self._run) if self._run else []
+        return last_design(self._checkpoints.state(names[-1]), status, message) if names else None
+
+    def _store(self, result: Result) -> None:
+        if self._folder:
+            self._folder.write_result(result)

@@ -1,0 +1,103 @@
+"""The coordinator's part of a run folder: which problem it is of, its checkpoints, its result."""
+
+import logging
+import secrets
+from pathlib import Path
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.run import last_design
+from coopt.protocol.checkpoints import Checkpoints
+from coopt.protocol.errors import ProblemError
+from coopt.protocol.identity import Identity, changes, differing, listed
+from coopt.protocol.storage import lock_folder, read_document, write_atomically, write_document
+
+logger = logging.getLogger("coopt")
+
+RESULT = "result.json"
+_MANIFEST = "run.json"
+_CHECKPOINTS = "checkpoints"
+
+
+class RunFolder:
+    """`start` names the design that the run begins from, if any.
+
+    With it, a folder of another problem or another start holds a new run. Without it, a folder of
+    another problem is refused.
+    """
+
+    def __init__(self, path: Path, start: str | None) -> None:
+        self.path = path
+        self._start = start
+        self._lock = lock_folder(path)
+        try:
+            self._manifest = read_document(
+                path / _MANIFEST, "run", run=str, start=str | None, terms=dict, disciplines=dict
+            )
+            self.checkpoints = Checkpoints(path / _CHECKPOINTS)
+        except BaseException:
+            self.close()
+            raise
+
+    def required(self) -> Identity | None:
+        """The disciplines that the run must have, if it can only go on."""
+        return self._manifest["disciplines"] if self._manifest and self._start is None else None
+
+    def refusal(self, change: str) -> ProblemError:
+        return ProblemError(
+            f"the run folder {self.path} is of a different problem: {change}. Use another folder, "
+            f"or begin a new run from its last design with --start {self.path} (start= in Python)"
+        )
+
+    def run_of(self, identity: Identity, terms: dict[str, str]) -> str:
+        """The name of the run that goes on here, or of a new one. `terms` too must not change."""
+        if manifest := self._manifest:
+            other = listed(differing(manifest["terms"], terms))
+            change = changes(manifest["disciplines"], identity) or (other and f"changed {other}")
+            if not change and self._start in (None, manifest["start"]):
+                return str(manifest["run"])
+            if self._start is None:
+                raise self.refusal(change)
+        run = secrets.token_hex(8)
+        fields = {"run": run, "start": self._start, "terms": terms, "disciplines": identity}
+        try:
+            self._keep_earlier_result()
+            write_document(self.path / _MANIFEST, "run", fields)
+        except OSError as error:
+            raise ProblemError(f"cannot write in {self.path}: {error.strerror}") from None
+        return run
+
+    def outdate_result(self) -> None:
+        """A checkpoint is newer now, and must be what `--start` finds."""
+        (self.path / RESULT).unlink(missing_ok=True)
+
+    def write_result(self, result: Result) -> None:
+        try:
+            write_atomically(self.path / RESULT, result.to_json().encode())
+        except OSError as error:
+            logger.warning("cannot write %s: %s", self.path / RESULT, error.strerror)
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def _keep_earlier_result(self) -> None:
+        if (self.path / RESULT).exists():
+            count = 1
+            while (self.path / f"result.{count}.json").exists():
+                count += 1
+            write_atomically(self.path / f"result.{count}.json", (self.path / RESULT).read_bytes())
+
+
+def is_run_folder(path: Path) -> bool:
+    return (path / _MANIFEST).is_file()
+
+
+def last_result(path: Path) -> Result:
+    """The result in a file or a run folder. A run that was killed has its last checkpoint's."""
+    if is_run_folder(path) and not (path / RESULT).exists():
+        read_document(path / _MANIFEST, "run")
+        checkpoints = Checkpoints(path / _CHECKPOINTS)
+        if not checkpoints.names():
+            raise ProblemError(f"the run in {path} has not accepted any design yet")
+        state = checkpoints.state(checkpoints.names()[-1])
+        return last_design(state, "interrupted", "the run has not ended")
+    return Result.load(path)

@@ -1,0 +1,121 @@
+"""Keeps a worker's checkpoints and results, and passes a method's requests on to it."""
+
+import logging
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.worker import Worker
+from coopt.discipline_worker.worker_folder import WorkerFolder, stored_results, write_results
+from coopt.protocol.checkpoints import Checkpoints
+from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
+from coopt.protocol.conversation import LocalResult
+from coopt.protocol.declarations import Quantity
+from coopt.protocol.identity import identity_of
+
+logger = logging.getLogger("coopt")
+
+# Results are JSON, which is slow for a large model. While the run lasts they get this much time.
+_SHARE_FOR_RESULTS = 0.05
+
+
+class Steward:
+    """Builds the disciplines. `start` gives local variables for a run that begins from a design."""
+
+    def __init__(
+        self,
+        disciplines: Sequence[Discipline],
+        run_dir: Path | None,
+        *,
+        apart: bool,
+        start: Mapping[str, LocalResult] | None = None,
+    ) -> None:
+        names = [discipline.name for discipline in disciplines]
+        folder = self._folder = WorkerFolder(run_dir, names, apart=apart) if run_dir else None
+        self.results_file = folder.results if folder else None
+        self.has_saved = False
+        self._apart = apart
+        self._given = dict(start or {})
+        self._start: dict[str, LocalResult] = {}
+        self._run: str | None = None
+        self._next_results = 0.0
+        try:
+            self._checkpoints = Checkpoints(folder.checkpoints if folder else None)
+            self._worker = Worker(
+                disciplines,
+                apart=apart,
+                folder=folder.of_discipline if folder else lambda name: None,
+                start=self._start,
+            )
+        except BaseException:
+            if folder:
+                folder.close()
+            raise
+        self.declarations = self._worker.declarations
+
+    def hello(self, instance: str | None = None, links: Sequence[Quantity] = ()) -> Hello:
+        """`links` are limits that the whole problem sets, which the coordinator may not know."""
+        ours = {link.name for declaration in self.declarations for link in declaration.links}
+        folder = self._folder
+        outdated = folder.outdated(identity_of(self.declarations)) if folder else None
+        return Hello(
+            instance or secrets.token_hex(16),
+            self.declarations,
+            tuple(link for link in links if link.name in ours),
+            has_folder=folder is not None,
+            outdated=outdated if self._apart else None,  # else the coordinator's record decides
+        )
+
+    def answer(self, request: object) -> object:
+        match request:
+            case Inventory():
+                pass
+            case Recall():
+                self._recall(request)
+            case Checkpoint(name, keep):
+                self._checkpoints.add(self._run or "", name, self._worker.snapshot(), keep)
+                if self._folder and time.monotonic() >= self._next_results:
+                    self.save_results()
+            case Goodbye():
+                self.save_results()
+                return request
+            case _:
+                return self._worker.handle(request)
+        return Held(tuple(self._checkpoints.names()))
+
+    def close(self) -> None:
+        try:
+            self._worker.close()
+        finally:
+            if self._folder:
+                self._folder.close()
+
+    def _recall(self, request: Recall) -> None:
+        held = self._checkpoints.names(request.run)
+        if request.name is None:
+            state = None
+        elif held:
+            state = self._checkpoints.state(request.name if request.name in held else held[-1])
+        else:
+            state = self._worker.snapshot() if self._run == request.run else None
+        self._start.clear()
+        if request.warm and state is None:
+            stored = stored_results(self._folder.root) if self._folder else {}
+            earlier, later = (stored, self._given)[:: 1 if request.name is None else -1]
+            self._start.update({**earlier, **later})
+        self._worker.recall(state)
+        self._run = request.run
+        if self._folder:
+            self._folder.adopt(identity_of(self.declarations))
+
+    def save_results(self) -> None:
+        began = time.monotonic()
+        if self.results_file and (results := self._worker.results):
+            try:
+                write_results(self.results_file, results)
+                self.has_saved = True
+            except OSError as error:
+                logger.warning("cannot write %s: %s", self.results_file, error.strerror)
+        self._next_results = began + (time.monotonic() - began) / _SHARE_FOR_RESULTS

@@ -1,0 +1,49 @@
+"""Addresses as users write them."""
+
+import ipaddress
+import socket
+from dataclasses import dataclass
+
+from coopt.protocol.errors import ProblemError
+
+
+@dataclass(frozen=True)
+class Address:
+    """A TCP host and port. Port 0 lets the system choose."""
+
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        host, _, port = text.strip().removeprefix("tcp://").rpartition(":")
+        port = "0" if port == "*" else port
+        name = host.removeprefix("[").removesuffix("]")
+        plain = name == "*" or all(c.isascii() and (c.isalnum() or c in ".-_:%") for c in name)
+        if not (name and plain and port.isdecimal() and int(port) < 2**16):
+            raise ProblemError(
+                f'"{text}" is no address: write tcp://HOST:PORT, such as tcp://127.0.0.1:5555'
+            )
+        return cls("0.0.0.0" if name == "*" else name, int(port))
+
+    @property
+    def is_ipv6(self) -> bool:
+        return ":" in self.host
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+    def numeric(self) -> "Address":
+        """With a host's name looked up, which ZeroMQ does not do for the side that binds."""
+        try:
+            return self if self.is_ipv6 else Address(socket.gethostbyname(self.host), self.port)
+        except (OSError, UnicodeError):
+            return self  # perhaps an interface, such as eth0
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if self.is_ipv6 else self.host
+        return f"tcp://{host}:{self.port}"

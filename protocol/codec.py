@@ -1,0 +1,66 @@
+"""Frozen dataclasses to msgpack and back, checked against their type hints. Nothing is run."""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import msgpack
+
+from coopt.protocol import limits
+from coopt.protocol.arrays import unpack_array
+from coopt.protocol.forms import tagged
+from coopt.protocol.limits import Malformed
+
+Container = TypeVar("Container")
+
+_SHORT_BYTES = 256  # lengths that a shorter message claims falsely cost next to nothing
+
+
+class Codec:
+    """Speaks the messages of `vocabulary`, none of which may be longer than `limit` bytes."""
+
+    def __init__(self, vocabulary: Iterable[type], limit: int = limits.MESSAGE_BYTES) -> None:
+        self._form = tagged(tuple(vocabulary))
+        self._limit = limit
+
+    def encode(self, message: object) -> bytes:
+        body: bytes = msgpack.packb(self._form.write(message), unicode_errors="backslashreplace")
+        self._check_length(body, type(message).__name__)
+        return body
+
+    def decode(self, body: bytes) -> Any:
+        """Return a message of the vocabulary, or raise `Malformed`."""
+        self._check_length(body, "a message")
+        try:
+            plain = _unpack(body)
+        except Malformed:
+            raise
+        except (ValueError, OverflowError, msgpack.UnpackException) as error:
+            raise Malformed(f"it is not sound msgpack ({type(error).__name__})") from None
+        return self._form.read(plain)
+
+    def _check_length(self, body: bytes, what: str) -> None:
+        if len(body) > self._limit:
+            raise Malformed(f"{what} has {len(body):,} bytes, and the limit is {self._limit:,}")
+
+
+def _unpack(body: bytes) -> Any:
+    if len(body) > _SHORT_BYTES:
+        # msgpack allocates each list at the length that it claims, so first see that all are whole.
+        walker = msgpack.Unpacker(max_buffer_size=len(body))
+        walker.feed(body)
+        walker.skip()
+    allowance = limits.FREE_CONTAINERS + len(body) // limits.BYTES_PER_CONTAINER
+
+    def counted(container: Container) -> Container:
+        nonlocal allowance
+        allowance -= 1
+        if allowance < 0:
+            raise Malformed("it holds too many lists, maps and arrays for its length")
+        return container
+
+    return msgpack.unpackb(
+        body,
+        list_hook=counted,
+        object_hook=counted,
+        ext_hook=lambda code, raw: counted(unpack_array(code, raw)),
+    )

@@ -1,0 +1,221 @@
+"""From a type hint to its form: how such a value is put into msgpack's types, and checked."""
+
+import dataclasses
+import functools
+import types
+import typing
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from coopt.protocol import limits
+from coopt.protocol.arrays import pack_array
+from coopt.protocol.limits import Malformed
+
+_NONE = type(None)
+_PLAIN_SCALARS = (_NONE, bool, int, float, str, bytes)
+_QUOTED_CHARACTERS = 80  # of a peer's text in an error
+
+
+class Form(NamedTuple):
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+    holds: tuple[type, ...]  # the types that a union writes in this form
+    arrives_as: type  # the type that a union reads in this form
+
+
+@functools.cache
+def form_of(hint: Any) -> Form:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if hint is Any:
+        return Form(_write_plain, _read_plain, (object,), object)
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if origin is Literal:
+        return _literal(arguments)
+    if origin in (types.UnionType, typing.Union):
+        return _union(arguments)
+    if origin is tuple and arguments[-1] is Ellipsis:
+        return _sequence(form_of(arguments[0]))
+    if origin is dict and arguments[0] is str:
+        return _mapping(form_of(arguments[1]))
+    if origin is np.ndarray:
+        return _array(np.dtype(typing.get_args(arguments[1])[0]))
+    if getattr(origin, "__name__", "") == "NDArray":  # a `type` alias, in newer numpy
+        return _array(np.dtype(arguments[0]))
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return _record(hint)
+    raise TypeError(f"a message cannot hold {hint}")
+
+
+def tagged(kinds: Sequence[type]) -> Form:
+    """One of several dataclasses, as `[its name, its fields]`."""
+    by_name = {kind.__name__: kind for kind in kinds}
+    if len(by_name) < len(set(kinds)):
+        raise TypeError(f"two messages have one name, among {sorted(by_name)}")
+
+    def write(value: Any) -> Any:
+        name = type(value).__name__
+        if by_name.get(name) is not type(value):
+            raise TypeError(f"{name} is not among the messages")
+        return [name, form_of(by_name[name]).write(value)]
+
+    def read(value: Any) -> Any:
+        if type(value) is not list or len(value) != 2 or type(value[0]) is not str:
+            raise _unexpected(value, "[name, fields]")
+        if value[0] not in by_name:
+            raise Malformed(f"the message {value[0][:_QUOTED_CHARACTERS]!r} is unknown")
+        return form_of(by_name[value[0]]).read(value[1])
+
+    return Form(write, read, tuple(kinds), list)
+
+
+def _unexpected(value: Any, wanted: str) -> Malformed:
+    return Malformed(f"expected {wanted}, found {type(value).__name__}")
+
+
+def _exactly(kind: type) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise _unexpected(value, kind.__name__)
+        return value
+
+    return read
+
+
+def _read_float(value: Any) -> float:
+    if type(value) not in (float, int):  # some languages write 2.0 as 2
+        raise _unexpected(value, "float")
+    return float(value)
+
+
+_SCALARS = {
+    _NONE: Form(_exactly(_NONE), _exactly(_NONE), (_NONE,), _NONE),
+    bool: Form(bool, _exactly(bool), (bool, np.bool_), bool),
+    int: Form(int, _exactly(int), (int, np.integer), int),
+    float: Form(float, _read_float, (float, np.floating), float),
+    str: Form(str, _exactly(str), (str,), str),
+    bytes: Form(bytes, _exactly(bytes), (bytes,), bytes),
+}
+
+
+def _literal(choices: tuple[str, ...]) -> Form:
+    def read(value: Any) -> Any:
+        if type(value) is not str or value not in choices:
+            raise Malformed(f"expected one of {', '.join(choices)}")
+        return value
+
+    return Form(str, read, (str,), str)
+
+
+def _array(dtype: np.dtype[Any]) -> Form:
+    def read(value: Any) -> Any:
+        if type(value) is not np.ndarray or value.dtype != dtype:
+            raise _unexpected(value, f"an array of {dtype}")
+        return value
+
+    return Form(lambda value: pack_array(np.asarray(value, dtype)), read, (np.ndarray,), np.ndarray)
+
+
+def _sequence(member: Form) -> Form:
+    def read(value: Any) -> Any:
+        if type(value) is not list:
+            raise _unexpected(value, "a list")
+        return tuple(map(member.read, value))
+
+    return Form(lambda value: list(map(member.write, value)), read, (tuple, list), list)
+
+
+def _mapping(member: Form) -> Form:
+    def write(value: Any) -> Any:
+        return {_key(key): member.write(entry) for key, entry in value.items()}
+
+    def read(value: Any) -> Any:
+        if type(value) is not dict:
+            raise _unexpected(value, "a map")
+        return {_key(key): member.read(entry) for key, entry in value.items()}
+
+    return Form(write, read, (dict,), dict)
+
+
+def _key(key: Any) -> str:
+    if not isinstance(key, str):
+        raise _unexpected(key, "text as a map's key")
+    return key
+
+
+def _record(kind: type) -> Form:
+    hints = typing.get_type_hints(kind)
+    forms = {f.name: form_of(hints[f.name]) for f in dataclasses.fields(kind) if f.init}
+    writers = [(name, form.write) for name, form in forms.items()]
+    readers = [(name, form.read) for name, form in forms.items()]
+
+    def write(value: Any) -> Any:
+        return {name: write_field(getattr(value, name)) for name, write_field in writers}
+
+    def read(value: Any) -> Any:
+        if type(value) is not dict or value.keys() != forms.keys():
+            raise Malformed(f"{kind.__name__} is a map of exactly: {', '.join(forms)}")
+        fields = {}
+        for name, read_field in readers:
+            try:
+                fields[name] = read_field(value[name])
+            except Malformed as error:
+                raise Malformed(f"{kind.__name__}.{name}: {error}") from None
+        return kind(**fields)
+
+    return Form(write, read, (kind,), dict)
+
+
+def _union(hints: tuple[Any, ...]) -> Form:
+    records = [hint for hint in hints if isinstance(hint, type) and dataclasses.is_dataclass(hint)]
+    forms = [form_of(hint) for hint in hints if len(records) < 2 or hint not in records]
+    if len(records) > 1:
+        forms.append(tagged(records))
+    readers = {form.arrives_as: form.read for form in forms}
+    if len(readers) < len(forms):
+        raise TypeError(f"the members of {hints} look alike on the wire")
+    if float in readers:
+        readers.setdefault(int, _read_float)
+    # What fits no member exactly, such as an int for a float, is left to the first to convert.
+    first = next(form for form in forms if form.arrives_as is not _NONE)
+
+    def write(value: Any) -> Any:
+        for form in forms:
+            if isinstance(value, form.holds):
+                return form.write(value)
+        return first.write(value)
+
+    def read(value: Any) -> Any:
+        if type(value) not in readers:
+            raise _unexpected(value, " or ".join(kind.__name__ for kind in readers))
+        return readers[type(value)](value)
+
+    return Form(write, read, (object,), object)
+
+
+def _write_plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return pack_array(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, dict):
+        return {_key(key): _write_plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_write_plain, value))
+    if not isinstance(value, _PLAIN_SCALARS):
+        raise TypeError(f"a message cannot hold {type(value).__name__}")
+    return value
+
+
+def _read_plain(value: Any, depth: int = 0) -> Any:
+    if depth > limits.NESTING:
+        raise Malformed(f"it is nested more than {limits.NESTING} deep")
+    if type(value) is dict:
+        return {_key(key): _read_plain(entry, depth + 1) for key, entry in value.items()}
+    if type(value) is list:
+        return [_read_plain(entry, depth + 1) for entry in value]
+    if type(value) not in _PLAIN_SCALARS and type(value) is not np.ndarray:
+        raise _unexpected(value, "a scalar, an array, a list or a map")
+    return value

@@ -1,0 +1,17 @@
+"""The limits of the protocol. docs/protocol.md states them to users."""
+
+MESSAGE_BYTES = 2**30  # a dense Schur complement of 11,000 shared variables
+# Heartbeats cannot pass a frame, so a frame must cross the slowest link within their timeout.
+PIECE_BYTES = 2**18
+NESTING = 32
+DIMENSIONS = 32
+# An empty list is one byte in a message and 64 in memory, so lists, maps and arrays are counted.
+FREE_CONTAINERS = 2**16
+BYTES_PER_CONTAINER = 8
+DISCIPLINES = 100_000
+SHARED_ENTRIES = 10_000_000  # of one discipline's shared variables and links together
+NAME_CHARACTERS = 1000
+
+
+class Malformed(ValueError):
+    """A message breaks the protocol or its limits."""

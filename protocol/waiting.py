@@ -1,0 +1,16 @@
+"""How often a long wait is mentioned: soon at first, then less and less."""
+
+_FIRST_SECONDS = 5.0
+_LONGEST_SECONDS = 600.0
+
+
+class Reminder:
+    def __init__(self, since: float, first: float = _FIRST_SECONDS) -> None:
+        self.since = since
+        self._due = since + first
+
+    def is_due(self, now: float) -> bool:
+        if now < self._due:
+            return False
+        self._due = now + min(now - self.since, _LONGEST_SECONDS)
+        return True
