@@ -1,18 +1,22 @@
 """An OpenMDAO driver that runs coopt's optimiser on the whole model."""
 
+import logging
 from typing import Any
 
 import numpy as np
 from openmdao.core.driver import Driver, RecordingDebugging
 
 import coopt
+from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.model import limited
-from coopt.adapters.openmdao_function import must_converge, rolled_back_on_failure
+from coopt.adapters.openmdao_function import failures_contained
 from coopt.adapters.openmdao_limits import limits, magnitude, sense
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.roles import Objective, Role, Variable
 from coopt.numerics.sparse import Floats
 from coopt.protocol.errors import DisciplineError
+
+log = logging.getLogger("coopt")
 
 SUPPORTS = {
     "optimization": True,
@@ -115,21 +119,35 @@ class CooptDriver(Driver):  # type: ignore[misc]
             self._evaluate,
             local=local,
             outputs=roles,
-            jacobian=self._jacobian if self._problem().model._use_derivatives else None,
+            jacobian=self._jacobian if self._has_totals() else None,
         )
+
+    def _has_totals(self) -> bool:
+        model = self._problem().model
+        inputs, outputs = (
+            [meta["source"] for meta in each.values()]
+            for each in (self._designvars, self._responses)
+        )
+        if structure.without_linear_solver(model):
+            flaw = "a cycle or an implicit state has no linear solver"
+        elif structure.without_derivatives(model, inputs, outputs):
+            flaw = "a component declares no partials"
+        else:
+            return True
+        log.warning("%s: %s, so finite differences replace the model's totals", self.msginfo, flaw)
+        return False
 
     def _evaluate(self, design: dict[str, Any]) -> dict[str, Any]:
         model = self._problem().model
         point = [np.asarray(design[name], dtype=np.float64).tobytes() for name in self._designvars]
         if point != self._point:
             self._point = None
-            with rolled_back_on_failure(model):
+            with failures_contained(model):
                 for name in self._designvars:
                     self._set_design_var(name, design[name])
                 with RecordingDebugging(self._get_name(), self.iter_count, self):
                     self.iter_count += 1
-                    with must_converge(model, "nonlinear_solver"):
-                        self._run_solve_nonlinear()
+                    self._run_solve_nonlinear()
             self._point = point
         return {
             **self.get_objective_values(driver_scaling=False),

@@ -146,7 +146,7 @@ class OpenMDAOFunction:
             )
         if structure.has_stale_residuals(problem.model):
             problem.model.run_apply_nonlinear()
-        with must_converge(problem.model, "linear_solver"):
+        with failures_contained(problem.model), must_converge(problem.model, "linear_solver"):
             totals = self._totals.compute_totals()
         return {
             name: {
@@ -164,7 +164,7 @@ class OpenMDAOFunction:
         point = [np.asarray(inputs[name], dtype=np.float64).tobytes() for name in self.inputs]
         if point != self._point:
             self._point = None
-            with rolled_back_on_failure(problem.model):
+            with failures_contained(problem.model):
                 for name, port in self.inputs.items():
                     port.write(problem, inputs[name])
                 for name in self.parameters:
@@ -177,7 +177,7 @@ class OpenMDAOFunction:
 
 @contextmanager
 def must_converge(model: Any, kind: str) -> Iterator[None]:
-    """Makes a failed evaluation of an `AnalysisError`, and of a solver that does not converge."""
+    """Makes a solver of that kind raise `AnalysisError` if it does not converge."""
     lenient = [
         solver.options
         for solver in structure.outermost_solvers(model, kind)
@@ -187,23 +187,23 @@ def must_converge(model: Any, kind: str) -> Iterator[None]:
         options["err_on_non_converge"] = True
     try:
         yield
-    except om.AnalysisError as error:
-        raise EvaluationError(str(error)) from error
     finally:
         for options in lenient:
             options["err_on_non_converge"] = False
 
 
 @contextmanager
-def rolled_back_on_failure(model: Any) -> Iterator[None]:
-    """A state that diverged would be the start of every later run."""
+def failures_contained(model: Any) -> Iterator[None]:
+    """An `AnalysisError` is a failed evaluation, and no later run starts from it."""
     vectors = (model._inputs, model._outputs, model._residuals)
     before = [vector.asarray(copy=True) for vector in vectors]
     try:
         yield
-    except Exception:
+    except Exception as error:
         for vector, values in zip(vectors, before, strict=True):
             vector.set_val(values)
+        if isinstance(error, om.AnalysisError):
+            raise EvaluationError(str(error)) from error
         raise
 
 

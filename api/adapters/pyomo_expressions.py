@@ -10,33 +10,6 @@ from pyomo.core.expr.numvalue import native_types
 
 from coopt.protocol.errors import ProblemError
 
-_FUNCTIONS = {
-    "abs": casadi.fabs,
-    **{
-        name: getattr(casadi, name)
-        for name in [
-            "acos",
-            "acosh",
-            "asin",
-            "asinh",
-            "atan",
-            "atanh",
-            "ceil",
-            "cos",
-            "cosh",
-            "exp",
-            "floor",
-            "log",
-            "log10",
-            "sin",
-            "sinh",
-            "sqrt",
-            "tan",
-            "tanh",
-        ]
-    },
-}
-
 
 class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
     """`known` maps the `id` of a variable or a parameter to its symbol or value.
@@ -71,8 +44,9 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
         if node.is_named_expression_type():
             self.known[id(node)] = arguments[0]
             return arguments[0]
-        if isinstance(node, expr.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
-            return _FUNCTIONS[node.getname()](arguments[0])
+        if isinstance(node, expr.UnaryFunctionExpression):  # CasADi has each, by the same name
+            name = "fabs" if node.getname() == "abs" else node.getname()
+            return getattr(casadi, name)(arguments[0])
         if isinstance(node, expr.Expr_ifExpression):
             return casadi.if_else(*arguments)
         if isinstance(node, MaxExpression | MinExpression):
@@ -81,7 +55,7 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
         if isinstance(node, expr.RangedExpression):
             sides = zip(arguments, arguments[1:], node.strict, strict=False)
             return casadi.logic_and(*(a < b if strict else a <= b for a, b, strict in sides))
-        if isinstance(node, expr.ExternalFunctionExpression | expr.UnaryFunctionExpression):
+        if isinstance(node, expr.ExternalFunctionExpression):
             raise ProblemError(
                 f'{self.owner}: the model calls the external function "{node.getname()}", which '
                 "has no symbolic form: move that call to a discipline of its own"
