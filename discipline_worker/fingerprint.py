@@ -22,7 +22,7 @@ _DEPTH = 8
 # Below this size an array is hashed faster than it is looked up.
 _MEMOISED_BYTES = 4096
 
-_array_digests: dict[int, str] = {}
+_array_digests: dict[int, tuple[bytearray | None, str]] = {}
 
 
 def fingerprint(discipline: Discipline) -> dict[str, str]:
@@ -66,7 +66,7 @@ def _describe(value: Any, depth: int = 0) -> str:
     if isinstance(value, np.ndarray):
         return _describe(value.tolist(), depth + 1) if value.dtype.hasobject else _array(value)
     if isinstance(value, os.PathLike):
-        return os.path.basename(value)  # its folder may move
+        return str(os.path.basename(value))  # its folder may move
     if depth > _DEPTH:
         return type(value).__name__
     if isinstance(value, Mapping):
@@ -94,20 +94,21 @@ def _contents(value: Any) -> Any:
 
 
 def _array(array: np.ndarray[Any, Any]) -> str:
-    """Many scenarios share one large array. Only a frozen one is sure to keep its digest."""
-    if (known := _array_digests.get(id(array))) is not None and _frozen(array):
-        return known
+    """Many scenarios share one large array, which may yet be changed in place between two of them.
+
+    So an array that is met again is copied, as comparing is ten times as fast as hashing.
+    """
     portable = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    content = hashlib.sha256(portable.reshape(-1).view(np.uint8).data).hexdigest()
-    text = f"{portable.dtype.str}{array.shape}{content}"
-    if array.nbytes >= _MEMOISED_BYTES and _frozen(array):
-        _array_digests[id(array)] = text
-        weakref.finalize(array, _array_digests.pop, id(array), None)
-    return text
-
-
-def _frozen(array: Any) -> bool:
-    return not isinstance(array, np.ndarray) or (not array.flags.writeable and _frozen(array.base))
+    content = portable.reshape(-1).view(np.uint8)
+    copy, digest = _array_digests.get(id(array), (None, ""))
+    if copy is None or copy != content.data:
+        digest = hashlib.sha256(content.data).hexdigest()
+        if id(array) in _array_digests:
+            _array_digests[id(array)] = bytearray(content.data), digest
+        elif array.nbytes >= _MEMOISED_BYTES:
+            _array_digests[id(array)] = None, ""
+            weakref.finalize(array, _array_digests.pop, id(array), None)
+    return f"{portable.dtype.str}{array.shape}{digest}"
 
 
 def _code(function: Any, depth: int) -> str:

@@ -71,7 +71,7 @@ def _named(
 def _block(block: Any, down: tuple[int, ...], across: tuple[int, ...], what: str) -> Entries:
     shape = math.prod(down), math.prod(across)
     sparse = hasattr(block, "tocoo")
-    array = block.tocoo() if sparse else numbers(block)
+    array: Any = block.tocoo() if sparse else numbers(block)
     if array is None or array.dtype.kind == "c":
         raise ProblemError(f"{what} must hold real numbers, as an array or a scipy-sparse matrix")
     if array.shape == () and array == 0:
@@ -79,6 +79,7 @@ def _block(block: Any, down: tuple[int, ...], across: tuple[int, ...], what: str
     if squeezed(array.shape) not in (squeezed(shape), squeezed(down + across)):
         hint = ": is it transposed?" if array.shape == shape[::-1] else ""
         raise ProblemError(f"{what} has the shape {array.shape}, but needs {shape}{hint}")
+    places: Any
     if sparse:
         places, values = np.ravel_multi_index(array.coords, array.shape), array.data
     else:

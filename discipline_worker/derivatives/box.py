@@ -1,11 +1,15 @@
 """Where a discipline's inputs may lie, and how large each typically is."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from coopt.discipline_worker.layout import Layout, joined
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.sparse import Floats, Indices, Mask
+
+# A narrow box says that the model changes over less than the input's size: 300 K, give or take 5.
+WIDTHS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,28 +27,40 @@ class Box:
         )
         return cls(lower, upper, np.where(np.isnan(scale), np.abs(start), scale))
 
-    @property
+    @cached_property
     def free(self) -> Indices:
         return np.flatnonzero(self.lower < self.upper)
 
+    @cached_property
+    def width(self) -> Floats:
+        return self.upper - self.lower
+
     def lengths(self, point: Floats) -> Floats:
-        """The distance along each input that steps are relative to."""
+        """The distance along each input that steps are relative to. It is never zero."""
         reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
         typical = np.minimum(np.where(self.magnitude > 0, self.magnitude, 1.0), reach)
-        return np.asarray(np.maximum(np.abs(point), typical))
+        lengths = np.minimum(np.maximum(np.abs(point), typical), WIDTHS * self.width)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    def distance(self, point: Floats, other: Floats) -> float:
+        """The largest relative difference of an input."""
+        return float(np.max(np.abs(point - other) / self.lengths(point), initial=0.0))
+
+    def fits(self, point: Floats, steps: Floats) -> Mask:
+        return (self.lower - point <= steps) & (steps <= self.upper - point)
 
     def inwards(self, point: Floats, steps: Floats) -> Floats:
         """Each step as given where it fits, else turned round, else as far as the box allows."""
         above, below = self.upper - point, self.lower - point
         widest = np.where(above >= -below, above, below)
-        turned = np.where((below <= -steps) & (-steps <= above), -steps, widest)
-        return np.where((below <= steps) & (steps <= above), steps, turned)
+        turned = np.where(self.fits(point, -steps), -steps, widest)
+        return np.where(self.fits(point, steps), steps, turned)
 
     def clip(self, point: Floats) -> Floats:
-        return np.minimum(np.maximum(point, self.lower), self.upper)
+        return np.asarray(np.minimum(np.maximum(point, self.lower), self.upper))
 
 
-def irregular(count: int, seed: int = 0) -> Floats:
-    """Numbers in [0.5, 1) with no simple ratio between them, for a direction that nothing cancels in."""
+def irregular(count: int) -> Floats:
+    """Numbers in [0.5, 1) with no simple ratio, for a direction along which nothing cancels."""
     golden = (5**0.5 - 1) / 2
-    return 0.5 + 0.5 * (golden * (np.arange(count) + seed + 1.0) ** 2 % 1)
+    return np.asarray(0.5 + 0.5 * (golden * (np.arange(count) + 1.0) ** 2 % 1))

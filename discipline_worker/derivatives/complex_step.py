@@ -36,7 +36,7 @@ def complex_step(runs: Runs, box: Box, point: Floats, rows: Mask) -> Entries:
     parts = []
     for column, values in zip(free, runs.probe(points()), strict=True):
         if values is None:
-            raise runs.code.failure("it has no answer at a complex step", point)
+            raise runs.failure_beside(int(column))
         found = np.flatnonzero(rows & (values.imag != 0))
         parts.append(
             Entries(found, np.full(len(found), column), values.imag[found] / steps[column])

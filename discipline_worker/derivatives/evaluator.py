@@ -12,8 +12,10 @@ from coopt.discipline_worker.derivatives.box import Box
 from coopt.discipline_worker.derivatives.complex_step import check_imaginary_part, complex_step
 from coopt.discipline_worker.derivatives.differences import Differences
 from coopt.discipline_worker.derivatives.entries import Entries, GrowingPattern
+from coopt.discipline_worker.derivatives.estimate import Estimate
 from coopt.discipline_worker.derivatives.recent import key_of
 from coopt.discipline_worker.derivatives.runs import Runs
+from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls
 from coopt.numerics.sparse import Floats, Mask, Sparse
@@ -35,7 +37,10 @@ class FunctionEvaluator:
         self._box = Box.declared(layout)
         self._attach()
         self._runs = Runs(discipline, folder)
-        self._differences = Differences(self._runs, self._box, layout.outputs.size, discipline.step)
+        printed = self._runs.rounds_inputs or hasattr(discipline.function, "attach")
+        self._estimate = Estimate(layout.outputs.size, layout.inputs.size, printed)
+        self._differences = Differences(self._estimate, discipline.step)
+        self._site: Site | None = None  # of the last Jacobian
         self._jacobians = GrowingPattern((layout.outputs.size, layout.inputs.size))
         self._hessians = GrowingPattern((layout.inputs.size, layout.inputs.size), triangle=True)
         self._last_hessian: tuple[bytes, Entries] | None = None
@@ -45,14 +50,8 @@ class FunctionEvaluator:
         return self._runs.at(self._point(inputs)).values[:, None].copy()
 
     def jacobian(self, inputs: Floats) -> Sparse:
-        point = self._point(inputs)
-        given, missing = self._given(point)
-        if self._discipline.derivatives == "complex-step":
-            given = Entries.joined([given, self._complex_step(point, missing)])
-        parts = [given, self._differences.jacobian(point, self._differenced(missing))]
-        doubtful = self._differences.uncertainty()
-        self._jacobians.include(doubtful.rows, doubtful.columns)
-        return self._jacobians.matrix(self._finite(Entries.joined(parts), point, "Jacobian"))
+        site = self._visit(inputs)
+        return self._jacobians.matrix(self._estimate.jacobian(site))
 
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
         point = self._point(inputs)
@@ -76,31 +75,33 @@ class FunctionEvaluator:
 
     def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
         self._box = Box(*(np.array(a, np.float64).reshape(-1) for a in (lower, upper, magnitude)))
-        self._differences.box = self._box
         self._attach()
 
     def noise(self) -> Floats:
-        return self._differences.noise()[:, None]
+        if self._site is None:
+            return np.zeros((self._layout.outputs.size, 1))
+        return self._estimate.error(self._site)[:, None]
 
     def uncertainty(self) -> Sparse:
         """It has the very pattern of the last Jacobian."""
-        return self._jacobians.matrix(self._differences.uncertainty())
+        doubt = self._estimate.uncertainty(self._site) if self._site else Entries.joined([])
+        return self._jacobians.matrix(doubt)
 
     def sharpen(self, inputs: Floats) -> bool:
-        point = self._point(inputs)
-        return self._differences.sharpen(point, self._differenced(self._given(point)[1]))
+        return self._differences.sharpen(self._visit(inputs))
 
     def confirm(self, inputs: Floats) -> bool:
-        point = self._point(inputs)
-        return self._differences.confirm(point, self._differenced(self._given(point)[1]))
+        return self._differences.confirm(self._visit(inputs))
 
     def snapshot(self) -> dict[str, Any]:
         """Whatever decides which points are asked for next, as plain data."""
-        return {"checked": self._imaginary_part_checked, "steps": self._differences.snapshot()}
+        return {"checked": self._imaginary_part_checked, **self._differences.snapshot()}
 
     def restore(self, state: dict[str, Any]) -> None:
+        """Go on from a snapshot. The Jacobian at its point then needs no difference point."""
         self._imaginary_part_checked = state["checked"]
-        self._differences.restore(state["steps"])
+        self._differences.restore(state)
+        self._site = None
 
     def close(self) -> None:
         """End any run of a program that is still going."""
@@ -114,19 +115,22 @@ class FunctionEvaluator:
     def _point(self, inputs: Floats) -> Floats:
         return self._runs.rounded(np.array(inputs[:, 0], np.float64))
 
-    def _given(self, point: Floats) -> tuple[Entries, Mask]:
-        """The user's own entries, and the rows that they leave to us."""
-        given = self._runs.given_jacobian(point)
-        if given is None:
-            return Entries.joined([]), np.ones(self._layout.outputs.size, bool)
-        return given.entries, ~given.rows
-
-    def _differenced(self, missing: Mask) -> Mask:
-        return missing & (self._discipline.derivatives != "complex-step")
+    def _visit(self, inputs: Floats) -> Site:
+        """Have the whole Jacobian at `inputs` at hand, for no run if it is already."""
+        point, site = self._point(inputs), self._site
+        if site is None or site.box is not self._box or not np.array_equal(site.point, point):
+            exact, missing = Entries.joined([]), np.ones(self._layout.outputs.size, bool)
+            if (given := self._runs.given_jacobian(point)) is not None:
+                exact, missing = self._finite(given.entries, point, "Jacobian"), ~given.rows
+            if self._discipline.derivatives == "complex-step" and missing.any():
+                exact = Entries.joined([exact, self._complex_step(point, missing)])
+                missing = np.zeros_like(missing)
+            site = Site(self._runs, self._box, self._estimate.digits, point, missing, exact)
+        self._differences.update(site)
+        self._site = site
+        return site
 
     def _complex_step(self, point: Floats, rows: Mask) -> Entries:
-        if not rows.any():
-            return Entries.joined([])
         if not self._imaginary_part_checked:
             check_imaginary_part(self._runs, self._box, point, rows, self._layout)
             self._imaginary_part_checked = True

@@ -19,7 +19,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.discipline_worker.fingerprint import model_digest
 from coopt.numerics.sparse import Floats
-from coopt.protocol.errors import ProblemError
+from coopt.protocol.errors import EvaluationError, ProblemError
 
 # Iterates and trial points that are remembered, and how many Jacobians' worth of difference points.
 KEPT_POINTS = 256
@@ -51,6 +51,8 @@ class Runs:
             self._journal = Journal(path, discipline.name)
         self._rounded = getattr(discipline.function, "rounded", None)
         self.rounds_inputs = callable(self._rounded)
+        self.jobs = discipline.jobs
+        self._last_failure: FailedEvaluation | None = None
         self._points: Recent[Outcome] = Recent(KEPT_POINTS)
         self._probes: Recent[Outcome] = Recent(KEPT_JACOBIANS * (self._layout.inputs.size + 4))
         self._jacobians: Recent[GivenJacobian | FailedEvaluation] = Recent(KEPT_JACOBIANS)
@@ -61,7 +63,11 @@ class Runs:
             return point
         slots = self._layout.model_inputs
         seen = point.copy()
-        for name, value in self._rounded(slots.unpack(point)).items():
+        try:
+            rounded = self._rounded(slots.unpack(point))
+        except (EvaluationError, FailedEvaluation):
+            return point  # no deck holds it, as the run will say
+        for name, value in rounded.items():
             if name in slots.slices:
                 seen[slots.slices[name]] = np.ravel(value)
         return seen
@@ -77,7 +83,7 @@ class Runs:
 
     def probe(self, points: Iterable[Array]) -> Iterator[Array | None]:
         """The outputs at each difference point, already rounded, or None where it failed."""
-        jobs, remaining = self._discipline.jobs, iter(points)
+        jobs, remaining = self.jobs, iter(points)
         while batch := list(islice(remaining, 1 if jobs == 1 else jobs * ROUNDS_AHEAD)):
             keys = [key_of(point) for point in batch]
             known = {key: outcome for key in keys if (outcome := self._known(key))}
@@ -85,7 +91,17 @@ class Runs:
             for key, outcome in zip(new, self._run_all(list(new.values())), strict=True):
                 known[key] = outcome
                 self._probes.put(key, outcome, _size(outcome))
-            yield from (run.values if isinstance(run := known[key], Run) else None for key in keys)
+            for outcome in (known[key] for key in keys):
+                if isinstance(outcome, FailedEvaluation):
+                    self._last_failure = outcome
+                yield outcome.values if isinstance(outcome, Run) else None
+
+    def failure_beside(self, column: int) -> FailedEvaluation:
+        """The failure of a derivative, where each run that it needed has failed."""
+        assert self._last_failure is not None
+        last, label = self._last_failure, self._layout.model_inputs.label(column)
+        cause = f"no step for a derivative has an answer: {last.cause}"
+        return FailedEvaluation(last.discipline, cause, f'stepping "{label}": {last.detail}')
 
     def given_jacobian(self, point: Floats) -> GivenJacobian | None:
         """What the user's own Jacobian says, if there is one."""
@@ -108,7 +124,7 @@ class Runs:
     def _run_all(self, points: list[Array]) -> list[Outcome]:
         if len(points) < 2:
             return [self._run(point) for point in points]
-        return _side_by_side(self._run, points, self._discipline.jobs, self.cancel)
+        return _side_by_side(self._run, points, self.jobs, self.cancel)
 
     def _run(self, point: Array) -> Outcome:
         kind = "complex-step" if point.dtype.kind == "c" else "function"

@@ -1,0 +1,139 @@
+"""The Jacobian that differences have given so far, and how far it and the values can be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.derivatives import lines
+from coopt.discipline_worker.derivatives.digits import DOUBLE, Digits
+from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.saved import restored, saved
+from coopt.discipline_worker.derivatives.site import NEARBY, Site
+from coopt.discipline_worker.derivatives.steps import Steps
+from coopt.discipline_worker.derivatives.sweep import Sweep
+from coopt.numerics.sparse import Floats, Mask
+
+# Relative lengths of the lines that check a Jacobian, measure noise, and wake a flat output.
+CHECK_LENGTH, NOISE_LENGTH, WAKING_LENGTHS = 2e-4, 2e-3, (4e-3, 0.2)
+# A line is at least this many times the square root of the relative noise: a few forward steps.
+LINE_STEPS = 8
+# From this many inputs on, measuring the noise costs a tenth of a sweep and may save a whole one.
+MANY_INPUTS = 60
+# A change of noise by less than this factor is not worth a new Jacobian.
+WORTHWHILE = 4
+# Noise this many times that of double precision is a model's own.
+NOISY = 1e3
+
+
+@dataclass
+class Findings:
+    """What runs along lines have shown."""
+
+    noise: Floats
+    woken: Mask  # outputs that lay flat once, and had a long step tried on them
+    measured_at: Floats | None = None
+    vetted: bool = False  # whether a check or a measurement has backed the noise that we assume
+
+
+class Estimate:
+    """`printed` says that the function is a program, whose outputs are likely to be rounded."""
+
+    def __init__(self, outputs: int, inputs: int, printed: bool) -> None:
+        self.printed = printed
+        self.digits = Digits.unseen(outputs)
+        self.steps = Steps.untried(outputs, inputs)
+        self.findings = Findings(np.zeros(outputs), np.zeros(outputs, bool))
+        self.sweep: Sweep | None = None
+
+    def jacobian(self, site: Site) -> Entries:
+        return Entries.joined([site.exact, self.sweep.entries]) if self.sweep else site.exact
+
+    def noise(self, site: Site) -> Floats:
+        """Arithmetic loses digits of an output's terms, which may be far larger than their sum."""
+        terms = self.jacobian(site).absolute().times(np.abs(site.point), len(site.values))
+        arithmetic = self.digits.precision * (np.abs(site.values) + terms) / 2
+        printing = self.digits.quantum(site.values, printed=self.printed) / 2
+        return np.asarray(np.maximum(np.maximum(arithmetic, printing), self.findings.noise))
+
+    def error(self, site: Site) -> Floats:
+        """The noise, and what a deck's rounding of the inputs adds for whoever chose them."""
+        by_deck = self.jacobian(site).absolute().times(site.resolution / 2, len(site.values))
+        return self.noise(site) + by_deck
+
+    def uncertainty(self, site: Site) -> Entries:
+        """A noisy model's own derivatives are taken to be as noisy as its values."""
+        noise, noisy = self.noise(site), self.noisy(site)
+        parts = [self.steps.uncertainty(site, self.sweep, noise)] if self.sweep else []
+        if noisy.any() or site.resolution.any():
+            given = site.exact.where(site.exact.values != 0)
+            rows, columns, lengths = given.rows, given.columns, site.lengths[given.columns]
+            by_deck = self.steps.variation[rows] * site.resolution[columns] / lengths
+            parts.append(Entries(rows, columns, (2 * (noisy * noise)[rows] + by_deck) / lengths))
+        return Entries.joined(parts)
+
+    def noisy(self, site: Site) -> Mask:
+        size = np.abs(site.values) + self.steps.variation
+        return np.asarray(self.digits.rounded | (self.noise(site) > NOISY * DOUBLE * size))
+
+    def flat(self, site: Site) -> Mask:
+        """The differenced outputs with no slope that stands clear of the noise."""
+        if (sweep := self.sweep) is None:
+            return site.rows.copy()
+        clear = np.abs(sweep.slopes) > self.noise(site)[sweep.rows] * sweep.gain[sweep.columns]
+        return np.asarray(site.rows & (np.bincount(sweep.rows, clear, len(site.rows)) == 0))
+
+    def agrees(self, site: Site, tolerance: float) -> bool:
+        """Check the Jacobian along a line, in one run or two."""
+        noise, length = self.noise(site), self._line_length(site, CHECK_LENGTH)
+        self.findings.vetted = True
+        doubt = self.uncertainty(site)
+        return lines.agrees(site, self.jacobian(site), doubt, noise, length, tolerance)
+
+    def remeasure(self, site: Site) -> bool:
+        """Measure the noise, unless that was done nearby. True if it is not what was assumed."""
+        findings = self.findings
+        if site.is_near(findings.measured_at) or not len(site.box.free):
+            return False
+        before, length = self.noise(site), self._line_length(site, NOISE_LENGTH)
+        alive = self.digits.moved & site.rows & (site.values != 0) & ~self.digits.rounded
+        findings.noise = lines.measured_noise(site, self.jacobian(site), length, alive)
+        if len(site.box.free) >= MANY_INPUTS and (findings.noise > NOISY * before).any():
+            # Six runs underrate a few of many outputs, whose rows would then fill with noise.
+            again = lines.measured_noise(site, self.jacobian(site), length * 2**0.5, alive)
+            findings.noise = np.maximum(findings.noise, again)
+        findings.measured_at, findings.vetted = site.point, True
+        after = self.noise(site)
+        if (drowned := after > NOISY * before).any():  # their slopes so far say nothing
+            self.steps.forget(drowned)
+        return bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())
+
+    def wake(self, site: Site) -> Mask:
+        """Try long steps, once, on outputs that lie flat. Those that move may have been rounded."""
+        asleep = self.flat(site) & ~self.findings.woken & ~(self.noisy(site) & self.digits.moved)
+        self.findings.woken |= asleep
+        stirred = np.zeros_like(asleep)
+        for length in WAKING_LENGTHS:
+            if asleep.any() and (line := lines.walk(site, length, lines.CHECK_FRACTIONS, 1)):
+                stirred |= asleep & (line.changes[0] != 0)
+                switched_off = (site.values == 0) & self.digits.moved.any()  # as max(0, ...) is
+                asleep &= ~stirred & ~switched_off
+        return stirred
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "digits": saved(self.digits),
+            "steps": saved(self.steps),
+            "findings": saved(self.findings),
+            "sweep": saved(self.sweep) if self.sweep else None,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.digits = restored(Digits, state["digits"])
+        self.steps = restored(Steps, state["steps"])
+        self.findings = restored(Findings, state["findings"])
+        self.sweep = restored(Sweep, state["sweep"]) if state["sweep"] else None
+
+    def _line_length(self, site: Site, least: float) -> float:
+        relative = self.steps.relative_noise(site, self.noise(site))
+        return min(max(least, LINE_STEPS * float(relative.max(initial=0.0)) ** 0.5), NEARBY)

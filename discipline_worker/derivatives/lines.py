@@ -1,0 +1,138 @@
+"""A few runs along one line through all inputs: they test a Jacobian, or measure the noise.
+
+The measurement follows Moré and Wild, "Estimating computational noise": noise is what no smooth
+curve explains. Polynomials are fitted in place of their difference table, so that a failed run or a
+deck's rounding, which spoil equal spacing, do no harm.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.discipline_worker.derivatives.box import irregular
+from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.site import Site
+from coopt.numerics.sparse import Floats, Mask
+
+# Fractions of a line. Each list has spares for failed runs. None are equally spaced, which a
+# staircase could follow exactly.
+CHECK_FRACTIONS = (0.5, 1.0, 0.71, 0.37, 0.86)
+NOISE_FRACTIONS = (0.146, 0.341, 0.523, 0.658, 0.853, 1.0, 0.43, 0.76, 0.25, 0.93)
+NOISE_RUNS = 6
+# A check allows for third derivatives this many times the second, relative to the inputs' lengths.
+THIRD_DERIVATIVES = 100
+# A Jacobian is wrong if it misses by this many times its own uncertainty.
+MARGIN = 3
+# The error of a value, in standard deviations.
+DEVIATIONS = 2.5
+# A line is widened by this factor while an output hardly moves, up to this relative length.
+WIDENING = 12
+LONGEST = 0.3
+# Noise leaves a like residual to every fit. One that falls by these factors is a smooth curve's
+# (from one degree to the next, and over two) or a kink's (in the half of the line without it).
+ONE_DEGREE, TWO_DEGREES, WITHOUT_KINK = 30, 100, 1000
+# What looks like noise of this share of the values may be a model that is sharper than the line.
+SHARP = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Runs at `fractions` of `move`. `changes` is (runs, outputs), and `moves` (runs, inputs)."""
+
+    move: Floats
+    fractions: Floats
+    moves: Floats
+    changes: Floats
+
+    def unexplained(self, jacobian: Entries) -> Floats:
+        outputs = self.changes.shape[1]
+        return self.changes - [jacobian.times(move, outputs) for move in self.moves]
+
+
+def walk(site: Site, length: float, fractions: Sequence[float], runs: int) -> Line | None:
+    """`runs` successful runs along a line of this relative length, or None if too many fail."""
+    reach = np.maximum(length * site.lengths * irregular(len(site.point)), runs * site.resolution)
+    for side in (1, -1):
+        move = site.box.inwards(site.point, side * reach)
+        found: list[tuple[float, Floats, Floats]] = []
+        spare = list(fractions)
+        while 0 < (missing := runs - len(found)) <= len(spare):
+            asked, spare = spare[:missing], spare[missing:]
+            points = [site.moved(fraction * move) for fraction in asked]
+            for fraction, point, change in zip(asked, points, site.changes(points), strict=True):
+                if change is not None:
+                    found.append((fraction, point - site.point, change))
+        if len(found) == runs:
+            found.sort(key=lambda run: run[0])
+            return Line(move, *(np.array(part) for part in zip(*found, strict=True)))
+    return None
+
+
+def agrees(
+    site: Site, jacobian: Entries, doubt: Entries, noise: Floats, length: float, tolerance: float
+) -> bool:
+    """Whether the differenced rows predict the change along a line, in one run or two.
+
+    `doubt` is the Jacobian's uncertainty, and `tolerance` is relative to the sum of its terms.
+    """
+    outputs = len(noise)
+    for runs in (1, 2):
+        if (line := walk(site, length, CHECK_FRACTIONS, runs)) is None:
+            break
+        allowed = tolerance * jacobian.absolute().times(np.abs(line.move), outputs)
+        squares = Entries(doubt.rows, doubt.columns, doubt.values**2).times(line.move**2, outputs)
+        allowed += MARGIN * np.sqrt(squares) + 4 * runs * noise / line.fractions[0]
+        slopes = line.unexplained(jacobian) / line.fractions[:, None]
+        miss = slopes[0]
+        if runs == 2:
+            bend = (slopes[1] - slopes[0]) / (line.fractions[1] - line.fractions[0])
+            miss = miss - bend * line.fractions[0]
+            allowed += min(THIRD_DERIVATIVES * length / 6, 0.1) * np.abs(bend)
+        if (np.abs(miss) <= allowed)[site.rows].all():
+            return True
+    return line is None
+
+
+def measured_noise(site: Site, jacobian: Entries, length: float, alive: Mask) -> Floats:
+    """Each output's error. The line grows until it has moved those that are known to be `alive`."""
+    noise = np.zeros(len(alive))
+    open_ = np.ones(len(alive), bool)
+    while (line := walk(site, length, NOISE_FRACTIONS, NOISE_RUNS)) is not None:
+        estimate, decided = _noise_along(line, jacobian)
+        spread = np.abs(line.changes).max(axis=0)
+        sharp = open_ & (estimate > SHARP * np.maximum(spread, np.abs(site.values)))
+        if sharp.any() and (short := walk(site, length * 1e-3, NOISE_FRACTIONS, NOISE_RUNS)):
+            closer, usable = _noise_along(short, jacobian)
+            estimate = np.where(sharp & usable, closer, estimate)
+        noise = np.where(open_, estimate, noise)
+        open_ &= ~decided & (alive | (spread > 0))
+        length *= WIDENING
+        if not open_.any() or length > LONGEST:
+            break
+    return noise
+
+
+def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Mask]:
+    """The noise, and whether the line moved each output enough to show it."""
+    outputs = line.changes.shape[1]
+    at = np.concatenate([[0.0], line.fractions])
+    changes = np.vstack([np.zeros(outputs), line.changes])
+    gaps = np.diff(np.sort(changes, axis=0), axis=0)
+    repeats = gaps == 0
+    treads = repeats[0] + (repeats[1:] & ~repeats[:-1]).sum(axis=0)
+    riser = np.where(repeats, np.inf, gaps).min(axis=0)
+    for run, (fraction, move) in enumerate(zip(line.fractions, line.moves, strict=True), 1):
+        changes[run] -= jacobian.times(move - fraction * line.move, outputs)
+    quadratic, cubic, quartic = (_scatter(at, changes, degree) for degree in (2, 3, 4))
+    halves = np.minimum(_scatter(at[:4], changes[:4], 2), _scatter(at[3:], changes[3:], 2))
+    smooth = (cubic > ONE_DEGREE * quartic) | (quadratic > TWO_DEGREES * quartic)
+    scattered = np.where(smooth | (cubic > WITHOUT_KINK * halves), 0.0, DEVIATIONS * cubic)
+    varied = repeats.sum(axis=0) <= 1
+    return np.where(treads >= 2, riser / 2, scattered * varied), varied | (treads >= 2)
+
+
+def _scatter(at: Floats, values: Floats, degree: int) -> Floats:
+    """The standard deviation of each column about its best polynomial."""
+    unexplained = np.linalg.qr(np.vander(at, degree + 1), mode="complete")[0][:, degree + 1 :]
+    return np.asarray(np.sqrt(np.mean((unexplained.T @ values) ** 2, axis=0)))
