@@ -17,18 +17,20 @@ Routine = Callable[..., Floats]
 
 # A row with more entries than this needs as many forward sweeps, where one reverse sweep would do.
 DENSE_ROW = 40
+# In a longer function, merging repeated expressions takes longer than it saves in a run.
+WORTH_MERGING = 2_000
 
 
 class LaneByLane:
     """Calls a CasADi function with one output on each lane, through buffers that copy nothing."""
 
     def __init__(self, function: Any) -> None:
-        self.function = function
+        self._function = function
         self._buffer, self._run = function.buffer()
 
     def __call__(self, *arguments: Floats) -> Floats:
         by_lane = [np.array(argument.T, np.float64, order="C") for argument in arguments]
-        results = np.empty((len(by_lane[0]), self.function.nnz_out(0)))
+        results = np.empty((len(by_lane[0]), self._function.nnz_out(0)))
         for lane, result in enumerate(results):
             for k, argument in enumerate(by_lane):
                 self._buffer.set_arg(k, memoryview(argument[lane]))
@@ -41,7 +43,9 @@ class CasadiTrace:
     """Derivatives are built on first use, so that an attempt at a trace is cheap."""
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
-        self._traced = expressions(discipline, symbolic)
+        self._traced = traced = expressions(discipline, symbolic)
+        arguments = [traced.inputs, traced.parameters]
+        self._function = casadi.Function("traced", arguments, [traced.outputs])
 
     def values(self, inputs: Floats, parameters: Floats) -> Floats:
         return self._values(inputs, parameters)
@@ -60,43 +64,46 @@ class CasadiTrace:
 
     @property
     def instructions(self) -> int:
-        """Of the values and both derivatives."""
-        routines = self._values, self._jacobian[1], self._hessian[1]
-        return sum(routine.function.n_instructions() for routine in routines)
+        return int(self._function.n_instructions())
 
     @cached_property
     def vectorised(self) -> "CasadiTrace":
-        """The same trace, evaluated in vector lanes."""
-        from coopt.discipline_worker.tracing.tapes import vectorised
+        """The same trace, evaluated in vector lanes if the kernel knows all its instructions."""
+        from coopt.discipline_worker.tracing.tapes import tapes
 
-        twin: Any = copy.copy(self)
-        twin._values = vectorised(self._values.function) or self._values
-        for name in ("_jacobian", "_hessian"):
-            pattern, routine = getattr(self, name)
-            setattr(twin, name, (pattern, vectorised(routine.function) or routine))
+        twin = copy.copy(self)
+        if derivatives := tapes(self._function):
+            twin._values, twin._jacobian, twin._hessian = derivatives
         return twin
 
-    def _routine(self, result: Any, *more_arguments: Any) -> LaneByLane:
+    def _routine(self, result: Any, *more_arguments: Any) -> Routine:
         arguments = [self._traced.inputs, self._traced.parameters, *more_arguments]
-        return LaneByLane(casadi.Function("traced", arguments, [result], {"cse": True}))
+        options = {"cse": self.instructions <= WORTH_MERGING}
+        return LaneByLane(casadi.Function("traced", arguments, [result], options))
 
     @cached_property
-    def _values(self) -> LaneByLane:
-        return self._routine(self._traced.outputs)
+    def _values(self) -> Routine:
+        return LaneByLane(self._function)
 
     @cached_property
-    def _reported(self) -> tuple[Slots, LaneByLane]:
+    def _reported(self) -> tuple[Slots, Routine]:
         reported = self._traced.reported
         flat = casadi.vertcat(casadi.SX(0, 1), *(flat for flat, _ in reported.values()))
         return Slots({name: shape for name, (_, shape) in reported.items()}), self._routine(flat)
 
     @cached_property
-    def _jacobian(self) -> tuple[Pattern, LaneByLane]:
-        jacobian = casadi.jacobian(self._traced.outputs, self._traced.inputs)
-        return _pattern(jacobian), self._routine(jacobian)
+    def _jacobian(self) -> tuple[Pattern, Routine]:
+        outputs, inputs = self._traced.outputs, self._traced.inputs
+        rows = np.array(casadi.jacobian_sparsity(outputs, inputs).row(), np.int64)
+        dense = np.bincount(rows, minlength=outputs.numel()) > DENSE_ROW
+        parts = [np.flatnonzero(part).tolist() for part in (~dense, dense)]
+        jacobian = casadi.vertcat(*(casadi.jacobian(outputs[part, 0], inputs) for part in parts))
+        stacked, original = _pattern(jacobian), np.array(parts[0] + parts[1], np.int64)
+        pattern = Pattern(stacked.shape, original[stacked.rows], stacked.columns)
+        return pattern, self._routine(jacobian)
 
     @cached_property
-    def _hessian(self) -> tuple[Pattern, LaneByLane]:
+    def _hessian(self) -> tuple[Pattern, Routine]:
         weights = casadi.SX.sym("w", self._traced.outputs.numel())
         hessian, _ = casadi.hessian(casadi.dot(weights, self._traced.outputs), self._traced.inputs)
         triangle = casadi.tril(hessian)

@@ -20,8 +20,8 @@ MOST_LANES = 32
 # Small disciplines fit in cache anyway, so their batches grow to this many inputs and outputs.
 BATCH_ENTRIES = 32_768
 # Loading numba and its kernels takes half a second. Batching repays that in a typical run once
-# this many instructions run in each iteration, or once this many lanes each cost Python calls.
-PAYING_INSTRUCTIONS = 300_000
+# the lanes' functions have this many instructions in all, or once this many lanes each cost Python calls.
+PAYING_INSTRUCTIONS = 15_000
 PAYING_LANES = 48
 # A function that needs this many traces is worth a line in the log.
 MANY_TRACES = 4
@@ -82,7 +82,7 @@ def traced_evaluators(disciplines: Sequence[Discipline], batch: bool | None) -> 
     for traced, members in groups:
         traced.lanes += len(members)
         batched = members[0].derivatives == "casadi" and (
-            _batching_pays(traced, len(members)) if batch is None else batch
+            _batching_pays(traced) if batch is None else batch
         )
         trace = traced.trace.vectorised if batched else traced.trace
         evaluators += [TracedEvaluator(m, trace, traced.symbolic, batched) for m in _cut(members)]
@@ -173,9 +173,9 @@ def _tracer(discipline: Discipline) -> Callable[[Discipline, Sequence[str]], Any
     return CasadiTrace
 
 
-def _batching_pays(traced: _Traced, lanes: int) -> bool:
+def _batching_pays(traced: _Traced) -> bool:
     pays = traced.lanes >= PAYING_LANES or (
-        lanes > 1 and traced.lanes * traced.trace.instructions >= PAYING_INSTRUCTIONS
+        traced.lanes * traced.trace.instructions >= PAYING_INSTRUCTIONS
     )
     if pays and importlib.util.find_spec("numba") is None:
         log.warning('Scenarios would run faster in batches, which need pip install ".[casadi]"')

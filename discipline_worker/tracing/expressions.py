@@ -102,7 +102,7 @@ def _read(value: Any) -> tuple[Any, Shape] | None:
     except (TypeError, ValueError):
         return None
     shape = tuple(getattr(value, "shape", (flat.numel(),) if np.iterable(value) else ()))
-    if isinstance(value, SX | casadi.DM) and shape[1] == 1:
+    if isinstance(value, SX | casadi.DM) and shape[1:] == (1,):
         shape = () if shape[0] == 1 else shape[:1]
     return flat, shape
 
@@ -202,7 +202,7 @@ def _explained(
     name, last = discipline.name, failures[-1]
     otherwise = 'or choose derivatives="finite-difference"'
     error: Exception
-    if any("truth value" in str(failure) and "CasADi" in str(failure) for failure in failures[-1:]):
+    if "truth value of a CasADi" in str(last):
         error = ProblemError(
             f"{name}: its function branches on a variable (if, while, max, min), which cannot be "
             f"traced. Use np.where, np.maximum or casadi.if_else, {otherwise}"
@@ -216,7 +216,7 @@ def _explained(
     elif declared := [e for e in (plain, *failures[::-1]) if isinstance(e, ProblemError)]:
         return declared[0]
     elif isinstance(plain, Exception) and not isinstance(plain, EvaluationError):
-        error = DisciplineError(f"{name}: its function raised {plain!r}", name)
+        error = DisciplineError(f"{name}: its function raised {type(plain).__name__}", name)
         last = plain
     else:
         error = ProblemError(

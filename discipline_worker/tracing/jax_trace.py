@@ -155,4 +155,4 @@ def _explained(name: str, error: Exception) -> Exception:
             f"{name}: its function needs a variable's value, which cannot be traced. Use jax.numpy "
             f"in place of numpy and math, {otherwise}"
         )
-    return DisciplineError(f"{name}: its function raised {error!r}", name)
+    return DisciplineError(f"{name}: its function raised {type(error).__name__}", name)

@@ -122,8 +122,11 @@ class Entries(_Symbolic, np.ndarray[Any, Any]):
             return sparse_product(other.T, self.T).T
         return np.matmul(self, other)
 
-    def astype(self, *_: Any, **__: Any) -> Any:
-        return self.copy()
+    def astype(self, dtype: Any, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
+        """Symbols count as floats, except to a check such as CasADi's for whether they are."""
+        if np.dtype(dtype).kind == "f" and "casting" not in options:
+            return self.copy()
+        return super().astype(dtype, *rest, **options)
 
 
 def entries(flat: Any, shape: tuple[int, ...]) -> Any:

@@ -1,27 +1,50 @@
-"""Reads the instruction tape out of a CasADi function."""
+"""Reads the instruction tape out of a CasADi function, and CasADi's rules of differentiation."""
 
+from functools import cache
 from typing import Any
 
 import casadi
 import numpy as np
 
-from coopt.numerics.batched.interpreter import Tape
-from coopt.numerics.batched.operations import Op
+from coopt.numerics.batched.differentiation import Derivatives, differentiated
+from coopt.numerics.batched.operations import BINARY, Op
+
+_OURS = {getattr(casadi, f"OP_{op.name}"): op for op in Op}
 
 
-def vectorised(function: Any) -> Tape | None:
-    """The function as a tape for the vector kernel, or None if it has an instruction we lack."""
+def tapes(function: Any) -> Derivatives | None:
+    """A function and its derivatives for the vector kernel. None if we lack an instruction."""
+    tape = _tape(function)
+    if tape is None:
+        return None
+    present = {*np.unique(tape[:, 0]).tolist(), Op.ADD, Op.SUB, Op.NEG}
+    rules = {op: _rule(op) for op in present if op > Op.CONST}
+    return differentiated(tape, function.nnz_in(0), function.nnz_out(0), rules)
+
+
+@cache
+def _rule(op: int) -> Any:
+    """The tape of one operation's first and second derivatives by its two operands."""
+    code, operands = getattr(casadi, f"OP_{Op(op).name}"), casadi.SX.sym("operand", 2)
+    if op in BINARY:
+        result = casadi.SX.binary(code, operands[0], operands[1])
+    else:
+        result = casadi.SX.unary(code, operands[0])
+    second, first = casadi.hessian(result, operands)
+    partials = casadi.vertcat(first, second[0, 0], second[0, 1], second[1, 1])
+    return _tape(casadi.Function("rule", [operands], [casadi.densify(partials)]))
+
+
+def _tape(function: Any) -> Any:
     theirs = _serialised(function)
     if theirs is None:
-        theirs = np.array([_instruction(function, k) for k in range(function.n_instructions())])
-    codes = np.full(theirs[:, 0].max(initial=0) + 1, -1, np.int32)
-    for op in Op:
-        if (code := getattr(casadi, f"OP_{op.name}", len(codes))) < len(codes):
-            codes[code] = op
-    instructions = np.column_stack([codes[theirs[:, 0]], theirs[:, 1:]])
-    if (instructions[:, 0] < 0).any():
+        theirs = [_instruction(function, k) for k in range(function.n_instructions())]
+    tape = np.array(theirs, np.int32).reshape(-1, 4)
+    codes, which = np.unique(tape[:, 0], return_inverse=True)
+    if not _OURS.keys() >= set(codes.tolist()):
         return None
-    return Tape(instructions, function.sz_w(), function.nnz_out(0))
+    tape[:, 0] = np.array([_OURS[code] for code in codes.tolist()])[which]
+    return tape
 
 
 def _instruction(function: Any, k: int) -> list[int]:

@@ -33,11 +33,11 @@ class Tape:
     of its value. There are up to three arguments.
     """
 
-    def __init__(self, instructions: Any, slots: int, results: int) -> None:
+    def __init__(self, instructions: Any) -> None:
         self._instructions = np.array(instructions, np.int32, order="C")
         self._constants = self._instructions.view(np.float64)
-        self._slots = vectors(slots)
-        self._results = results
+        self._slots = vectors(self._instructions[:, 1].max(initial=0) + 1)
+        self._results = int((self._instructions[:, 0] == Op.OUTPUT).sum())
 
     def __call__(self, *arguments: Floats) -> Floats:
         results = np.empty((self._results, arguments[0].shape[1]))

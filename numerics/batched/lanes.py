@@ -21,6 +21,8 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = types.int64
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_PART = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -34,17 +36,20 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the code on disk if there is a folder to write to."""
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, which Python cannot call. It allocates nothing, so counts no references."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", forceinline=True, **options)(function)
+    """A part of a kernel, compiled into it. Python cannot call it, and it may not allocate."""
+    return numba.njit(forceinline=True, **_PART)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A helper with so many callers that a copy in each would take long to compile."""
+    return numba.njit(**_PART)(function)
 
 
 def vectors(count: int) -> Floats:

@@ -10,3 +10,9 @@ Op = IntEnum(  # type: ignore[misc]
     LT LE EQ NE NOT AND OR FLOOR CEIL FMOD SIGN COPYSIGN FMIN FMAX ASSIGN""".split(),  # noqa: SIM905
     start=0,
 )
+
+BINARY = frozenset(
+    Op[name]
+    for name in """ADD SUB MUL DIV IF_ELSE_ZERO POW CONSTPOW ATAN2 HYPOT LT LE EQ NE AND OR FMOD
+    COPYSIGN FMIN FMAX""".split()  # noqa: SIM905
+)

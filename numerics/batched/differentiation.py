@@ -1,0 +1,292 @@
+"""Makes the tapes of a function's sparse Jacobian and Hessian from its own, with no colouring.
+
+Each node carries a list of terms, and hands them to its neighbours by the chain rule. So the work
+follows the entries that exist, and a dense row or column costs only its own length. The Hessian is
+by edge pushing (Gower and Mello, "A new framework for the computation of Hessians").
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coopt.numerics.batched.graph import (
+    ADD,
+    CONST,
+    FIRST_VARIABLE,
+    IF_ELSE_ZERO,
+    MUL,
+    ONE,
+    SUB,
+    ZERO,
+    combined,
+    fields,
+    leaf,
+    new_graph,
+    replay,
+    tape_of,
+)
+from coopt.numerics.batched.interpreter import Tape
+from coopt.numerics.batched.lanes import helper, kernel, subroutine
+from coopt.numerics.batched.operations import Op
+from coopt.numerics.sparse import Indices, Pattern
+
+# Room for nodes and terms, for each instruction. Sparse models take half. It grows as needed.
+ROOM = 16
+WEIGHTS = np.int64(2)  # the Hessian's third argument
+GRADIENT, ROWS, PAIRS = np.arange(3)  # a node's lists
+
+
+class Derivatives(NamedTuple):
+    values: Tape
+    jacobian: tuple[Pattern, Tape]
+    hessian: tuple[Pattern, Tape]  # the lower triangle, of the outputs times the third argument
+
+
+class _Terms(NamedTuple):
+    """Linked lists of (key, node of the value, next term), in which a key may repeat."""
+
+    heads: Any  # (3 lists, nodes)
+    links: Any
+    size: Any
+    met: Any  # by key, for merging
+
+
+def differentiated(
+    tape: Any, variables: int, outputs: int, rules: Mapping[int, Any]
+) -> Derivatives:
+    """Derivatives by the first argument.
+
+    `rules` has a tape for each operation f(a, b), from (a, b) to (f_a, f_b, f_aa, f_ab, f_bb).
+    """
+    by_op = [rules.get(op, tape[:0]) for op in range(len(Op))]
+    rule_starts, all_rules = np.cumsum([0, *map(len, by_op)]), np.concatenate(by_op)
+    most = FIRST_VARIABLE + variables + 2 * len(tape)
+    room = ROOM * (len(tape) + variables + 16)
+    while True:
+        graph, results = new_graph(variables, room), np.zeros(outputs, np.int64)
+        terms = _Terms(
+            np.zeros((3, most), np.int64),
+            np.zeros((room, 3), np.int32),
+            np.ones(1, np.int64),
+            np.zeros(most + outputs, np.int64),
+        )
+        slots = np.zeros(max(len(tape), len(all_rules)) + 1, np.int64)
+        partials, by_node = np.zeros((most, 5), np.int64), np.zeros((4, most), np.int64)
+        arguments = tape, all_rules, rule_starts, variables, results
+        _differentiate(graph, terms, *arguments, slots, partials, by_node)
+        if max(graph.size[0], terms.size[0]) < room - 1:
+            break
+        room *= 4
+
+    def matrix(kind: int, height: int, first_key: int) -> tuple[Pattern, Tape]:
+        owners, keys, values = _listed(terms, terms.heads[kind, FIRST_VARIABLE:][:variables])
+        rows, columns = (keys, owners) if kind == ROWS else (owners, keys - first_key)
+        order = np.lexsort((columns, rows))
+        pattern = Pattern((height, variables), rows[order], columns[order])
+        return pattern, Tape(tape_of(graph, values[order]))
+
+    return Derivatives(
+        Tape(tape_of(graph, results)),
+        matrix(ROWS, outputs, 0),
+        matrix(PAIRS, variables, FIRST_VARIABLE),
+    )
+
+
+def _listed(terms: _Terms, heads: Indices) -> tuple[Indices, Indices, Indices]:
+    """The owner, key and value of each term in the lists that begin at `heads`."""
+    found = [np.zeros((0, 3), np.int64)]
+    owners = np.flatnonzero(heads)
+    at = heads[owners]
+    while len(at):
+        links = terms.links[at]
+        found.append(np.column_stack([owners, links[:, :2]])[links[:, 1] != ZERO])
+        owners, at = owners[links[:, 2] > 0], links[links[:, 2] > 0, 2]
+    owners, keys, values = np.concatenate(found).T
+    return owners, keys, values
+
+
+@kernel
+def _differentiate(
+    graph: Any,
+    terms: Any,
+    tape: Any,
+    rules: Any,
+    rule_starts: Any,
+    variables: int,
+    results: Any,
+    slots: Any,
+    partials: Any,
+    by_node: Any,
+) -> None:
+    reads, feeds, adjoints, operands = by_node[0], by_node[1], by_node[2], by_node[3]
+    replay(graph, tape, slots, operands[:0], results)
+    first, end = FIRST_VARIABLE + variables, graph.size[0]
+    for node in range(FIRST_VARIABLE, first):
+        reads[node] = 1 << node % 64
+    for node in range(first, end):
+        op, a, b = fields(graph.nodes, node)
+        if op > CONST and reads[a] | reads[b]:
+            reads[node], operands[0], operands[1] = reads[a] | reads[b], a, b
+            rule = rules[rule_starts[op] : rule_starts[op + 1]]
+            replay(graph, rule, slots, operands[:2], partials[node])
+            if op == IF_ELSE_ZERO:
+                partials[node, 1] = combined(graph, op, a, ONE)
+            if not reads[a]:
+                partials[node, 0] = partials[node, 2] = partials[node, 3] = ZERO
+            if not reads[b]:
+                partials[node, 1] = partials[node, 3] = partials[node, 4] = ZERO
+    for row in range(len(results)):
+        node = results[row]
+        feeds[node] |= 1 << row % 64
+        _add(terms, ROWS, node, row, ONE)
+        adjoints[node] = _plus(graph, adjoints[node], leaf(graph, WEIGHTS, row))
+    _jacobian(graph, terms, partials, first, end, reads, feeds, variables < len(results))
+    for node in range(end - 1, FIRST_VARIABLE - 1, -1):
+        _merge(graph, terms, PAIRS, node)
+        if node >= first and reads[node] and graph.nodes[node, 0] > CONST:
+            _push_pairs(graph, terms, node, partials[node], adjoints)
+
+
+@helper
+def _jacobian(
+    graph: Any, terms: Any, partials: Any, first: int, end: int, reads: Any, feeds: Any, tall: bool
+) -> None:
+    """Go forwards through nodes that read fewer variables than they feed outputs, then backwards.
+
+    Both sets are kept as 64 bits, which keeps their sizes in order along every path.
+    """
+    for node in range(end - 1, first - 1, -1):
+        if reads[node]:
+            feeds[graph.nodes[node, 2]] |= feeds[node]
+            feeds[graph.nodes[node, 3]] |= feeds[node]
+    for node in range(FIRST_VARIABLE, end):
+        if node < first:
+            _add(terms, GRADIENT, node, node, ONE)
+        elif reads[node] and _goes_forwards(reads[node], feeds[node], tall):
+            for side in range(2):
+                operand = np.int64(graph.nodes[node, 2 + side])
+                _hand_on(graph, terms, GRADIENT, operand, node, partials[node, side])
+            _merge(graph, terms, GRADIENT, node)
+    for node in range(end - 1, FIRST_VARIABLE - 1, -1):
+        _merge(graph, terms, ROWS, node)
+        if node < first or not reads[node]:
+            continue
+        if _goes_forwards(reads[node], feeds[node], tall):
+            term = terms.heads[GRADIENT, node]
+            while term:
+                variable, value, term = _term(terms, term)
+                _hand_on(graph, terms, ROWS, node, variable, value)
+        else:
+            for side in range(2):
+                operand = np.int64(graph.nodes[node, 2 + side])
+                _hand_on(graph, terms, ROWS, node, operand, partials[node, side])
+
+
+@subroutine
+def _goes_forwards(reads: int, feeds: int, tall: bool) -> bool:
+    if tall and feeds == -1:
+        return True
+    while reads and feeds:
+        reads &= reads - 1
+        feeds &= feeds - 1
+    return feeds != 0
+
+
+@helper
+def _push_pairs(graph: Any, terms: Any, node: int, partials: Any, adjoints: Any) -> None:
+    """Replace `node` by its operands in the Hessian. A pair is listed under its later node."""
+    _, a, b = fields(graph.nodes, node)
+    adjoint, f_a, f_b = adjoints[node], partials[0], partials[1]
+    term = terms.heads[PAIRS, node]
+    while term:
+        other, value, term = _term(terms, term)
+        by_a, by_b = _times(graph, value, f_a), _times(graph, value, f_b)
+        if other == node:
+            _add(terms, PAIRS, a, a, _times(graph, by_a, f_a))
+            _add(terms, PAIRS, b, b, _times(graph, by_b, f_b))
+            _add_pair(graph, terms, a, b, _times(graph, by_a, f_b))
+        else:
+            _add_pair(graph, terms, a, other, by_a)
+            _add_pair(graph, terms, b, other, by_b)
+    _add(terms, PAIRS, a, a, _times(graph, adjoint, partials[2]))
+    _add_pair(graph, terms, a, b, _times(graph, adjoint, partials[3]))
+    _add(terms, PAIRS, b, b, _times(graph, adjoint, partials[4]))
+    adjoints[a] = _plus(graph, adjoints[a], _times(graph, adjoint, f_a))
+    adjoints[b] = _plus(graph, adjoints[b], _times(graph, adjoint, f_b))
+
+
+@subroutine
+def _add_pair(graph: Any, terms: Any, one: int, other: int, value: int) -> None:
+    """An entry and its mirror image, which on the diagonal are in one place."""
+    if one == other:
+        value = _plus(graph, value, value)
+    _add(terms, PAIRS, one if one > other else other, other if one > other else one, value)
+
+
+@helper
+def _term(terms: Any, term: int) -> Any:
+    links = terms.links
+    return np.int64(links[term, 0]), np.int64(links[term, 1]), np.int64(links[term, 2])
+
+
+@subroutine
+def _add(terms: Any, kind: int, node: int, key: int, value: int) -> None:
+    term = terms.size[0]
+    if value != ZERO and term < len(terms.links):
+        terms.links[term, 0], terms.links[term, 1] = key, value
+        terms.links[term, 2], terms.heads[kind, node] = terms.heads[kind, node], term
+        terms.size[0] += 1
+
+
+@subroutine
+def _hand_on(graph: Any, terms: Any, kind: int, source: int, target: int, factor: int) -> None:
+    term = terms.heads[kind, source]
+    while term and factor != ZERO:
+        key, value, term = _term(terms, term)
+        _add(terms, kind, target, key, _times(graph, value, factor))
+
+
+@subroutine
+def _merge(graph: Any, terms: Any, kind: int, node: int) -> None:
+    """Add up the terms of one list that have the same key."""
+    term, previous = terms.heads[kind, node], ZERO
+    while term:
+        key, value, following = _term(terms, term)
+        kept = terms.met[key]
+        if kept:
+            terms.links[kept, 1] = _plus(graph, np.int64(terms.links[kept, 1]), value)
+            terms.links[previous, 2] = following
+        else:
+            terms.met[key], previous = term, term
+        term = following
+    term = terms.heads[kind, node]
+    while term:
+        key, _, term = _term(terms, term)
+        terms.met[key] = 0
+
+
+@subroutine
+def _times(graph: Any, a: int, b: int) -> Any:
+    """A condition stays outermost, so that a branch that is not taken may hold NaN."""
+    condition = ONE
+    for _ in range(2):
+        negative = graph.nodes[a, 0] == Op.NEG
+        op, guard, inner = fields(graph.nodes, np.int64(graph.nodes[a, 2]) if negative else a)
+        if op == IF_ELSE_ZERO:
+            a = combined(graph, SUB, ZERO, inner) if negative else inner
+            same = condition == ONE or condition == guard
+            condition = guard if same else combined(graph, IF_ELSE_ZERO, condition, guard)
+        a, b = b, a
+    product = combined(graph, MUL, a, b)
+    return product if condition == ONE else combined(graph, IF_ELSE_ZERO, condition, product)
+
+
+@subroutine
+def _plus(graph: Any, a: int, b: int) -> Any:
+    """Terms under one condition stay under it."""
+    op_a, guard_a, inner_a = fields(graph.nodes, a)
+    op_b, guard_b, inner_b = fields(graph.nodes, b)
+    if op_a == IF_ELSE_ZERO and op_b == IF_ELSE_ZERO and guard_a == guard_b:
+        return combined(graph, IF_ELSE_ZERO, guard_a, combined(graph, ADD, inner_a, inner_b))
+    return combined(graph, ADD, a, b)

@@ -1,0 +1,192 @@
+"""A graph of scalar expressions that holds each one once, between a tape and a new tape.
+
+A node is its row's number, and comes after its operands. A row is an instruction whose target
+field links the nodes in one hash bucket.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from coopt.numerics.batched.lanes import helper, kernel, subroutine
+from coopt.numerics.batched.operations import Op
+
+ZERO, ONE = np.int64(0), np.int64(1)
+FIRST_VARIABLE = 2
+
+# numba compiles a function anew for each Python int that it is given, but not for these.
+INPUT, OUTPUT, CONST, ADD, SUB, MUL, NEG, IF_ELSE_ZERO = np.array(
+    [Op.INPUT, Op.OUTPUT, Op.CONST, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.IF_ELSE_ZERO], np.int64
+)
+
+
+class Graph(NamedTuple):
+    nodes: Any
+    numbers: Any  # the same memory as floats, where column 1 is a constant's value
+    buckets: Any
+    size: Any  # one number. It stops at the last row if the graph outgrows its room
+
+
+def new_graph(variables: int, room: int) -> Graph:
+    """The constants 0 and 1, and then the entries of the first argument."""
+    nodes = np.zeros((room, 4), np.int32)
+    size = FIRST_VARIABLE + variables
+    nodes[:FIRST_VARIABLE, 0] = CONST
+    nodes.view(np.float64)[ONE, 1] = 1
+    nodes[FIRST_VARIABLE:size, 0] = INPUT
+    nodes[FIRST_VARIABLE:size, 3] = np.arange(variables)
+    buckets = np.zeros(1 << (room // 4).bit_length(), np.int32)
+    return Graph(nodes, nodes.view(np.float64), buckets, np.array([size]))
+
+
+@helper
+def fields(rows: Any, k: int) -> Any:
+    """An instruction's operation and operands."""
+    return np.int64(rows[k, 0]), np.int64(rows[k, 2]), np.int64(rows[k, 3])
+
+
+@subroutine
+def _stored(graph: Any, op: int, a: int, b: int) -> Any:
+    mixed = ((a * 1_000_003 + b) * 64 + op) * 0x2545F4914F6CDD1D
+    bucket = (mixed >> 32) & (len(graph.buckets) - 1)
+    node = np.int64(graph.buckets[bucket])
+    while node:
+        if graph.nodes[node, 0] == op and graph.nodes[node, 2] == a and graph.nodes[node, 3] == b:
+            return node
+        node = np.int64(graph.nodes[node, 1])
+    node = graph.size[0]
+    if node == len(graph.nodes) - 1:
+        return ZERO
+    graph.size[0] += 1
+    graph.nodes[node, 0], graph.nodes[node, 1] = op, graph.buckets[bucket]
+    graph.nodes[node, 2], graph.nodes[node, 3] = a, b
+    graph.buckets[bucket] = node
+    return node
+
+
+@subroutine
+def _signed(graph: Any, negative: bool, node: int) -> Any:
+    if not negative or node == ZERO:
+        return node
+    op, a, _ = fields(graph.nodes, node)
+    return a if op == NEG else _stored(graph, NEG, node, node)
+
+
+@subroutine
+def _constant(graph: Any, value: float) -> Any:
+    size = abs(value)
+    if size == 0 or size == 1:
+        return _signed(graph, value < 0, np.int64(size))
+    spare = len(graph.nodes) - 1
+    graph.numbers[spare, 1] = size
+    _, low, high = fields(graph.nodes, spare)
+    return _signed(graph, value < 0, _stored(graph, CONST, low, high))
+
+
+@subroutine
+def combined(graph: Any, op: int, a: int, b: int) -> Any:
+    """The node of an operation. Signs move outwards, where they cancel or become subtractions."""
+    if op == NEG:
+        return _signed(graph, op == NEG, a)
+    if op != ADD and op != SUB and op != MUL:
+        return ZERO if op == IF_ELSE_ZERO and b == ZERO else _stored(graph, op, a, b)
+    minus_a, minus_b = graph.nodes[a, 0] == NEG, graph.nodes[b, 0] == NEG
+    a, b = (
+        np.int64(graph.nodes[a, 2] if minus_a else a),
+        np.int64(graph.nodes[b, 2] if minus_b else b),
+    )
+    minus_b ^= op == SUB
+    if a > b:
+        a, b, minus_a, minus_b = b, a, minus_b, minus_a
+    if graph.nodes[a, 0] == CONST and graph.nodes[b, 0] == CONST:
+        x = -graph.numbers[a, 1] if minus_a else graph.numbers[a, 1]
+        y = -graph.numbers[b, 1] if minus_b else graph.numbers[b, 1]
+        return _constant(graph, x * y if op == MUL else x + y)
+    if op == MUL:
+        product = ZERO if a == ZERO else b if a == ONE else _stored(graph, MUL, a, b)
+        return _signed(graph, minus_a != minus_b, product)
+    if a == ZERO:
+        return _signed(graph, minus_b, b)
+    if minus_a == minus_b:
+        return _signed(graph, minus_a, _stored(graph, ADD, a, b))
+    return _stored(graph, SUB, b if minus_a else a, a if minus_a else b)
+
+
+@helper
+def leaf(graph: Any, argument: int, entry: int) -> Any:
+    return FIRST_VARIABLE + entry if argument == 0 else _stored(graph, INPUT, argument, entry)
+
+
+@subroutine
+def replay(graph: Any, tape: Any, slots: Any, given: Any, results: Any) -> None:
+    """Add a tape's expressions. Its inputs are the nodes `given`, or with none the graph's own."""
+    for k in range(len(tape)):
+        op, a, b = fields(tape, k)
+        if op == OUTPUT:
+            results[b] = slots[a]
+        elif op == INPUT:
+            slots[tape[k, 1]] = given[b] if len(given) else leaf(graph, a, b)
+        elif op == CONST:
+            spare = len(graph.nodes) - 1
+            graph.nodes[spare, 2], graph.nodes[spare, 3] = a, b
+            slots[tape[k, 1]] = _constant(graph, graph.numbers[spare, 1])
+        else:
+            slots[tape[k, 1]] = combined(graph, op, slots[a], slots[b])
+
+
+def tape_of(graph: Graph, results: Any) -> Any:
+    """Instructions for the nodes `results`, depth first, so that slots are soon free again."""
+    nodes = graph.nodes[: graph.size[0]]
+    tape = np.empty((len(nodes) + len(results), 4), np.int32)
+    uses, slot, stack, free = np.zeros((4, len(nodes) + 1), np.int32)
+    return tape[: _emit(nodes, np.array(results, np.int64), uses, slot, stack, free, tape)].copy()
+
+
+@kernel
+def _emit(nodes: Any, results: Any, uses: Any, slot: Any, stack: Any, free: Any, tape: Any) -> int:
+    """Slots count from 1, so that 0 marks a node that is still to come."""
+    for k in range(len(results)):
+        uses[results[k]] += 1
+    for node in range(len(nodes) - 1, -1, -1):
+        if uses[node] and nodes[node, 0] > CONST:
+            uses[nodes[node, 2]] += 1
+            uses[nodes[node, 3]] += 1
+    length = slots = spare = 0
+    for k in range(len(results)):
+        stack[0], depth = results[k], 0 if slot[results[k]] else 1
+        while depth:
+            node = stack[depth - 1]
+            op, a, b = fields(nodes, node)
+            if op > CONST:
+                if not (slot[a] and slot[b]):
+                    stack[depth] = a if not slot[a] and (slot[b] or a > b) else b
+                    depth += 1
+                    continue
+                spare = _released(uses, slot, free, _released(uses, slot, free, spare, a), b)
+                a, b = slot[a], slot[b]
+            if spare:
+                spare -= 1
+                slot[node] = free[spare]
+            else:
+                slots += 1
+                slot[node] = slots
+            tape[length, 0], tape[length, 1], tape[length, 2], tape[length, 3] = (
+                op,
+                slot[node],
+                a,
+                b,
+            )
+            length += 1
+            depth -= 1
+        tape[length, 0], tape[length, 1] = OUTPUT, 0
+        tape[length, 2], tape[length, 3] = slot[results[k]], k
+        length += 1
+        spare = _released(uses, slot, free, spare, results[k])
+    return length
+
+
+@helper
+def _released(uses: Any, slot: Any, free: Any, spare: int, node: int) -> int:
+    uses[node] -= 1
+    free[spare] = slot[node]
+    return spare if uses[node] else spare + 1
