@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from coopt.coordinator.merging import merge
-from coopt.discipline_worker.declaring import declare
-from coopt.discipline_worker.discipline import Discipline, is_deferred
+from coopt.discipline_worker.declaring import declare, refuse_forgotten_couplings
+from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
 from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Link
 from coopt.protocol.declarations import Quantity
@@ -34,8 +34,12 @@ class Problem:
             if discipline.name in names:
                 raise ProblemError(f'the name "{discipline.name}" is repeated among disciplines')
             names.add(discipline.name)
-        known = [declare(d, fingerprint=False) for d in self.disciplines if not is_deferred(d)]
-        merge(known, link_limits(self), complete=False)
+        known = [discipline for discipline in self.disciplines if not is_deferred(discipline)]
+        declarations = [declare(discipline, fingerprint=False) for discipline in known]
+        merged = merge(declarations, link_limits(self), complete=False)
+        for discipline in known:
+            outputs = layout_of(discipline).outputs.shapes
+            refuse_forgotten_couplings(discipline, outputs, merged.shared)
 
     def __repr__(self) -> str:
         return f"Problem({len(self.disciplines)} disciplines)"

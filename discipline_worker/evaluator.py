@@ -73,6 +73,12 @@ class Differencing(Protocol):
         """Check the last Jacobian before `optimal` rests on it. False if it changed its steps."""
         ...
 
+    def snapshot(self) -> dict[str, Any]:
+        """Whatever decides which points are asked for next, as plain data."""
+        ...
+
+    def restore(self, state: dict[str, Any]) -> None: ...
+
 
 class FailedEvaluation(Exception):
     """A discipline has no answer at a point.

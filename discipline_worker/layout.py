@@ -9,7 +9,7 @@ import numpy as np
 
 from coopt.discipline_worker.quantities import checked_name, checked_weight, quantity
 from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Role, Variable
-from coopt.protocol.declarations import Floats, Quantity
+from coopt.protocol.declarations import Quantity, joined
 from coopt.protocol.errors import ProblemError, near_name
 
 
@@ -145,10 +145,4 @@ class Layout:
         return model_name
 
 
-def joined(quantities: Iterable[Quantity], field: str) -> Floats:
-    """One field of several quantities as a flat vector, with NaN where it was left out."""
-    parts = [
-        np.full(q.size, np.nan) if (values := getattr(q, field)) is None else values
-        for q in quantities
-    ]
-    return np.concatenate(parts) if parts else np.zeros(0)
+__all__ = ["Layout", "Slots", "joined"]

@@ -1,5 +1,6 @@
 """What a worker tells the coordinator about a discipline: nothing of its local variables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,3 +43,41 @@ class Declaration:
     has_hessian: bool
     version: str | None
     fingerprint: dict[str, str]  # a digest for each thing that a resumed run must find unchanged
+
+
+def joined(quantities: Iterable[Quantity], field: str) -> Floats:
+    """One field of several quantities as a flat vector, with NaN where it was left out."""
+    parts = [
+        np.full(q.size, np.nan) if (values := getattr(q, field)) is None else values
+        for q in quantities
+    ]
+    return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def free(quantities: Iterable[Quantity]) -> NDArray[np.bool_]:
+    """Which entries of variables are not fixed."""
+    return np.concatenate([np.zeros(0, np.bool_), *(q.lower < q.upper for q in quantities)])
+
+
+def limited(quantities: Iterable[Quantity]) -> NDArray[np.bool_]:
+    """Which entries of outputs have a limit at all."""
+    masks = (np.isfinite(q.lower) | np.isfinite(q.upper) for q in quantities)
+    return np.concatenate([np.zeros(0, np.bool_), *masks])
+
+
+class Numbering:
+    """Numbers the entries of several quantities that `kept` selects, in their order."""
+
+    def __init__(self, quantities: Iterable[Quantity], kept: NDArray[np.bool_] | None) -> None:
+        self._places: dict[str, NDArray[np.int64]] = {}
+        self.size = first = 0
+        for quantity in quantities:
+            count = (
+                quantity.size if kept is None else int(kept[first : first + quantity.size].sum())
+            )
+            self._places[quantity.name] = np.arange(self.size, self.size + count)
+            self.size += count
+            first += quantity.size
+
+    def of(self, quantities: Iterable[Quantity]) -> NDArray[np.int64]:
+        return np.concatenate([np.zeros(0, np.int64), *(self._places[q.name] for q in quantities)])

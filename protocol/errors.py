@@ -7,6 +7,9 @@ from typing import Any
 class ProblemError(ValueError):
     """A declaration, a file or an argument is wrong."""
 
+    # Whether a worker started apart may send the text, which then names no local variable.
+    shareable = False
+
 
 class EvaluationError(Exception):
     """Raised by a discipline's function where it has no answer: a shorter step is tried."""

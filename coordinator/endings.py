@@ -1,0 +1,72 @@
+"""Puts the way that a run ended into a status and words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coopt.coordinator.preparation import Preparation, listed
+from coopt.numerics.loop import Ending, Iteration
+from coopt.numerics.measures import RUNNING
+from coopt.numerics.stop import optimality
+from coopt.protocol.conversation import Report
+
+# A row takes part in a conflict if it has this share of the worst violation.
+CONFLICT_SHARE = 1e-3
+
+
+def describe(
+    ending: Ending,
+    last: Iteration,
+    prepared: Preparation,
+    reports: Sequence[Report],
+    violated_links: Sequence[str],
+) -> tuple[str, str]:
+    errors = last.errors
+    reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
+    match ending:
+        case Ending.OPTIMAL:
+            return "optimal", f"the optimality conditions hold to {prepared.tolerance:g}"
+        case Ending.ACCEPTABLE:
+            return "acceptable", f"progress ended short of the tolerance, at {reached}"
+        case Ending.NOISY:
+            accuracy = max(errors.uncertainty, optimality(errors))
+            return "acceptable", (
+                f"noise in the outputs allowed an accuracy of about {accuracy:.1e} in optimality "
+                f"and {errors.noise / prepared.objective_scale:.1e} in the objective"
+            )
+        case Ending.INFEASIBLE:
+            return "infeasible", _conflict(reports, violated_links)
+        case Ending.RUNAWAY:
+            return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
+    failure = prepared.crew.last_failure
+    hint = (
+        f"the last failed evaluation was {failure}"
+        if failure
+        else ("look for wrong derivatives, or outputs that jump or have kinks")
+    )
+    return "failed", f"no step improves on this design, at {reached}: {hint}"
+
+
+def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:
+    guilty = [report for report in reports if report.violated is not None]
+    parties = [
+        f"{report.discipline} ({listed(report.violated)})" if report.violated else report.discipline
+        for report in guilty
+    ]
+    parts = [f"the constraints of {listed(parties)}"] if parties else []
+    parts += [f'the link "{name}"' for name in links]
+    over = list(dict.fromkeys(name for report in guilty for name in report.violated_over))
+    where = f", over the shared variables {listed(over)}" if over else ""
+    return (
+        f"{' and '.join(parts) or 'the constraints'} cannot all be met within the bounds{where}. "
+        "This design violates them least among its neighbours"
+    )
+
+
+def _runaways(last: Iteration, prepared: Preparation, reports: Sequence[Report]) -> str:
+    sizes = prepared.by_name(np.abs(prepared.unscaled(last.variables) / prepared.scale))
+    names = [name for name, size in sizes.items() if np.max(size) > RUNNING]
+    for report in reports:
+        if report.runaway is not None:
+            names.append(f"{listed(report.runaway) or 'a local variable'} of {report.discipline}")
+    return f"{listed(names)} ran away. A bound or a constraint may be missing"

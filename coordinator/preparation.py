@@ -1,0 +1,230 @@
+"""The master's half of setting a run up: who holds what, starting values and scaling."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.coordinator.merging import Merged
+from coopt.coordinator.result import Result
+from coopt.coordinator.settings import Settings
+from coopt.numerics import scaling
+from coopt.numerics.crew import BadReply, Crew, Seat, check
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Region
+from coopt.numerics.part import Start, start_push
+from coopt.numerics.sparse import Floats
+from coopt.numerics.team import Team
+from coopt.protocol import conversation as c
+from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
+from coopt.protocol.errors import ProblemError
+from coopt.protocol.values import Named, flat_values
+
+log = logging.getLogger("coopt")
+
+# With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
+NEWTON_TOLERANCE, MODEL_TOLERANCE = 1e-8, 1e-6
+MOST_NAMES = 5
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
+    return ", ".join(names[:MOST_NAMES]) + more
+
+
+class Preparation:
+    """After `run`: the master's scaled `region` and `start`, and the way back to users' units."""
+
+    def __init__(
+        self,
+        team: Team,
+        members: Sequence[tuple[Declaration, ...]],
+        merged: Merged,
+        settings: Settings,
+    ) -> None:
+        self._members, self.merged, self._settings = members, merged, settings
+        self.newton = all(d.has_hessian for member in members for d in member)
+        self.tolerance = float(
+            settings.tolerance or (NEWTON_TOLERANCE if self.newton else MODEL_TOLERANCE)
+        )
+        self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
+        self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
+        self.free, self.limited = free(self.shared), limited(self.links)
+        self.entries = Numbering(self.shared, None)
+        shared, links = Numbering(self.shared, self.free), Numbering(self.links, self.limited)
+        self._own_shared = [_used(merged.shared, member, "shared") for member in members]
+        self._own_links = [_used(merged.links, member, "links") for member in members]
+        seats = [
+            Seat(listed([d.name for d in member]), shared.of(variables), links.of(rows))
+            for member, variables, rows in zip(
+                members, self._own_shared, self._own_links, strict=True
+            )
+        ]
+        self.crew = Crew(team, seats, shared.size, links.size)
+
+    def run(self, earlier: Result | None, state: dict[str, Any] | None, first_round: int) -> None:
+        """Start from the snapshot `state` if every worker recalls it too, else from `earlier`."""
+        team = self.crew.team
+        prepared = team.ask(
+            [self._prepare(k, earlier, first_round) for k in range(len(team))], c.Prepared
+        )
+        self.exact = state is not None and all(r.recalled == state["round"] for r in prepared)
+        if state is not None and self.exact:
+            self.values, self.scale = state["start"], state["scale"]
+            self._place()
+            self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
+        else:
+            self._find_start(earlier)
+            self._find_scales(self._place(), earlier)
+        counts = [len(self.merged.namers[q.name]) for q in self.shared]
+        shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
+        self.crew.ask(
+            lambda s: c.Scale(self.objective_scale, self.link_scale[s.links], shares[s.shared]),
+            c.Scaled,
+        )
+        self.region = self._region()
+        point = (self.values / self.scale)[self.free, None]
+        self.start = Start(point, state=state["method"] if state and self.exact else None)
+        if earlier is not None and not self.exact:
+            self.start = Start(point, *self._multipliers(earlier))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "start": self.values,
+            "scale": self.scale,
+            "objective_scale": self.objective_scale,
+            "link_scale": self.link_scale,
+        }
+
+    def unscaled(self, variables: Floats) -> Floats:
+        """Every shared entry in the user's units, from the free scaled ones."""
+        values = self.values.copy()
+        values[self.free] = variables[:, 0] * self.scale[self.free]
+        return np.clip(values, self.lower, self.upper)
+
+    def by_name(self, values: Floats) -> Named:
+        return {q.name: q.shaped(values[self.entries.of([q])]) for q in self.shared}
+
+    def _prepare(self, worker: int, earlier: Result | None, first_round: int) -> c.Prepare:
+        settings = self._settings
+        return c.Prepare(
+            method=settings.method,
+            options=dict(settings.options),
+            newton=self.newton,
+            tolerance=self.tolerance,
+            round=first_round,
+            shared=tuple(self._own_shared[worker]),
+            links=tuple(self._own_links[worker]),
+            shared_names=tuple(self.merged.shared),
+            earlier=earlier and tuple(_earlier(earlier, d.name) for d in self._members[worker]),
+        )
+
+    def _find_start(self, earlier: Result | None) -> None:
+        """Declared or earlier values, and then one sweep of the producers for the rest."""
+        self.values, self.scale = np.full((2, self.entries.size), np.nan)
+        self._push = start_push(self.newton, warm=earlier is not None)
+        unknown = {}
+        for variable in self.shared:
+            known = flat_values(earlier.shared if earlier else {}, [variable])
+            if variable.start is None and variable.name in self.merged.producers:
+                if np.isnan(known).any():
+                    unknown[variable.name] = variable
+                else:
+                    self._settle(variable, known, known)
+            else:
+                self._settle(variable, joined([variable], "start"), known)
+        if earlier and self.shared and not earlier.shared.keys() & self.merged.shared.keys():
+            log.warning("the result to start from has none of this problem's shared variables")
+        while unknown:
+            producers = {(p := self.merged.producers[name]).name: p for name in unknown}
+            ready = [name for name, p in producers.items() if unknown.keys().isdisjoint(p.reads)]
+            if not ready:
+                raise ProblemError(
+                    f"the couplings {listed(list(unknown))} of {listed(list(producers))} wait for "
+                    "one another, and none has a start: give a start to one in each cycle"
+                )
+            for name, values in self._swept(set(ready), unknown).items():
+                self._settle(unknown.pop(name), values, values)
+
+    def _swept(self, ready: set[str], unknown: dict[str, Quantity]) -> dict[str, Floats]:
+        requests = []
+        for member, own in zip(self._members, self._own_shared, strict=True):
+            names = tuple(d.name for d in member if d.name in ready)
+            read = [q for q in own if q.name not in unknown] if names else []
+            requests.append(
+                c.Sweep(names, {q.name: self.values[self.entries.of([q])] for q in read})
+            )
+        found = {}
+        replies = self.crew.team.ask(requests, c.Swept)
+        for seat, member, reply in zip(self.crew.seats, self._members, replies, strict=True):
+            for name in (n for d in member if d.name in ready for n in d.produces if n in unknown):
+                if name not in reply.couplings:
+                    raise BadReply(seat.name, f'no start for the coupling "{name}"')
+                found[name] = check(seat, reply.couplings[name], (unknown[name].size,))
+        return found
+
+    def _settle(self, variable: Quantity, declared: Floats, known: Floats) -> None:
+        """Scale by the `declared` start, and begin at the `known` one where there is one."""
+        lower, upper, at = variable.lower, variable.upper, self.entries.of([variable])
+        start = scaling.default_start(declared, lower, upper)
+        self.scale[at] = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))
+        start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
+        self.values[at] = scaling.starting_point(start, lower, upper, self.scale[at], self._push)
+
+    def _place(self) -> list[c.Placed]:
+        places = [self.entries.of(own) for own in self._own_shared]
+        requests = [c.Place(self.values[at], self.scale[at], self.exact) for at in places]
+        return self.crew.team.ask(requests, c.Placed)
+
+    def _find_scales(self, placed: Sequence[c.Placed], earlier: Result | None) -> None:
+        crew = self.crew
+        for seat, reply in zip(crew.seats, placed, strict=True):
+            check(seat, np.array([reply.objective, reply.local_slope]), (2,))
+        slope = largest(crew.sum_shared([reply.gradient for reply in placed]))
+        slope = max(slope, *(reply.local_slope for reply in placed))
+        if earlier is not None and earlier.history:  # near an optimum, slopes say little
+            slope = max(slope, min(1.0, abs(earlier.history[0]["objective"] - earlier.objective)))
+        self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
+        self.link_scale = scaling.row_scale(
+            np.sqrt(np.abs(crew.sum_links([reply.link_slopes for reply in placed])[:, 0])),
+            crew.sum_links([reply.links for reply in placed])[:, 0],
+            joined(self.links, "scale")[self.limited],
+        )
+
+    def _region(self) -> Region:
+        scale, link_scale = self.scale[self.free, None], self.link_scale[:, None]
+        lower, upper = (joined(self.links, side)[self.limited, None] for side in ("lower", "upper"))
+        return Region(
+            self.lower[self.free, None] / scale,
+            self.upper[self.free, None] / scale,
+            *scaling.relaxed(lower, upper, link_scale, scaling.relaxation(self.tolerance)),
+            1 / scale,
+            link_scale,
+        )
+
+    def _multipliers(self, earlier: Result) -> tuple[Floats, Floats]:
+        known = {name: link["multiplier"] for name, link in earlier.links.items()}
+        links = -flat_values(known, self.links)[self.limited] / self.link_scale
+        prices = (flat_values(earlier.bound_multipliers, self.shared) * self.scale)[self.free]
+        scale = self.objective_scale
+        return np.nan_to_num(scale * links)[:, None], np.nan_to_num(scale * prices)[:, None]
+
+
+def _used(merged: dict[str, Quantity], member: Sequence[Declaration], kind: str) -> list[Quantity]:
+    names = {q.name for declaration in member for q in getattr(declaration, kind)}
+    return [quantity for name, quantity in merged.items() if name in names]
+
+
+def _earlier(result: Result, name: str) -> c.Earlier:
+    local = None
+    if name in result.local:
+        local = c.LocalResult(
+            name, _floats(result.local[name]), {}, _floats(result.multipliers.get(name, {}))
+        )
+    return c.Earlier(name, _floats(result.sensitivities.get(name, {})), local)
+
+
+def _floats(named: dict[str, Any]) -> Named:
+    """A user may have edited a result, with ints or lists."""
+    return {name: np.asarray(value, dtype=np.float64).ravel() for name, value in named.items()}

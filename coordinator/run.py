@@ -1,0 +1,264 @@
+"""Drives one run: consumes a method's iterations, applies the limits, and makes the result."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.coordinator.endings import CONFLICT_SHARE, describe
+from coopt.coordinator.merging import merge
+from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.result import Result
+from coopt.coordinator.roster import Roster
+from coopt.coordinator.schur import Schur
+from coopt.coordinator.settings import Settings
+from coopt.numerics.crew import BadReply
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.loop import Ending, Iteration
+from coopt.numerics.quadratic import excess
+from coopt.numerics.scaling import bound_prices
+from coopt.numerics.stop import optimality
+from coopt.numerics.team import Reply
+from coopt.protocol.conversation import Collect, Collected, Report
+from coopt.protocol.declarations import Declaration, Numbering
+from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.values import flat_values
+
+State = dict[str, Any]
+Row = dict[str, Any]
+Observer = Callable[[Row, Callable[[], State]], bool | None]
+
+MAX_ITERATIONS = 3000
+
+
+def coordinate(
+    team: Roster,
+    settings: Settings,
+    *,
+    observe: Observer | None = None,
+    resume: State | None = None,
+) -> Result:
+    """`observe` gets each row of the history and a way to take a snapshot, and may stop the run.
+
+    `resume` is such a snapshot. If every worker recalls its own of the same iterate, the run goes
+    on as if it had never stopped. Otherwise it starts anew from that design.
+    """
+    run = _Run(team, settings, resume)
+    try:
+        try:
+            return run.to_the_end(observe)
+        except BadReply as error:
+            raise DisciplineError(str(error), error.sender) from None
+    except NoAnswer as error:
+        return run.salvaged("failed", f"a point that the run needs cannot be evaluated: {error}")
+    except KeyboardInterrupt:
+        return run.salvaged("interrupted", "stopped by a signal, at the last accepted design")
+    except DisciplineError as error:
+        if run.last is not None:
+            error.result = run.salvaged("failed", str(error).splitlines()[0])
+        raise
+
+
+def last_design(state: State, status: str, message: str) -> Result:
+    """A result from a snapshot alone."""
+    history = state["history"]
+    return Result(
+        status,
+        message,
+        history[-1]["objective"],
+        state["shared"],
+        iterations=history[-1]["iteration"],
+        rounds=state["round"],
+        bytes=state["bytes"],
+        history=history,
+    )
+
+
+class _Run:
+    """It is also the team that the method sees, so that it can count the rounds."""
+
+    def __init__(self, team: Roster, settings: Settings, resume: State | None) -> None:
+        self._began = self._solving_since = time.perf_counter()
+        self._team, self._settings, self._resume = team, settings, resume
+        self._declarations = [d for member in team.members for d in member]
+        _refuse_priorities(self._declarations, settings.method)
+        merged = merge(self._declarations, settings.links, complete=True)
+        self._prepared = Preparation(self, team.members, merged, settings)
+        self._rounds: int = resume["round"] if resume else 0
+        self._bytes = (resume["bytes"] if resume else 0) - team.bytes * bool(resume)
+        self._history: list[Row] = list(resume["history"]) if resume else []
+        self.last: Iteration | None = None
+
+    def __len__(self) -> int:
+        return len(self._team)
+
+    def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
+        self._rounds += 1
+        return self._team.ask(requests, reply)
+
+    def to_the_end(self, observe: Observer | None) -> Result:
+        settings, resume = self._settings, self._resume
+        earlier = last_design(resume, "", "") if resume else settings.start
+        self._prepared.run(earlier, resume, self._rounds + 1)
+        self._method = Schur(self._prepared)
+        self._solving_since = time.perf_counter()
+        limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
+        iterations = self._method.run()
+        number = self._history.pop()["iteration"] if resume else 0
+        try:
+            while True:
+                iteration = next(iterations)
+                self._history.append(self._row(number, iteration))
+                self.last = iteration
+                if observe and observe(dict(self._history[-1]), self._snapshot):
+                    return self._collected("interrupted", "stopped by the callback")
+                if number >= limit and not iteration.final:
+                    return self._collected("iteration_limit", f"stopped after {number} iterations")
+                number += 1
+        except StopIteration as end:
+            return self._ended(end.value, iteration)
+
+    def salvaged(self, status: str, message: str) -> Result:
+        if self.last is None:
+            resume = self._resume
+            return last_design(resume, status, message) if resume else Result(status, message)
+        replies = self._team.salvage([Collect(None)] * len(self), Collected)
+        return self._result(status, message, replies)
+
+    def _collected(self, status: str, message: str) -> Result:
+        return self._result(status, message, self.ask([Collect(None)] * len(self), Collected))
+
+    def _ended(self, ending: Ending, last: Iteration) -> Result:
+        prepared, level = self._prepared, CONFLICT_SHARE * last.merit.worst
+        request = Collect(level if ending is Ending.INFEASIBLE else None)
+        replies = self.ask([request] * len(self), Collected)
+        outside, rows = (
+            excess(last.links, prepared.region) > level,
+            Numbering(prepared.links, prepared.limited),
+        )
+        links = [link.name for link in prepared.links if outside[rows.of([link])].any()]
+        reports = [report for reply in replies for report in reply.reports]
+        return self._result(*describe(ending, last, prepared, reports, links), replies)
+
+    def _row(self, number: int, iteration: Iteration) -> Row:
+        return {
+            "iteration": number,
+            "phase": "restoration" if iteration.restoring else "optimisation",
+            "objective": iteration.merit.objective / self._prepared.objective_scale,
+            "infeasibility": iteration.errors.violation,
+            "optimality": optimality(iteration.errors),
+            "barrier": iteration.barrier,
+            "step": iteration.length,
+            "rounds": self._rounds,
+            "seconds": time.perf_counter() - self._began,
+        }
+
+    def _snapshot(self) -> State:
+        assert self.last is not None
+        prepared = self._prepared
+        return prepared.snapshot() | {
+            "round": self._rounds,
+            "bytes": self._bytes + self._team.bytes,
+            "history": list(self._history),
+            "shared": prepared.by_name(prepared.unscaled(self.last.variables)),
+            "method": self._method.snapshot(),
+        }
+
+    def _result(self, status: str, message: str, replies: Sequence[Collected | None]) -> Result:
+        prepared, last = self._prepared, self.last
+        assert last is not None
+        reports = sorted(
+            (report for reply in replies if reply for report in reply.reports),
+            key=lambda report: report.discipline,
+        )
+        local = [report.local for report in reports if report.local is not None]
+        values = prepared.unscaled(last.variables)
+        return Result(
+            status,
+            message,
+            objective=self._history[-1]["objective"],
+            shared=prepared.by_name(values),
+            local={own.discipline: own.local for own in local},
+            outputs={own.discipline: own.outputs for own in local},
+            multipliers={own.discipline: own.multipliers for own in local},
+            links=self._links(last),
+            bound_multipliers=prepared.by_name(self._bound_prices(values, reports)),
+            sensitivities={report.discipline: report.sensitivities for report in reports},
+            iterations=self._history[-1]["iteration"],
+            rounds=self._rounds,
+            bytes=self._bytes + self._team.bytes,
+            timing=self._timing(replies),
+            history=self._history,
+            evaluations={report.discipline: report.evaluations for report in reports},
+            versions={
+                d.name: _version(d) for d in sorted(self._declarations, key=lambda d: d.name)
+            },
+        )
+
+    def _bound_prices(self, values: Any, reports: Sequence[Report]) -> Any:
+        prepared = self._prepared
+        gradient = np.zeros(len(values))
+        for report in reports:
+            known = [q for name in report.sensitivities if (q := prepared.merged.shared.get(name))]
+            gradient[prepared.entries.of(known)] += flat_values(report.sensitivities, known)
+        return bound_prices(
+            gradient,
+            values,
+            prepared.lower,
+            prepared.upper,
+            prepared.scale,
+            prepared.objective_scale,
+        )
+
+    def _links(self, last: Iteration) -> dict[str, dict[str, Any]]:
+        """An entry with no limit is never summed, so its total is NaN."""
+        prepared, scale = self._prepared, self._prepared.link_scale
+        totals, prices = np.full(len(prepared.limited), np.nan), np.zeros(len(prepared.limited))
+        totals[prepared.limited] = last.links[:, 0] / scale
+        if not last.restoring:
+            prices[prepared.limited] = (
+                -last.link_multipliers[:, 0] * scale / prepared.objective_scale
+            )
+        entries = Numbering(prepared.links, None)
+        return {
+            link.name: {
+                "total": link.shaped(totals[entries.of([link])]),
+                "multiplier": link.shaped(prices[entries.of([link])]),
+            }
+            for link in prepared.links
+        }
+
+    def _timing(self, replies: Sequence[Collected | None]) -> dict[str, Any]:
+        now = time.perf_counter()
+        solve = now - self._solving_since
+        workers = [
+            {
+                "disciplines": listed([d.name for d in member]),
+                **reply.seconds,
+                "waiting": max(
+                    solve - sum(s for kind, s in reply.seconds.items() if kind != "setup"), 0.0
+                ),
+            }
+            for member, reply in zip(self._team.members, replies, strict=True)
+            if reply is not None
+        ]
+        setup = self._solving_since - self._began
+        return {"total": setup + solve, "setup": setup, "solve": solve, "workers": workers}
+
+
+def _version(declaration: Declaration) -> dict[str, Any]:
+    digest = hashlib.sha256(json.dumps(declaration.fingerprint, sort_keys=True).encode())
+    return {"version": declaration.version, "fingerprint": digest.hexdigest()[:16]}
+
+
+def _refuse_priorities(declarations: Sequence[Declaration], method: str) -> None:
+    by_priority = {priority: d.name for d in declarations for priority in d.priorities}
+    if len(by_priority) > 1:
+        who = ", ".join(f"{p} in {name}" for p, name in sorted(by_priority.items()))
+        raise ProblemError(
+            f'the objectives have different priorities ({who}), and the method "{method}" '
+            "minimises one sum: give them weights instead"
+        )

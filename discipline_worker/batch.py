@@ -1,0 +1,138 @@
+"""One batch of disciplines, from its starting point to the `Part` that a method works on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.evaluator import Evaluator
+from coopt.discipline_worker.scaled_model import ScaledModel, stacked
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics import scaling
+from coopt.numerics.model import Region
+from coopt.numerics.part import Part, Start, start_push
+from coopt.numerics.sparse import Floats, Indices
+from coopt.protocol.conversation import Earlier, Prepare
+from coopt.protocol.declarations import joined
+from coopt.protocol.values import flat_values
+
+
+class Batch:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        forms: Sequence[StandardForm],
+        request: Prepare,
+        earlier: Mapping[str, Earlier],
+    ) -> None:
+        self.evaluator, self.forms, self.form = evaluator, forms, forms[0]
+        self.names = [form.discipline.name for form in forms]
+        self._request = request
+        self._earlier = [earlier.get(name) for name in self.names]
+        self.state: dict[str, Any] | None = None
+        starts = [self._local_start(*pair) for pair in zip(forms, self._earlier, strict=True)]
+        self._local, self._local_scale = (stacked(part) for part in zip(*starts, strict=True))
+
+    def sweep(self, known: Mapping[str, Floats]) -> Floats:
+        """The outputs at the start. Lanes whose inputs are not all known yet use stand-ins."""
+        reads = [
+            [
+                known[q.name]
+                if q.name in known
+                else scaling.default_start(np.ones(q.size), q.lower, q.upper)
+                for q in form.quantities[len(form.layout.local) :][: len(form.layout.reads)]
+            ]
+            for form in self.forms
+        ]
+        shared = stacked([np.concatenate([np.zeros(0), *lane]) for lane in reads])
+        return self.evaluator.values(np.concatenate([self._local, shared]))
+
+    def place(self, start: Floats, scale: Floats, apart: bool) -> None:
+        """Build the model. `start` and `scale` are by the batch's shared entries."""
+        local_scale = self._local_scale if self.state is None else self.state["scale"]
+        start, scale = np.concatenate([self._local, start]), np.concatenate([local_scale, scale])
+        self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
+        model.apart = apart
+        self._point = (start / scale)[self.form.free]
+        if model.differences is not None:
+            inputs = self.form.layout.inputs.size
+            model.differences.confine(model.lower[:inputs], model.upper[:inputs], scale[:inputs])
+
+    def output_names(self) -> list[list[str]]:
+        """Of all that each lane returns at the start, with a role or not."""
+        return [list(lane) for lane in self.evaluator.report(self.model.inputs(self._point))]
+
+    def measure(self) -> tuple[Floats, Floats, Floats]:
+        """At the start, unscaled: the values, the rows' and links' slopes, and the gradient."""
+        values = self.model.values(self._point)
+        slopes = self.model.slopes(self._point)
+        norms, rows = slopes.jacobian.row_norms(), self.form.rows
+        given = stacked([form.row_magnitude for form in self.forms])
+        self._row_scale = scaling.row_scale(norms[:rows], values[:rows], given)
+        return values, norms, slopes.gradient
+
+    def part(
+        self, objective: float, links: Floats, shares: Floats, places: tuple[Indices, Indices]
+    ) -> Part:
+        """Fix the scaling. `links` and `shares` are by the batch's link rows and shared entries."""
+        model, form, request = self.model, self.form, self._request
+        row_scale = self._row_scale if self.state is None else self.state["row_scale"]
+        model.rescale(np.concatenate([row_scale, links, np.full((1, len(self.forms)), objective)]))
+        local = form.free[: form.free_local]
+        scale = model.scale[local]
+        limits = (
+            stacked([f.row_lower for f in self.forms]),
+            stacked([f.row_upper for f in self.forms]),
+        )
+        region = Region(
+            model.lower[local] / scale,
+            model.upper[local] / scale,
+            *scaling.relaxed(*limits, row_scale, scaling.relaxation(request.tolerance)),
+            1 / scale,
+            row_scale,
+        )
+        start = Start(self._point, state=self.state and self.state["part"])
+        if request.earlier is not None and self.state is None:
+            known = [
+                self._multipliers(*pair) for pair in zip(self.forms, self._earlier, strict=True)
+            ]
+            multipliers, prices = (stacked(part) for part in zip(*known, strict=True))
+            start = Start(
+                self._point, multipliers * objective / row_scale, prices * objective * scale
+            )
+        share = None if request.newton else np.concatenate([np.ones_like(scale), shares])
+        return Part(model, region, start, *places, share, self.evaluator.batched)
+
+    def snapshot(self, part: Part) -> dict[str, Any]:
+        return {
+            "names": self.names,
+            "scale": self.model.scale[: self.form.local_size],
+            "row_scale": self.model.factors[: self.form.rows],
+            "part": part.snapshot(),
+            "differences": self.model.differences and self.model.differences.snapshot(),
+        }
+
+    def restore_differences(self) -> None:
+        if self.state is not None and self.model.differences is not None:
+            self.model.differences.restore(self.state["differences"])
+
+    def _local_start(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:
+        local, size = form.layout.local, form.local_size
+        lower, upper = form.lower[:size], form.upper[:size]
+        start = scaling.default_start(joined(local, "start"), lower, upper)
+        scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
+        if earlier is not None and earlier.local is not None:
+            known = flat_values(earlier.local.local, local)
+            start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
+        push = start_push(self._request.newton, warm=self._request.earlier is not None)
+        return scaling.starting_point(start, lower, upper, scale, push), scale
+
+    def _multipliers(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:
+        """An earlier result's, of the rows and of the free local variables' bounds."""
+        layout = form.layout
+        own = earlier.local.multipliers if earlier and earlier.local else {}
+        # A coupling's multiplier is all of its producer's pull on it.
+        couplings = flat_values(earlier.sensitivities if earlier else {}, layout.couplings)
+        rows = -np.concatenate([flat_values(own, layout.constraints)[form.limited], couplings])
+        prices = flat_values(own, layout.local)[form.free[: form.free_local]]
+        return np.nan_to_num(rows), np.nan_to_num(prices)

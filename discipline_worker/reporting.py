@@ -1,0 +1,95 @@
+"""What a batch's last accepted iterate means, in the user's names and units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from coopt.discipline_worker.batch import Batch
+from coopt.discipline_worker.evaluator import FailedEvaluation
+from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics.block import Standing
+from coopt.numerics.measures import RUNNING
+from coopt.numerics.model import Region
+from coopt.numerics.quadratic import excess
+from coopt.numerics.scaling import bound_prices
+from coopt.numerics.sparse import Floats, Mask, Sparse
+from coopt.protocol.conversation import LocalResult, Report
+
+
+def reports(
+    batch: Batch, standing: Standing, region: Region, violation: float | None
+) -> Iterator[Report]:
+    """One for each lane, with everything local in it."""
+    model, form = batch.model, batch.form
+    variables = model.variables(standing.point)
+    # Restoration's multipliers are no prices.
+    weights = standing.weights * standing.weights[-1]
+    jacobian = next((raw for point, raw in model.recent if point is standing.point), None)
+    objective = float(model.factors[-1, 0])
+    multipliers = weights * model.factors / objective
+    gradient = _by_variable(batch, jacobian, model.output_weights(weights) / objective)
+    gradient[form.coupled] -= multipliers[len(form.limited) : form.rows]
+    prices = bound_prices(gradient, variables, model.lower, model.upper, model.scale, objective)
+    violated = np.zeros(weights.shape, dtype=np.bool_)
+    if violation is not None:
+        violated[: form.rows] = excess(standing.values[: form.rows], region) > violation
+    pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
+    involved = _by_variable(batch, pattern, np.abs(model.output_weights(1.0 * violated))) > 0
+    involved[form.coupled] |= violated[len(form.limited) : form.rows]
+    running = np.abs(variables / model.scale) > RUNNING
+    try:
+        outputs = batch.evaluator.report(model.inputs(standing.point))
+    except FailedEvaluation:
+        outputs = [{} for _ in batch.forms]
+    for lane, (own, calls) in enumerate(zip(batch.forms, batch.evaluator.calls(), strict=True)):
+        local, shared = ([q.name for q in part] for part in (own.layout.local, own.layout.shared))
+        values, pulls, bounds = (
+            own.variables.unpack(array[:, lane]) for array in (variables, gradient, prices)
+        )
+        limits = _constraint_slots(own).unpack(_by_constraint(own, 0.0 - multipliers[:, lane]))
+        yield Report(
+            discipline=own.discipline.name,
+            sensitivities={name: pulls[name] for name in shared},
+            evaluations={kind: vars(calls)[kind] for kind in ("function", "jacobian", "hessian")},
+            violated=_violated_names(own, violated[:, lane]) or None,
+            violated_over=_marked(own.variables, shared, involved[:, lane]),
+            runaway=_marked(own.variables, local, running[:, lane]) or None,
+            local=LocalResult(
+                own.discipline.name,
+                {name: values[name] for name in local},
+                outputs[lane],
+                {name: bounds[name] for name in local} | limits,
+            ),
+        )
+
+
+def _by_variable(batch: Batch, jacobian: Sparse | None, output_weights: Floats) -> Floats:
+    gradient = np.zeros(batch.model.scale.shape)
+    if jacobian is not None:
+        gradient[: jacobian.pattern.shape[1]] = jacobian.transposed_times(output_weights)
+    return gradient
+
+
+def _constraint_slots(form: StandardForm) -> Slots:
+    return Slots({q.name: q.shape for q in form.layout.constraints})
+
+
+def _by_constraint(form: StandardForm, by_value: Floats) -> Floats:
+    entries = np.zeros(sum(q.size for q in form.layout.constraints))
+    entries[form.limited] = by_value[: len(form.limited)]
+    return entries
+
+
+def _marked(slots: Slots, names: list[str], mask: Mask) -> tuple[str, ...]:
+    return tuple(name for name in names if mask[slots.slices[name]].any())
+
+
+def _violated_names(form: StandardForm, violated: Mask) -> tuple[str, ...]:
+    if not violated.any():
+        return ()
+    slots = _constraint_slots(form)
+    constraints = _marked(slots, list(slots.shapes), _by_constraint(form, 1.0 * violated) > 0)
+    coupled = np.zeros(form.variables.size, dtype=np.bool_)
+    coupled[form.coupled] = violated[len(form.limited) : form.rows]
+    return constraints + _marked(form.variables, [q.name for q in form.layout.couplings], coupled)

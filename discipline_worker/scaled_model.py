@@ -1,0 +1,179 @@
+"""A batch of disciplines as the loop's `Model`: scaled, and without its fixed variables."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.discipline_worker.discipline import has_hessian
+from coopt.discipline_worker.evaluator import Differencing, Evaluator, FailedEvaluation
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics.model import Curvature, Slopes, Undefined
+from coopt.numerics.sparse import Floats, Indices, Pattern, Scatter, Sparse
+
+
+def stacked(columns: Sequence[Floats]) -> Floats:
+    return np.stack(columns, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Selection:
+    """Takes entries from an evaluator's matrix, and scales them."""
+
+    pattern: Pattern
+    entries: Indices
+    factors: Floats
+
+    def of(self, matrix: Sparse) -> Floats:
+        values = matrix.values.take(self.entries, axis=0)
+        values *= self.factors
+        return values
+
+
+class ScaledModel:
+    """`start` and `scale` are by the standard form's variables, with a lane for each discipline."""
+
+    def __init__(
+        self, evaluator: Evaluator, forms: Sequence[StandardForm], start: Floats, scale: Floats
+    ) -> None:
+        self.evaluator, self.form, self.scale, self._start = evaluator, forms[0], scale, start
+        self.differences = evaluator if isinstance(evaluator, Differencing) else None
+        form = self.form
+        self.lower, self.upper = (
+            stacked([f.lower for f in forms]),
+            stacked([f.upper for f in forms]),
+        )
+        self._weight = stacked([f.weight for f in forms])
+        self._free_scale = scale[form.free]
+        self._column = np.full(len(start), -1)
+        self._column[form.free] = np.arange(len(form.free))
+        self._coupling_rows = np.arange(form.rows - len(form.coupled), form.rows)
+        self._inputs = form.layout.inputs.size
+        self._to_outputs = Scatter(form.source, form.layout.outputs.size)
+        self._users_errors = np.geterr()
+        self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
+        self.failure: FailedEvaluation | None = None
+        self.apart = False
+        self.rescale(np.ones((form.size, len(forms))))
+
+    def rescale(self, factors: Floats) -> None:
+        """Multiply the values by `factors` from now on."""
+        self.factors = factors
+        self._terms = self._weight * factors[self.form.target]
+        self._jacobian_pattern: Pattern | None = None
+        self._hessian_pattern: Pattern | None = None
+
+    def variables(self, point: Floats) -> Floats:
+        """All of them, in the user's units, and never outside the bounds."""
+        whole = self._start.copy()
+        whole[self.form.free] = point * self._free_scale
+        return np.clip(whole, self.lower, self.upper, out=whole)
+
+    def inputs(self, point: Floats) -> Floats:
+        return self.variables(point)[: self._inputs]
+
+    def values(self, point: Floats) -> Floats:
+        variables = self.variables(point)
+        with self._users_code():
+            outputs = self.evaluator.values(variables[: self._inputs])
+        values = self._combined(outputs, self._terms)
+        if len(self._coupling_rows):
+            values[self._coupling_rows] -= (
+                variables[self.form.coupled] * self.factors[self._coupling_rows]
+            )
+        return values
+
+    def slopes(self, point: Floats) -> Slopes:
+        with self._users_code():
+            raw = self.evaluator.jacobian(self.inputs(point))
+        self.recent.append((point, raw))
+        if raw.pattern is not self._jacobian_pattern:
+            self._map_jacobian(raw.pattern)
+        values = self._rows.of(raw)
+        if len(self._ties):
+            values = np.concatenate([values, self._ties])
+        gradient = self._objective.pattern.by_column(self._objective.of(raw))
+        return Slopes(gradient, Sparse(self._rows.pattern, values), *self._doubts())
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+        if not has_hessian(self.form.discipline):
+            return None
+        with self._users_code():
+            raw = self.evaluator.hessian(self.inputs(point), self.output_weights(weights))
+        if raw.pattern is not self._hessian_pattern:
+            self._map_hessian(raw.pattern)
+        return Curvature(Sparse(self._hessian.pattern, self._hessian.of(raw)))
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        if self.differences is None:
+            return False
+        try:
+            with self._users_code():
+                if confirming:
+                    return not self.differences.confirm(self.inputs(point))
+                return self.differences.sharpen(self.inputs(point))
+        except Undefined:
+            return False
+
+    def output_weights(self, weights: Floats) -> Floats:
+        """The weight of each of the user's outputs in `weights`ᵀ values."""
+        return self._to_outputs(self._terms * weights[self.form.target])
+
+    @contextmanager
+    def _users_code(self) -> Iterator[None]:
+        try:
+            with np.errstate(**self._users_errors):
+                yield
+        except FailedEvaluation as failure:
+            self.failure = failure
+            cause = f"{failure.discipline}: {failure.cause}"
+            raise Undefined(cause if self.apart else str(failure)) from None
+
+    def _combined(self, outputs: Floats, terms: Floats) -> Floats:
+        parts, last = outputs[self.form.source] * terms, self.form.size - 1
+        return np.concatenate([parts[:last], parts[last:].sum(axis=0, keepdims=True)])
+
+    def _doubts(self) -> tuple[Floats | None, Sparse | None]:
+        if self.differences is None:
+            return None, None
+        raw = self.differences.uncertainty()
+        if not raw.values.any():
+            return None, None
+        noise = self._combined(self.differences.noise(), np.abs(self._terms))
+        return noise, Sparse(self._whole.pattern, np.abs(self._whole.of(raw)))
+
+    def _map_jacobian(self, pattern: Pattern) -> None:
+        """Each entry of the user's Jacobian goes to every value that its output is a term of."""
+        form, width = self.form, len(self.form.free)
+        order = np.argsort(form.source, kind="stable")
+        first = np.searchsorted(form.source[order], pattern.rows)
+        count = np.searchsorted(form.source[order], pattern.rows, side="right") - first
+        count[self._column[pattern.columns] < 0] = 0
+        entries = np.repeat(np.arange(len(count)), count)
+        within = np.arange(len(entries)) - np.repeat(np.cumsum(count) - count, count)
+        terms = order[first[entries] + within]
+        rows, columns = form.target[terms], self._column[pattern.columns[entries]]
+        factors = self._terms[terms] * self._free_scale[columns]
+        if self.differences is not None:
+            self._whole = _Selection(Pattern((form.size, width), rows, columns), entries, factors)
+        at = rows == form.size - 1
+        objective = Pattern((form.size, width), rows[at], columns[at])
+        self._objective = _Selection(objective, entries[at], factors[at])
+        tied = self._column[form.coupled] >= 0
+        tie_rows, tie_columns = self._coupling_rows[tied], self._column[form.coupled[tied]]
+        self._ties = -self.factors[tie_rows] * self._free_scale[tie_columns]
+        places = np.concatenate([rows[~at], tie_rows]), np.concatenate([columns[~at], tie_columns])
+        self._rows = _Selection(
+            Pattern((form.size - 1, width), *places), entries[~at], factors[~at]
+        )
+        self._jacobian_pattern = pattern
+
+    def _map_hessian(self, pattern: Pattern) -> None:
+        rows, columns = self._column[pattern.rows], self._column[pattern.columns]
+        entries = np.flatnonzero((rows >= 0) & (columns >= 0))
+        rows, columns, width = rows[entries], columns[entries], len(self.form.free)
+        factors = self._free_scale[rows] * self._free_scale[columns]
+        self._hessian = _Selection(Pattern((width, width), rows, columns), entries, factors)
+        self._hessian_pattern = pattern

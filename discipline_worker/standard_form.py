@@ -1,0 +1,78 @@
+"""Puts a discipline into the standard form: free variables, rows with limits, one objective.
+
+A coupling becomes the row `output - variable = 0` (DeMiguel and Murray's form (4)).
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.layout import Slots
+from coopt.numerics.sparse import Floats, Indices
+from coopt.protocol.declarations import Quantity, joined, limited
+
+
+def _ranges(slots: Slots, names: list[str]) -> Indices:
+    spans = [np.arange(slots.slices[name].start, slots.slices[name].stop) for name in names]
+    return np.concatenate(spans) if spans else np.zeros(0, dtype=np.int64)
+
+
+class StandardForm:
+    """`variables` is the function's inputs, then the couplings that it only produces. The values
+    are its constraints' limited entries, its couplings, its links' limited entries and its
+    objective; each is Σ `weight`·outputs[`source`] over the terms with that `target`."""
+
+    def __init__(
+        self, discipline: Discipline, shared: Mapping[str, Quantity], links: Mapping[str, Quantity]
+    ) -> None:
+        self.discipline = discipline
+        self.layout = layout = layout_of(discipline)
+        quantities = layout.local + [replace(shared[q.name], shape=q.shape) for q in layout.shared]
+        self.quantities = quantities
+        self.variables = Slots({q.name: q.shape for q in quantities})
+        self.local_size = sum(q.size for q in layout.local)
+        self.lower, self.upper = joined(quantities, "lower"), joined(quantities, "upper")
+        self.free = np.flatnonzero(self.lower < self.upper)
+        self.free_local = int(np.count_nonzero(self.free < self.local_size))
+
+        self.limited = np.flatnonzero(limited(layout.constraints))
+        self.coupled = _ranges(self.variables, [q.name for q in layout.couplings])
+        self.rows = len(self.limited) + len(self.coupled)
+        self.row_lower, self.row_upper = (self._by_row(f, 0.0) for f in ("lower", "upper"))
+        self.row_magnitude = self._by_row("scale", np.nan)
+
+        self.limited_links = np.flatnonzero(limited(links[q.name] for q in layout.links))
+        link_weights = np.repeat(layout.link_weights, [q.size for q in layout.links])
+        self.size = self.rows + len(self.limited_links) + 1
+        self.source = np.concatenate(
+            [
+                _ranges(layout.outputs, [q.name for q in layout.constraints])[self.limited],
+                _ranges(layout.outputs, [q.name for q in layout.couplings]),
+                _ranges(layout.outputs, [q.name for q in layout.links])[self.limited_links],
+                _ranges(layout.outputs, [objective.name for objective in layout.objectives]),
+            ]
+        )
+        self.target = np.minimum(np.arange(len(self.source)), self.size - 1)
+        self.weight = np.concatenate(
+            [
+                np.ones(self.rows),
+                link_weights[self.limited_links],
+                [float(objective.weight) for objective in layout.objectives],
+            ]
+        )
+
+    def structure(self) -> Hashable:
+        """Equal for disciplines that can share a batch's index maps."""
+        masks = [
+            *(np.isfinite(limit) for limit in (self.lower, self.upper)),
+            *(np.isfinite(limit) for limit in (self.row_lower, self.row_upper)),
+            self.row_lower == self.row_upper,
+        ]
+        maps = [self.free, self.coupled, self.source, self.target]
+        return self.local_size, self.rows, *(array.tobytes() for array in (*masks, *maps))
+
+    def _by_row(self, field: str, for_couplings: float) -> Floats:
+        own = joined(self.layout.constraints, field)[self.limited]
+        return np.concatenate([own, np.full(len(self.coupled), for_couplings)])

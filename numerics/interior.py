@@ -1,0 +1,159 @@
+"""The master's half of the interior-point iteration, on whichever model the workers have posed.
+
+One iteration is DeMiguel and Nogales' one-step decomposition, (2.15) to (2.17), inside Wächter and
+Biegler's filter line search. It takes three rounds: `Linearise`, `Substitute` and `Try`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
+from coopt.numerics.crew import BadReply, Crew, Seat
+from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
+from coopt.numerics.measures import Merit, Reach, total
+from coopt.numerics.newton_system import NewtonSystem
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import Stop
+from coopt.numerics.unknowns import Unknowns
+
+# λ_max of Wächter and Biegler: larger least-squares multipliers are not believed.
+MOST_ESTIMATE = 1e3
+
+
+class InteriorSteps:
+    """`unknowns` have been started, at a point where the workers report `merit`."""
+
+    def __init__(
+        self, crew: Crew, unknowns: Unknowns, merit: Merit, barrier: Barrier, stop: Stop
+    ) -> None:
+        self.crew, self.unknowns, self.barrier, self.stop = crew, unknowns, barrier, stop
+        self.merit = self._trial = total([merit, unknowns.merit(0.0)])
+        self.system = NewtonSystem(crew, unknowns)
+        self.search = LineSearch(self.merit.infeasibility)
+        self.least_shift = 0.0
+        self.length = 0.0  # of the last step
+        self.stuck = False  # whether the last step was lost in rounding
+
+    @property
+    def variables(self) -> Floats:
+        return self.unknowns.variables
+
+    @property
+    def multipliers(self) -> Floats:
+        return self.unknowns.iterate.multipliers
+
+    @property
+    def barrier_value(self) -> float:
+        return self.barrier.value
+
+    @property
+    def links(self) -> Floats:
+        return self.unknowns.at.values
+
+    def level(self, merit: Merit) -> Level:
+        barrier = self.barrier.value * merit.barrier
+        if self.unknowns.penalty:
+            return Level(0.0, 0.5 * self.unknowns.penalty * merit.squares + barrier)
+        return Level(merit.infeasibility, merit.objective + barrier)
+
+    def linearise(self, move: m.Move | None = None, factor: m.Factor | None = None) -> bool:
+        """Take derivatives, after the `move` if any. False if a discipline has none there."""
+        crew, unknowns = self.crew, self.unknowns
+        if move is not None:
+            unknowns.move(move)
+        factor = factor or m.Factor(self.least_shift)
+        multipliers = unknowns.iterate.multipliers[:, 0]
+        replies = crew.ask(lambda s: m.Linearise(move, multipliers[s.links], factor), m.Linearised)
+        if crew.failed([reply.failure for reply in replies]):
+            return False
+        gradient = crew.sum_shared([reply.gradient for reply in replies])
+        doubt = crew.sum_uncertainty([reply.uncertainty for reply in replies])
+        own = unknowns.linearise(gradient, None, doubt)
+        self.errors = total([own, crew.total([reply.errors for reply in replies])])
+        self.gradient = gradient
+        reductions = []
+        for seat, reply in zip(crew.seats, replies, strict=True):
+            if reply.reduction is None:
+                raise BadReply(seat.name, "no Schur complement")
+            reductions.append(reply.reduction)
+        self.system.take(factor, reductions)
+        return True
+
+    def linearise_with_estimate(self) -> bool:
+        """Begin with the least-squares multipliers, where they are moderate (section 3.6)."""
+        if not self.linearise(factor=m.Factor(estimating=True)):
+            return False
+        reach = self.system.estimate() if self.errors.rows else None
+        believed = reach is not None and reach.multiplier <= MOST_ESTIMATE
+        return self.linearise(m.Move(0.0, 1.0, 0.0, self.barrier.value) if believed else None)
+
+    def advance(self) -> bool:
+        """Take one step. False if none is acceptable."""
+        merit = self.merit
+        if self.unknowns.penalty:
+            merit = replace(merit, worst=0.0)
+        target = self.stop.target(self.merit, self.errors)
+        if self.barrier.update(merit, self.errors, target, self.stuck):
+            self.search.filter = []
+        elif self.stuck:
+            self.stuck = False
+            return False
+        reach = self.system.step(self.barrier.value)
+        if reach is None:
+            return False
+        self._reach = self._marked = reach
+        if reach.size <= NEGLIGIBLE_STEP:  # section 3.9: it may still mend the multipliers
+            before = self.errors
+            moved = self.attempt(reach.primal) is not None and self.accept(reach.primal)
+            if not moved:
+                self.revert()
+            self.stuck = self.errors.stationarity > 0.5 * before.stationarity
+            return moved
+        self.stuck = False
+        noise = 2 * self.errors.noise
+        outlook = Outlook(self.level(self.merit), reach.slope, reach.primal, reach.size, noise)
+        return self.search.search(self, outlook) is not None
+
+    def attempt(self, length: float) -> Level | None:
+        unknowns = self.unknowns
+        primal = unknowns.ahead(length)
+        shared = primal[: unknowns.size, 0]
+        answer = self.crew.evaluate(lambda seat: m.Try(length, shared[seat.shared]))
+        if answer is None:
+            return None
+        unknowns.measure(primal, answer[1])
+        self._trial = total([answer[0], unknowns.merit(0.0)])
+        return self.level(self._trial)
+
+    def correct(self, length: float) -> float | None:
+        reach = self.system.correct(length, self.barrier.value)
+        if reach is None:
+            return None
+        self._reach = reach
+        return reach.primal
+
+    def accept(self, length: float) -> bool:
+        if self.least_shift:  # Levenberg and Marquardt's damping follows the line search
+            self.least_shift *= 0.25 if length >= self._marked.primal else 4.0
+        if not self.linearise(m.Move(length, length, self._reach.dual, self.barrier.value)):
+            return False
+        self.merit, self.length = self._trial, length
+        return True
+
+    def revert(self) -> None:
+        self.crew.tell(m.Revert(), m.Done)
+        self.unknowns.revert()
+        self._reach: Reach = self._marked
+
+
+def posed(crew: Crew, request: Callable[[Seat], object]) -> tuple[Merit, Floats]:
+    """Pose a model at a point where the disciplines are known to have answers."""
+    answer = crew.evaluate(request)
+    if answer is None:
+        raise NoAnswer(crew.last_failure)
+    return answer
+
+
+class NoAnswer(Exception):
+    """A discipline has no answer at a point that the run cannot do without."""

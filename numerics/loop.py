@@ -1,0 +1,146 @@
+"""The optimisation loop: step until the optimality conditions hold, and restore when stuck.
+
+It follows Algorithm A of Wächter and Biegler, "On the implementation of an interior-point filter
+line-search algorithm for large-scale nonlinear programming". It does no I/O and has no limit:
+whoever consumes its iterations decides when to stop early.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
+from coopt.numerics.box import pushed_inside
+from coopt.numerics.interior import InteriorSteps, posed
+from coopt.numerics.measures import Errors, Merit
+from coopt.numerics.model_steps import ModelSteps
+from coopt.numerics.newton_steps import NewtonSteps
+from coopt.numerics.part import slack_push
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import ACCEPTABLE, Stop, Verdict, optimality
+from coopt.numerics.unknowns import Unknowns
+
+Steps = NewtonSteps | ModelSteps
+
+# κ_resto: restoration ends when the infeasibility has fallen by this factor.
+RESTORED = 0.9
+# The gradient of restoration's objective at its start, per unit of a row's slope.
+RESTORATION_WEIGHT = 100.0
+# Relative to that weight: a point of least infeasibility, and one where no step can be taken.
+LEAST_INFEASIBLE, LEAST_INFEASIBLE_AT_A_STALL = 1e-7, 1e-3
+
+
+class Ending(Enum):
+    OPTIMAL = auto()
+    ACCEPTABLE = auto()
+    NOISY = auto()
+    INFEASIBLE = auto()
+    RUNAWAY = auto()
+    STALLED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """An accepted iterate, scaled, as the master knows it."""
+
+    variables: Floats
+    links: Floats
+    link_multipliers: Floats
+    merit: Merit
+    errors: Errors
+    barrier: float
+    length: float
+    restoring: bool = False
+    final: bool = False  # whether it has converged, so that no further step will be taken
+
+
+def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
+    stop = steps.stop
+    while True:
+        merit, errors = steps.merit, steps.errors
+        verdict = stop.judge(merit, errors)
+        yield _iteration(steps, final=verdict is Verdict.CONVERGED)
+        if verdict is Verdict.RUNAWAY:
+            return Ending.RUNAWAY
+        if verdict is Verdict.GO_ON and steps.advance():
+            continue
+        if _sharpened(steps, confirming=verdict is Verdict.CONVERGED):
+            continue
+        certain = stop.certain(merit, errors)
+        if verdict is Verdict.CONVERGED and certain:
+            return Ending.OPTIMAL
+        if verdict is Verdict.GO_ON and steps.retry():
+            continue
+        if verdict is not Verdict.GO_ON or stop.acceptable_at_a_stall(merit, errors):
+            return Ending.ACCEPTABLE if certain else Ending.NOISY
+        if stop.feasible(errors):
+            return Ending.STALLED
+        if ending := (yield from _restore(steps)):
+            return ending
+
+
+def _iteration(steps: InteriorSteps | ModelSteps, **flags: bool) -> Iteration:
+    return Iteration(
+        steps.variables,
+        steps.links,
+        steps.multipliers,
+        steps.merit,
+        steps.errors,
+        steps.barrier_value,
+        steps.length,
+        **flags,
+    )
+
+
+def _sharpened(steps: Steps, confirming: bool) -> bool:
+    """Whether some discipline's finite differences could be made better, and have been."""
+    replies = steps.crew.tell(m.Sharpen(confirming), m.Sharpened)
+    return any(reply.changed for reply in replies) and steps.refresh()
+
+
+def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
+    """Minimise the squared residuals until the filter accepts a point (their section 3.3).
+
+    Least squares, because the ℓ1 norm has a false minimum in their own trap for interior methods.
+    """
+    entry = steps.restored_level(steps.merit)
+    steps.search.exclude(entry)
+    inner = _restoration(steps)
+    while inner is not None:
+        advanced = inner.advance()
+        merit, errors, unknowns = inner.merit, inner.errors, inner.unknowns
+        level = steps.restored_level(merit)
+        feasible = steps.stop.feasible(errors)
+        if feasible:
+            steps.search.filter = []
+        if feasible or (
+            level.infeasibility <= RESTORED * entry.infeasibility and steps.search.passes(level)
+        ):
+            steps.leave_restoration(unknowns)
+            return None
+        yield _iteration(inner, restoring=True)
+        slope = optimality(errors) / (unknowns.penalty * merit.worst)
+        if errors.runaway:
+            return Ending.RUNAWAY
+        if slope <= LEAST_INFEASIBLE or not advanced:
+            stationary = slope <= LEAST_INFEASIBLE_AT_A_STALL
+            far = not steps.stop.feasible(errors, ACCEPTABLE)
+            return Ending.INFEASIBLE if stationary and far else Ending.STALLED
+    return Ending.STALLED
+
+
+def _restoration(steps: Steps) -> InteriorSteps | None:
+    crew, region, push = steps.crew, steps.region, steps.restoration_push
+    worst = steps.merit.worst
+    penalty, barrier = RESTORATION_WEIGHT / worst, Barrier(max(steps.barrier_value, 0.1 * worst))
+    variables = pushed_inside(steps.variables, region.lower, region.upper, push)
+    merit, links = posed(
+        crew, lambda s: m.PoseRestoration(variables[s.shared, 0], barrier.value, penalty, push)
+    )
+    unknowns = Unknowns(region, penalty=penalty)
+    unknowns.begin(variables, links, barrier.value, slack_push(penalty))
+    stop = Stop(LEAST_INFEASIBLE * min(1.0, worst))
+    inner = InteriorSteps(crew, unknowns, merit, barrier, stop)
+    inner.least_shift = barrier.value**0.5  # in place of their proximity term
+    return inner if inner.linearise() else None

@@ -1,0 +1,229 @@
+"""The requests and replies of the interior-point loop. docs/messages.md gives their order.
+
+A worker's *border* is the free shared entries that its disciplines touch, then their link rows,
+then the rigid rows of its last `Reduction`. All vectors here lie in that order, and are scaled.
+"""
+
+from dataclasses import dataclass
+
+from coopt.numerics.measures import Accuracy, Errors, Merit, Reach
+from coopt.numerics.sparse import Floats, Indices
+
+message = dataclass(frozen=True, eq=False)
+
+
+@message
+class Done:
+    """The reply to a request that asks for nothing."""
+
+
+@message
+class Begin:
+    """Start the loop on the original model. Reply: `Tried`."""
+
+    barrier: float
+
+
+@message
+class PoseRestoration:
+    """Start a loop that minimises penalty/2·‖residuals‖² from `shared`. Reply: `Tried`."""
+
+    shared: Floats
+    barrier: float
+    penalty: float
+    push: float  # how far inside its bounds the loop begins
+
+
+@message
+class PoseQuadratic:
+    """Start a loop on the elastic quadratic model, whose variables are a step. Reply: `Tried`."""
+
+    shared: Floats
+    barrier: float
+    price: float  # of a unit of violation
+    shift: float  # added to the Hessian's diagonal
+    corrected: bool  # whether the rows are moved to agree with the last trial point
+
+
+@message
+class LeaveRestoration:
+    """Go on with the original model from where restoration stands. Reply: `Tried`."""
+
+    barrier: float
+
+
+@message
+class Factor:
+    """Eliminate the local unknowns from the Newton system. Reply: `Reduction`."""
+
+    shift: float = 0.0  # δ, added to the diagonal of every primal variable
+    estimating: bool = False  # the system of the least-squares multipliers instead
+    careful: bool = False  # the last step was inaccurate: pivot, and look for rigid rows again
+
+
+@message
+class Reduction:
+    """A worker's contribution to the master's system: S = Σ cliques, and r = r0 + μ·r1."""
+
+    sizes: Indices  # of the cliques
+    members: Indices  # their places in the border, one clique after another
+    schur: Floats  # their lower triangles, row by row
+    rhs: Floats  # r0 and r1 as two columns, with a row for each place in the border
+    excess: int  # negative eigenvalues of the local matrices, less their rows
+    singular: bool
+
+
+@message
+class Move:
+    """Lengths of the step in the variables, the rows' multipliers and the bounds' multipliers."""
+
+    primal: float
+    rows: float
+    bounds: float
+    barrier: float
+
+
+@message
+class Linearise:
+    """Make the `move` to the last trial point, take derivatives, factor. Reply: `Linearised`."""
+
+    move: Move | None
+    link_multipliers: Floats
+    factor: Factor | None
+
+
+@message
+class Linearised:
+    failure: str  # why there are no derivatives here, or empty
+    errors: Errors
+    gradient: Floats  # of the Lagrangian, by the shared entries
+    uncertainty: Floats  # of that gradient; empty if it is exact
+    reduction: Reduction | None
+
+
+@message
+class Substitute:
+    """Find the local step from the border's. Reply: `Substituted`."""
+
+    step: Floats
+    barrier: float
+    fraction: float  # τ, of the way to a bound
+    system: str  # "newton", "refinement" (of the last step) or "correction" (after `Correct`)
+
+
+@message
+class Substituted:
+    reach: Reach
+    accuracy: Accuracy
+    residual: Floats  # of the Newton system, on the border
+    remainder: Floats  # the whole residual, reduced: the right-hand side of a refinement
+
+
+@message
+class Try:
+    """Evaluate `length` along the step, where the shared entries are `shared`. Reply: `Tried`."""
+
+    length: float
+    shared: Floats
+
+
+@message
+class Tried:
+    failure: str  # why there are no values here, or empty
+    merit: Merit
+    links: Floats  # this worker's parts of the link rows
+
+
+@message
+class Correct:
+    """Form the second-order correction of a trial at `length`. Reply: `Corrected`."""
+
+    length: float
+
+
+@message
+class Corrected:
+    rhs: Floats
+
+
+@message
+class Revert:
+    """Go back to the uncorrected step, and to the iterate that it starts from. Reply: `Done`."""
+
+
+@message
+class Sharpen:
+    """Improve finite differences after a stall, or only check them. Reply: `Sharpened`."""
+
+    confirming: bool
+
+
+@message
+class Sharpened:
+    changed: bool
+
+
+@message
+class Survey:
+    """Take first derivatives, and update the quasi-Newton matrices. Reply: `Surveyed`."""
+
+    moved: bool  # whether to move to the last trial point first
+    forget: bool  # whether to begin the quasi-Newton matrices again
+
+
+@message
+class Surveyed:
+    failure: str
+
+
+@message
+class Assess:
+    """Take the quadratic model's solution as the step. Reply: `Assessed`."""
+
+    link_multipliers: Floats
+    corrected: bool  # whether it is the step's second-order correction
+
+
+@message
+class Assessed:
+    errors: Errors  # of the iterate, with the model's multipliers
+    reach: Reach
+    gradient: Floats
+    uncertainty: Floats
+    links: Floats  # this worker's parts of the linearised link rows, after the step
+
+
+@message
+class TryModelStep:
+    """As `Try`, along the step of the last `Assess`. Reply: `Tried`."""
+
+    length: float
+    shared: Floats
+    corrected: bool
+
+
+MESSAGES = (
+    Assess,
+    Assessed,
+    Begin,
+    Correct,
+    Corrected,
+    Done,
+    Factor,
+    LeaveRestoration,
+    Linearise,
+    Linearised,
+    PoseQuadratic,
+    PoseRestoration,
+    Reduction,
+    Revert,
+    Sharpen,
+    Sharpened,
+    Substitute,
+    Substituted,
+    Survey,
+    Surveyed,
+    Tried,
+    Try,
+    TryModelStep,
+)

@@ -1,0 +1,168 @@
+"""The worker's half of a step that solves the quadratic model, for one batch."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.block import Block, Linearisation, Standing, doubt, reported, row_terms
+from coopt.numerics.kkt import Kkt
+from coopt.numerics.measures import Merit, Reach, largest, residual_merit
+from coopt.numerics.messages import PoseQuadratic
+from coopt.numerics.model import Curvature, Model, Region, Slopes
+from coopt.numerics.quadratic import PUSH, QuadraticModel, design_errors, excess, step_region
+from coopt.numerics.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.unknowns import Unknowns
+
+# A step below this, relative to the point, changes a gradient by little more than rounding.
+LEAST_INFORMATIVE_STEP = 1e-11
+
+
+class ModelBlock:
+    """`share` is this batch's part of the identity, with which all the Hessians start."""
+
+    def __init__(
+        self, model: Model, kkt: Kkt, region: Region, point: Floats, weights: Floats, share: Floats
+    ) -> None:
+        self.model, self.kkt, self.region, self._share = model, kkt, region, share
+        self.standing = Standing(point, model.values(point), weights)
+        self._trial = point, self.standing.values
+        self._slopes: Slopes | None = None
+        self._estimate: DenseBfgs | LimitedBfgs | None = None
+        self._shifted_pattern: tuple[Pattern, Pattern] | None = None
+        self.hessian_weights = weights
+
+    def merit(self) -> tuple[Merit, Floats]:
+        """Of the last trial point, with the batch's parts of the links there."""
+        values, rows = self._trial[1], self.kkt.rows
+        outside = excess(values[:rows], self.region, self._row_noise())
+        return residual_merit(outside, float(values[-1].sum())), values[rows:-1]
+
+    def place(self, point: Floats, values: Floats) -> None:
+        """Make a point that restoration found the last trial point."""
+        self._trial = point, values
+        self.standing = replace(self.standing, weights=self._objective_only())
+
+    def attempt(self, length: float, shared: Floats, corrected: bool) -> None:
+        local, region = self.kkt.variables, self.region
+        step = self._correction if corrected else self._step
+        variables = self.standing.point[:local] + length * step[:local]
+        point = np.concatenate([np.clip(variables, region.lower, region.upper), shared])
+        self._trial = point, self.model.values(point)
+
+    def survey(self, moved: bool, forget: bool) -> None:
+        """Take derivatives, and learn from how they changed."""
+        before, slopes = self.standing, self._slopes
+        point, values = self._trial if moved else (before.point, before.values)
+        self._slopes = self.model.slopes(point)
+        self._trial = point, values
+        self.standing = Standing(point, values, before.weights)
+        self.hessian_weights = before.weights
+        exact = self.model.curvature(point, before.weights)
+        if exact is not None:
+            self._hessian, self._exact = exact, True
+            return
+        if self._estimate is None or forget:
+            self._estimate = quasi_newton(self._share)
+        elif moved and slopes is not None:
+            step = point - before.point
+            if largest(step / (1.0 + np.abs(point))) > LEAST_INFORMATIVE_STEP:
+                gradients = [s.lagrangian_gradient(before.weights) for s in (slopes, self._slopes)]
+                self._estimate.update(step, gradients[1] - gradients[0])
+        self._hessian, self._exact = self._estimate.curvature(), False
+
+    def mark(self) -> None:
+        """Remember the iterate for `revert`, in case the next survey fails anywhere."""
+        self._marked = self.standing, self._slopes, self._estimate and self._estimate.snapshot()
+
+    def revert(self) -> None:
+        self.standing, self._slopes, estimate = self._marked
+        if self._estimate is not None and estimate is not None:
+            self._estimate.restore(estimate)
+
+    def pose(self, request: PoseQuadratic, shared: Floats) -> Block:
+        """The elastic quadratic model at the iterate, ready for the interior-point loop."""
+        slopes, standing = self._known_slopes(), self.standing
+        constant = standing.values[:-1]
+        if request.corrected:
+            point, values = self._trial
+            constant = values[:-1] - slopes.jacobian.times(point - standing.point)
+        self._posed = QuadraticModel(constant, slopes, self._shifted(request.shift))
+        region, start = step_region(self.region, standing.point[: self.kkt.variables])
+        unknowns = Unknowns(region, price=request.price)
+        block = Block(self._posed, self.kkt, unknowns, np.concatenate([start, shared]))
+        unknowns.begin(start, block.rows, request.barrier, PUSH)
+        return block
+
+    def correct(self, solved: Block) -> None:
+        self._correction = solved.point
+
+    def assess(
+        self, solved: Block, link_multipliers: Floats
+    ) -> tuple[Linearisation, Reach, Floats]:
+        """Take the model's solution as the step, and judge the iterate with its multipliers."""
+        slopes, local, rows = self._known_slopes(), self.kkt.variables, self.kkt.rows
+        point, values = self.standing.point, self.standing.values
+        step = self._step = solved.point
+        multipliers = solved.unknowns.iterate.multipliers
+        weights = np.concatenate([multipliers, link_multipliers, np.ones_like(values[-1:])])
+        self.standing = Standing(point, values, weights)
+        gradient = slopes.lagrangian_gradient(weights)
+        unsure = doubt(slopes, weights)
+        own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
+        errors = design_errors(
+            self.region,
+            point[:local],
+            values[:rows],
+            multipliers,
+            gradient[:local],
+            terms=row_terms(slopes, point, rows),
+            noise=self._row_noise(),
+            doubt=own,
+        )
+        reach = Reach(
+            slope=float(np.vdot(slopes.gradient, step)),
+            size=largest(step / (1.0 + np.abs(point))),
+            multiplier=largest(multipliers),
+            curvature=float(np.vdot(step, self._posed.hessian.times(step))),
+            squares=float(np.vdot(step, self._share * step)) if self._exact else 0.0,
+            infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
+        )
+        linearisation = reported(errors, slopes, self.standing, gradient[local:], shared)
+        return linearisation, reach, solved.values[rows:-1]
+
+    def snapshot(self) -> dict[str, Any]:
+        estimate = self._estimate and self._estimate.snapshot()
+        return {"point": self.standing.point, "weights": self.hessian_weights, "estimate": estimate}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state["estimate"] is not None:
+            self._estimate = quasi_newton(self._share)
+            self._estimate.restore(state["estimate"])
+
+    def _known_slopes(self) -> Slopes:
+        assert self._slopes is not None, "Survey comes first"
+        return self._slopes
+
+    def _row_noise(self) -> Floats | None:
+        noise = self._slopes and self._slopes.noise
+        return None if noise is None else noise[: self.kkt.rows]
+
+    def _objective_only(self) -> Floats:
+        weights = np.zeros_like(self.standing.weights)
+        weights[-1] = 1.0
+        return weights
+
+    def _shifted(self, shift: float) -> Curvature:
+        """An exact Hessian may be indefinite, and so takes the shift."""
+        if not self._exact:
+            return self._hessian
+        triangle = self._hessian.triangle
+        pattern = triangle.pattern
+        if self._shifted_pattern is None or self._shifted_pattern[0] is not pattern:
+            diagonal = np.arange(pattern.shape[0])
+            places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
+            self._shifted_pattern = pattern, Pattern(pattern.shape, *places)
+        values = np.concatenate([triangle.values, shift * self._share])
+        return Curvature(Sparse(self._shifted_pattern[1], values))

@@ -1,0 +1,66 @@
+"""Steps for disciplines that all have Hessians: Newton's, on the original barrier problem."""
+
+from typing import Any
+
+from coopt.numerics import barrier as barriers
+from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
+from coopt.numerics.crew import Crew
+from coopt.numerics.interior import InteriorSteps, NoAnswer, posed
+from coopt.numerics.line_search import Level
+from coopt.numerics.measures import Merit, total
+from coopt.numerics.model import Region
+from coopt.numerics.part import Start, begin
+from coopt.numerics.stop import Stop
+from coopt.numerics.unknowns import Unknowns
+
+
+class NewtonSteps(InteriorSteps):
+    # Its iterates are inside their bounds already.
+    restoration_push = 0.0
+
+    def __init__(self, crew: Crew, region: Region, start: Start, stop: Stop) -> None:
+        cold = start.multipliers is None and start.state is None
+        barrier = Barrier(barriers.COLD if cold else barriers.WARM)
+        if start.state is not None:
+            barrier = Barrier(**start.state["barrier"])
+        merit, links = posed(crew, lambda seat: m.Begin(barrier.value))
+        unknowns = Unknowns(region)
+        begin(unknowns, start, links, barrier.value)
+        super().__init__(crew, unknowns, merit, barrier, stop)
+        self.region = region
+        if start.state is not None:
+            self.search.restore(start.state["search"])
+            self.system.last_shift, self.stuck = start.state["shift"], start.state["stuck"]
+        if not (self.linearise_with_estimate() if cold else self.linearise()):
+            raise NoAnswer(crew.last_failure)
+
+    def refresh(self) -> bool:
+        self.search.filter = []
+        return self.linearise()
+
+    def retry(self) -> bool:
+        """Forget a filter that may be all that blocks a feasible iterate."""
+        if not (self.search.filter and self.stop.feasible(self.errors)):
+            return False
+        self.search.filter = []
+        return self.linearise()
+
+    def restored_level(self, merit: Merit) -> Level:
+        return self.level(merit)
+
+    def leave_restoration(self, restored: Unknowns) -> None:
+        merit, links = posed(self.crew, lambda seat: m.LeaveRestoration(self.barrier.value))
+        self.unknowns.place(restored.iterate.primal, links, self.barrier.value)
+        self.merit = total([merit, self.unknowns.merit(0.0)])
+        if not self.linearise_with_estimate():
+            raise NoAnswer(self.crew.last_failure)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "iterate": vars(self.unknowns.iterate),
+            "barrier": vars(self.barrier).copy(),
+            "search": self.search.snapshot(),
+            "shift": self.system.last_shift,
+            "stuck": self.stuck,
+        }

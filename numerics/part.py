@@ -1,0 +1,141 @@
+"""One batch's place in its worker, and the models that are posed on it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.block import Block, Standing
+from coopt.numerics.box import pushed_inside
+from coopt.numerics.kkt import Kkt
+from coopt.numerics.messages import PoseRestoration
+from coopt.numerics.model import Model, Region
+from coopt.numerics.model_block import ModelBlock
+from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.unknowns import Iterate, Unknowns
+
+# How far inside their bounds variables and slacks begin: κ1 of Wächter and Biegler, and for a
+# start from an earlier result.
+COLD_PUSH = 1e-2
+WARM_PUSH = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where a party begins. With multipliers it is a warm start."""
+
+    point: Floats
+    multipliers: Floats | None = None  # of its own rows
+    prices: Floats | None = None  # of its own variables' bounds: positive for a lower one
+    state: dict[str, Any] | None = None  # a snapshot, which goes before all of these
+
+
+def start_push(newton: bool, warm: bool) -> float:
+    """Steps that solve the quadratic model need no room inside the bounds."""
+    return (WARM_PUSH if warm else COLD_PUSH) if newton else 0.0
+
+
+def begin(unknowns: Unknowns, start: Start, values: Floats, barrier: float) -> None:
+    """Start the interior-point loop on the original model."""
+    if start.state is not None:
+        unknowns.resume(Iterate(**start.state["iterate"]), values)
+        return
+    variables = start.point[: unknowns.size]
+    if start.multipliers is None or start.prices is None:
+        unknowns.begin(variables, values, barrier, COLD_PUSH)
+        unknowns.assume_nothing()
+    else:
+        unknowns.begin(variables, values, barrier, WARM_PUSH)
+        unknowns.assume(start.multipliers, start.prices)
+
+
+@dataclass(eq=False)
+class Part:
+    model: Model
+    region: Region
+    start: Start
+    shared: Indices  # each lane's places in the worker's shared entries
+    links: Indices  # and in its link rows
+    share: Floats | None  # of the identity, if steps solve the quadratic model; None for Newton's
+    batched: bool = False
+    kkt: Kkt = field(init=False)
+    original: Block | ModelBlock | None = field(init=False, default=None)
+    posed: Block | None = field(init=False, default=None)  # restoration, or the quadratic model
+
+    def __post_init__(self) -> None:
+        self.kkt = Kkt(self.region, len(self.shared), len(self.links), self.batched)
+
+    @property
+    def block(self) -> Block:
+        """The one that the interior-point loop runs on."""
+        block = self.posed or self.original
+        assert isinstance(block, Block), "no interior-point loop is running"
+        return block
+
+    @property
+    def model_block(self) -> ModelBlock:
+        assert isinstance(self.original, ModelBlock), "this run takes Newton steps"
+        return self.original
+
+    @property
+    def current(self) -> Block | ModelBlock:
+        block = self.posed or self.original
+        assert block is not None, "Begin comes first"
+        return block
+
+    @property
+    def standing(self) -> Standing | None:
+        """The last accepted iterate of the original model or of its restoration."""
+        if self.posed is not None and self.posed.unknowns.penalty and self.posed.standing:
+            return self.posed.standing
+        return self.original and self.original.standing
+
+    def begin(self, barrier: float) -> None:
+        start, self.posed = self.start, None
+        point = start.point if start.state is None else start.state["point"]
+        if self.share is None:
+            block = Block(self.model, self.kkt, Unknowns(self.region), point)
+            begin(block.unknowns, start, block.rows, barrier)
+            self.original = block
+            return
+        weights = np.zeros((self.kkt.rows + self.kkt.links + 1, point.shape[1]))
+        weights[-1] = 1.0
+        if start.state is not None:
+            weights = start.state["weights"]
+        elif start.multipliers is not None:
+            weights[: self.kkt.rows] = start.multipliers
+        self.original = ModelBlock(self.model, self.kkt, self.region, point, weights, self.share)
+        if start.state is not None:
+            self.original.restore(start.state)
+
+    def pose_restoration(self, request: PoseRestoration) -> None:
+        self.posed = None
+        standing, region = self.standing, self.region
+        assert standing is not None, "restoration starts from an iterate"
+        variables = standing.point[: self.kkt.variables]
+        variables = pushed_inside(variables, region.lower, region.upper, request.push)
+        point = np.concatenate([variables, request.shared[self.shared]])
+        block = Block(self.model, self.kkt, Unknowns(region, penalty=request.penalty), point)
+        block.unknowns.begin(variables, block.rows, request.barrier, slack_push(request.penalty))
+        self.posed = block
+
+    def leave_restoration(self, barrier: float) -> None:
+        restored, self.posed = self.block, None
+        if self.share is not None:
+            self.model_block.place(restored.point, restored.values)
+            return
+        block = Block(self.model, self.kkt, Unknowns(self.region), restored.point)
+        block.unknowns.place(restored.unknowns.iterate.primal, block.rows, barrier)
+        block.standing = restored.standing
+        self.original = block
+
+    def snapshot(self) -> dict[str, Any]:
+        """Of the original model, so a run that stops in restoration goes back to its beginning."""
+        if isinstance(self.original, Block):
+            return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
+        return self.model_block.snapshot()
+
+
+def slack_push(penalty: float) -> float:
+    """Restoration's slacks begin so near their limits that they add little to the residual."""
+    return min(COLD_PUSH, 1.0 / penalty)

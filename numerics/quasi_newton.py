@@ -1,0 +1,130 @@
+"""Each discipline's estimate of the Hessian of its own Lagrangian, by damped BFGS.
+
+Only the sum of the disciplines' Hessians need be positive along the constraints, so one discipline
+may well see negative curvature. Its matrix then gives way along the step, and stays positive.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.model import Curvature
+from coopt.numerics.pivoted import triangle
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+# More variables than this get a limited-memory matrix, of this many steps.
+MOST_DENSE = 400
+MEMORY = 12
+# Powell's damping: an update leaves at least this share of the curvature along its step.
+LEAST_SHARE = 0.2
+# An update first shrinks the whole matrix towards the curvature seen, by at most this factor.
+MOST_SHRINKAGE = 0.1
+# Keeps the matrix positive in floating point, relative to its own diagonal.
+RIDGE = 1e-14
+
+
+def quasi_newton(diagonal: Floats) -> "DenseBfgs | LimitedBfgs":
+    """A matrix that starts as `diagonal`, a column."""
+    return DenseBfgs(diagonal) if len(diagonal) <= MOST_DENSE else LimitedBfgs(diagonal)
+
+
+@cache
+def _dense_pattern(order: int) -> Pattern:
+    return Pattern((order, order), *triangle(order))
+
+
+@cache
+def diagonal_pattern(order: int) -> Pattern:
+    return Pattern((order, order), np.arange(order), np.arange(order))
+
+
+def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tuple[Floats, float]:
+    """Powell's mix of the gradient's `change` y and `product` B·s, with its curvature sᵀy."""
+    if seen <= 0:
+        return LEAST_SHARE * product, LEAST_SHARE * expected
+    if seen >= LEAST_SHARE * expected:
+        return change, seen
+    mix = (1 - LEAST_SHARE) * expected / (expected - seen)
+    return mix * change + (1 - mix) * product, LEAST_SHARE * expected
+
+
+class DenseBfgs:
+    def __init__(self, diagonal: Floats) -> None:
+        self._matrix = np.diag(diagonal[:, 0])
+        self._updates = 0
+
+    def update(self, step: Floats, change: Floats) -> None:
+        """Learn that the gradient changed by `change` over `step`."""
+        matrix = self._matrix
+        product = matrix @ step
+        seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
+        if not expected > 0:
+            return
+        if self._updates and 0 < seen < expected:
+            shrinkage = max(seen / expected, MOST_SHRINKAGE)
+            matrix, product, expected = (
+                shrinkage * matrix,
+                shrinkage * product,
+                shrinkage * expected,
+            )
+        change, seen = _damped(change, product, seen, expected)
+        ridge = np.diag(RIDGE * matrix.diagonal())
+        self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
+        self._updates += 1
+
+    def curvature(self) -> Curvature:
+        pattern = _dense_pattern(len(self._matrix))
+        return Curvature(Sparse(pattern, self._matrix[pattern.rows, pattern.columns][:, None]))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"matrix": self._matrix, "updates": self._updates}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._matrix, self._updates = state["matrix"], state["updates"]
+
+
+class LimitedBfgs:
+    """γ·diagonal, unrolled through the last steps (Nocedal and Wright, Numerical Optimization,
+    section 7.2). Terms that are not yet known are zero, so the pattern never changes."""
+
+    def __init__(self, diagonal: Floats) -> None:
+        self._diagonal = diagonal
+        self._pairs: list[list[Floats]] = []
+        self._unroll()
+
+    def update(self, step: Floats, change: Floats) -> None:
+        product = self._curvature.times(step)
+        seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
+        if not expected > 0:
+            return
+        if self._pairs or seen <= 0:  # the first step sets the scale, so it is not damped
+            change, seen = _damped(change, product, seen, expected)
+        self._pairs = [*self._pairs[1 - MEMORY :], [step, change]]
+        self._unroll()
+
+    def curvature(self) -> Curvature:
+        return self._curvature
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"pairs": self._pairs}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._pairs = state["pairs"]
+        self._unroll()
+
+    def _unroll(self) -> None:
+        diagonal = self._diagonal
+        if self._pairs:
+            step, change = self._pairs[-1]
+            diagonal = diagonal * np.vdot(step, change) / np.vdot(step, diagonal * step)
+        self._curvature = Curvature(
+            Sparse(diagonal_pattern(len(diagonal)), diagonal),
+            columns := np.zeros((2 * MEMORY, *diagonal.shape)),
+            np.tile([1.0, -1.0], MEMORY),
+        )
+        for k, (step, change) in enumerate(self._pairs):
+            product = self._curvature.times(step)
+            if (expected := np.vdot(step, product)) > 0:
+                columns[2 * k] = change / np.sqrt(np.vdot(step, change))
+                columns[2 * k + 1] = product / np.sqrt(expected)

@@ -1,0 +1,93 @@
+"""Scales variables, rows and the objective by what the starting point shows of their sizes."""
+
+import numpy as np
+
+from coopt.numerics.box import pushed_inside
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import LARGEST_GRADIENT
+
+# A box this wide stands for "no bounds", and says nothing of a variable's magnitude.
+MEANINGLESS_WIDTH = 1e8
+# Magnitudes within this factor of 1 are taken as the user's own scaling, and left alone.
+ORDINARY = 16.0
+# Smaller functions than this are more likely to be zero by chance than in small units.
+LEAST_MAGNITUDE = 1e-12
+# An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
+VALUE_SHARE = 1e-3
+# How far inequalities are widened, as in Wächter and Biegler (35).
+RELAXATION = 1e-8
+# A scaled variable further than this from a bound is not held by it.
+NEAR_BOUND = 1e-3
+
+
+def default_start(given: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Where NaN stands for no start: the middle of the bounds, else as near to 0 as they allow."""
+    boxed = upper - lower < MEANINGLESS_WIDTH
+    middle = 0.5 * (np.where(boxed, lower, 0.0) + np.where(boxed, upper, 0.0))
+    return np.clip(np.where(np.isnan(given), middle, given), lower, upper)
+
+
+def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -> Floats:
+    """Typical magnitudes, as powers of two so that scaling rounds nothing. NaN is not given."""
+    width = np.where(lower < upper, upper - lower, 1.0)
+    boxed = width < MEANINGLESS_WIDTH
+    # A start near zero in a wide box is a poor guide, and a start at zero is none.
+    least = np.where(boxed, np.minimum(1.0, width / 100), 0.0)
+    at_zero = np.where(boxed, np.maximum(1.0, width / 1000), 1.0)
+    size = np.where(np.abs(start) < LEAST_MAGNITUDE * least, 0.0, np.abs(start))
+    size = np.minimum(np.where(size > 0, np.maximum(size, least), at_zero), width)
+    size = np.where((size > 1 / ORDINARY) & (size < ORDINARY), 1.0, size)
+    return np.asarray(2.0 ** np.round(np.log2(np.where(np.isnan(given), size, given))))
+
+
+def starting_point(
+    start: Floats, lower: Floats, upper: Floats, scale: Floats, push: float
+) -> Floats:
+    """The first point that is evaluated, in the user's units."""
+    inside = pushed_inside(start / scale, lower / scale, upper / scale, push) * scale
+    return np.clip(inside, lower, upper)
+
+
+def row_scale(slope: Floats, value: Floats, given: Floats) -> Floats:
+    """Factors that bring steep rows down, and rows that are small in every way up."""
+    magnitude = np.maximum(slope, np.abs(value))
+    up = np.where(magnitude > LEAST_MAGNITUDE, 1 / np.clip(magnitude, LEAST_MAGNITUDE, 1.0), 1.0)
+    down = LARGEST_GRADIENT / np.maximum(slope, LARGEST_GRADIENT)
+    return np.where(np.isnan(given), up * down, 1 / given)
+
+
+def objective_scale(slope: float, value: float) -> float:
+    parts = (np.array(number) for number in (slope, VALUE_SHARE * value, np.nan))
+    return float(row_scale(*parts))
+
+
+def relaxation(tolerance: float) -> float:
+    return min(tolerance, RELAXATION)
+
+
+def relaxed(lower: Floats, upper: Floats, scale: Floats, by: float) -> tuple[Floats, Floats]:
+    """Scaled limits, with inequalities widened so that they always have an interior."""
+    lower, upper = lower * scale, upper * scale
+    room = by * (lower < upper)
+
+    def margin(limit: Floats) -> Floats:
+        return room * np.maximum(
+            np.minimum(scale, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0))
+        )
+
+    return lower - margin(lower), upper + margin(upper)
+
+
+def bound_prices(
+    gradient: Floats,
+    variables: Floats,
+    lower: Floats,
+    upper: Floats,
+    scale: Floats,
+    objective: float,
+) -> Floats:
+    """The Lagrangian's gradient where a bound holds the variable, and 0 where none does."""
+    room = np.where(gradient > 0, variables - lower, upper - variables) / scale
+    return np.where(
+        room <= np.minimum(np.abs(gradient) * scale * objective, NEAR_BOUND), gradient, 0.0
+    )

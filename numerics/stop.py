@@ -1,0 +1,83 @@
+"""When a loop has converged, and how well."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from coopt.numerics.measures import MOST_LOOSENING, Errors, Merit
+
+# s_max of Wächter and Biegler (5), and the most that large multipliers may excuse.
+LARGE_MULTIPLIER, MOST_EXCUSE = 100.0, 1e3
+# The acceptable level over the tolerance, and the iterations that it must hold for, as in Ipopt.
+ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
+# The scaled error that is still acceptable where no step can be taken at all.
+ACCEPTABLE_AT_A_STALL = 1e-5
+# `optimal` rests on no derivatives that are more uncertain than this many tolerances.
+MOST_UNCERTAIN = 10.0
+# Slopes that are lost in noise go no lower than a few times their uncertainty.
+NOISE_AT_A_STALL = 30.0
+# Scaling leaves gradients at most this large at the start.
+LARGEST_GRADIENT = 100.0
+
+
+class Verdict(Enum):
+    GO_ON = auto()
+    CONVERGED = auto()
+    ACCEPTABLE = auto()
+    NOISE = auto()  # all that is left of the error may be the differences' own
+    RUNAWAY = auto()
+
+
+@dataclass
+class Stop:
+    tolerance: float
+    objective_unit: float = 1.0  # the user's 1, in the scaled objective
+    acceptable_run: int = 0
+
+    def target(self, merit: Merit, errors: Errors) -> float:
+        """The tolerance of optimality. It follows an objective that has shrunk or grown far from
+        the size that it was scaled by."""
+        if errors.objective_terms > LARGEST_GRADIENT:
+            return self.tolerance * errors.objective_terms / LARGEST_GRADIENT
+        magnitude = max(self.objective_unit, errors.objective_terms, abs(merit.objective))
+        return self.tolerance * min(1.0, MOST_LOOSENING * magnitude)
+
+    def feasible(self, errors: Errors, leeway: float = 1.0) -> bool:
+        return errors.violation <= leeway * self.tolerance
+
+    def judge(self, merit: Merit, errors: Errors) -> Verdict:
+        target, error = self.target(merit, errors), optimality(errors)
+        if self.feasible(errors) and error <= target:
+            return Verdict.CONVERGED
+        if errors.runaway:
+            return Verdict.RUNAWAY
+        beyond_noise = max(errors.unexplained / _excuse(errors), complementarity(errors))
+        if errors.uncertainty and self.feasible(errors) and beyond_noise <= target:
+            return Verdict.NOISE
+        near = self.feasible(errors, ACCEPTABLE) and error <= ACCEPTABLE * target
+        self.acceptable_run = self.acceptable_run + 1 if near else 0
+        return Verdict.ACCEPTABLE if self.acceptable_run >= ACCEPTABLE_RUN else Verdict.GO_ON
+
+    def certain(self, merit: Merit, errors: Errors) -> bool:
+        return errors.uncertainty / _excuse(errors) <= MOST_UNCERTAIN * self.target(merit, errors)
+
+    def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
+        level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
+        level = max(level, NOISE_AT_A_STALL * errors.uncertainty)
+        return self.feasible(errors, ACCEPTABLE) and optimality(errors) <= level
+
+
+def _excuse(errors: Errors) -> float:
+    mean = errors.multipliers / max(errors.rows + errors.pairs, 1.0)
+    return min(max(mean / LARGE_MULTIPLIER, 1.0), MOST_EXCUSE)
+
+
+def complementarity(errors: Errors, barrier: float = 0.0) -> float:
+    error = errors.largest_product - barrier
+    if errors.pairs:
+        error = max(error, barrier - errors.smallest_product)
+    return max(error, 0.0) / _excuse(errors)
+
+
+def optimality(errors: Errors, barrier: float = 0.0) -> float:
+    """E_μ of (5), without the violation."""
+    return max(errors.stationarity / _excuse(errors), complementarity(errors, barrier))

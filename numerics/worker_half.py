@@ -1,0 +1,180 @@
+"""The worker's half of the loop: answers each request for all of its batches together."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics import messages as m
+from coopt.numerics.block import Linearisation
+from coopt.numerics.contribution import SINGULAR, Contribution, summed
+from coopt.numerics.measures import Accuracy, Errors, Merit, Reach, total
+from coopt.numerics.model import Undefined
+from coopt.numerics.part import Part
+from coopt.numerics.sparse import Floats
+
+NOTHING = np.zeros(0)
+OVERFLOW = "the values or their derivatives are too large to compute with"
+USELESS = Accuracy(residual=1e300)
+
+
+def _finite(*measures: object) -> bool:
+    return math.isfinite(sum(sum(vars(measure).values()) for measure in measures))
+
+
+class WorkerHalf:
+    def __init__(self, parts: Sequence[Part], shared: int, links: int) -> None:
+        self.parts, self._shared, self._links = parts, shared, links
+        self._handlers: dict[type, Callable[[Any], object]] = {
+            m.Begin: lambda r: self._tried(lambda part: part.begin(r.barrier)),
+            m.Linearise: self._linearise,
+            m.Factor: self._factor,
+            m.Substitute: self._substitute,
+            m.Try: self._try,
+            m.Correct: self._correct,
+            m.Revert: self._revert,
+            m.Sharpen: self._sharpen,
+            m.PoseRestoration: lambda r: self._tried(lambda part: part.pose_restoration(r)),
+            m.LeaveRestoration: lambda r: self._tried(lambda p: p.leave_restoration(r.barrier)),
+            m.Survey: self._survey,
+            m.PoseQuadratic: self._pose_quadratic,
+            m.Assess: self._assess,
+            m.TryModelStep: self._try_model_step,
+        }
+
+    def handle(self, request: object) -> object:
+        with np.errstate(all="ignore"):  # replies are checked for overflow instead
+            return self._handlers[type(request)](request)
+
+    def _linearise(self, request: m.Linearise) -> m.Linearised:
+        try:
+            reports = [
+                part.block.linearise(request.move, request.link_multipliers[part.links])
+                for part in self.parts
+            ]
+            errors, gradient, uncertainty = self._gathered(reports)
+            if not (_finite(errors) and np.isfinite(gradient).all()):
+                raise Undefined(OVERFLOW)
+            reduction = request.factor and self._factor(request.factor)
+        except Undefined as failure:
+            return m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None)
+        return m.Linearised("", errors, gradient, uncertainty, reduction)
+
+    def _factor(self, request: m.Factor) -> m.Reduction:
+        groups = []
+        for part in self.parts:
+            if (of_part := part.block.factor(request)) is None:
+                return SINGULAR
+            groups.append(of_part)
+        layout = self._layout = Contribution(self.parts, groups, self._shared, self._links)
+        columns = zip(*(part.block.reduced() for part in self.parts), strict=True)
+        return layout.reduction(np.stack([layout.summed(column) for column in columns], axis=1))
+
+    def _substitute(self, request: m.Substitute) -> m.Substituted:
+        layout = self._layout
+        reaches, accuracies, residuals, remainders = zip(
+            *(
+                part.block.substitute(request, [request.step[at] for at in places])
+                for part, places in zip(self.parts, layout.places, strict=True)
+            ),
+            strict=True,
+        )
+        residual, remainder = layout.summed(residuals), layout.summed(remainders)
+        if not (_finite(*reaches, *accuracies) and np.isfinite(residual + remainder).all()):
+            return m.Substituted(Reach(), USELESS, np.zeros(layout.size), np.zeros(layout.size))
+        return m.Substituted(total(reaches), total(accuracies), residual, remainder)
+
+    def _try(self, request: m.Try) -> m.Tried:
+        return self._tried(lambda p: p.block.attempt(request.length, request.shared[p.shared]))
+
+    def _correct(self, request: m.Correct) -> m.Corrected:
+        rhs = self._layout.summed(part.block.correct(request.length) for part in self.parts)
+        return m.Corrected(np.nan_to_num(rhs))
+
+    def _revert(self, request: m.Revert) -> m.Done:
+        for part in self.parts:
+            part.current.revert()
+        return m.Done()
+
+    def _sharpen(self, request: m.Sharpen) -> m.Sharpened:
+        changed = False
+        for part in self.parts:
+            standing = part.standing
+            if standing and part.model.sharpen(standing.point, request.confirming):
+                changed = True
+                if part.posed or part.share is None:
+                    part.block.forget_slopes()
+        return m.Sharpened(changed)
+
+    def _survey(self, request: m.Survey) -> m.Surveyed:
+        for part in self.parts:
+            part.posed = None
+            part.model_block.mark()
+        try:
+            for part in self.parts:
+                part.model_block.survey(request.moved, request.forget)
+        except Undefined as failure:
+            return m.Surveyed(str(failure))
+        return m.Surveyed("")
+
+    def _pose_quadratic(self, request: m.PoseQuadratic) -> m.Tried:
+        def pose(part: Part) -> None:
+            part.posed = part.model_block.pose(request, request.shared[part.shared])
+
+        return self._tried(pose)
+
+    def _assess(self, request: m.Assess) -> m.Assessed:
+        solved = [part.block for part in self.parts]
+        for part in self.parts:
+            part.posed = None
+        if request.corrected:
+            for part, block in zip(self.parts, solved, strict=True):
+                part.model_block.correct(block)
+            return m.Assessed(Errors(), Reach(), NOTHING, NOTHING, NOTHING)
+        reports, reaches, links = zip(
+            *(
+                part.model_block.assess(block, request.link_multipliers[part.links])
+                for part, block in zip(self.parts, solved, strict=True)
+            ),
+            strict=True,
+        )
+        errors, gradient, uncertainty = self._gathered(reports)
+        return m.Assessed(errors, total(reaches), gradient, uncertainty, self._link_sums(links))
+
+    def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
+        return self._tried(
+            lambda part: part.model_block.attempt(
+                request.length, request.shared[part.shared], request.corrected
+            )
+        )
+
+    def _tried(self, evaluate: Callable[[Part], None]) -> m.Tried:
+        try:
+            for part in self.parts:
+                evaluate(part)
+        except Undefined as failure:
+            return m.Tried(str(failure), Merit(), NOTHING)
+        merits, links = zip(*(part.current.merit() for part in self.parts), strict=True)
+        sums = self._link_sums(links)
+        if not (_finite(*merits) and np.isfinite(sums).all()):
+            return m.Tried(OVERFLOW, Merit(), NOTHING)
+        return m.Tried("", total(merits), sums)
+
+    def _link_sums(self, links: Sequence[Floats]) -> Floats:
+        if not self._links:
+            return NOTHING
+        return summed((part.links for part in self.parts), links, self._links)
+
+    def _gathered(self, reports: Sequence[Linearisation]) -> tuple[Errors, Floats, Floats]:
+        places = [part.shared for part in self.parts]
+        gradient = summed(places, (report.gradient for report in reports), self._shared)
+        unsure = [
+            (at, report.uncertainty)
+            for at, report in zip(places, reports, strict=True)
+            if report.uncertainty is not None
+        ]
+        uncertainty = NOTHING
+        if unsure:
+            uncertainty = summed((at for at, _ in unsure), (u for _, u in unsure), self._shared)
+        return total([report.errors for report in reports]), gradient, uncertainty

@@ -1,0 +1,133 @@
+"""The messages that set a run up and collect its results, whatever its method.
+
+Values here are in the user's units. docs/messages.md gives their order.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from coopt.protocol.declarations import Floats, Quantity
+from coopt.protocol.values import Named, from_plain, to_plain
+
+message = dataclass(frozen=True, eq=False)
+
+
+@message
+class LocalResult:
+    """What stays with a discipline. A worker started apart never sends it."""
+
+    discipline: str
+    local: Named
+    outputs: Named
+    multipliers: Named
+
+    def to_json(self) -> str:
+        return json.dumps(to_plain(vars(self)), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str) -> "LocalResult":
+        return cls(**from_plain(json.loads(text)))
+
+
+@message
+class Earlier:
+    """What an earlier result holds of one discipline, for a warm start."""
+
+    discipline: str
+    sensitivities: Named
+    local: LocalResult | None
+
+
+@message
+class Prepare:
+    """Begin a run. Reply: `Prepared`."""
+
+    method: str
+    options: dict[str, Any]
+    newton: bool  # whether every discipline has a Hessian
+    tolerance: float
+    round: int  # the number of this request, by which both sides stamp their snapshots
+    shared: tuple[Quantity, ...]  # this worker's, merged
+    links: tuple[Quantity, ...]  # likewise
+    shared_names: tuple[str, ...]  # of the whole problem, which no output may take
+    earlier: tuple[Earlier, ...] | None  # None for a cold start
+
+
+@message
+class Prepared:
+    recalled: int | None  # the stamp of the snapshot that it could go on from exactly
+
+
+@message
+class Sweep:
+    """Run these producers once, to start their couplings. Reply: `Swept`."""
+
+    disciplines: tuple[str, ...]
+    known: dict[str, Floats]
+
+
+@message
+class Swept:
+    couplings: dict[str, Floats]
+
+
+@message
+class Place:
+    """Evaluate at the start, or take the snapshot up again if `exact`. Reply: `Placed`."""
+
+    start: Floats  # of every entry of `Prepare.shared`
+    scale: Floats
+    exact: bool
+
+
+@message
+class Placed:
+    """Sizes at the start, by which the objective and the links are scaled."""
+
+    objective: float
+    local_slope: float  # the objective's steepest, by a scaled local variable, as a power of two
+    gradient: Floats  # of the objective, by the free scaled shared entries
+    links: Floats
+    link_slopes: Floats  # the squared norms of their gradients
+
+
+@message
+class Scale:
+    """The factors that every worker must agree on. Reply: `Scaled`."""
+
+    objective: float
+    links: Floats
+    shares: Floats  # for each free shared entry, 1 over the disciplines that name it
+
+
+@message
+class Scaled:
+    """The method's own requests may follow."""
+
+
+@message
+class Collect:
+    """Report on the last accepted iterate. Reply: `Collected`."""
+
+    violation: float | None  # if given, name the rows whose scaled violation exceeds it
+
+
+@message
+class Report:
+    discipline: str
+    sensitivities: Named
+    evaluations: dict[str, int]
+    violated: tuple[str, ...] | None  # None if nothing is; no names from a worker started apart
+    violated_over: tuple[str, ...]  # the shared variables that those rows depend on
+    runaway: tuple[str, ...] | None  # local variables, likewise
+    local: LocalResult | None
+
+
+@message
+class Collected:
+    reports: tuple[Report, ...]
+    seconds: dict[str, float]  # spent on "setup", "user_code" and "linear_algebra"
+
+
+MESSAGES = (Collect, Collected, Place, Placed, Prepare, Prepared, Scale, Scaled, Sweep, Swept)
