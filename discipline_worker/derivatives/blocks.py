@@ -85,4 +85,5 @@ def _block(block: Any, down: tuple[int, ...], across: tuple[int, ...], what: str
     else:
         places = np.flatnonzero(array)
         values = array.reshape(-1)[places]
-    return Entries(*np.divmod(places, shape[1]), values.astype(np.float64))
+    rows, columns = np.divmod(places, shape[1])
+    return Entries(rows, columns, values.astype(np.float64))

@@ -25,6 +25,7 @@ class Digits:
     last_place: Floats  # the power of ten of the last digit
     single: Mask  # whether each value was a float32
     changes: Indices
+    observations: int = 0
 
     @classmethod
     def unseen(cls, outputs: int) -> "Digits":
@@ -33,6 +34,7 @@ class Digits:
 
     def observe(self, values: Floats, before: Floats | None, *, irregular: bool) -> None:
         """Take in `values`, where they differ from those observed `before`."""
+        self.observations += 1
         open_ = self.single | (self.significant <= MOST_DIGITS)
         if before is not None:
             changed = values != before

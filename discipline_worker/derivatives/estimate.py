@@ -45,16 +45,28 @@ class Estimate:
         self.steps = Steps.untried(outputs, inputs)
         self.findings = Findings(np.zeros(outputs), np.zeros(outputs, bool))
         self.sweep: Sweep | None = None
+        self._noise_from: tuple[object, ...] = ()
+        self._noise = np.zeros(outputs)
 
     def jacobian(self, site: Site) -> Entries:
-        return Entries.joined([site.exact, self.sweep.entries]) if self.sweep else site.exact
+        if self.sweep is None:
+            return site.exact
+        return (
+            self.sweep.entries
+            if site.rows.all()
+            else Entries.joined([site.exact, self.sweep.entries])
+        )
 
     def noise(self, site: Site) -> Floats:
         """Arithmetic loses digits of an output's terms, which may be far larger than their sum."""
-        terms = self.jacobian(site).absolute().times(np.abs(site.point), len(site.values))
-        arithmetic = self.digits.precision * (np.abs(site.values) + terms) / 2
-        printing = self.digits.quantum(site.values, printed=self.printed) / 2
-        return np.asarray(np.maximum(np.maximum(arithmetic, printing), self.findings.noise))
+        sources = site, self.sweep, self.digits.observations, self.findings.noise.tobytes()
+        if sources != self._noise_from:
+            terms = self.jacobian(site).absolute().times(np.abs(site.point), len(site.values))
+            arithmetic = self.digits.precision * (np.abs(site.values) + terms) / 2
+            printing = self.digits.quantum(site.values, printed=self.printed) / 2
+            self._noise = np.maximum(np.maximum(arithmetic, printing), self.findings.noise)
+            self._noise_from = sources
+        return self._noise
 
     def error(self, site: Site) -> Floats:
         """The noise, and what a deck's rounding of the inputs adds for whoever chose them."""

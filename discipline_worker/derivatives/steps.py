@@ -77,7 +77,7 @@ class Steps:
         self.variation = np.maximum(now, np.minimum(self.faded, ceiling))
 
     def restretch(self, site: Site, sweep: Sweep, noise: Floats) -> Mask:
-        """Lengthen the steps of inputs with no clear effect yet, and say which. Relax the others."""
+        """Lengthen the steps of inputs with no clear effect yet, and say which. Relax the rest."""
         # A clear effect is 30 times the noise of six digits, and 10,000 times that of a double.
         clear = self.relative_noise(site, noise) ** -0.25
         needed = np.maximum(clear * noise, np.finfo(float).tiny)[sweep.rows]
