@@ -64,7 +64,7 @@ def test_only_a_failed_runs_folder_is_kept_and_a_restart_numbers_on(tmp_path):
     body = 'test $1 = 2.0 && { echo "no licence" >&2; exit 3; }; echo $1'
     program = script(tmp_path, body)
     assert program({"x": 1.0}) == {"y": 1.0}
-    with pytest.raises(EvaluationError, match='run exited with status 3 .*"no licence".*0002'):
+    with pytest.raises(EvaluationError, match=r'run exited with status 3 .*"no licence".*0002'):
         program({"x": 2.0})
     with pytest.raises(EvaluationError, match="0003"):
         script(tmp_path, body)({"x": 2.0})
@@ -108,7 +108,7 @@ def test_an_old_output_that_came_with_the_files_is_never_read(tmp_path, key, bod
 
 def test_an_output_file_is_found_in_any_letter_case_or_its_near_name_is_given(tmp_path):
     assert script(tmp_path, "echo 2 > WING.OUT", output='file = "wing.out"')({"x": 1.0})["y"] == 2
-    with pytest.raises(EvaluationError, match='wrote no wing.out .did you mean "wings.out"'):
+    with pytest.raises(EvaluationError, match=r'wrote no wing.out .did you mean "wings.out"'):
         script(tmp_path, "echo 2 > wings.out", output='file = "wing.out"')({"x": 1.0})
 
 
@@ -122,13 +122,13 @@ def test_files_are_copied_and_links_are_not(tmp_path):
 
 def test_a_script_that_is_not_in_the_fresh_folder_is_pointed_out(tmp_path):
     toml = 'program.command = ["sh", "model.sh"]\n[outputs.y]'
-    with pytest.raises(EvaluationError, match='write "{{here}}/model.sh"'):
+    with pytest.raises(EvaluationError, match=r'write "{{here}}/model.sh"'):
         function(tmp_path, toml, {"model.sh": "echo 1"})({})
 
 
 def test_a_program_that_cannot_start_is_no_failed_evaluation(tmp_path):
     program = function(tmp_path, 'program.command = "run"\n[outputs.y]', {"run": "#!/bin/sh\r\n"})
-    with pytest.raises(ProblemError, match="model: cannot start .*CRLF"):
+    with pytest.raises(ProblemError, match=r"model: cannot start .*CRLF"):
         program({})
 
 
