@@ -7,6 +7,7 @@ the master's to first order (2.17), so the whole is the step of a solver that sa
 """
 
 from collections.abc import Generator
+from dataclasses import dataclass
 from typing import Any
 
 from coopt.coordinator.preparation import Preparation
@@ -17,7 +18,11 @@ from coopt.numerics.stop import Stop
 
 
 class Schur:
-    def __init__(self, prepared: Preparation) -> None:
+    @dataclass(frozen=True)
+    class Options:
+        batch: bool | None = None  # whether scenarios run in the vector kernels
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
         stop = Stop(prepared.tolerance, prepared.objective_scale)
         kind = NewtonSteps if prepared.newton else ModelSteps
         self.steps = kind(prepared.crew, prepared.region, prepared.start, stop)
