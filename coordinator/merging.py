@@ -90,8 +90,8 @@ def _merged(kind: str, claims: Sequence[Claim], warn: bool) -> Quantity:
     for k in np.flatnonzero(lower > upper)[:1]:
         raise ProblemError(
             f"{what} has no value left{f' at entry {k}' if first.shape else ''}: "
-            f"{claims[lowers[:, k].argmax()][0]} wants at least {lower[k]:g}, and "
-            f"{claims[uppers[:, k].argmin()][0]} at most {upper[k]:g}"
+            f"{claims[int(lowers[:, k].argmax())][0]} wants at least {lower[k]:g}, and "
+            f"{claims[int(uppers[:, k].argmin())][0]} at most {upper[k]:g}"
         )
     return replace(
         first,

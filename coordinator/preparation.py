@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.merging import Merged
+from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
 from coopt.numerics import scaling
@@ -44,7 +45,11 @@ class Preparation:
         settings: Settings,
     ) -> None:
         self._members, self.merged, self._settings = members, merged, settings
-        self.newton = all(d.has_hessian for member in members for d in member)
+        self.declarations = [declaration for member in members for declaration in member]
+        self._entry = METHODS[settings.method]
+        self.newton = all(declaration.has_hessian for declaration in self.declarations)
+        if self._entry.newton is not None:
+            self.newton = self._entry.newton
         self.tolerance = float(
             settings.tolerance or (NEWTON_TOLERANCE if self.newton else MODEL_TOLERANCE)
         )
@@ -69,7 +74,8 @@ class Preparation:
         prepared = team.ask(
             [self._prepare(k, earlier, first_round) for k in range(len(team))], c.Prepared
         )
-        self.exact = state is not None and all(r.recalled == state["round"] for r in prepared)
+        stamp = state["round"] if state and state["method"] is not None else None
+        self.exact = stamp is not None and all(reply.recalled == stamp for reply in prepared)
         if state is not None and self.exact:
             self.values, self.scale = state["start"], state["scale"]
             self._place()
@@ -99,9 +105,9 @@ class Preparation:
 
     def unscaled(self, variables: Floats) -> Floats:
         """Every shared entry in the user's units, from the free scaled ones."""
-        values = self.values.copy()
+        values: Floats = self.values.copy()
         values[self.free] = variables[:, 0] * self.scale[self.free]
-        return np.clip(values, self.lower, self.upper)
+        return np.clip(values, self.lower, self.upper, out=values)
 
     def by_name(self, values: Floats) -> Named:
         return {q.name: q.shaped(values[self.entries.of([q])]) for q in self.shared}
@@ -112,6 +118,7 @@ class Preparation:
             method=settings.method,
             options=dict(settings.options),
             newton=self.newton,
+            alone=self._entry.alone,
             tolerance=self.tolerance,
             round=first_round,
             shared=tuple(self._own_shared[worker]),

@@ -10,10 +10,10 @@ import numpy as np
 
 from coopt.coordinator.endings import CONFLICT_SHARE, describe
 from coopt.coordinator.merging import merge
+from coopt.coordinator.methods.catalogue import METHODS, method_named
 from coopt.coordinator.preparation import Preparation, listed
 from coopt.coordinator.result import Result
 from coopt.coordinator.roster import Roster
-from coopt.coordinator.schur import Schur
 from coopt.coordinator.settings import Settings
 from coopt.numerics.crew import BadReply
 from coopt.numerics.interior import NoAnswer
@@ -103,7 +103,8 @@ class _Run:
         settings, resume = self._settings, self._resume
         earlier = last_design(resume, "", "") if resume else settings.start
         self._prepared.run(earlier, resume, self._rounds + 1)
-        self._method = Schur(self._prepared)
+        kind = method_named(settings.method)
+        self._method = kind(self._prepared, kind.Options(**settings.options))
         self._solving_since = time.perf_counter()
         limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
         iterations = self._method.run()
@@ -119,7 +120,9 @@ class _Run:
                     return self._collected("iteration_limit", f"stopped after {number} iterations")
                 number += 1
         except StopIteration as end:
-            return self._ended(end.value, iteration)
+            if isinstance(end.value, Ending):
+                return self._ended(end.value, iteration)
+            return self._collected(*end.value)
 
     def salvaged(self, status: str, message: str) -> Result:
         if self.last is None:
@@ -256,9 +259,9 @@ def _version(declaration: Declaration) -> dict[str, Any]:
 
 def _refuse_priorities(declarations: Sequence[Declaration], method: str) -> None:
     by_priority = {priority: d.name for d in declarations for priority in d.priorities}
-    if len(by_priority) > 1:
+    if len(by_priority) > 1 and not METHODS[method].priorities:
         who = ", ".join(f"{p} in {name}" for p, name in sorted(by_priority.items()))
         raise ProblemError(
             f'the objectives have different priorities ({who}), and the method "{method}" '
-            "minimises one sum: give them weights instead"
+            'minimises one sum: give them weights instead, or use the method "multilevel"'
         )

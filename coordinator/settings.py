@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
+from coopt.coordinator.methods.catalogue import method_named
+from coopt.coordinator.methods.options import read_options
 from coopt.coordinator.result import Result
 from coopt.protocol.declarations import Quantity
-from coopt.protocol.errors import ProblemError, near_name
-
-METHODS = ("schur",)
-OPTIONS = ("batch",)
-SWITCHES = {"true": True, "false": False, "auto": None, "none": None}
+from coopt.protocol.errors import ProblemError
 
 
 @dataclass(frozen=True)
@@ -25,11 +23,8 @@ class Settings:
     start: Result | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise ProblemError(
-                f'the method "{self.method}" is unknown{near_name(self.method, METHODS)}: '
-                f"choose from {', '.join(METHODS)}"
-            )
+        options = read_options(self.method, method_named(self.method).Options, self.options)
+        object.__setattr__(self, "options", vars(options))
         tolerance: object = self.tolerance
         if tolerance is not None and not (
             isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf
@@ -38,15 +33,3 @@ class Settings:
         limit: object = self.max_iterations
         if limit is not None and not (isinstance(limit, Integral) and int(limit) >= 0):
             raise ProblemError(f"max_iterations must be an int of 0 or more, not {limit!r}")
-        options = {name: self._option(name, value) for name, value in (self.options or {}).items()}
-        object.__setattr__(self, "options", options)
-
-    def _option(self, name: str, value: object) -> bool | None:
-        if name not in OPTIONS:
-            raise ProblemError(
-                f'the method "{self.method}" has no option "{name}"{near_name(name, OPTIONS)}: '
-                f"it takes {', '.join(OPTIONS)}"
-            )
-        if str(value).lower() not in SWITCHES:
-            raise ProblemError(f'the option "{name}" takes true, false or auto, not {value!r}')
-        return SWITCHES[str(value).lower()]

@@ -42,7 +42,7 @@ class Preparation:
         shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
         forms = {d.name: StandardForm(d, shared, links) for d in disciplines}
         evaluators = [evaluator_of(d) for d in disciplines if d.derivatives not in TRACED]
-        evaluators += _traced(list(forms.values()), request.options.get("batch"))
+        evaluators += _traced(list(forms.values()), request)
         self.batches = [
             Batch(evaluator, [forms[d.name] for d in evaluator.disciplines], request, earlier)
             for evaluator in evaluators
@@ -129,14 +129,16 @@ def _places(numbering: Numbering, batch: Batch, kind: str) -> Indices:
     return np.stack([numbering.of(getattr(form.layout, kind)) for form in batch.forms], axis=1)
 
 
-def _traced(forms: Sequence[StandardForm], batch: bool | None) -> list[Evaluator]:
+def _traced(forms: Sequence[StandardForm], request: Prepare) -> list[Evaluator]:
     alike: dict[Hashable, list[Discipline]] = {}
     for form in forms:
         if form.discipline.derivatives in TRACED:
-            alike.setdefault(form.structure(), []).append(form.discipline)
+            key = form.discipline.name if request.alone else form.structure()
+            alike.setdefault(key, []).append(form.discipline)
     if not alike:
         return []
     from coopt.discipline_worker.tracing.evaluators import forget_traces, traced_evaluators
 
     forget_traces()
+    batch = False if request.alone else request.options.get("batch")
     return [evaluator for group in alike.values() for evaluator in traced_evaluators(group, batch)]

@@ -35,7 +35,9 @@ def reports(
     if violation is not None:
         violated[: form.rows] = excess(standing.values[: form.rows], region) > violation
     pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
-    involved = _by_variable(batch, pattern, np.abs(model.output_weights(1.0 * violated))) > 0
+    involved = (
+        _by_variable(batch, pattern, np.abs(model.output_weights(violated.astype(np.float64)))) > 0
+    )
     involved[form.coupled] |= violated[len(form.limited) : form.rows]
     running = np.abs(variables / model.scale) > RUNNING
     try:
@@ -89,7 +91,9 @@ def _violated_names(form: StandardForm, violated: Mask) -> tuple[str, ...]:
     if not violated.any():
         return ()
     slots = _constraint_slots(form)
-    constraints = _marked(slots, list(slots.shapes), _by_constraint(form, 1.0 * violated) > 0)
+    constraints = _marked(
+        slots, list(slots.shapes), _by_constraint(form, violated.astype(np.float64)) > 0
+    )
     coupled = np.zeros(form.variables.size, dtype=np.bool_)
     coupled[form.coupled] = violated[len(form.limited) : form.rows]
     return constraints + _marked(form.variables, [q.name for q in form.layout.couplings], coupled)

@@ -10,6 +10,7 @@ from typing import Any
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline, built
+from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.reporting import reports
 from coopt.numerics.worker_half import WorkerHalf
@@ -114,7 +115,8 @@ class Worker:
     def _scale(self, request: c.Scale) -> c.Scaled:
         preparation = self._preparation
         parts = preparation.parts(request)
-        self._half = WorkerHalf(parts, preparation.shared.size, preparation.links.size)
+        sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
+        self._half = half_for(begun.method, parts, *sizes, begun.options)
         self._users_seconds_in_setup = self._users_seconds()
         return c.Scaled()
 

@@ -63,6 +63,7 @@ class Block:
         self.point, self.values = self._trial
         self._slopes: Slopes | None = None
         self.standing: Standing | None = None
+        self._solution: Floats
 
     @property
     def rows(self) -> Floats:

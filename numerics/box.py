@@ -17,9 +17,9 @@ def pushed_inside(values: Floats, lower: Floats, upper: Floats, push: float) -> 
 
     def margin(bound: Floats) -> Floats:
         size = np.where(np.isfinite(bound), np.maximum(1.0, np.abs(bound)), 0.0)
-        return push * np.minimum(size, width)
+        return np.asarray(push * np.minimum(size, width))
 
-    return np.minimum(np.maximum(values, lower + margin(lower)), upper - margin(upper))
+    return np.asarray(np.clip(values, lower + margin(lower), upper - margin(upper)))
 
 
 def longest_step(shrinkage: Floats, fraction: float) -> float:
@@ -51,7 +51,8 @@ class Box:
     def gaps(self, values: Floats) -> Floats:
         gaps = self.along(values)
         gaps -= self._bounds
-        return np.maximum(gaps, self._least, out=gaps)
+        np.maximum(gaps, self._least, out=gaps)
+        return gaps
 
     def barrier(self, gaps: Floats) -> float:
         return float((self.damping.T @ gaps).sum() - np.log(gaps).sum())

@@ -11,7 +11,7 @@ from coopt.numerics import messages as m
 from coopt.numerics.barrier import Barrier
 from coopt.numerics.crew import BadReply, Crew, Seat
 from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
-from coopt.numerics.measures import Merit, Reach, total
+from coopt.numerics.measures import Merit, total
 from coopt.numerics.newton_system import NewtonSystem
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop
@@ -144,7 +144,7 @@ class InteriorSteps:
     def revert(self) -> None:
         self.crew.tell(m.Revert(), m.Done)
         self.unknowns.revert()
-        self._reach: Reach = self._marked
+        self._reach = self._marked
 
 
 def posed(crew: Crew, request: Callable[[Seat], object]) -> tuple[Merit, Floats]:

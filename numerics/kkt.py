@@ -61,7 +61,7 @@ class Kkt:
         """Factor every lane, or return None if the local matrix of one is singular."""
         values = self._assemble(curvature, jacobian, diagonal)
         lanes = np.arange(values.shape[1])
-        groups = []
+        groups: list[Eliminated] = []
         if self._batched and not careful:
             groups, lanes = self._in_vector_lanes(values, jacobian, diagonal)
         for lane in lanes.tolist():

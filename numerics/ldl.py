@@ -47,8 +47,8 @@ class DenseLdl:
         if not order:
             return
         half = np.bincount(self._places, values, order * order).reshape(order, order)
-        matrix = half + half.T
-        matrix.flat[:: order + 1] *= 0.5
+        matrix = np.add(half, half.T, dtype=np.float64)
+        matrix.flat[:: order + 1] = half.diagonal()
         self._scale = np.ones(order)
         for _ in range(2):  # Ruiz's equilibration
             norms = np.abs(matrix).max(axis=0)

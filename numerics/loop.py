@@ -60,7 +60,7 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
     while True:
         merit, errors = steps.merit, steps.errors
         verdict = stop.judge(merit, errors)
-        yield _iteration(steps, final=verdict is Verdict.CONVERGED)
+        yield iteration_of(steps, final=verdict is Verdict.CONVERGED)
         if verdict is Verdict.RUNAWAY:
             return Ending.RUNAWAY
         if verdict is Verdict.GO_ON and steps.advance():
@@ -80,7 +80,7 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             return ending
 
 
-def _iteration(steps: InteriorSteps | ModelSteps, **flags: bool) -> Iteration:
+def iteration_of(steps: InteriorSteps | ModelSteps, **flags: bool) -> Iteration:
     return Iteration(
         steps.variables,
         steps.links,
@@ -119,7 +119,7 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         ):
             steps.leave_restoration(unknowns)
             return None
-        yield _iteration(inner, restoring=True)
+        yield iteration_of(inner, restoring=True)
         slope = optimality(errors) / (unknowns.penalty * merit.worst)
         if errors.runaway:
             return Ending.RUNAWAY

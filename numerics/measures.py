@@ -115,7 +115,7 @@ def residual_merit(residual: Floats, objective: float, barrier: float = 0.0) -> 
 def emphasis(variables: Floats, region: Region) -> Floats:
     """Weights for stationarity, for variables that have outgrown the scale of their start."""
     size = np.abs(variables)
-    return np.maximum(np.maximum(np.minimum(size, region.unit), size / FAR), 1.0)
+    return np.asarray(np.maximum(np.minimum(size, region.unit), np.maximum(size / FAR, 1.0)))
 
 
 def violation(residual: Floats, terms: Floats | None, region: Region) -> float:

@@ -9,22 +9,20 @@ from dataclasses import dataclass
 from coopt.numerics.measures import Accuracy, Errors, Merit, Reach
 from coopt.numerics.sparse import Floats, Indices
 
-message = dataclass(frozen=True, eq=False)
 
-
-@message
+@dataclass(frozen=True, eq=False)
 class Done:
     """The reply to a request that asks for nothing."""
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Begin:
     """Start the loop on the original model. Reply: `Tried`."""
 
     barrier: float
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class PoseRestoration:
     """Start a loop that minimises penalty/2·‖residuals‖² from `shared`. Reply: `Tried`."""
 
@@ -34,7 +32,7 @@ class PoseRestoration:
     push: float  # how far inside its bounds the loop begins
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class PoseQuadratic:
     """Start a loop on the elastic quadratic model, whose variables are a step. Reply: `Tried`."""
 
@@ -45,14 +43,14 @@ class PoseQuadratic:
     corrected: bool  # whether the rows are moved to agree with the last trial point
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class LeaveRestoration:
     """Go on with the original model from where restoration stands. Reply: `Tried`."""
 
     barrier: float
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Factor:
     """Eliminate the local unknowns from the Newton system. Reply: `Reduction`."""
 
@@ -61,7 +59,7 @@ class Factor:
     careful: bool = False  # the last step was inaccurate: pivot, and look for rigid rows again
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Reduction:
     """A worker's contribution to the master's system: S = Σ cliques, and r = r0 + μ·r1."""
 
@@ -73,7 +71,7 @@ class Reduction:
     singular: bool
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Move:
     """Lengths of the step in the variables, the rows' multipliers and the bounds' multipliers."""
 
@@ -83,7 +81,7 @@ class Move:
     barrier: float
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Linearise:
     """Make the `move` to the last trial point, take derivatives, factor. Reply: `Linearised`."""
 
@@ -92,7 +90,7 @@ class Linearise:
     factor: Factor | None
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Linearised:
     failure: str  # why there are no derivatives here, or empty
     errors: Errors
@@ -101,7 +99,7 @@ class Linearised:
     reduction: Reduction | None
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Substitute:
     """Find the local step from the border's. Reply: `Substituted`."""
 
@@ -111,7 +109,7 @@ class Substitute:
     system: str  # "newton", "refinement" (of the last step) or "correction" (after `Correct`)
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Substituted:
     reach: Reach
     accuracy: Accuracy
@@ -119,7 +117,7 @@ class Substituted:
     remainder: Floats  # the whole residual, reduced: the right-hand side of a refinement
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Try:
     """Evaluate `length` along the step, where the shared entries are `shared`. Reply: `Tried`."""
 
@@ -127,43 +125,43 @@ class Try:
     shared: Floats
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Tried:
     failure: str  # why there are no values here, or empty
     merit: Merit
     links: Floats  # this worker's parts of the link rows
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Correct:
     """Form the second-order correction of a trial at `length`. Reply: `Corrected`."""
 
     length: float
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Corrected:
     rhs: Floats
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Revert:
     """Go back to the uncorrected step, and to the iterate that it starts from. Reply: `Done`."""
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Sharpen:
     """Improve finite differences after a stall, or only check them. Reply: `Sharpened`."""
 
     confirming: bool
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Sharpened:
     changed: bool
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Survey:
     """Take first derivatives, and update the quasi-Newton matrices. Reply: `Surveyed`."""
 
@@ -171,12 +169,12 @@ class Survey:
     forget: bool  # whether to begin the quasi-Newton matrices again
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Surveyed:
     failure: str
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Assess:
     """Take the quadratic model's solution as the step. Reply: `Assessed`."""
 
@@ -184,7 +182,7 @@ class Assess:
     corrected: bool  # whether it is the step's second-order correction
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Assessed:
     errors: Errors  # of the iterate, with the model's multipliers
     reach: Reach
@@ -193,7 +191,7 @@ class Assessed:
     links: Floats  # this worker's parts of the linearised link rows, after the step
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class TryModelStep:
     """As `Try`, along the step of the last `Assess`. Reply: `Tried`."""
 

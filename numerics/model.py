@@ -37,7 +37,9 @@ class Slopes:
 
     def lagrangian_gradient(self, weights: Floats) -> Floats:
         """The gradient of `weights`ᵀ values."""
-        return self.jacobian.transposed_times(weights[:-1]) + weights[-1] * self.gradient
+        gradient = self.jacobian.transposed_times(weights[:-1])
+        gradient += weights[-1] * self.gradient
+        return gradient
 
 
 @dataclass(frozen=True, eq=False)

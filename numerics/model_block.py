@@ -74,7 +74,7 @@ class ModelBlock:
 
     def mark(self) -> None:
         """Remember the iterate for `revert`, in case the next survey fails anywhere."""
-        self._marked = self.standing, self._slopes, self._estimate and self._estimate.snapshot()
+        self._marked = self.standing, self._slopes, self._learnt()
 
     def revert(self) -> None:
         self.standing, self._slopes, estimate = self._marked
@@ -133,7 +133,7 @@ class ModelBlock:
         return linearisation, reach, solved.values[rows:-1]
 
     def snapshot(self) -> dict[str, Any]:
-        estimate = self._estimate and self._estimate.snapshot()
+        estimate = self._learnt()
         return {"point": self.standing.point, "weights": self.hessian_weights, "estimate": estimate}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -141,12 +141,15 @@ class ModelBlock:
             self._estimate = quasi_newton(self._share)
             self._estimate.restore(state["estimate"])
 
+    def _learnt(self) -> dict[str, Any] | None:
+        return self._estimate.snapshot() if self._estimate else None
+
     def _known_slopes(self) -> Slopes:
         assert self._slopes is not None, "Survey comes first"
         return self._slopes
 
     def _row_noise(self) -> Floats | None:
-        noise = self._slopes and self._slopes.noise
+        noise = self._slopes.noise if self._slopes else None
         return None if noise is None else noise[: self.kkt.rows]
 
     def _objective_only(self) -> Floats:

@@ -13,7 +13,7 @@ from coopt.numerics.barrier import Barrier
 from coopt.numerics.crew import Crew
 from coopt.numerics.interior import InteriorSteps, NoAnswer, posed
 from coopt.numerics.line_search import Level, LineSearch, Outlook
-from coopt.numerics.measures import Merit, Reach, largest, residual_merit, total
+from coopt.numerics.measures import Errors, Merit, Reach, largest, residual_merit, total
 from coopt.numerics.model import Region
 from coopt.numerics.part import Start
 from coopt.numerics.quadratic import PUSH, design_errors, excess, step_region
@@ -27,11 +27,19 @@ LEAST_PRICE, MOST_PRICE, PRICE_RISE = 1e3, 1e11, 100.0
 MODEL_TOLERANCE, MOST_MODEL_ITERATIONS = 1e-2, 200
 MOST_SHIFTS = 12
 
+Place = tuple[Merit, Floats, Floats]  # with the shared variables and the links' values
+
 
 class ModelSteps:
     # Its iterates may lie on their bounds, where no barrier can begin.
     restoration_push = 1e-4
     barrier_value = 0.0
+
+    merit: Merit
+    errors: Errors
+    _reach: Reach
+    _here: Place
+    _trial: Place
 
     def __init__(self, crew: Crew, region: Region, start: Start, stop: Stop) -> None:
         self.crew, self.region, self.stop = crew, region, stop

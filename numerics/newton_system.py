@@ -30,6 +30,7 @@ class NewtonSystem:
         self.border = BorderSystem(crew)
         self.last_shift = 0.0  # the last δ_w that was needed
         self.factor = Factor()  # how the system was last factored
+        self._inertia: Inertia | None = None
 
     def take(self, factor: Factor, reductions: Sequence[Reduction]) -> None:
         """The workers have factored at a new iterate."""

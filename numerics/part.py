@@ -61,6 +61,7 @@ class Part:
     kkt: Kkt = field(init=False)
     original: Block | ModelBlock | None = field(init=False, default=None)
     posed: Block | None = field(init=False, default=None)  # restoration, or the quadratic model
+    held: Standing | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.kkt = Kkt(self.region, len(self.shared), len(self.links), self.batched)
@@ -88,7 +89,12 @@ class Part:
         """The last accepted iterate of the original model or of its restoration."""
         if self.posed is not None and self.posed.unknowns.penalty and self.posed.standing:
             return self.posed.standing
-        return self.original and self.original.standing
+        return self.held if self.original is None else self.original.standing
+
+    def hold(self, standing: Standing) -> None:
+        """Stand at an iterate that another method found. `begin` would start there."""
+        self.held, self.start = standing, Start(standing.point)
+        self.original = self.posed = None
 
     def begin(self, barrier: float) -> None:
         start, self.posed = self.start, None
@@ -129,8 +135,10 @@ class Part:
         block.standing = restored.standing
         self.original = block
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> dict[str, Any] | None:
         """Of the original model, so a run that stops in restoration goes back to its beginning."""
+        if self.original is None:
+            return None
         if isinstance(self.original, Block):
             return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
         return self.model_block.snapshot()

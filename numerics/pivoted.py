@@ -1,6 +1,7 @@
 """The general back end: eliminates one discipline's local unknowns, with pivoting."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -99,7 +100,7 @@ class PivotedFactors:
             return dense.T @ self._ldl.solve(dense.astype(np.float64, copy=False))
         from scipy.sparse import csc_array
 
-        coupling = csc_array((values, (rows, columns)), shape)
+        coupling: Any = csc_array((values, (rows, columns)), shape)
         panels = [
             coupling.T @ self._ldl.solve(coupling[:, first : first + PANEL].toarray())
             for first in range(0, shape[1], PANEL)

@@ -52,7 +52,7 @@ def step_region(region: Region, variables: Floats) -> tuple[Region, Floats]:
 def excess(values: Floats, region: Region, noise: Floats | None = None) -> Floats:
     """How far each row lies outside its limits, beyond its noise."""
     outside = np.maximum(region.row_lower - values, values - region.row_upper)
-    return np.maximum(outside if noise is None else outside - noise, 0.0)
+    return np.asarray(np.maximum(outside if noise is None else outside - noise, 0.0))
 
 
 def design_errors(

@@ -71,8 +71,9 @@ def relaxed(lower: Floats, upper: Floats, scale: Floats, by: float) -> tuple[Flo
     room = by * (lower < upper)
 
     def margin(limit: Floats) -> Floats:
-        return room * np.maximum(
-            np.minimum(scale, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0))
+        return np.asarray(
+            room
+            * np.maximum(np.minimum(scale, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0)))
         )
 
     return lower - margin(lower), upper + margin(upper)

@@ -58,7 +58,7 @@ class Pattern:
 
     @cached_property
     def off_diagonal(self) -> Floats:
-        return (self.rows != self.columns).astype(np.float64)[:, None]
+        return np.where(self.rows == self.columns, 0.0, 1.0)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

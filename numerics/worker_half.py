@@ -25,9 +25,9 @@ def _finite(*measures: object) -> bool:
 
 class WorkerHalf:
     def __init__(self, parts: Sequence[Part], shared: int, links: int) -> None:
-        self.parts, self._shared, self._links = parts, shared, links
-        self._handlers: dict[type, Callable[[Any], object]] = {
-            m.Begin: lambda r: self._tried(lambda part: part.begin(r.barrier)),
+        self.parts, self.shared, self.links = parts, shared, links
+        self.handlers: dict[type, Callable[[Any], object]] = {
+            m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
             m.Linearise: self._linearise,
             m.Factor: self._factor,
             m.Substitute: self._substitute,
@@ -35,8 +35,8 @@ class WorkerHalf:
             m.Correct: self._correct,
             m.Revert: self._revert,
             m.Sharpen: self._sharpen,
-            m.PoseRestoration: lambda r: self._tried(lambda part: part.pose_restoration(r)),
-            m.LeaveRestoration: lambda r: self._tried(lambda p: p.leave_restoration(r.barrier)),
+            m.PoseRestoration: lambda r: self.tried(lambda part: part.pose_restoration(r)),
+            m.LeaveRestoration: lambda r: self.tried(lambda p: p.leave_restoration(r.barrier)),
             m.Survey: self._survey,
             m.PoseQuadratic: self._pose_quadratic,
             m.Assess: self._assess,
@@ -45,7 +45,7 @@ class WorkerHalf:
 
     def handle(self, request: object) -> object:
         with np.errstate(all="ignore"):  # replies are checked for overflow instead
-            return self._handlers[type(request)](request)
+            return self.handlers[type(request)](request)
 
     def _linearise(self, request: m.Linearise) -> m.Linearised:
         try:
@@ -67,7 +67,7 @@ class WorkerHalf:
             if (of_part := part.block.factor(request)) is None:
                 return SINGULAR
             groups.append(of_part)
-        layout = self._layout = Contribution(self.parts, groups, self._shared, self._links)
+        layout = self._layout = Contribution(self.parts, groups, self.shared, self.links)
         columns = zip(*(part.block.reduced() for part in self.parts), strict=True)
         return layout.reduction(np.stack([layout.summed(column) for column in columns], axis=1))
 
@@ -86,7 +86,7 @@ class WorkerHalf:
         return m.Substituted(total(reaches), total(accuracies), residual, remainder)
 
     def _try(self, request: m.Try) -> m.Tried:
-        return self._tried(lambda p: p.block.attempt(request.length, request.shared[p.shared]))
+        return self.tried(lambda p: p.block.attempt(request.length, request.shared[p.shared]))
 
     def _correct(self, request: m.Correct) -> m.Corrected:
         rhs = self._layout.summed(part.block.correct(request.length) for part in self.parts)
@@ -122,7 +122,7 @@ class WorkerHalf:
         def pose(part: Part) -> None:
             part.posed = part.model_block.pose(request, request.shared[part.shared])
 
-        return self._tried(pose)
+        return self.tried(pose)
 
     def _assess(self, request: m.Assess) -> m.Assessed:
         solved = [part.block for part in self.parts]
@@ -140,35 +140,35 @@ class WorkerHalf:
             strict=True,
         )
         errors, gradient, uncertainty = self._gathered(reports)
-        return m.Assessed(errors, total(reaches), gradient, uncertainty, self._link_sums(links))
+        return m.Assessed(errors, total(reaches), gradient, uncertainty, self.link_sums(links))
 
     def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
-        return self._tried(
+        return self.tried(
             lambda part: part.model_block.attempt(
                 request.length, request.shared[part.shared], request.corrected
             )
         )
 
-    def _tried(self, evaluate: Callable[[Part], None]) -> m.Tried:
+    def tried(self, evaluate: Callable[[Part], None]) -> m.Tried:
         try:
             for part in self.parts:
                 evaluate(part)
         except Undefined as failure:
             return m.Tried(str(failure), Merit(), NOTHING)
         merits, links = zip(*(part.current.merit() for part in self.parts), strict=True)
-        sums = self._link_sums(links)
+        sums = self.link_sums(links)
         if not (_finite(*merits) and np.isfinite(sums).all()):
             return m.Tried(OVERFLOW, Merit(), NOTHING)
         return m.Tried("", total(merits), sums)
 
-    def _link_sums(self, links: Sequence[Floats]) -> Floats:
-        if not self._links:
+    def link_sums(self, links: Sequence[Floats]) -> Floats:
+        if not self.links:
             return NOTHING
-        return summed((part.links for part in self.parts), links, self._links)
+        return summed((part.links for part in self.parts), links, self.links)
 
     def _gathered(self, reports: Sequence[Linearisation]) -> tuple[Errors, Floats, Floats]:
         places = [part.shared for part in self.parts]
-        gradient = summed(places, (report.gradient for report in reports), self._shared)
+        gradient = summed(places, (report.gradient for report in reports), self.shared)
         unsure = [
             (at, report.uncertainty)
             for at, report in zip(places, reports, strict=True)
@@ -176,5 +176,5 @@ class WorkerHalf:
         ]
         uncertainty = NOTHING
         if unsure:
-            uncertainty = summed((at for at, _ in unsure), (u for _, u in unsure), self._shared)
+            uncertainty = summed((at for at, _ in unsure), (u for _, u in unsure), self.shared)
         return total([report.errors for report in reports]), gradient, uncertainty

@@ -10,10 +10,8 @@ from typing import Any
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.values import Named, from_plain, to_plain
 
-message = dataclass(frozen=True, eq=False)
 
-
-@message
+@dataclass(frozen=True, eq=False)
 class LocalResult:
     """What stays with a discipline. A worker started apart never sends it."""
 
@@ -30,7 +28,7 @@ class LocalResult:
         return cls(**from_plain(json.loads(text)))
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Earlier:
     """What an earlier result holds of one discipline, for a warm start."""
 
@@ -39,13 +37,14 @@ class Earlier:
     local: LocalResult | None
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Prepare:
     """Begin a run. Reply: `Prepared`."""
 
     method: str
     options: dict[str, Any]
-    newton: bool  # whether every discipline has a Hessian
+    newton: bool  # whether steps are Newton's, from inside the bounds
+    alone: bool  # whether each discipline is a batch of its own
     tolerance: float
     round: int  # the number of this request, by which both sides stamp their snapshots
     shared: tuple[Quantity, ...]  # this worker's, merged
@@ -54,12 +53,12 @@ class Prepare:
     earlier: tuple[Earlier, ...] | None  # None for a cold start
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Prepared:
     recalled: int | None  # the stamp of the snapshot that it could go on from exactly
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Sweep:
     """Run these producers once, to start their couplings. Reply: `Swept`."""
 
@@ -67,12 +66,12 @@ class Sweep:
     known: dict[str, Floats]
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Swept:
     couplings: dict[str, Floats]
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Place:
     """Evaluate at the start, or take the snapshot up again if `exact`. Reply: `Placed`."""
 
@@ -81,7 +80,7 @@ class Place:
     exact: bool
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Placed:
     """Sizes at the start, by which the objective and the links are scaled."""
 
@@ -92,7 +91,7 @@ class Placed:
     link_slopes: Floats  # the squared norms of their gradients
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Scale:
     """The factors that every worker must agree on. Reply: `Scaled`."""
 
@@ -101,19 +100,19 @@ class Scale:
     shares: Floats  # for each free shared entry, 1 over the disciplines that name it
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Scaled:
     """The method's own requests may follow."""
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Collect:
     """Report on the last accepted iterate. Reply: `Collected`."""
 
     violation: float | None  # if given, name the rows whose scaled violation exceeds it
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Report:
     discipline: str
     sensitivities: Named
@@ -124,7 +123,7 @@ class Report:
     local: LocalResult | None
 
 
-@message
+@dataclass(frozen=True, eq=False)
 class Collected:
     reports: tuple[Report, ...]
     seconds: dict[str, float]  # spent on "setup", "user_code" and "linear_algebra"

@@ -1,0 +1,22 @@
+"""The workers' halves by method."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from coopt.numerics.part import Part
+from coopt.numerics.worker_half import WorkerHalf
+
+# "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
+HALVES: dict[str, str] = {}
+
+
+def half_for(
+    method: str, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+) -> WorkerHalf:
+    if method not in HALVES:
+        return WorkerHalf(parts, shared, links)
+    module, _, member = HALVES[method].partition(":")
+    kind = getattr(importlib.import_module(f"{__package__}.{module}"), member)
+    half: WorkerHalf = kind(parts, shared, links, options)
+    return half

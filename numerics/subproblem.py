@@ -1,0 +1,77 @@
+"""Runs the loop on one model that needs no master: a discipline's subproblem, or a master's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from coopt.numerics.box import pushed_inside
+from coopt.numerics.crew import Crew, Seat
+from coopt.numerics.loop import Ending, minimise
+from coopt.numerics.model import Model, Region
+from coopt.numerics.model_steps import ModelSteps
+from coopt.numerics.newton_steps import NewtonSteps
+from coopt.numerics.part import Part, Start, start_push
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import Stop
+from coopt.numerics.team import Reply
+from coopt.numerics.worker_half import WorkerHalf
+
+NO_PLACES = np.zeros((0, 1), dtype=np.int64)
+NO_VALUES = np.zeros((0, 1))
+MOST_ITERATIONS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    ending: Ending | None  # None if the iterations ran out
+    point: Floats
+    values: Floats  # the rows, then the objective
+    multipliers: Floats  # of the rows, in objective + multipliersᵀ rows
+    iterations: int
+
+
+@dataclass(frozen=True)
+class _Alone:
+    half: WorkerHalf
+
+    def __len__(self) -> int:
+        return 1
+
+    def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
+        return [cast(Reply, self.half.handle(requests[0]))]
+
+
+def steps_alone(
+    model: Model, region: Region, start: Start, *, newton: bool, tolerance: float
+) -> tuple[NewtonSteps | ModelSteps, Part]:
+    """All of the `model`'s variables are local, and it has no links. `newton` needs a Hessian."""
+    push = start_push(newton, warm=start.multipliers is not None)
+    point = pushed_inside(start.point, region.lower, region.upper, push)
+    share = None if newton else np.ones_like(point)
+    own = Start(point, start.multipliers, start.prices)
+    part = Part(model, region, own, NO_PLACES, NO_PLACES, share)
+    seat = Seat("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
+    crew = Crew(_Alone(WorkerHalf([part], 0, 0)), [seat], 0, 0)
+    warm = None if start.multipliers is None else NO_VALUES
+    master = Start(NO_VALUES, warm, warm)
+    kind = NewtonSteps if newton else ModelSteps
+    return kind(crew, Region(*[NO_VALUES] * 6), master, Stop(tolerance)), part
+
+
+def solve_alone(
+    model: Model, region: Region, start: Start, *, newton: bool, tolerance: float
+) -> Solution:
+    """Raises `NoAnswer` if the model has none at the start."""
+    steps, part = steps_alone(model, region, start, newton=newton, tolerance=tolerance)
+    iterations, ending, count = minimise(steps), None, 0
+    try:
+        while count <= MOST_ITERATIONS:
+            next(iterations)
+            count += 1
+    except StopIteration as end:
+        ending = end.value
+    standing = part.standing
+    assert standing is not None
+    return Solution(ending, standing.point, standing.values, standing.weights[:-1], count - 1)

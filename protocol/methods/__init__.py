@@ -1,0 +1,1 @@
+"""The messages of each method that has its own."""
