@@ -10,7 +10,6 @@ from typing import Any, TextIO
 from coopt.channels import Door, check_protection
 from coopt.cli import NO_SOLUTION, exit_code
 from coopt.console import check_writable, write_file
-from coopt.coordinator.reception import Absent
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
 from coopt.problem import link_limits
@@ -34,11 +33,7 @@ def coordinator(options: Namespace, output: TextIO) -> int:
     door = Door(address, _expected(options.expect), options.keys, options.wait)
     if not (door.expected or options.targets):
         raise ProblemError("the run would have no discipline: --expect some, or give a target")
-    try:
-        return _run(options, output, None, door)
-    except Absent as absence:
-        logger.error("%s", absence)
-        return NO_SOLUTION
+    return _run(options, output, None, door)
 
 
 def _expected(text: str) -> tuple[str, ...] | int:
@@ -77,7 +72,9 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
             _write_json(error.result, options.json, output)
         raise
     written = _write_json(result, options.json, output)
-    if options.json != "-":
+    if not result.history:
+        logger.error("%s: %s", result.status, result.message)
+    elif options.json != "-":
         print(result.summary(), file=output)
     elif not (options.quiet and result.success):
         print(result.summary(), file=sys.stderr)

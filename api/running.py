@@ -17,12 +17,13 @@ from coopt import channels
 from coopt.assignments import Assignment, pickled, share_out
 from coopt.coordinator.network_team import NetworkTeam
 from coopt.coordinator.reception import Reception
-from coopt.coordinator.recovery import Crew, Observer, Supervisor
+from coopt.coordinator.recovery import ManagedTeam, Observer, Supervisor
 from coopt.coordinator.registry import Registry
 from coopt.coordinator.result import Result
 from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings
 from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.worker_folder import stored_results
 from coopt.launching import Children
 from coopt.problem import Problem
 from coopt.protocol.conversation import LocalResult
@@ -70,7 +71,8 @@ def run(
             if change := registry.change_from(required):
                 raise folder.refusal(change)
             registry.pin(required)
-        local = origin.local() if origin else {}
+        # Those of this folder serve a run that goes on with another number of workers.
+        local = origin.local() if origin else stored_results(path) if path else {}
         if staffing.workers == 0:
             team = _in_this_process(staffing, path, local, cleanup)
         else:
@@ -104,7 +106,7 @@ def _one_blas_thread() -> Iterator[None]:
 
 def _in_this_process(
     staffing: Staffing, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
-) -> Crew:
+) -> ManagedTeam:
     from coopt.discipline_worker.steward import Steward
     from coopt.local_team import LocalTeam
 
@@ -119,7 +121,7 @@ def _over_sockets(
     run_dir: Path | None,
     local: dict[str, LocalResult],
     cleanup: ExitStack,
-) -> Crew:
+) -> ManagedTeam:
     children, count, host = _launcher(staffing)
     shares = share_out(staffing.disciplines, count)
     models = [pickled(share, staffing.remake) for share in shares]

@@ -21,7 +21,9 @@ class Start:
     folder: Path | None
 
     def local(self) -> dict[str, LocalResult]:
-        return stored_results(self.folder) if self.folder else {}
+        """What the result lacks, if its run was killed."""
+        stored = stored_results(self.folder) if self.folder else {}
+        return {name: local for name, local in stored.items() if name not in self.result.local}
 
     def copy_journals(self, names: Iterable[str], run_dir: Path) -> None:
         """A journal's files are named by their model, so a changed one finds none of its own."""

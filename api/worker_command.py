@@ -12,7 +12,7 @@ from coopt.cli import SUCCESS, exit_code
 from coopt.discipline_worker.responder import Responder
 from coopt.discipline_worker.serving import serve
 from coopt.discipline_worker.steward import Steward
-from coopt.discipline_worker.worker_folder import worker_name
+from coopt.discipline_worker.worker_folder import stored_results, worker_name
 from coopt.problem import link_limits
 from coopt.protocol import keys
 from coopt.protocol.addresses import Address
@@ -38,7 +38,8 @@ def worker(options: Namespace, output: TextIO) -> int:
     credentials = keys.credentials(names, options.keys) if options.keys else None
     run_dir = options.run_dir.resolve() if options.run_dir else None
     here = Path.cwd()  # before a model can change it
-    with closing(Steward(disciplines, run_dir, apart=True)) as steward:
+    start = stored_results(run_dir) if run_dir else {}
+    with closing(Steward(disciplines, run_dir, apart=True, start=start)) as steward:
         steward.results_file = steward.results_file or here / f"coopt-{worker_name(names)}.json"
         hello = CODEC.encode(steward.hello(links=link_limits(problem)))
         responder = Responder(steward.answer, CODEC, listed(names), apart=True)

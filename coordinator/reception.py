@@ -106,6 +106,9 @@ class Reception:
             self.launcher.revive()
         for peer in [peer for peer in self._seats if not peer.connected]:
             seat = self._seats.pop(peer)
+            # The hello of an old connection may have been read after that of the new one.
+            if seat.peer is peer:
+                seat.peer = next((p for p, s in self._seats.items() if s is seat), peer)
             if seat.peer is peer and not seat.launched:
                 logger.warning("lost the connection to %s", printable(str(seat)))
         now, missing = self.post.clock(), printable(self.registry.missing())

@@ -24,7 +24,7 @@ logger = logging.getLogger("coopt")
 Observer = Callable[[dict[str, Any]], object]
 
 
-class Crew(Roster, Protocol):
+class ManagedTeam(Roster, Protocol):
     """A team, with its comings and goings."""
 
     @property
@@ -41,12 +41,14 @@ class Supervisor:
     """One run, through any number of lost workers. `observe(row)` stops it by returning True."""
 
     def __init__(
-        self, team: Crew, settings: Settings, folder: RunFolder | None, observe: Observer
+        self, team: ManagedTeam, settings: Settings, folder: RunFolder | None, observe: Observer
     ) -> None:
         self._team, self._settings, self._folder, self._observe = team, settings, folder, observe
         self._checkpoints = folder.checkpoints if folder else Checkpoints(None)
         self._run = ""
         self._current: str | None = None  # the checkpoint that the run has last passed
+        self._unsaved: Callable[[], State] | None = None
+        self._has_advanced = False
 
     def run(self) -> Result:
         goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
@@ -57,15 +59,10 @@ class Supervisor:
             return result
         except DisciplineError as error:
             goodbye = Goodbye("failed", f"{error.discipline or 'a discipline'} failed")
-            error.result = error.result or self._last_design("failed", str(error))
+            if error.result is None and (last := self._last_design("failed", goodbye.message)):
+                error.result = last
             if error.result:
                 self._store(error.result)
-            raise
-        except KeyboardInterrupt:
-            goodbye = Goodbye("interrupted", "the coordinator was interrupted")
-            raise
-        except Absent as absence:
-            goodbye = Goodbye("failed", str(absence))
             raise
         finally:
             with contextlib.suppress(KeyboardInterrupt):
@@ -79,14 +76,11 @@ class Supervisor:
                     resume = self._agree()
                     return coordinate(self._team, self._settings, observe=self._pass, resume=resume)
         except KeyboardInterrupt:
-            if result := self._last_design("interrupted", "interrupted"):
-                return result
-            raise
+            ending = "interrupted", "stopped by a signal"
         except Absent as absence:
             advice = ": the same command goes on from here" if self._folder else ""
-            if result := self._last_design("failed", f"{absence}{advice}"):
-                return result
-            raise
+            ending = "failed", f"{absence}{advice}"
+        return self._last_design(*ending) or Result(*ending)
 
     def _gather(self) -> None:
         self._team.gather()
@@ -102,7 +96,7 @@ class Supervisor:
 
     def _agree(self) -> State | None:
         """Have every worker recall the latest of the checkpoints that most of them hold."""
-        team, ours = self._team, self._checkpoints.names(self._run)
+        team, ours = self._team, self._saved()
         name = None
         if ours:
             held = [reply.names for reply in team.ask([Inventory()] * len(team), Held)]
@@ -111,28 +105,41 @@ class Supervisor:
             without = listed(d.name for member in lacking for d in member)
             but = f", which is a warm start for {without}" if without else ""
             logger.info("going on from the last accepted design%s", but)
-        warm = name is not None or self._settings.start is not None
-        team.ask([Recall(self._run, name, warm)] * len(team), Held)
+        team.ask([Recall(self._run, name)] * len(team), Held)
         self._current = name
         return self._checkpoints.state(name) if name else None
 
     def _pass(self, row: dict[str, Any], snapshot: Callable[[], State]) -> bool:
+        self._has_advanced = True
+        if self._folder or any(hello.has_folder for hello in self._team.hellos):
+            self._checkpoint(snapshot)
+        else:
+            self._unsaved = snapshot  # only a fault makes it worth taking
+        return bool(self._observe(row))
+
+    def _checkpoint(self, snapshot: Callable[[], State]) -> None:
         """Workers write first, and keep all that we do, so a death at any moment leaves a match."""
         team, name = self._team, secrets.token_hex(8)
         previous = [self._current] if self._current else []
-        if self._folder or any(hello.has_folder for hello in team.hellos):
-            keep = dict.fromkeys([*self._checkpoints.names_on_disk(), *previous])
-            team.ask([Checkpoint(name, tuple(keep))] * len(team), Held)
+        keep = dict.fromkeys([*self._checkpoints.names_on_disk(), *previous])
+        team.ask([Checkpoint(name, tuple(keep))] * len(team), Held)
         self._checkpoints.add(self._run, name, snapshot(), previous)
         self._current = name
         if self._folder and name in self._checkpoints.names_on_disk():
             self._folder.outdate_result()
-        return bool(self._observe(row))
+
+    def _saved(self) -> list[str]:
+        if self._unsaved:
+            self._checkpoints.add(self._run, secrets.token_hex(8), self._unsaved(), keep=())
+            self._unsaved = None
+        run = self._run or (self._folder and self._folder.unfinished())
+        return self._checkpoints.names(run) if run else []
 
     def _last_design(self, status: str, message: str) -> Result | None:
-        names = self._checkpoints.names(self._run) if self._run else []
+        names = self._saved()
         return last_design(self._checkpoints.state(names[-1]), status, message) if names else None
 
     def _store(self, result: Result) -> None:
-        if self._folder:
+        """A run that got nowhere leaves the folder's result and its last design as they are."""
+        if self._folder and (self._has_advanced or not self._checkpoints.names()):
             self._folder.write_result(result)

@@ -149,8 +149,8 @@ def _check_declarations(declarations: tuple[Declaration, ...]) -> None:
     for declaration in declarations:
         quantities = (*declaration.shared, *declaration.links)
         shared = {quantity.name for quantity in declaration.shared}
-        if any(len(q.name) > limits.NAME_CHARACTERS for q in (declaration, *quantities)):
-            raise Refused(f"a name is longer than the limit, {limits.NAME_CHARACTERS} characters")
+        if max(map(len, [declaration.name, *(q.name for q in quantities)])) > limits.NAME_LENGTH:
+            raise Refused(f"a name is longer than the limit, {limits.NAME_LENGTH} characters")
         if sum(quantity.lower.size for quantity in quantities) > limits.SHARED_ENTRIES:
             raise Refused(f"{declaration.name} shares over {limits.SHARED_ENTRIES:,} entries")
         if (

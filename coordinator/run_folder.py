@@ -42,6 +42,10 @@ class RunFolder:
         """The disciplines that the run must have, if it can only go on."""
         return self._manifest["disciplines"] if self._manifest and self._start is None else None
 
+    def unfinished(self) -> str | None:
+        """The name of the run that must go on, if any."""
+        return self._manifest["run"] if self._manifest and self._start is None else None
+
     def refusal(self, change: str) -> ProblemError:
         return ProblemError(
             f"the run folder {self.path} is of a different problem: {change}. Use another folder, "

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.worker import Worker
-from coopt.discipline_worker.worker_folder import WorkerFolder, stored_results, write_results
+from coopt.discipline_worker.worker_folder import WorkerFolder, write_results
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.conversation import LocalResult
@@ -22,7 +22,7 @@ _SHARE_FOR_RESULTS = 0.05
 
 
 class Steward:
-    """Builds the disciplines. `start` gives local variables for a run that begins from a design."""
+    """Builds the disciplines. `start` gives the local variables of a warm start."""
 
     def __init__(
         self,
@@ -37,8 +37,6 @@ class Steward:
         self.results_file = folder.results if folder else None
         self.has_saved = False
         self._apart = apart
-        self._given = dict(start or {})
-        self._start: dict[str, LocalResult] = {}
         self._run: str | None = None
         self._next_results = 0.0
         try:
@@ -47,7 +45,7 @@ class Steward:
                 disciplines,
                 apart=apart,
                 folder=folder.of_discipline if folder else lambda name: None,
-                start=self._start,
+                start=start,
             )
         except BaseException:
             if folder:
@@ -100,11 +98,6 @@ class Steward:
             state = self._checkpoints.state(request.name if request.name in held else held[-1])
         else:
             state = self._worker.snapshot() if self._run == request.run else None
-        self._start.clear()
-        if request.warm and state is None:
-            stored = stored_results(self._folder.root) if self._folder else {}
-            earlier, later = (stored, self._given)[:: 1 if request.name is None else -1]
-            self._start.update({**earlier, **later})
         self._worker.recall(state)
         self._run = request.run
         if self._folder:

@@ -20,7 +20,7 @@ class WorkerFolder:
     """Several workers may share `root`, as the ranks of one `mpirun` do."""
 
     def __init__(self, root: Path, names: Sequence[str], *, apart: bool) -> None:
-        self.root = root
+        self._root = root
         self._own = root / "workers" / worker_name(names)
         # The launched worker of a run that was killed may still be ending its programs.
         self._lock = lock_folder(self._own, 0 if apart else GRACE_SECONDS)
@@ -28,7 +28,7 @@ class WorkerFolder:
         self.results = self._own / _RESULTS
 
     def of_discipline(self, name: str) -> Path:
-        path = discipline_folder(self.root, name)
+        path = discipline_folder(self._root, name)
         path.mkdir(parents=True, exist_ok=True)
         return path
 
@@ -56,7 +56,7 @@ def discipline_folder(root: Path, name: str) -> Path:
 
 
 def write_results(path: Path, results: Iterable[LocalResult]) -> None:
-    disciplines = {result.name: json.loads(result.to_json()) for result in results}
+    disciplines = {result.discipline: json.loads(result.to_json()) for result in results}
     write_document(path, "local results", {"disciplines": disciplines})
 
 

@@ -77,7 +77,6 @@ class Recall:
 
     run: str
     name: str | None
-    warm: bool  # whether local variables that no checkpoint gives come from your last results
 
 
 @dataclass(frozen=True)

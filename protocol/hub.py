@@ -23,7 +23,7 @@ _SWEEP_SECONDS = 0.5
 _REPEAT_SECONDS = 10  # between two complaints in the same words
 _BIND_SECONDS = 2  # the port of a coordinator that was just killed may take a moment to come free
 _FLUSH_MILLISECONDS = 1000
-_HANDSHAKE_FAULTS = {
+_HANDSHAKE_FAULTS: dict[int, str] = {
     zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "it has the wrong key for the coordinator",
     zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "only one of the two sides uses --keys",
 }
@@ -196,5 +196,5 @@ class Hub:
 
 def _property(frame: zmq.Frame, name: str) -> str:
     with contextlib.suppress(zmq.ZMQError, UnicodeError):
-        return str(frame.get(name))  # type: ignore[call-overload]
+        return str(frame.get(name))
     return ""

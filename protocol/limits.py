@@ -10,7 +10,7 @@ FREE_CONTAINERS = 2**16
 BYTES_PER_CONTAINER = 8
 DISCIPLINES = 100_000
 SHARED_ENTRIES = 10_000_000  # of one discipline's shared variables and links together
-NAME_CHARACTERS = 1000
+NAME_LENGTH = 1000
 
 
 class Malformed(ValueError):

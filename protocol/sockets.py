@@ -30,7 +30,7 @@ def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
 def watch(socket: Socket, wanted: int) -> Socket:
     """A socket for `events`."""
     socket.monitor("inproc://events", wanted)
-    monitor = socket.context.socket(zmq.PAIR)
+    monitor: Socket = socket.context.socket(zmq.PAIR)
     monitor.rcvhwm = 0  # a full queue would stop ZeroMQ's thread, heartbeats and all
     monitor.connect("inproc://events")
     return monitor
