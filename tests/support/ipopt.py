@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from scipy import sparse
 
 from coopt.discipline_worker.discipline import built, layout_of
 from coopt.discipline_worker.layout import Slots
@@ -34,12 +35,17 @@ class Solution:
 def solve_with_ipopt(problem, tolerance=1e-8, **options):
     """Solve the undecomposed problem. `options` are Ipopt's."""
     model = Undecomposed(problem)
-    return model.solve(model.ipopt(tol=tolerance, **options))
+    return model.solve(model.ipopt({"expand": True}, tol=tolerance, **options))
 
 
 def ipopt_options(**options):
     """The options of `casadi.nlpsol` for a silent Ipopt with these options of its own."""
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+    quiet = {
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+    }
     return {**quiet, "ipopt": {"print_level": 0, "sb": "yes", **options}}
 
 
@@ -72,11 +78,27 @@ class Stack:
         }
 
 
+@dataclass
+class Group:
+    """Disciplines that share a traced function: a row each of variables' indices and parameters."""
+
+    function: casadi.Function
+    outputs: Slots
+    inputs: np.ndarray
+    parameters: np.ndarray
+
+    def mapped(self, function, x, *more):
+        """A column of what `function(inputs, parameters, *more)` gives for each discipline."""
+        inputs = x[self.inputs.ravel().tolist(), 0].reshape(self.inputs.T.shape)
+        return casadi.vec(function.map(len(self.inputs))(inputs, self.parameters.T, *more))
+
+
 class Undecomposed:
     """All variables and all rows of a problem. A discipline owns its own, by its place in the list.
 
-    Disciplines that share a function are traced once and mapped, in `nlp`. The rows are each
-    discipline's constraints, then the links, then the couplings' equalities.
+    The rows are each discipline's constraints, then the links, then the couplings' equalities.
+    `combination` turns all `groups`' outputs, followed by the variables, into the objective and
+    the rows of `nlp`.
     """
 
     def __init__(self, problem):
@@ -101,13 +123,13 @@ class Undecomposed:
             "lbg": _flat([self.rows.lower, equalities]),
             "ubg": _flat([self.rows.upper, equalities]),
         }
+        self.groups = []
+        self.combination = self._combination(*self._group())
         self.nlp = self._nlp()
 
-    def ipopt(self, expand=True, **options):
-        """Ipopt on the model: expanded into one scalar expression, or left mapped."""
-        return casadi.nlpsol(
-            "undecomposed", "ipopt", self.nlp, {"expand": expand, **ipopt_options(**options)}
-        )
+    def ipopt(self, form, **options):
+        """Ipopt with `options`. `form` holds those of `casadi.nlpsol`, such as `expand`."""
+        return casadi.nlpsol("undecomposed", "ipopt", self.nlp, form | ipopt_options(**options))
 
     def solve(self, solver):
         answer = solver(x0=self.variables.start, **self.limits)
@@ -128,39 +150,45 @@ class Undecomposed:
             },
         )
 
-    def _nlp(self):
-        x = casadi.MX.sym("x", len(self.variables.start))
-        outputs, first = self._outputs(x)
-        terms, constrained, coupled, produced = [], [], [], []
-        linked = {key[1]: [] for key in self.rows.members if key[0] == BORDER}
+    def _group(self):
+        """Trace each function once. Return where each discipline's outputs begin, and their size."""
+        alike, first, size = {}, {}, 0
+        for i, discipline in enumerate(self.disciplines):
+            alike.setdefault(_signature(discipline), []).append(i)
+        for members in alike.values():
+            leader = self.disciplines[members[0]]
+            inputs = np.array([self._inputs(i) for i in members])
+            floats = np.array([_flat(_floats(self.disciplines[i]).values()) for i in members])
+            slots = layout_of(leader).outputs
+            self.groups.append(Group(_traced(leader), slots, inputs, floats))
+            for i in members:
+                first[i], size = size, size + slots.size
+        return first, size
+
+    def _combination(self, first, size):
+        entries, row = [], 1 + len(self.rows.lower)
         for i, layout in enumerate(map(layout_of, self.disciplines)):
             at = {name: first[i] + np.r_[part] for name, part in layout.outputs.slices.items()}
-            terms += [(at[term.name], term.weight) for term in layout.objectives]
-            constrained += [at[q.name] for q in layout.constraints]
-            coupled += [at[q.name] for q in layout.couplings]
-            produced += [(BORDER, q.name) for q in layout.couplings]
-            for link, weight in zip(layout.links, layout.link_weights, strict=True):
-                linked[link.name].append((at[link.name], weight))
-        summed = [_weighted_sum(outputs, parts) for parts in linked.values()]
-        residuals = _picked(outputs, _flat(coupled)) - _picked(x, self.variables.indices(produced))
-        rows = casadi.vertcat(_picked(outputs, _flat(constrained)), *summed, residuals)
-        return {"x": x, "f": _weighted_sum(outputs, terms), "g": rows}
+            entries += [(0, at[term.name], term.weight) for term in layout.objectives]
+            for q in layout.constraints:
+                entries.append((1 + self.rows.indices([(i, q.name)]), at[q.name], 1))
+            for q, weight in zip(layout.links, layout.link_weights, strict=True):
+                entries.append((1 + self.rows.indices([(BORDER, q.name)]), at[q.name], weight))
+            for q in layout.couplings:
+                rows, row = row + np.arange(q.size), row + q.size
+                variables = size + self.variables.indices([(BORDER, q.name)])
+                entries += [(rows, at[q.name], 1), (rows, variables, -1)]
+        rows, columns, weights = map(
+            _flat, zip(*(np.broadcast_arrays(*e) for e in entries), strict=True)
+        )
+        shape = (row, size + len(self.variables.start))
+        return sparse.csc_matrix((weights, (rows.astype(int), columns.astype(int))), shape)
 
-    def _outputs(self, x):
-        """All disciplines' outputs in one vector, and where each one's begin."""
-        groups = {}
-        for i, discipline in enumerate(self.disciplines):
-            groups.setdefault(_signature(discipline), []).append(i)
-        parts, first, size = [], {}, 0
-        for members in groups.values():
-            function = _traced(self.disciplines[members[0]])
-            inputs = _picked(x, _flat(self._inputs(i) for i in members))
-            floats = [_flat(_floats(self.disciplines[i]).values()) for i in members]
-            mapped = function.map(len(members))
-            parts.append(casadi.vec(mapped(inputs.reshape((-1, len(members))), np.array(floats).T)))
-            for i in members:
-                first[i], size = size, size + function.numel_out(0)
-        return casadi.vertcat(*parts), first
+    def _nlp(self):
+        x = casadi.MX.sym("x", len(self.variables.start))
+        outputs = casadi.vertcat(*(group.mapped(group.function, x) for group in self.groups), x)
+        f, g = (casadi.DM(part) @ outputs for part in (self.combination[:1], self.combination[1:]))
+        return {"x": x, "f": casadi.densify(f), "g": casadi.densify(g)}
 
     def _inputs(self, i):
         layout = layout_of(self.disciplines[i])
@@ -170,18 +198,6 @@ class Undecomposed:
 
 def _flat(arrays):
     return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
-
-
-def _picked(vector, indices):
-    return vector[indices.astype(int).tolist(), 0]
-
-
-def _weighted_sum(outputs, parts):
-    """The sum of `outputs[indices]` times `weight`, over the pairs in `parts`."""
-    if not parts:
-        return casadi.MX(0)
-    picked = _picked(outputs, _flat(indices for indices, _ in parts))
-    return picked.reshape((-1, len(parts))) @ casadi.DM([float(weight) for _, weight in parts])
 
 
 def _floats(discipline):
