@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.derivatives import lines
+from coopt.discipline_worker.derivatives import lines, signs
 from coopt.discipline_worker.derivatives.colouring import Sparsity
-from coopt.discipline_worker.derivatives.entries import FULL_PATTERN_PLACES, Entries
+from coopt.discipline_worker.derivatives.entries import FULL_PATTERN_PLACES
 from coopt.discipline_worker.derivatives.estimate import MANY_INPUTS, WAKING_LENGTHS, Estimate
 from coopt.discipline_worker.derivatives.saved import restored, saved
 from coopt.discipline_worker.derivatives.site import Site
@@ -25,8 +25,10 @@ ROUGHLY, CLOSELY = 2e-3, 1e-6
 NEAR_ENOUGH = 8
 # A relative step beyond this loses accuracy that is worth a run, if a quarter of it would do.
 COARSE = 1e-2
-# Few models change by this many times their value over the length of each input. Noise does.
-STEEP = 4
+# Forward differences that miss a short step's change by this share of its terms stall a run.
+MISLEADING = 0.1
+# A Jacobian is kept over a move of this share of the distance that its own bias amounts to.
+COASTING = 0.5
 # Columns are taken again with better steps at most this often for one Jacobian.
 RETAKES = 3
 
@@ -35,7 +37,9 @@ RETAKES = 3
 class Progress:
     point: Floats | None = None  # of the last Jacobian
     values: Floats | None = None
-    central_from: Floats | None = None  # where differences turned central, until the run moves on
+    central: bool = False  # until the run takes a long step again
+    misled: bool = False  # whether forward differences have proved too biased to return to
+    coasted_to: Floats | None = None  # a later point, at which that Jacobian was kept
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
 
@@ -53,11 +57,12 @@ class Differences:
         """Difference the site's rows. Asking again at one point changes nothing."""
         estimate, progress, before = self._estimate, self._progress, self._estimate.sweep
         moved = progress.point is None or not np.array_equal(site.point, progress.point)
+        if moved and self._coasts(site):
+            return
         if moved:
             estimate.digits.observe(site.values, progress.values, irregular=False)
             estimate.steps.fade()
-            if not site.is_near(progress.central_from):
-                progress.central_from = None
+            progress.central &= progress.misled or site.is_near(progress.point)
         if not site.differenced:
             estimate.sweep = None
             estimate.steps.learn(site, site.exact)
@@ -67,7 +72,8 @@ class Differences:
             except BaseException:
                 estimate.sweep = before  # which still belongs to `progress.point`
                 raise
-        progress.point, progress.values, progress.stale = site.point, site.values, False
+        progress.point, progress.values = site.point, site.values
+        progress.stale, progress.coasted_to = False, None
 
     def sharpen(self, site: Site) -> bool:
         """Try the cheapest remedy that is left. False if there is none."""
@@ -75,9 +81,9 @@ class Differences:
         if not site.differenced:
             return self._remeasure(site)
         evident = bool(estimate.digits.rounded[site.rows & estimate.digits.moved].all())
-        if not self._central:
+        if not self._progress.central:
             if (evident and not progress.grouped) or estimate.agrees(site, CLOSELY):
-                return self._turn_central(site)
+                return self._turn_central()
             return self._mend(site)
         if progress.grouped and not estimate.agrees(site, CLOSELY):
             return self._mend(site)
@@ -87,11 +93,13 @@ class Differences:
         """Whether the Jacobian can bear `optimal`. If not, the next one will be better."""
         estimate = self._estimate
         measured = site.is_near(estimate.findings.measured_at)
-        if not site.differenced or (self._central and measured and not self._progress.grouped):
+        if not site.differenced or (
+            self._progress.central and measured and not self._progress.grouped
+        ):
             return True
         drowned = estimate.flat(site) & estimate.noisy(site) & estimate.digits.moved
-        if drowned.any() and not self._central:
-            return not self._turn_central(site)
+        if drowned.any() and not self._progress.central:
+            return not self._turn_central()
         return estimate.agrees(site, CLOSELY) or not self._mend(site)
 
     def snapshot(self) -> dict[str, Any]:
@@ -103,26 +111,37 @@ class Differences:
         self._progress = restored(Progress, state["progress"])
         self._estimate.restore(state)
 
-    @property
-    def _central(self) -> bool:
-        return self._progress.central_from is not None
+    def _coasts(self, site: Site) -> bool:
+        """Keep a noisy Jacobian over a move that changes it by far less than its uncertainty.
+
+        A second such move means that the run is stuck, most likely on forward differences' bias.
+        """
+        estimate, progress, sweep = self._estimate, self._progress, self._estimate.sweep
+        if sweep is None or progress.point is None or progress.stale or not sweep.covers(site):
+            return False
+        bias = sweep.first_order + sweep.second_order / site.lengths
+        reach = np.min(bias / site.lengths, where=bias > 0, initial=1.0)
+        if site.box.distance(site.point, progress.point) > COASTING * reach:
+            return False
+        if not (estimate.noisy(site) & site.rows).any():
+            return False
+        again = progress.coasted_to is not None and (progress.coasted_to != site.point).any()
+        if again and not progress.central:
+            return not self._turn_central()
+        progress.coasted_to = site.point
+        return True
 
     def _take(self, site: Site, moved: bool) -> None:
         estimate, progress, before = self._estimate, self._progress, self._estimate.sweep
         if before is None:
             self._scout(site)
         progress.grouped = self._sparsity.pays(len(site.box.free))
-        steps = self._wanted(site)
-        if before is not None and not moved and self._central:
-            reusable = (before.steps <= steps) & (steps <= NEAR_ENOUGH * before.steps)
-            steps = np.where(reusable, before.steps, steps)
-        sweep = self._settle(site, steps)
+        sweep = self._settle(site, None if moved else before)
         if progress.grouped and (sweep.strays or not estimate.agrees(site, ROUGHLY)):
             self._sparsity, progress.grouped = self._sparsity.doubted(), False
-            sweep = self._settle(site, self._wanted(site))
-        doubtful = not estimate.findings.vetted and self._looks_wrong(site, before, moved)
-        if doubtful and not estimate.agrees(site, ROUGHLY) and self._remeasure(site):
-            sweep = self._settle(site, self._wanted(site))
+            sweep = self._settle(site, None)
+        if self._question(site, before, moved):
+            sweep = self._settle(site, sweep)
         if (rounded := site.rows & estimate.digits.moved & estimate.noisy(site)).any():
             estimate.sweep = sweep.with_zeros(rounded)
         if not progress.grouped:
@@ -139,14 +158,21 @@ class Differences:
             if not digits.moved.any():
                 lines.walk(site, WAKING_LENGTHS[0], lines.CHECK_FRACTIONS, 1)
 
-    def _settle(self, site: Site, steps: Floats) -> Sweep:
-        """Sweep, and take again each column whose step proves far from what it should be."""
-        estimate = self._estimate
+    def _settle(self, site: Site, earlier: Sweep | None) -> Sweep:
+        """Sweep, and take again each column whose step proves far from what it should be.
+
+        The points of an `earlier` sweep at this site serve again, where its steps are good enough.
+        """
+        estimate, steps = self._estimate, self._wanted(site)
+        if earlier is not None and self._progress.central:
+            reusable = (earlier.steps <= steps) & (steps <= NEAR_ENOUGH * earlier.steps)
+            steps = np.where(reusable, earlier.steps, steps)
         estimate.sweep = sweep = self._sweep(site, site.box.width > 0, steps)
         if (estimate.wake(site) & ~estimate.digits.rounded).any():
             self._remeasure(site)
         for _ in range(RETAKES):
             estimate.steps.learn(site, estimate.jacobian(site))
+            estimate.steps.learn_curvature(site, sweep, estimate.noise(site))
             stretched = estimate.steps.restretch(site, sweep, estimate.noise(site))
             steps = self._wanted(site)
             wanted, taken = steps / site.lengths, sweep.steps / site.lengths
@@ -169,46 +195,41 @@ class Differences:
             floor = np.where(noisy, -1.0, 0.0)
         else:
             floor = lines.MARGIN * noisy * self._estimate.findings.noise
-        return take_sweep(site, groups, steps, floor, central=self._central)
+        return take_sweep(site, groups, steps, floor, central=self._progress.central)
 
     def _wanted(self, site: Site) -> Floats:
         estimate = self._estimate
         if self._step is not None:
             return resolvable(site, self._step * site.lengths)
-        return estimate.steps.choose(site, estimate.noise(site), estimate.sweep, self._central)
+        return estimate.steps.choose(
+            site, estimate.noise(site), estimate.sweep, self._progress.central
+        )
 
-    def _looks_wrong(self, site: Site, before: Sweep | None, moved: bool) -> bool:
-        """Signs of unknown noise that cost no run.
-
-        At first it is slopes that are all there and mostly steep. Later it is a change since the
-        last Jacobian that does not lie between what the slopes at its two ends predict.
-        """
-        estimate, progress, outputs = self._estimate, self._progress, len(site.values)
-        jacobian: Entries = estimate.jacobian(site)
-        if not moved or before is None or progress.point is None or progress.values is None:
-            terms = np.abs(jacobian.values) * site.lengths[jacobian.columns]
-            present, steep = (
-                np.bincount(jacobian.rows, terms > least, outputs) / len(site.box.free)
-                for least in (0, STEEP * np.abs(site.values)[jacobian.rows])
-            )
-            return bool((site.rows & (present == 1) & (steep > 0.5) & (site.values != 0)).any())
-        move = site.point - progress.point
-        first, last = before.entries.times(move, outputs), jacobian.times(move, outputs)
-        miss = np.abs(site.values - progress.values - (first + last) / 2) - np.abs(last - first) / 2
-        share = ROUGHLY + site.box.distance(site.point, progress.point) ** 2
-        allowed = share * jacobian.absolute().times(np.abs(move), outputs)
-        allowed += estimate.uncertainty(site).times(np.abs(move), outputs)
-        return bool((miss > allowed + lines.MARGIN * estimate.error(site))[site.rows].any())
+    def _question(self, site: Site, before: Sweep | None, moved: bool) -> bool:
+        """Act on the signs of a wrong Jacobian that cost no run. True if it is to be retaken."""
+        estimate, progress = self._estimate, self._progress
+        if before is None:
+            miss, unexplained = 0.0, signs.steep(site, estimate.jacobian(site))
+        elif moved and progress.point is not None and progress.values is not None:
+            move, change = site.point - progress.point, site.values - progress.values
+            miss, unexplained = signs.secant_miss(site, estimate, before, move, change)
+        else:
+            return False
+        doubtful = unexplained and not estimate.findings.vetted
+        if doubtful and not estimate.agrees(site, ROUGHLY) and self._remeasure(site):
+            return True
+        progress.misled |= miss > MISLEADING
+        return progress.misled and not progress.central and self._turn_central()
 
     def _mend(self, site: Site) -> bool:
         """A check has failed: blame the sparsity, the noise, or else forward differences."""
         if self._progress.grouped:
             self._sparsity, self._progress.stale = self._sparsity.doubted(), True
             return True
-        return self._remeasure(site) or (not self._central and self._turn_central(site))
+        return self._remeasure(site) or (not self._progress.central and self._turn_central())
 
-    def _turn_central(self, site: Site) -> bool:
-        self._progress.central_from, self._progress.stale = site.point, True
+    def _turn_central(self) -> bool:
+        self._progress.central = self._progress.stale = True
         return True
 
     def _remeasure(self, site: Site) -> bool:

@@ -109,13 +109,15 @@ class Estimate:
             return False
         before, length = self.noise(site), self._line_length(site, NOISE_LENGTH)
         alive = self.digits.moved & site.rows & (site.values != 0) & ~self.digits.rounded
-        findings.noise = lines.measured_noise(site, self.jacobian(site), length, alive)
+        jacobian = self.jacobian(site)
+        findings.noise = lines.measured_noise(site, jacobian, length, alive, findings.noise)
         if len(site.box.free) >= MANY_INPUTS and (findings.noise > NOISY * before).any():
             # Six runs underrate a few of many outputs, whose rows would then fill with noise.
-            again = lines.measured_noise(site, self.jacobian(site), length * 2**0.5, alive)
+            again = lines.measured_noise(site, jacobian, length * 2**0.5, alive, findings.noise)
             findings.noise = np.maximum(findings.noise, again)
         findings.measured_at, findings.vetted = site.point, True
         after = self.noise(site)
+        findings.woken &= before <= WORTHWHILE * after
         if (drowned := after > NOISY * before).any():  # their slopes so far say nothing
             self.steps.forget(drowned)
         return bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())

@@ -32,8 +32,11 @@ LONGEST = 0.3
 # Noise leaves a like residual to every fit. One that falls by these factors is a smooth curve's
 # (from one degree to the next, and over two) or a kink's (in the half of the line without it).
 ONE_DEGREE, TWO_DEGREES, WITHOUT_KINK = 30, 100, 1000
-# What looks like noise of this share of the values may be a model that is sharper than the line.
-SHARP = 1e-2
+# What looks like noise of this share of the values may be a model that is sharper than the line, so
+# it is measured again on a shorter one.
+SHARP, SHORTER = 1e-2, 1e-3
+# Six runs underrate noise by more than this factor once in a thousand times.
+UNLUCKY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,42 +97,49 @@ def agrees(
     return line is None
 
 
-def measured_noise(site: Site, jacobian: Entries, length: float, alive: Mask) -> Floats:
-    """Each output's error. The line grows until it has moved those that are known to be `alive`."""
-    noise = np.zeros(len(alive))
+def measured_noise(
+    site: Site, jacobian: Entries, length: float, alive: Mask, old: Floats
+) -> Floats:
+    """Each output's error. The line grows until it has moved those that are known to be `alive`.
+
+    An `old` measurement stands unless the line rules it out: noise that is forgotten gives zero
+    slopes, and a false optimum.
+    """
+    noise = old
     open_ = np.ones(len(alive), bool)
     while (line := walk(site, length, NOISE_FRACTIONS, NOISE_RUNS)) is not None:
-        estimate, decided = _noise_along(line, jacobian)
+        estimate, ceiling = _noise_along(line, jacobian)
         spread = np.abs(line.changes).max(axis=0)
         sharp = open_ & (estimate > SHARP * np.maximum(spread, np.abs(site.values)))
-        if sharp.any() and (short := walk(site, length * 1e-3, NOISE_FRACTIONS, NOISE_RUNS)):
-            closer, usable = _noise_along(short, jacobian)
-            estimate = np.where(sharp & usable, closer, estimate)
-        noise = np.where(open_, estimate, noise)
-        open_ &= ~decided & (alive | (spread > 0))
+        if sharp.any() and (short := walk(site, length * SHORTER, NOISE_FRACTIONS, NOISE_RUNS)):
+            closer, closer_ceiling = _noise_along(short, jacobian)
+            estimate = np.where(sharp & np.isfinite(closer_ceiling), closer, estimate)
+        noise = np.where(open_ & (old > ceiling), estimate, np.maximum(noise, open_ * estimate))
+        open_ &= np.isinf(ceiling) & (alive | (spread > 0))
         length *= WIDENING
         if not open_.any() or length > LONGEST:
             break
     return noise
 
 
-def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Mask]:
-    """The noise, and whether the line moved each output enough to show it."""
+def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:
+    """The noise, and the most that it can be: infinite if the line hardly moved the output."""
     outputs = line.changes.shape[1]
     at = np.concatenate([[0.0], line.fractions])
     changes = np.vstack([np.zeros(outputs), line.changes])
     gaps = np.diff(np.sort(changes, axis=0), axis=0)
     repeats = gaps == 0
-    treads = repeats[0] + (repeats[1:] & ~repeats[:-1]).sum(axis=0)
+    staircase = repeats[0] + (repeats[1:] & ~repeats[:-1]).sum(axis=0) >= 2
     riser = np.where(repeats, np.inf, gaps).min(axis=0)
     for run, (fraction, move) in enumerate(zip(line.fractions, line.moves, strict=True), 1):
         changes[run] -= jacobian.times(move - fraction * line.move, outputs)
     quadratic, cubic, quartic = (_scatter(at, changes, degree) for degree in (2, 3, 4))
     halves = np.minimum(_scatter(at[:4], changes[:4], 2), _scatter(at[3:], changes[3:], 2))
-    smooth = (cubic > ONE_DEGREE * quartic) | (quadratic > TWO_DEGREES * quartic)
-    scattered = np.where(smooth | (cubic > WITHOUT_KINK * halves), 0.0, DEVIATIONS * cubic)
+    falling = (quadratic > TWO_DEGREES * quartic) & (cubic > MARGIN * quartic)
+    smooth = falling | (cubic > ONE_DEGREE * quartic) | (cubic > WITHOUT_KINK * halves)
     varied = repeats.sum(axis=0) <= 1
-    return np.where(treads >= 2, riser / 2, scattered * varied), varied | (treads >= 2)
+    scatter = np.where(staircase, riser / 2, np.where(varied, DEVIATIONS * cubic, np.inf))
+    return np.where(staircase | (varied & ~smooth), scatter, 0.0), UNLUCKY * scatter
 
 
 def _scatter(at: Floats, values: Floats, degree: int) -> Floats:

@@ -27,8 +27,12 @@ LEAST_VARIATION, HARMLESS_NOISE = 1e-2, 1e-10
 # Slopes vanish at a minimum, but curvature does not: an output's variation fades by this factor
 # from one Jacobian to the next, and is remembered up to this multiple of what is seen now.
 FADING, REMEMBERED = 0.5, 100
-# Neither curvature nor a weak response moves a step's basis by more than this factor.
-MOST_CURVATURE = MOST_STRETCH = 1e3
+# An output counts as varying enough for κ to stay below this, so one minimum sets no other's step.
+MOST_CURVATURE = 100
+# A second difference holds up to 4 times the noise. Beyond this many times, it shows curvature.
+CLEAR_CURVATURE = 10
+# A step with no clear effect is lengthened by this factor at most.
+MOST_STRETCH = 1e3
 
 
 @dataclass
@@ -76,6 +80,10 @@ class Steps:
         ceiling = REMEMBERED * np.maximum(now, np.abs(site.values))
         self.variation = np.maximum(now, np.minimum(self.faded, ceiling))
 
+    def learn_curvature(self, site: Site, sweep: Sweep, noise: Floats) -> None:
+        bends = _largest(sweep.rows, _bends(site, sweep, noise), len(site.rows))
+        self.variation = np.maximum(self.variation, bends / MOST_CURVATURE)
+
     def restretch(self, site: Site, sweep: Sweep, noise: Floats) -> Mask:
         """Lengthen the steps of inputs with no clear effect yet, and say which. Relax the rest."""
         # A clear effect is 30 times the noise of six digits, and 10,000 times that of a double.
@@ -104,13 +112,17 @@ class Steps:
         return Entries(rows, columns, errors)
 
     def _curvature(self, site: Site, sweep: Sweep, noise: Floats) -> Floats:
-        """κ of each input, where second differences stood clear of the noise, and at least 1."""
-        rows, columns, curvatures = sweep.rows, sweep.columns, np.abs(sweep.curvatures)
-        clear = curvatures * sweep.steps[columns] ** 2 > 10 * noise[rows]
-        variation = np.maximum(self.variation, LEAST_VARIATION * np.abs(site.values))[rows]
-        bend = clear * curvatures * site.lengths[columns] ** 2
-        ratios = bend / np.maximum(np.maximum(variation, bend / MOST_CURVATURE), 1e-300)
-        return np.maximum(_largest(columns, ratios, len(site.point)), 1.0)
+        """κ of each input, and at least 1."""
+        variation = np.maximum(self.variation, LEAST_VARIATION * np.abs(site.values))[sweep.rows]
+        ratios = _bends(site, sweep, noise) / np.where(variation > 0, variation, np.inf)
+        return np.clip(_largest(sweep.columns, ratios, len(site.point)), 1, MOST_CURVATURE)
+
+
+def _bends(site: Site, sweep: Sweep, noise: Floats) -> Floats:
+    """Each entry's curvature across its input's length, where it stood clear of the noise."""
+    curvatures = np.abs(sweep.curvatures)
+    clear = curvatures * sweep.steps[sweep.columns] ** 2 > CLEAR_CURVATURE * noise[sweep.rows]
+    return np.asarray(clear * curvatures * site.lengths[sweep.columns] ** 2)
 
 
 def resolvable(site: Site, steps: Floats) -> Floats:

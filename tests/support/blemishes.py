@@ -7,6 +7,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.roles import Constraint, Variable
+from coopt.protocol.errors import EvaluationError
 
 
 def hashed(values, salt=0):
@@ -65,3 +66,21 @@ class Probe:
     @property
     def runs(self):
         return len(self.points)
+
+
+def blemished(discipline, blemish=None, failing=0.0, salt=0):
+    """The discipline with no derivatives, blemished outputs, and a share of points that fail."""
+    first = []
+
+    def function(v):
+        inputs = np.concatenate([np.ravel(value) for value in v.values()])
+        if not first:
+            first.append(inputs)
+        if hashed(np.append(inputs, salt)) < failing and (inputs != first[0]).any():
+            raise EvaluationError("it did not converge")
+        outputs = discipline.function(v).items()
+        spoil = BLEMISHES.get(blemish, lambda values, inputs: values)
+        return {name: spoil(y, np.append(inputs, [k, salt])) for k, (name, y) in enumerate(outputs)}
+
+    declared = {name: getattr(discipline, name) for name in ("shared", "local", "outputs")}
+    return Discipline(discipline.name, function, **declared)
