@@ -61,7 +61,7 @@ def _instruction(function: Any, k: int) -> list[int]:
 
 
 def _serialised(function: Any) -> Any:
-    """All instructions at once, a hundred times faster, or None where they are not as expected.
+    """All instructions at once, four times faster, or None where they are not as expected.
 
     `serialize` writes each byte as two letters, and the instructions as 16 bytes each. That is no
     documented format, so we look for the first ones, and check a sample of the rest.

@@ -104,6 +104,9 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 
 def _slot(builder: Any, buffer: Any, index: Any) -> Any:
+    # Our loops run a few times each, so unrolling them costs time, in the compiler and after it.
+    # LLVM unrolls no loop that holds assembly code, even none.
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
     return builder.gep(builder.bitcast(buffer.data, _VECTOR.as_pointer()), [index])
 
 

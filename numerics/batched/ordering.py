@@ -70,13 +70,15 @@ def elimination_order(
     condensed[:variables] = condensed[equalities] = False
     leader = np.arange(size)
     leader[equalities] = partners
-    ordered = np.flatnonzero(inside & ~condensed)
+    ordered = np.flatnonzero(~condensed)
     nodes, node = np.unique(leader[ordered], return_inverse=True)
     members = sparse.csr_array((np.ones(len(node)), (ordered, node)), (size, len(nodes)))
-    touched = graph[np.flatnonzero(condensed)] @ members
+    # Each condensed row ties its unknowns together. So does the border, which keeps it late.
+    ties = sparse.vstack([graph[np.flatnonzero(condensed)], sparse.csr_array(1.0 * ~inside[None])])
+    touched = ties @ members
     rank = _minimum_degree(members.T @ graph @ members + touched.T @ touched)
     ordered = ordered[np.argsort(rank[node], kind="stable")]
-    order = np.concatenate([np.flatnonzero(condensed), ordered])
+    order = np.concatenate([np.flatnonzero(condensed), ordered[inside[ordered]]])
     starts = np.flatnonzero(leader[order] == order)
     return np.concatenate([order, border]), np.append(starts, len(order))
 
