@@ -15,6 +15,7 @@ from typing import Any
 
 from coopt import channels
 from coopt.assignments import Assignment, pickled, share_out
+from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network_team import NetworkTeam
 from coopt.coordinator.reception import Reception
 from coopt.coordinator.recovery import ManagedTeam, Observer, Supervisor
@@ -27,6 +28,7 @@ from coopt.discipline_worker.worker_folder import stored_results
 from coopt.launching import Children
 from coopt.problem import Problem
 from coopt.protocol.conversation import LocalResult
+from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.starting import start_from
 from coopt.vocabulary import CODEC
@@ -54,6 +56,8 @@ def run(
     run_dir: str | os.PathLike[str] | None,
     observe: Observer,
 ) -> Result:
+    if not METHODS[settings.method].decomposed:
+        staffing = _undecomposed(staffing, settings.method)
     path = None if run_dir is None else Path(run_dir).resolve()
     origin = None if start is None else start_from(start, path)
     with ExitStack() as cleanup:
@@ -79,6 +83,15 @@ def run(
             team = _over_sockets(staffing, registry, path, local, cleanup)
         cleanup.enter_context(_one_blas_thread())
         return Supervisor(team, settings, folder, observe).run()
+
+
+def _undecomposed(staffing: Staffing, method: str) -> Staffing:
+    if staffing.door and staffing.door.expected:
+        raise ProblemError(
+            f'the method "{method}" needs every discipline in one process, and workers that are '
+            'started apart keep theirs: give all the targets to `coopt solve`, or use "schur"'
+        )
+    return Staffing(staffing.disciplines, workers=0)
 
 
 @contextmanager

@@ -1,8 +1,13 @@
 """Every message that a coordinator and a worker exchange. A new method adds its own here."""
 
-from coopt.numerics import messages
+from coopt.numerics import messages, nogales_messages
 from coopt.protocol import control, conversation
 from coopt.protocol.codec import Codec
 
-MESSAGES = (*control.MESSAGES, *conversation.MESSAGES, *messages.MESSAGES)
+MESSAGES = (
+    *control.MESSAGES,
+    *conversation.MESSAGES,
+    *messages.MESSAGES,
+    *nogales_messages.MESSAGES,
+)
 CODEC = Codec(MESSAGES)

@@ -20,10 +20,15 @@ class Entry:
     newton: bool | None = False
     alone: bool = True  # whether each discipline is a batch of its own
     priorities: bool = False  # whether it ranks objectives
+    decomposed: bool = True  # if not, every discipline runs in the coordinator's process
 
 
 METHODS = {
     "schur": Entry("schur:Schur", newton=None, alone=False),
+    "gauss-seidel": Entry("gauss_seidel:GaussSeidel", newton=True),
+    "one-step": Entry("gauss_seidel:OneStep", newton=True),
+    "bilevel": Entry("bilevel:Bilevel", newton=True),
+    "direct": Entry("direct:Direct", newton=None, decomposed=False),
 }
 
 

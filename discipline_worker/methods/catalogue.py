@@ -8,7 +8,12 @@ from coopt.numerics.part import Part
 from coopt.numerics.worker_half import WorkerHalf
 
 # "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
-HALVES: dict[str, str] = {}
+HALVES: dict[str, str] = {
+    "gauss-seidel": "gauss_seidel:GaussSeidelHalf",
+    "one-step": "gauss_seidel:GaussSeidelHalf",
+    "bilevel": "bilevel:BilevelHalf",
+    "direct": "direct:DirectHalf",
+}
 
 
 def half_for(

@@ -1,0 +1,128 @@
+"""The method `bilevel`: Newton's method on the master, over subproblems that are solved exactly.
+
+DeMiguel and Nogales, "On the relationship between bilevel decomposition algorithms and direct
+interior-point methods", section 3.1. The master minimises F*(x) (3.1), the optimal value of the
+barrier subproblems (3.2). At their solutions the reduced gradient and the Schur complement are
+the gradient and the Hessian of F* (3.16), (3.19), so the loop's own step is Newton's (3.7), and
+its local part is the first-order change of the solutions (3.20), from which they are found again.
+
+F* exists only where every subproblem is feasible. Elsewhere the step is `schur`'s.
+"""
+
+import logging
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics import messages as m
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.line_search import Level
+from coopt.numerics.loop import Ending, Iteration, minimise
+from coopt.numerics.measures import Reach, total
+from coopt.numerics.newton_steps import NewtonSteps
+from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
+from coopt.numerics.stop import Stop
+
+log = logging.getLogger("coopt")
+
+# Trial points in one line search on F*. Each costs a solve of every subproblem.
+MOST_TRIALS = 4
+
+
+class Bilevel:
+    @dataclass(frozen=True)
+    class Options:
+        """It has none."""
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self.steps = BilevelSteps(prepared)
+
+    def run(self) -> Generator[Iteration, None, Ending]:
+        return minimise(self.steps)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self.steps.snapshot()
+
+
+class BilevelSteps(NewtonSteps):
+    def __init__(self, prepared: Preparation) -> None:
+        stop = Stop(prepared.tolerance, prepared.objective_scale)
+        super().__init__(prepared.crew, prepared.region, prepared.start, stop)
+        # Whether the iterate solves the subproblems. None until they have been tried.
+        self._solved: bool | None = prepared.start.state and prepared.start.state["solved"]
+        self._trials: int | None = None  # that the line search on F* has left; None outside it
+
+    def advance(self) -> bool:
+        if self._solved is None and self._solve_at_the_start():
+            self._solved = True
+            return True
+        self._solved = not self.stuck and self._master_step()
+        if self._solved:
+            return True
+        log.debug("no step lowers the subproblems' optimal value, so the safeguard's is taken")
+        return super().advance()
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {"solved": self._solved}
+
+    def attempt(self, length: float) -> Level | None:
+        if self._trials is None:
+            return super().attempt(length)
+        if not self._trials:
+            return None
+        self._trials -= 1
+        return self._optimal_value(length)
+
+    def correct(self, length: float) -> float | None:
+        """Solved subproblems leave nothing for a second-order correction to do."""
+        return super().correct(length) if self._trials is None else None
+
+    def accept(self, length: float) -> bool:
+        return super().accept(length) if self._trials is None else self._adopt(length)
+
+    def _solve_at_the_start(self) -> bool:
+        if self.system.step(self.barrier.value) is None:
+            return False
+        self._reach = Reach(dual=0.0)
+        level = self._optimal_value(0.0)
+        return level is not None and self.search.passes(level) and self._adopt(0.0)
+
+    def _master_step(self) -> bool:
+        """Newton's step on F*, under the loop's line search. From outside its domain, one try."""
+        self._trials = MOST_TRIALS if self._solved else 1
+        advanced = super().advance()
+        self._trials = None
+        return advanced
+
+    def _optimal_value(self, length: float) -> Level | None:
+        """F* at `length` along the master's step, with what its links and rigid rows lack."""
+        crew, unknowns = self.crew, self.unknowns
+        primal = unknowns.ahead(length)
+        prices = unknowns.iterate.multipliers + length * unknowns.step.multipliers
+        tolerance = self.stop.target(self.merit, self.errors)
+        failure = crew.last_failure
+        answer = crew.evaluate(
+            lambda seat: SolveBarrierSubproblems(
+                length,
+                self._reach.dual,
+                primal[seat.shared, 0],
+                prices[seat.links, 0],
+                self.barrier.value,
+                tolerance,
+            )
+        )
+        crew.last_failure = failure  # an infeasible subproblem is no failed evaluation
+        if answer is None:
+            return None
+        unknowns.measure(primal, answer[1])
+        self._trial = total([answer[0], unknowns.merit(0.0)])
+        return self.level(self._trial)
+
+    def _adopt(self, length: float) -> bool:
+        self.crew.tell(AdoptSubproblems(), m.Done)
+        self.unknowns.move(m.Move(length, length, self._reach.dual, self.barrier.value))
+        self.merit, self.length = self._trial, length
+        if not self.linearise():  # the subproblems have just had derivatives here
+            raise NoAnswer(self.crew.last_failure)
+        return True

@@ -1,0 +1,38 @@
+"""The method `direct`: the undecomposed interior-point method, as a reference for the others.
+
+DeMiguel and Nogales, "On the relationship between bilevel decomposition algorithms and direct
+interior-point methods", section 2. One worker in this process has every discipline, and factors
+the whole Newton matrix (2.7). The master only passes its iterates on.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics.direct_requests import Advanced, AdvanceWhole, PoseWhole
+from coopt.numerics.loop import Ending, Iteration
+from coopt.numerics.stop import Stop
+
+
+class Direct:
+    @dataclass(frozen=True)
+    class Options:
+        """It has none."""
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self._prepared = prepared
+
+    def run(self) -> Generator[Iteration, None, Ending]:
+        prepared, crew = self._prepared, self._prepared.crew
+        stop = Stop(prepared.tolerance, prepared.objective_scale)
+        request: object = PoseWhole(prepared.region, prepared.start, stop, prepared.newton)
+        while True:
+            (reply,) = crew.tell(request, Advanced)
+            crew.last_failure = reply.last_failure
+            if isinstance(reply.outcome, Ending):
+                return reply.outcome
+            yield reply.outcome
+            request = AdvanceWhole()
+
+    def snapshot(self) -> None:
+        return None

@@ -1,0 +1,144 @@
+"""The methods `gauss-seidel` and `one-step`: a Newton step on the master, one on each subproblem.
+
+DeMiguel and Nogales, "On the relationship between bilevel decomposition algorithms and direct
+interior-point methods", Figures 4.1 and 3.1. Their theory is local. So their step is kept while it
+lowers the optimality error, as it does near a solution, and otherwise `schur`'s takes its place.
+"""
+
+import logging
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics.line_search import Level
+from coopt.numerics.loop import Ending, Iteration, minimise
+from coopt.numerics.measures import Merit, Reach, total
+from coopt.numerics.newton_steps import NewtonSteps
+from coopt.numerics.newton_system import LEAST_FRACTION
+from coopt.numerics.nogales_messages import StepSubproblems, SubproblemsStepped
+from coopt.numerics.stop import Stop, optimality
+
+log = logging.getLogger("coopt")
+
+# μ is at most this share of the error, and at least this share of the tolerance.
+BARRIER_SHARE = 0.1
+# The error must fall to this share of the worst of so many iterates. Not of the last alone:
+# without the update, the local variables lag a step behind the shared ones.
+PROGRESS, MEMORY = 0.9, 3
+
+
+class GaussSeidel:
+    @dataclass(frozen=True)
+    class Options:
+        safeguard: bool = True  # whether `schur`'s step replaces one that makes no progress
+
+    update = True
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self.steps = DecompositionSteps(prepared, self.update, options.safeguard)
+
+    def run(self) -> Generator[Iteration, None, Ending]:
+        return minimise(self.steps)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self.steps.snapshot()
+
+
+class OneStep(GaussSeidel):
+    update = False
+
+
+class DecompositionSteps(NewtonSteps):
+    def __init__(self, prepared: Preparation, update: bool, safeguard: bool) -> None:
+        stop = Stop(prepared.tolerance, prepared.objective_scale)
+        super().__init__(prepared.crew, prepared.region, prepared.start, stop)
+        self._update, self._safeguard = update, safeguard
+        state = prepared.start.state or {"recent": [], "kept": []}
+        self._recent = [(Merit(**merit), error) for merit, error in state["recent"]]
+        self._kept: list[float] = state["kept"]  # the errors after the paper's last steps
+
+    def advance(self) -> bool:
+        self._recent = [*self._recent, (self.merit, self._error())][-MEMORY:]
+        barrier = self.barrier.value
+        if self._iterate():
+            self._kept = [*self._kept, self._error()][-MEMORY:]
+            self.search.filter, self.stuck = [], False
+            return True
+        self.barrier.value = barrier
+        if not self._safeguard:
+            return False
+        log.debug("the decomposition's step makes no progress, so the safeguard's replaces it")
+        return super().advance()
+
+    def snapshot(self) -> dict[str, Any]:
+        recent = [[vars(merit), error] for merit, error in self._recent]
+        return super().snapshot() | {"recent": recent, "kept": self._kept}
+
+    def _iterate(self) -> bool:
+        """One pass of Figure 4.1, with its step 3 first. False if it is not kept."""
+        barrier, fraction = self._parameters()
+        master = self._master_step(barrier, fraction)
+        local = master and self._subproblem_steps(master.primal, barrier, fraction)
+        if master is None or local is None:
+            return False
+        self._reach = self._marked = reach = total([master, local])  # (2.10) to (2.12)
+        trial = self.attempt(reach.primal)
+        if trial is None or not self._promising(trial):
+            return False
+        before = self.merit, self.length
+        if self.accept(reach.primal) and self._progressed():
+            return True
+        self.revert()
+        self.merit, self.length = before
+        self.linearise()
+        return False
+
+    def _parameters(self) -> tuple[float, float]:
+        """μ = o(error) and γ → 1, as Theorem 4.3 asks."""
+        error, target = self._error(), self.stop.target(self.merit, self.errors)
+        wanted = max(min(BARRIER_SHARE, error) * error, BARRIER_SHARE * target)
+        barrier = self.barrier.value = min(self.barrier.value, wanted)
+        return barrier, max(LEAST_FRACTION, 1.0 - barrier)
+
+    def _master_step(self, barrier: float, fraction: float) -> Reach | None:
+        """Δx from the Schur complement (4.1), and how far the master's own bounds let it go."""
+        if self.system.step(barrier) is None:
+            return None
+        unknowns = self.unknowns
+        step = np.concatenate([unknowns.step.primal[: unknowns.size], unknowns.step.multipliers])
+        return unknowns.expand(step, barrier, fraction)
+
+    def _subproblem_steps(self, length: float, barrier: float, fraction: float) -> Reach | None:
+        """Δŷ from (4.3), after the update (4.2) at the new shared variables, or from (3.6)."""
+        shared = self.unknowns.ahead(length)[: self.unknowns.size, 0]
+        replies = self.crew.ask(
+            lambda seat: StepSubproblems(
+                shared[seat.shared] if self._update else None, length, barrier, fraction
+            ),
+            SubproblemsStepped,
+        )
+        if self.crew.failed([reply.failure for reply in replies]):
+            return None
+        return self.crew.total([reply.reach for reply in replies])
+
+    def _error(self) -> float:
+        """‖g(0)‖ of (2.3)."""
+        return max(optimality(self.errors), self.errors.violation)
+
+    def _promising(self, trial: Level) -> bool:
+        """Whether the point deserves derivatives. A small error alone may be a plateau's."""
+        levels = [self.level(merit) for merit, _ in self._recent]
+        return not self._safeguard or (
+            trial.infeasibility < max(level.infeasibility for level in levels)
+            or trial.objective <= max(level.objective for level in levels) + self.errors.noise
+        )
+
+    def _progressed(self) -> bool:
+        """The errors of the steps that are kept tend to 0, or else the safeguard takes over."""
+        worst = max(error for _, error in self._recent)
+        if len(self._kept) == MEMORY:
+            worst = min(worst, max(self._kept))
+        return not self._safeguard or self._error() <= PROGRESS * worst

@@ -1,0 +1,120 @@
+"""The worker's half of `bilevel`: solves each barrier subproblem (DeMiguel and Nogales, 3.2).
+
+Links, and equalities that the local variables cannot meet, are the master's. The subproblem pays
+the master's price for them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
+from coopt.numerics.block import Block
+from coopt.numerics.crew import Crew, Seat
+from coopt.numerics.estimated_hessian import EstimatedHessian
+from coopt.numerics.interior import InteriorSteps
+from coopt.numerics.model import Model, Region, Undefined
+from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
+from coopt.numerics.part import Part, Start
+from coopt.numerics.priced_model import PricedModel
+from coopt.numerics.sparse import Mask
+from coopt.numerics.stop import Stop, optimality
+from coopt.numerics.subproblem import NO_PLACES, NO_VALUES, _Alone
+from coopt.numerics.unknowns import Iterate, Unknowns
+from coopt.numerics.worker_half import WorkerHalf
+
+# From a first-order prediction Newton needs two or three, and a quasi-Newton matrix some more.
+MOST_STEPS = 50
+# Steps that the bounds cut this short are the mark of an infeasible subproblem.
+JAMMED = 1e-3
+
+
+class BilevelHalf(WorkerHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links)
+        for part in parts:
+            part.model = EstimatedHessian(part.model)
+        self.handlers[SolveBarrierSubproblems] = self._solve
+        self.handlers[AdoptSubproblems] = self._adopt
+
+    def _solve(self, request: SolveBarrierSubproblems) -> m.Tried:
+        def solve(part: Part) -> None:
+            part.posed = _solved(part, request)
+
+        reply = self.tried(solve)
+        self._solutions = [part.block for part in self.parts]
+        for part in self.parts:
+            part.posed = None
+        return reply
+
+    def _adopt(self, request: AdoptSubproblems) -> m.Done:
+        for part, solution in zip(self.parts, self._solutions, strict=True):
+            solution.standing, part.original = part.standing, solution
+        return m.Done()
+
+
+def _solved(part: Part, request: SolveBarrierSubproblems) -> Block:
+    """The whole discipline, at its subproblem's solution."""
+    unknowns, region, kept = part.block.unknowns, part.region, _kept_rows(part)
+    iterate, step = unknowns.iterate, unknowns.step
+    multipliers = iterate.multipliers + request.length * step.multipliers
+    predicted = Iterate(
+        unknowns.ahead(request.length),
+        multipliers[kept],
+        iterate.bound_multipliers + request.dual_length * step.bound_multipliers,
+    )
+    prices = np.concatenate([multipliers, request.link_multipliers[part.links]])
+    model = PricedModel(part.model, request.shared[part.shared], kept, prices)
+    rows = {side: getattr(region, side)[kept] for side in ("row_lower", "row_upper", "row_unit")}
+    solution = _minimised(model, replace(region, **rows), predicted, request)
+    multipliers[kept] = solution.multipliers
+    point = model.whole(solution.primal[: unknowns.size])
+    block = Block(part.model, part.kkt, Unknowns(region), point)
+    block.unknowns.resume(replace(solution, multipliers=multipliers), block.rows)
+    return block
+
+
+def _kept_rows(part: Part) -> Mask:
+    """All but the equalities that the last factorisation passed to the master."""
+    kkt, region = part.kkt, part.region
+    (group,) = part.block._groups
+    rigid = np.zeros(kkt.rows, dtype=np.bool_)
+    rigid[group.border[kkt.shared + kkt.links :] - kkt.variables] = True
+    return np.asarray(~rigid | (region.row_lower < region.row_upper)[:, 0])
+
+
+class _HeldBarrier(Barrier):
+    """μ is the master's to change."""
+
+    def update(self, *reasons: Any, **named: Any) -> bool:
+        return False
+
+
+def _minimised(
+    model: Model, region: Region, start: Iterate, request: SolveBarrierSubproblems
+) -> Iterate:
+    """Run the interior-point loop at one μ, from a whole primal-dual iterate."""
+    barrier, point = request.barrier, start.primal[: len(region.lower)]
+    state = {"point": point, "iterate": vars(start)}
+    part = Part(model, region, Start(point, state=state), NO_PLACES, NO_PLACES, None)
+    part.begin(barrier)
+    seat = Seat("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
+    crew = Crew(_Alone(WorkerHalf([part], 0, 0)), [seat], 0, 0)
+    nothing = Unknowns(Region(*[NO_VALUES] * 6))
+    nothing.begin(NO_VALUES, NO_VALUES, barrier, 0.0)
+    merit, stop = part.block.merit()[0], Stop(request.tolerance)
+    steps = InteriorSteps(crew, nothing, merit, _HeldBarrier(barrier), stop)
+    going = steps.linearise()
+    for _ in range(MOST_STEPS):
+        if not going:
+            break
+        errors = replace(steps.errors, stationarity=steps.errors.unexplained)
+        if stop.feasible(errors) and optimality(errors, barrier) <= stop.tolerance:
+            return part.block.unknowns.iterate
+        going = steps.advance() and (steps.length > JAMMED or stop.feasible(steps.errors))
+    raise Undefined("a subproblem has no solution")

@@ -1,0 +1,55 @@
+"""The worker's half of `direct`: runs the interior-point loop on the whole problem at once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from coopt.numerics.direct_requests import Advanced, AdvanceWhole, PoseWhole
+from coopt.numerics.loop import Iteration, minimise
+from coopt.numerics.part import Part
+from coopt.numerics.subproblem import steps_alone
+from coopt.numerics.whole_model import WholeModel
+from coopt.numerics.worker_half import WorkerHalf
+
+
+class DirectHalf(WorkerHalf):
+    """It owns every discipline, so its shared entries and links are the master's, in order."""
+
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links)
+        self.handlers[PoseWhole] = self._pose
+        self.handlers[AdvanceWhole] = self._advance
+
+    def _pose(self, request: PoseWhole) -> Advanced:
+        model = self._model = WholeModel(self.parts, request.region)
+        self._steps, self._whole = steps_alone(
+            model,
+            model.region,
+            model.start(request.start),
+            newton=request.newton,
+            tolerance=request.stop.tolerance,
+        )
+        self._steps.stop = request.stop
+        self._iterations = minimise(self._steps)
+        return self._advance(AdvanceWhole())
+
+    def _advance(self, request: AdvanceWhole) -> Advanced:
+        try:
+            outcome = self._handed_back(next(self._iterations))
+        except StopIteration as end:
+            outcome = end.value
+        return Advanced(outcome, self._steps.crew.last_failure)
+
+    def _handed_back(self, iteration: Iteration) -> Iteration:
+        """Give the disciplines and the master their pieces of the iterate."""
+        standing = self._whole.standing
+        assert standing is not None
+        self._model.hand_back(standing)
+        return replace(
+            iteration,
+            variables=standing.point[: self.shared],
+            links=standing.values[: self.links],
+            link_multipliers=standing.weights[: self.links],
+        )

@@ -1,0 +1,46 @@
+"""Gives Newton steps a Hessian for any discipline: its own, or else a quasi-Newton matrix."""
+
+import numpy as np
+
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Curvature, Model, Slopes
+from coopt.numerics.model_block import LEAST_INFORMATIVE_STEP
+from coopt.numerics.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton
+from coopt.numerics.sparse import Floats
+
+
+class EstimatedHessian:
+    """A `Model` of one lane. It learns from each pair of points where its Hessian is asked for."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._estimate: DenseBfgs | LimitedBfgs | None = None
+        self._latest: tuple[Floats, Slopes] | None = None
+        self._learnt: tuple[Floats, Slopes] | None = None
+
+    def values(self, point: Floats) -> Floats:
+        return self._model.values(point)
+
+    def slopes(self, point: Floats) -> Slopes:
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = point, self._model.slopes(point)
+        return self._latest[1]
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+        exact = self._model.curvature(point, weights)
+        if exact is not None or not weights[-1, 0]:  # without the objective, Gauss-Newton serves
+            return exact
+        self._estimate = self._estimate or quasi_newton(np.ones_like(point))
+        before, self._learnt = self._learnt, (point, self.slopes(point))
+        if before is not None:
+            step = point - before[0]
+            if largest(step / (1.0 + np.abs(point))) > LEAST_INFORMATIVE_STEP:
+                old, new = (at[1].lagrangian_gradient(weights) for at in (before, self._learnt))
+                self._estimate.update(step, new - old)
+        return self._estimate.curvature()
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        changed = self._model.sharpen(point, confirming)
+        if changed:
+            self._latest = self._learnt = None
+        return changed
