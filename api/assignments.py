@@ -6,25 +6,47 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from coopt.protocol.errors import ProblemError
+
 if TYPE_CHECKING:  # a worker reads its assignment before it loads numpy
     from coopt.discipline_worker.discipline import Discipline
     from coopt.problem import Problem
 
 
+_ADVICE = (
+    "build what cannot be pickled inside Discipline.deferred(name, build), or solve with workers=0"
+)
+
+
+@dataclass(frozen=True)
+class Models:
+    """Pickles of a worker's disciplines, and of a function that makes their whole problem."""
+
+    names: tuple[str, ...]
+    pickled: bytes | None
+    remake: bytes | None
+
+    def disciplines(self) -> list["Discipline"]:
+        try:
+            if self.pickled:
+                return list(pickle.loads(self.pickled))
+        except Exception as error:  # a ctypes library pickles, and does not come back
+            if self.remake is None:
+                who = ", ".join(self.names)
+                raise ProblemError(f"{who} cannot be sent to a worker: {_ADVICE}") from error
+        assert self.remake is not None
+        by_name = {d.name: d for d in pickle.loads(self.remake)().disciplines}
+        return [by_name[name] for name in self.names]
+
+
 @dataclass(frozen=True)
 class Assignment:
-    names: tuple[str, ...]
-    models: bytes  # a pickle of the disciplines, or of a function that makes the whole problem
-    start: bytes  # a pickle of their local results to start from
+    models: Models
+    start: bytes  # a pickle of the local results to start from
     run_dir: Path | None
     endpoint: str
     keys: tuple[bytes, bytes, bytes] | None  # the worker's public and secret, the coordinator's
     log_level: int
-
-    def disciplines(self) -> list["Discipline"]:
-        models = pickle.loads(self.models)
-        by_name = {d.name: d for d in (models().disciplines if callable(models) else models)}
-        return [by_name[name] for name in self.names]
 
 
 def share_out(disciplines: Sequence["Discipline"], count: int) -> list[list["Discipline"]]:
@@ -32,25 +54,22 @@ def share_out(disciplines: Sequence["Discipline"], count: int) -> list[list["Dis
     return [list(disciplines[first::count]) for first in range(min(count, len(disciplines)))]
 
 
-def pickled(disciplines: Sequence["Discipline"], remake: Callable[[], "Problem"] | None) -> bytes:
+def models_of(share: list["Discipline"], remake: Callable[[], "Problem"] | None) -> Models:
     """One pickle for all, so that the functions and data that they share stay shared."""
     import cloudpickle
 
-    from coopt.protocol.errors import ProblemError
-
+    names = tuple(discipline.name for discipline in share)
+    fallback = pickle.dumps(remake) if remake else None
     try:
-        return bytes(cloudpickle.dumps(list(disciplines)))
-    except Exception as error:
-        if remake:
-            return pickle.dumps(remake)
-        failure = error
-    for culprit in disciplines:
-        try:
-            cloudpickle.dumps(culprit)
-        except Exception as error:
-            failure = error
-            break
-    raise ProblemError(
-        f"{culprit.name} cannot be sent to a worker process ({failure}): build what cannot be "
-        "pickled inside Discipline.deferred(name, build), or solve with workers=0"
-    ) from failure
+        return Models(names, cloudpickle.dumps(share), fallback)
+    except Exception:
+        if fallback:
+            return Models(names, None, fallback)
+        for suspect in share:
+            try:
+                cloudpickle.dumps(suspect)
+            except Exception as error:
+                raise ProblemError(
+                    f"{suspect.name} cannot be sent to a worker ({error}): {_ADVICE}"
+                ) from None
+        raise

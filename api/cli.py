@@ -86,12 +86,12 @@ def _grammar() -> argparse.ArgumentParser:
     add = worker.add_argument
     add("--discipline", action="append", default=[], metavar="NAME", help="serve only those named")
     add("--share", metavar="I/N|auto", help="every Nth from the Ith; auto: by srun's or MPI's rank")
-    add("--run-dir", type=Path, metavar="DIR", help="keep checkpoints, journals and results here")
+    add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     keygen = command("keygen", "coopt.key_command:keygen", "Make a pair of keys.")
     keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
-    keygen.add_argument("--keys", type=Path, required=True, metavar="DIR", help="where to write")
+    keygen.add_argument("--keys", type=_path, required=True, metavar="DIR", help="where to write")
     return parser
 
 
@@ -112,18 +112,28 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     _add_pairs(parser, "--option", "an option of the method")
     add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
     add("--max-iterations", type=_count, metavar="N")
-    add("--start", metavar="RESULT", help="begin from the design in a result's JSON or run folder")
-    add("--run-dir", type=Path, metavar="DIR", help="keep the run here, and go on where it stopped")
-    add("--json", metavar="FILE", help="write the result as JSON; - is standard output")
+    add("--start", type=_path, metavar="RESULT", help="begin from a result's JSON or a run folder")
+    add(
+        "--run-dir", type=_path, metavar="DIR", help="keep the run here, and go on where it stopped"
+    )
+    add("--json", type=_path_or_dash, metavar="FILE", help="for the result; - is standard output")
     add("--quiet", action="store_true", help="print no progress")
 
 
 def _add_network_flags(parser: argparse.ArgumentParser, flag: str, for_whom: str) -> None:
     add = parser.add_argument
     add(flag, required=True, metavar="ADDRESS", help="tcp://HOST:PORT")
-    add("--keys", type=Path, metavar="DIR", help="encrypt, and admit by the keys in this folder")
+    add("--keys", type=_path, metavar="DIR", help="encrypt, and admit by the keys in this folder")
     add("--insecure", action="store_true", help="allow an address beyond loopback with no keys")
     add("--wait", type=_seconds, default=math.inf, metavar="SECONDS", help=f"at most, {for_whom}")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser().absolute()  # a model may change the current folder
+
+
+def _path_or_dash(text: str) -> Path | str:
+    return text if text == "-" else _path(text)
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -112,7 +112,7 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
             return steward.answer(request)
         return Failure("interrupted", "", "")
 
-    who, keys = listed(assignment.names), assignment.keys
+    who, keys = listed(assignment.models.names), assignment.keys
     with contextlib.ExitStack() as stack:
         line = Line(assignment.endpoint, Credentials(KeyPair(*keys[:2]), keys[2]) if keys else None)
         stack.callback(line.close)
@@ -120,7 +120,7 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
         try:
             start = pickle.loads(assignment.start)
             steward = Steward(
-                assignment.disciplines(), assignment.run_dir, apart=False, start=start
+                assignment.models.disciplines(), assignment.run_dir, apart=False, start=start
             )
             stack.callback(steward.close)
             hello: object = steward.hello(instance)

@@ -110,7 +110,7 @@ class Children:
         for job in self._jobs:
             if (cause := job.child.cause_of_death()) is None:
                 continue
-            names = job.assignment.names
+            names = job.assignment.models.names
             _end([job.child])
             if job.restarts == RESTARTS:
                 raise DisciplineError(

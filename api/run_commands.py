@@ -18,7 +18,7 @@ from coopt.protocol import limits
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.running import Staffing, run
-from coopt.targets import load_problem
+from coopt.targets import load_problem_from
 
 logger = logging.getLogger("coopt")
 
@@ -45,11 +45,11 @@ def _expected(text: str) -> tuple[str, ...] | int:
 
 
 def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | None) -> int:
-    if options.json not in (None, "-"):
-        check_writable(Path(options.json))
+    if isinstance(options.json, Path):
+        check_writable(options.json)
     if options.set and not options.targets:
         raise ProblemError(f'no target takes the setting "{options.set[0][0]}": none is given')
-    remake = functools.partial(load_problem, options.targets, dict(options.set))
+    remake = functools.partial(load_problem_from, Path.cwd(), options.targets, dict(options.set))
     problem = remake() if options.targets else None
     settings = Settings(
         method=options.method,
@@ -68,8 +68,8 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     try:
         result = run(staffing, settings, options.start, options.run_dir, observe)
     except DisciplineError as error:
-        if error.result:
-            _write_json(error.result, options.json, output)
+        failed = error.result or Result("failed", str(error).splitlines()[0])
+        _write_json(failed, options.json, output)
         raise
     written = _write_json(result, options.json, output)
     if not result.history:
@@ -81,14 +81,14 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     return exit_code(result.status) if written else NO_SOLUTION
 
 
-def _write_json(result: Result, file: str | None, output: TextIO) -> bool:
+def _write_json(result: Result, file: Path | str | None, output: TextIO) -> bool:
     """Return False if it went to standard output for want of a better place."""
-    if file not in (None, "-"):
+    if isinstance(file, Path):
         try:
-            write_file(Path(file), result.to_json())
+            write_file(file, result.to_json())
             return True
         except OSError as error:
             logger.error("cannot write %s (%s), so the result follows here", file, error.strerror)
     if file is not None:
         print(result.to_json(), file=output)
-    return file in (None, "-")
+    return not isinstance(file, Path)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from coopt import channels
-from coopt.assignments import Assignment, pickled, share_out
+from coopt.assignments import Assignment, models_of, share_out
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network_team import NetworkTeam
 from coopt.coordinator.reception import Reception
@@ -136,8 +136,7 @@ def _over_sockets(
     cleanup: ExitStack,
 ) -> ManagedTeam:
     children, count, host = _launcher(staffing)
-    shares = share_out(staffing.disciplines, count)
-    models = [pickled(share, staffing.remake) for share in shares]
+    shares = [models_of(s, staffing.remake) for s in share_out(staffing.disciplines, count)]
     hub = Hub()
     cleanup.callback(hub.close)
     endpoint, keys = channels.open_private(hub, cleanup, host) if shares else ("", None)
@@ -145,10 +144,9 @@ def _over_sockets(
         channels.open_door(hub, staffing.door)
     cleanup.callback(children.close)
     level = logging.getLogger("coopt").getEffectiveLevel()
-    for share, model in zip(shares, models, strict=True):
-        names = tuple(discipline.name for discipline in share)
-        start = pickle.dumps({name: local[name] for name in names if name in local})
-        children.launch(Assignment(names, model, start, run_dir, endpoint, keys, level))
+    for models in shares:
+        start = pickle.dumps({name: local[name] for name in models.names if name in local})
+        children.launch(Assignment(models, start, run_dir, endpoint, keys, level))
     wait = staffing.door.wait if staffing.door else math.inf
     return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
 

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import itertools
 import json
+import os
 import sys
 import tomllib
 import traceback
@@ -41,6 +42,12 @@ def load_problem(targets: Sequence[str], settings: Mapping[str, str]) -> Problem
         [discipline for problem in problems for discipline in problem.disciplines],
         links=[link for problem in problems for link in problem.links],
     )
+
+
+def load_problem_from(folder: Path, targets: Sequence[str], settings: Mapping[str, str]) -> Problem:
+    """Load it again in a worker. A target may have changed the folder that workers inherit."""
+    os.chdir(folder)
+    return load_problem(targets, settings)
 
 
 def split(target: str) -> tuple[str, str | None]:

@@ -29,6 +29,7 @@ def worker(options: Namespace, output: TextIO) -> int:
     address = Address.parse(options.connect)
     check_protection(address, options.keys, options.insecure)
     first, stride = sharing.parse_share(options.share or "0/1")
+    here = Path.cwd()  # before a model can change it
     problem = load_problem(options.targets, dict(options.set))
     disciplines = sharing.chosen(problem.disciplines, options.discipline)[first::stride]
     if not disciplines:
@@ -36,8 +37,7 @@ def worker(options: Namespace, output: TextIO) -> int:
         return SUCCESS
     names = [discipline.name for discipline in disciplines]
     credentials = keys.credentials(names, options.keys) if options.keys else None
-    run_dir = options.run_dir.resolve() if options.run_dir else None
-    here = Path.cwd()  # before a model can change it
+    run_dir = options.run_dir
     start = stored_results(run_dir) if run_dir else {}
     with closing(Steward(disciplines, run_dir, apart=True, start=start)) as steward:
         steward.results_file = steward.results_file or here / f"coopt-{worker_name(names)}.json"

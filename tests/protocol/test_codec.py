@@ -122,7 +122,7 @@ def test_decoding_takes_memory_in_proportion_to_the_message(body):
 
 
 def test_a_message_over_the_limit_is_refused_before_it_is_sent():
-    with pytest.raises(Malformed, match="Other has 2,0.. bytes, and the limit is 1,000"):
+    with pytest.raises(Malformed, match=r"Other has 2,0.. bytes, and the limit is 1,000"):
         Codec([Other], limit=1000).encode(Other(bytes(2000)))
 
 
