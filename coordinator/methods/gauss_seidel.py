@@ -56,8 +56,8 @@ class DecompositionSteps(NewtonSteps):
         stop = Stop(prepared.tolerance, prepared.objective_scale)
         super().__init__(prepared.crew, prepared.region, prepared.start, stop)
         self._update, self._safeguard = update, safeguard
-        state = prepared.start.state or {"recent": [], "kept": []}
-        self._recent = [(Merit(**merit), error) for merit, error in state["recent"]]
+        state = prepared.start.state or {"watched": [], "kept": []}
+        self._recent = [(Merit(**merit), error) for merit, error in state["watched"]]
         self._kept: list[float] = state["kept"]  # the errors after the paper's last steps
 
     def advance(self) -> bool:
@@ -75,7 +75,7 @@ class DecompositionSteps(NewtonSteps):
 
     def snapshot(self) -> dict[str, Any]:
         recent = [[vars(merit), error] for merit, error in self._recent]
-        return super().snapshot() | {"recent": recent, "kept": self._kept}
+        return super().snapshot() | {"watched": recent, "kept": self._kept}
 
     def _iterate(self) -> bool:
         """One pass of Figure 4.1, with its step 3 first. False if it is not kept."""

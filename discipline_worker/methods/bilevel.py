@@ -13,16 +13,17 @@ import numpy as np
 from coopt.numerics import messages as m
 from coopt.numerics.barrier import Barrier
 from coopt.numerics.block import Block
-from coopt.numerics.crew import Crew, Seat
+from coopt.numerics.box import DAMPING
 from coopt.numerics.estimated_hessian import EstimatedHessian
-from coopt.numerics.interior import InteriorSteps
+from coopt.numerics.interior import NoAnswer
 from coopt.numerics.model import Model, Region, Undefined
+from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
 from coopt.numerics.part import Part, Start
 from coopt.numerics.priced_model import PricedModel
 from coopt.numerics.sparse import Mask
-from coopt.numerics.stop import Stop, optimality
-from coopt.numerics.subproblem import NO_PLACES, NO_VALUES, _Alone
+from coopt.numerics.stop import optimality
+from coopt.numerics.subproblem import steps_alone
 from coopt.numerics.unknowns import Iterate, Unknowns
 from coopt.numerics.worker_half import WorkerHalf
 
@@ -101,20 +102,18 @@ def _minimised(
     """Run the interior-point loop at one μ, from a whole primal-dual iterate."""
     barrier, point = request.barrier, start.primal[: len(region.lower)]
     state = {"point": point, "iterate": vars(start)}
-    part = Part(model, region, Start(point, state=state), NO_PLACES, NO_PLACES, None)
-    part.begin(barrier)
-    seat = Seat("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
-    crew = Crew(_Alone(WorkerHalf([part], 0, 0)), [seat], 0, 0)
-    nothing = Unknowns(Region(*[NO_VALUES] * 6))
-    nothing.begin(NO_VALUES, NO_VALUES, barrier, 0.0)
-    merit, stop = part.block.merit()[0], Stop(request.tolerance)
-    steps = InteriorSteps(crew, nothing, merit, _HeldBarrier(barrier), stop)
-    going = steps.linearise()
+    warm = Start(point, start.multipliers, state=state)
+    try:
+        steps, part = steps_alone(model, region, warm, newton=True, tolerance=request.tolerance)
+    except NoAnswer as failure:
+        raise Undefined(str(failure)) from None
+    assert isinstance(steps, NewtonSteps)
+    steps.barrier, stop = _HeldBarrier(barrier), steps.stop
+    exact = stop.tolerance + DAMPING * barrier  # the loop's errors leave its damping out
     for _ in range(MOST_STEPS):
-        if not going:
-            break
         errors = replace(steps.errors, stationarity=steps.errors.unexplained)
-        if stop.feasible(errors) and optimality(errors, barrier) <= stop.tolerance:
+        if stop.feasible(errors) and optimality(errors, barrier) <= exact:
             return part.block.unknowns.iterate
-        going = steps.advance() and (steps.length > JAMMED or stop.feasible(steps.errors))
+        if not steps.advance() or (steps.length < JAMMED and not stop.feasible(steps.errors)):
+            break
     raise Undefined("a subproblem has no solution")
