@@ -80,7 +80,7 @@ def _executable(name: str, table: Table, here: Path, staging: Staging) -> Path:
     if not os.path.isabs(name) and staging.holds(name):
         return Path(name)
     is_bare = "/" not in name and "\\" not in name
-    if found := (is_bare and shutil.which(name)) or shutil.which(here / name):
+    if found := shutil.which(here / name) or (is_bare and shutil.which(name)):
         return Path(found).absolute()
     path = located(name, here)
     if path is None:

@@ -48,15 +48,17 @@ class Listing:
         Whole words win over the start of a longer word, and the same letter case over another.
         """
         text, words = _flexible(marker), marker.strip()
-        before = rf"(?<!{_LETTER})" if words[0].isalpha() else ""
-        before += r"(?<![\d.])" if words[0].isdigit() else ""
+        # Looking behind from after the first character lets `re` skip through a large file.
+        head = re.escape(words[0])
+        before = _LETTER if words[0].isalpha() else r"[\d.]" if words[0].isdigit() else "(?!)"
+        start = f"{head}(?<!{before}{head}){text.removeprefix(head)}"
         # "G1" is not in "G10", nor "G" in "G1", though "MASS" is in "MASS12.5".
         digits = r"(?!\.?\d)" if words[-1].isdigit() else r"(?!\d++(?!\.\d))"
         digits = digits if words[-1].isalnum() else ""
         whole = rf"(?!{_LETTER})" if words[-1].isalnum() else ""
         for ending in (whole, r"(?!\w*[\d_])\w*" if whole else ""):
             for flags in (re.NOFLAG, re.IGNORECASE):
-                found = list(re.finditer(before + text + digits + ending, self.content, flags))
+                found = list(re.finditer(start + digits + ending, self.content, flags))
                 if found:
                     return found[-1].end()
         if inside := re.search(text, self.content, re.IGNORECASE):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 
-_EXPONENT = r"[eEdDqQ][+-]?\d+"
+_EXPONENT = r"[eEdDqQ](?:[+-]?\d+| \d\d(?![\d.]))"  # old compilers print a blank for the plus
 # Fortran drops the letter from an exponent of three digits: 1.5-103.
 _NUMBER = re.compile(
     r"(?P<mantissa>[+-]?(?:\d+(?:\.(?!\.)\d*)?|\.\d+))"
@@ -23,8 +23,10 @@ _WORD = re.compile(r"[(\[{]|[=:]|\.{2,}|[^\s\0,;|=:]+")
 _SUFFIX = re.compile(r"(?:[^\s\0,;|*+\-=:]|(?<=[^\W\d])[-*]+)*")
 # A number that goes on in one of these ways is no plain number: 1.5E+, 1/2, 12:30, 1'234, 0x1F.
 _MALFORMED = re.compile(r"[eEdD](?:[+-]|(?!\w))|[/:'’_\xa0\u202f\u2009xX]\d|\s?[x×]\s?10")
-_RUN_TOGETHER = re.compile(rf"\.\d|(?<=\d)[+-]\d{{3,4}}\.\d+{_EXPONENT}")
-_ONE_COMMA = re.compile(rf"[+-]?\d*,(?P<decimals>\d++)(?P<exponent>{_EXPONENT})?+(?!\.|,\S)")
+# The next field begins at once: 1.00002.0000, or 0.15-1030.25E+01.
+_FRACTION = re.compile(r"\.\d")
+_FRACTION_OR_BARE = re.compile(rf"\.\d|[+-]\d{{3,4}}\.\d+{_EXPONENT}")
+_ONE_COMMA = re.compile(rf"[+-]?\d*,(?P<decimals>\d++)(?P<exponent>{_EXPONENT})?+(?!\.\d|,\S)")
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d*)?|(?:\.\d{3})+,\d+)(?![\d.eEdD]|,\S)"
 )
@@ -92,7 +94,7 @@ class Notation:
         if found := _NO_VALUE.match(line, start):
             cause = "overflowed its field" if found[0][0] in "*#?" else "is not a finite number"
             return Token(Kind.BAD, found[0], start, cause=cause)
-        in_list = line[:start].endswith(",")
+        in_list = line.endswith(",", 0, start)
         if self.decimal is None and not in_list and (token := _with_comma(line, start)):
             return token
         if found := _NUMBER.match(line, start):
@@ -112,8 +114,10 @@ def _with_comma(line: str, start: int) -> Token | None:
     if not (found := _ONE_COMMA.match(line, start)):
         return None
     if found["exponent"] or len(found["decimals"]) > 3:
-        token = _free_number(line, _NUMBER.match(line.replace(",", "."), start) or found)
-        return Token(token.kind, line[start : token.end], start, token.value, token.cause)
+        pointed = line.replace(",", ".")
+        if number := _NUMBER.match(pointed, start):
+            token = _free_number(pointed, number)
+            return Token(token.kind, line[start : token.end], start, token.value, token.cause)
     cause = (
         'may be one number or two: declare decimal = "," for a decimal comma, '
         'or decimal = "." if commas part the values'
@@ -128,9 +132,7 @@ def _free_number(line: str, found: re.Match[str]) -> Token:
     if bare and "." not in mantissa:
         return Token(Kind.NUMBER, mantissa, start, float(mantissa))
     fortran = not bare or (len(bare) == 4 and bare[1] != "0" and abs(float(mantissa)) < 10)
-    fused = _RUN_TOGETHER.match(line, end)
-    if fused and (exponent and fused[0][0] != "."):
-        fused = None
+    fused = (_FRACTION if exponent else _FRACTION_OR_BARE).match(line, end)
     if fused or not fortran or len((exponent or "").lstrip("eEdDqQ+-")) > 3:
         cause = "has fields with nothing between them: declare their width to read them by position"
         return Token(Kind.BAD, line[start:].split()[0], start, cause=cause)
@@ -142,7 +144,7 @@ def _free_number(line: str, found: re.Match[str]) -> Token:
 
 
 def _number(found: re.Match[str], text: str, start: int) -> Token:
-    power = found["exponent"][1:] if found["exponent"] else found["bare"] or "0"
+    power = found["exponent"][1:].strip() if found["exponent"] else found["bare"] or "0"
     value = float(f"{found['mantissa']}e{power}")
     if not math.isfinite(value):
         return Token(Kind.BAD, text, start, cause="is not a finite number")

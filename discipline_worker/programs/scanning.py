@@ -8,15 +8,18 @@ import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, chain, islice, pairwise, repeat
+from itertools import accumulate, chain, islice, pairwise, repeat, takewhile
 
 from coopt.discipline_worker.programs.listing import Line, Listing, clipped
 from coopt.discipline_worker.programs.printed import Kind, Notation, Token
 
-_RULED = re.compile(r"[\s+|]*(?:[-=_]{2,}[\s+|:]*)+")
+_RULED = re.compile(r"[\s+|]*+(?:[-=_]{2,}+[\s+|:]*+)++")
 # Between a marker and its value: the rest of a label up to "=" or ":", units, and leading dots.
 _LABEL = re.compile(r"(?:[^\d=:*#(\[]|\([^)]*\)|\[[^\]]*\]|(?<=[^\W\d])\d+|(?<=\^)\d)*+[=:]")
-_UNITS = re.compile(r"\s*(?:\((?!nan|inf)[^\W\d][^)]*\)|\[(?!nan|inf)[^\W\d][^\]]*\]|\[-\])", re.I)
+_UNITS = re.compile(
+    r"\s*[(\[](?!nan|inf|n/a)(?:[^\W\d]|1/|10(?:\^|\*\*)|%|-(?![\d.]))[^)\]]*[)\]]", re.I
+)
+_BANNER = re.compile(r"[01]?\s*[*#]{2}")
 _LEADER = re.compile(r"(?:[\s=:,;\"']|\.(?!\d)|(?<=\.)\.|-+>|=>)*")
 _BRACKETS = frozenset("([{}])")
 
@@ -35,22 +38,27 @@ class Scan:
         values: list[float] = []
         for count, line in enumerate(self.lines):
             first = on_marker_line and count == 0
+            if first and not label_ended and self._is_heading(line):
+                continue
             text = _after_label(line.text, label_ended) if first else line.text
             if not values and _RULED.fullmatch(text):
                 continue
-            tokens = [t for t in self.notation.tokens(text) if not _is_bracket(t)]
-            words = [token for token in tokens if token.kind is Kind.WORD]
-            if first and text == line.text and not label_ended and self._is_heading(tokens):
-                continue
-            leading = tokens[: tokens.index(words[0])] if words else tokens
-            if words and not first and _starts_a_sentence(leading):
-                leading, words = [], tokens
-            for token in leading[: self.size - len(values)]:
-                values.append(self._value(token, line))
+            tokens = [token for token in self.notation.tokens(text) if not _is_bracket(token)]
+            leading = list(takewhile(lambda token: token.kind is not Kind.WORD, tokens))
+            if not first and len(tokens) > len(leading) == 1 and leading[0].text.isdigit():
+                leading = []  # "12 ITERATIONS" is a sentence, while "1.5 Pa" is a value
+            wanted = self.size - len(values)
+            found = [self._value(token, line) for token in leading[:wanted]]
+            if values and len(leading) > wanted:
+                cause = f"has {len(values) + len(leading)} values, {self.size} were declared"
+                raise self.listing.error(f"{cause}: for a table, give column", line.start)
+            values += found
             if len(values) == self.size:
                 return values
-            if words and (not leading or len(leading) + len(words) < len(tokens)):
-                raise self._too_few(values, line, f'"{clipped(words[0].text)}" is no number')
+            rest = tokens[len(leading) :]
+            if rest and (not leading or any(token.kind is not Kind.WORD for token in rest)):
+                word = next(token for token in rest if token.kind is Kind.WORD)
+                raise self._too_few(values, line, f'"{clipped(word.text)}" is no number')
         raise self._too_few(values, None, "the file ends")
 
     def down_a_column(self, column: int) -> list[float]:
@@ -98,10 +106,17 @@ class Scan:
                 return values
         raise self._too_few(values, None, "the file ends")
 
-    def _is_heading(self, tokens: list[Token]) -> bool:
-        """Words alone, or above several values also a count among words: "IN 3 BAYS"."""
-        inner = tokens[1:-1] if self.size > 1 else []
-        return all(t.kind is Kind.WORD or (t in inner and t.text.isdigit()) for t in tokens)
+    def _is_heading(self, line: Line) -> bool:
+        """Whether words alone follow the marker. Above several values, "CASE 3" is words too."""
+        content = self.listing.content
+        in_banner = _BANNER.match(content, content.rfind("\n", 0, line.start) + 1)
+        text = line.text.rstrip("*# ") if in_banner else line.text
+        if re.search(r"[=:]\s*[^\s=:]", text):
+            return False
+        tokens = [t for t in self.notation.tokens(_UNITS.sub(" ", text)) if not _is_bracket(t)]
+        numbers = [token for token in tokens if token.kind is not Kind.WORD]
+        is_count = len(numbers) == 1 < self.size and numbers[0].text.isdigit()
+        return not numbers or (is_count and tokens[0].kind is Kind.WORD)
 
     def _row(self, line: Line, column: int) -> list[Token]:
         row = list(self.notation.tokens(line.text))
@@ -140,16 +155,11 @@ def _after_label(text: str, label_ended: bool) -> str:
     for part in (_UNITS, _LEADER):
         found = part.match(text, position)
         position = found.end() if found else position
-    return text if not text[:position].strip() else text[position:]
+    return text[position:]
 
 
 def _is_bracket(token: Token) -> bool:
     return bool(token.text) and _BRACKETS.issuperset(token.text)
-
-
-def _starts_a_sentence(leading: list[Token]) -> bool:
-    """As in "12 ITERATIONS", but not in "1.5 Pa"."""
-    return len(leading) == 1 and leading[0].text.isdigit()
 
 
 def _alike(row: list[Token], model: list[Token], column: int) -> bool:

@@ -37,7 +37,7 @@ C     Lift is spread like the chord. Each bay is sized at its inner end.
      &       * HALF**2 * (OUT - 1 / 6.D0) / 3
    10 CONTINUE
 C     Spars, ribs and joints go with the covers; flaps with the area.
-      TOTAL = 1.7D0 * COVERS + 25 * S
+      TOTAL = 1.3D0 * COVERS + 25 * S
       OPEN (3, FILE='wingbox.out')
       WRITE (3, 100) TITLE, (I, BEND(I), SIGMA(I), I = 1, 3), TIP, TOTAL
   100 FORMAT ('1', A60 // ' VON MISES'

@@ -4,9 +4,15 @@ import codecs
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support.programs import compile_fortran, function, write
 
 from coopt import EvaluationError
+from coopt.discipline_worker.programs.listing import Listing
+from coopt.discipline_worker.programs.printed import Notation
+from coopt.discipline_worker.programs.rules import parse_rule
+from coopt.discipline_worker.programs.tables import Table
 
 
 def read(folder, printed, rule):
@@ -26,6 +32,7 @@ HEAD = " STRESS\n\n  N   AREA  SIGMA\n"
 
 READ = [
     ("Y = 1.5D+03", ONE, 1500),
+    ("Y = 0.15E 04", ONE, 1500),
     ("Y = 1.5d3", ONE, 1500),
     ("Y = 1.5-103", ONE, 1.5e-103),
     ("Y = -0.15+104", ONE, -1.5e103),
@@ -62,7 +69,14 @@ READ = [
     ("MASS . . . . .5", 'after = "MASS"', 0.5),
     ("MASS -> 12.5", 'after = "MASS"', 12.5),
     ("MASS 12.5  COST = 3", 'after = "MASS"', 12.5),
+    ("RATE (1/s) 12.5", 'after = "RATE"', 12.5),
+    ("RATE [-]\n12.5", 'after = "RATE"', 12.5),
+    ("RATE [-12.5]", 'after = "RATE"', -12.5),
     ("\n 4.5\n", "", 4.5),
+    (" ***** STRESS *****\n 1 2 3", 'after = "STRESS" & size = 3', [1, 2, 3]),
+    ("=== STRESS ===\n 1 2 3", 'after = "STRESS" & size = 3', [1, 2, 3]),
+    ("STRESS (PA) IN CASE 2:\n 1 2 3", 'after = "STRESS" & size = 3', [1, 2, 3]),
+    ("STRESS [1,\n 2, 3]", 'after = "STRESS" & size = 3', [1, 2, 3]),
     ("Y = 1.0-2.0-3.0", THREE, [1, -2, -3]),
     ("Y =-1.0E+00-2.0E+00+3.0E+00", THREE, [-1, -2, 3]),
     ("Y = 1.5-103.2-4.5", THREE, [1.5, -103.2, -4.5]),
@@ -123,6 +137,10 @@ REFUSED = [
     ("Y = 1.#QNAN0", ONE, "not a finite number"),
     ("Y = 1e999", ONE, "not a finite number"),
     ("MASS NaN  COST = 3", 'after = "MASS"', "not a finite number"),
+    ("MASS ******\n2.0", 'after = "MASS"', "overflowed"),
+    ("MASS: failed\n2.0", 'after = "MASS"', '"failed" is no number'),
+    ("Y =\n1 10.\n2 20.\n3 30.", THREE, "4 values, 3 were declared: for a table, give column"),
+    ("Y =\n" + "-" * 200 + "x", ONE, "no number"),
     ("Z = 1", ONE, 'the marker "Y =" is missing'),
     ("", ONE, "nothing was written"),
     ("ENERGY = 2", ONE, "inside another word"),
@@ -136,6 +154,7 @@ REFUSED = [
     ("Y = 1\xa0234.5", ONE, "no plain number"),
     ("Y = 1.5", ONE + ' & decimal = ","', "no plain number"),
     ("Y = 12,5", ONE, "decimal comma"),
+    ("Y = 12,5.", ONE, "decimal comma"),
     ("Y = 1,234", ONE, "decimal comma"),
     ("Y = 1,234.5", ONE, "thousands"),
     ("Y = 1.234,5", ONE, "thousands"),
@@ -231,3 +250,16 @@ def test_gfortrans_own_formats_are_read_back(tmp_path):
     for marker, cause in (("STARS", "overflowed"), ("TIGHT", "width")):
         with pytest.raises(EvaluationError, match=cause):
             printed(marker)
+
+
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.floats(-1e12, 1e12), min_size=1, max_size=5),
+    st.sampled_from(["%g", "%r", "%.4f", "%12.5f", "%.5E"]),
+    st.sampled_from([" ", ", ", ";", "\t", "\n"]),
+)
+def test_values_in_any_format_and_with_any_separator_are_read_exactly(values, form, separator):
+    texts = [form % value for value in values]
+    rule = parse_rule(Table({"after": "Y ="}, "test"), len(values), None, Notation())
+    listing = Listing("out", f"Y = {separator.join(texts)}\nDONE 3\n")
+    assert rule.read(listing) == [float(text) for text in texts]
