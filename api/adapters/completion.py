@@ -144,7 +144,8 @@ class Completion:
                 f"but it has {_count(own)} values in the model"
             )
         left_out = [field for field, value in vars(declared).items() if value is None]
-        return replace(declared, **{field: getattr(own, field, None) for field in left_out})
+        found: dict[str, Any] = {field: getattr(own, field, None) for field in left_out}
+        return replace(declared, **found)
 
 
 def _with_limits(given: Constraint, own: Constraint) -> Constraint:

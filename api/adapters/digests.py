@@ -31,7 +31,8 @@ def _text(value: Any, depth: int) -> str:
         return str([_text(member, depth - 1) for member in value])
     if inspect.isfunction(value):
         return _instructions(value.__code__)
-    return _methods(value if inspect.isclass(value) else type(value))
+    kind: type = value if inspect.isclass(value) else type(value)
+    return _methods(kind)
 
 
 @cache

@@ -47,10 +47,11 @@ class Blueprint:
             problem.set_val(name, value)
         return problem
 
-    def frozen(self) -> bytes:
+    def copied(self) -> "Blueprint":
+        """One with a model of its own, which pickles as long as it is not set up."""
         with io.BytesIO() as file:
             _Pickler(file).dump(self)
-            return file.getvalue()
+            return pickle.loads(file.getvalue())  # type: ignore[no-any-return]
 
 
 def blueprint(owner: str, source: Any) -> Blueprint:
@@ -83,11 +84,6 @@ def blueprint(owner: str, source: Any) -> Blueprint:
         },
         {name: source.get_val(name, copy=True) for name in names},
     )
-
-
-def thawed(frozen: bytes) -> Blueprint:
-    """Only for what `Blueprint.frozen` made, in this process or in the one that launched it."""
-    return pickle.loads(frozen)  # type: ignore[no-any-return]
 
 
 def is_set_up(problem: Any) -> bool:
@@ -127,8 +123,6 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Leaves out what a set-up model holds and cannot pickle, all of which `setup` makes again."""
 
     def reducer_override(self, value: Any) -> Any:
-        if type(value) is weakref.ref and isinstance(value(), System):
-            return weakref.ref, (value(),)
         if isinstance(value, weakref.ref) or type(value).__name__ in ("NodeAttrs", "SuperLU"):
             return type(None), ()
         return super().reducer_override(value)

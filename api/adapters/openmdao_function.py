@@ -14,7 +14,7 @@ from openmdao.core.total_jac import _TotalJacInfo
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.digests import digest
 from coopt.adapters.model import plain
-from coopt.adapters.openmdao_copying import blueprint, finish_setup, is_set_up, no_litter, thawed
+from coopt.adapters.openmdao_copying import Blueprint, blueprint, finish_setup, is_set_up, no_litter
 from coopt.numerics.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -51,7 +51,7 @@ class Host:
 
     def __init__(self, owner: str, source: Any) -> None:
         self.owner = owner
-        self._frozen: bytes | None = None
+        self._plan: Blueprint | None = None
         self._obstacle = "it was built by a function in this process"
         self._problem: Any = None
         if callable(source):
@@ -60,14 +60,14 @@ class Host:
         else:
             plan = blueprint(owner, source)
             try:
-                self._frozen = plan.frozen()
+                self._plan = plan.copied()
                 return
             except Exception as error:  # pickling runs the user's classes, which raise anything
                 self._obstacle = str(error)
         self._problem = self._prepared(source)
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._frozen is None:
+        if self._plan is None:
             raise ProblemError(
                 f"{self.owner}: its OpenMDAO model cannot be sent to a worker ({self._obstacle}): "
                 "give from_openmdao a function that builds the model, or solve with workers=0"
@@ -77,8 +77,8 @@ class Host:
     @property
     def problem(self) -> Any:
         if self._problem is None:
-            assert self._frozen is not None
-            self._problem = self._prepared(thawed(self._frozen).problem())
+            assert self._plan is not None
+            self._problem = self._prepared(self._plan.copied().problem())
         return self._problem
 
     def _prepared(self, source: Any) -> Any:

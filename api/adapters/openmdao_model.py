@@ -54,7 +54,7 @@ class OpenMDAOModel:
             # What `indices` leaves out stays fixed, unless the user took the whole array in hand.
             held = np.ones(len(start), dtype=bool)
             held[_entries(meta)] = False
-            if np.size(declared.start) == len(start) and declared.start is not None:
+            if declared.start is not None and np.size(declared.start) == len(start):
                 start = np.ravel(declared.start)
             lower, upper = np.where(held, start, lower), np.where(held, start, upper)
         return replace(own, lower=lower, upper=upper, scale=scale)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import casadi
@@ -10,9 +11,9 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
 
-from coopt.adapters.digests import digest
-from coopt.adapters.model import Code, Selection, limited, own_units, plain, size_of, unknown
+from coopt.adapters.model import Code, Selection, limited, own_units, size_of, unknown
 from coopt.adapters.pyomo_expressions import Converter
+from coopt.adapters.pyomo_function import PyomoFunction
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.numerics.sparse import Floats
 from coopt.protocol.errors import ProblemError
@@ -55,8 +56,7 @@ class PyomoModel:
             if _entries(self.components[name])
         }
         self.outputs = self._named(pyo.Expression)
-        self.used = self._variables_in(self.responses)
-        for variable in self.used.values():  # a block may use variables from outside it
+        for variable in self._variables_in(self.responses).values():  # a block's may lie outside it
             component = variable.parent_component()
             self.components.setdefault(self._name(component), component)
         self.numbers = Converter(self.owner, self._parameter_values())
@@ -66,46 +66,34 @@ class PyomoModel:
         taken = {id(entry) for name in self.selection.taken for entry in self._input(name)}
         used = self._variables_in(self.selection.outputs)
         free = {key for key, entry in used.items() if key not in taken and not entry.fixed}
-        variables = []
-        for component in {
-            id(c := used[k].parent_component()): c for k in used if k in free
-        }.values():
-            whole = not any(id(entry) in taken for entry in _entries(component))
-            for part in [component] if whole else [e for e in _entries(component) if id(e) in free]:
-                name = self._name(part)
-                start, lower, upper = self._ranges(_entries(part))
-                held = np.array([id(entry) not in free for entry in _entries(part)])
-                variables.append(
-                    Variable(
-                        name + LOCAL_TWIN if name in self.selection.couplings else name,
-                        lower=np.where(held, start, lower),
-                        upper=np.where(held, start, upper),
-                    )
-                )
-        return variables
+        components = [entry.parent_component() for key, entry in used.items() if key in free]
+        parts = []
+        for component in {id(each): each for each in components}.values():
+            if any(id(entry) in taken for entry in _entries(component)):
+                parts += [entry for entry in _entries(component) if id(entry) in free]
+            else:
+                parts.append(component)
+        return [self._local(part, free) for part in parts]
 
     def variable(self, declared: Variable) -> Variable:
         """Naming a variable frees it, but one that is fixed only in part keeps those entries."""
         entries = _entries(self._find(declared.name, "variable", pyo.Var))
-        for entry in entries:
-            if not (entry.is_continuous() or entry.fixed) or all(
-                each.fixed and not each.is_continuous() for each in entries
-            ):
+        fixed = np.array([entry.fixed for entry in entries])
+        held = fixed & ~fixed.all()
+        for entry in compress(entries, ~held):
+            if not entry.is_continuous():
                 raise ProblemError(
                     f'{self.owner}: "{entry.name}" is discrete, and coopt solves continuous '
                     "problems: fix it, or relax its domain"
                 )
         start, lower, upper = self._ranges(entries)
-        fixed = np.array([entry.fixed for entry in entries])
-        if not fixed.all():
-            lower, upper = np.where(fixed, start, lower), np.where(fixed, start, upper)
         units = entries[0].get_units()
         return Variable(
             declared.name,
             size_of([len(entries)]),
             start=start if any(entry.value is not None for entry in entries) else None,
-            lower=lower,
-            upper=upper,
+            lower=np.where(held, start, lower),
+            upper=np.where(held, start, upper),
             units=own_units(self.owner, declared, None if units is None else str(units)),
         )
 
@@ -141,7 +129,19 @@ class PyomoModel:
         }
         self._warn_of_dropped_constraints()
         whole = casadi.Function("model", list(symbols.values()), list(outputs.values()))
-        return Code(PyomoFunction(whole, tuple(symbols), tuple(outputs)), derivatives="casadi")
+        return Code(
+            PyomoFunction(whole.serialize(), tuple(symbols), tuple(outputs)), derivatives="casadi"
+        )
+
+    def _local(self, part: Any, free: set[int]) -> Variable:
+        name, entries = self._name(part), _entries(part)
+        start, lower, upper = self._ranges(entries)
+        held = np.array([id(entry) not in free for entry in entries])
+        return Variable(
+            name + LOCAL_TWIN if name in self.selection.couplings else name,
+            lower=np.where(held, start, lower),
+            upper=np.where(held, start, upper),
+        )
 
     def _check(self) -> None:
         if not isinstance(self.block, BlockData):
@@ -209,7 +209,7 @@ class PyomoModel:
         return {id(variable): variable for body in bodies for variable in identify_variables(body)}
 
     def _parameter_values(self) -> dict[int, Any]:
-        known = {}
+        known: dict[int, Any] = {}
         for name, given in self.selection.parameters.items():
             entries, values = self._input(name), np.ravel(given)
             if values.dtype.kind not in "biuf" or len(values) != len(entries):
@@ -230,32 +230,6 @@ class PyomoModel:
         upper = self._values((entry.upper for entry in entries), np.inf)
         start = np.array([np.nan if each.value is None else each.value for each in entries], float)
         return np.where(np.isnan(start), np.clip(0, lower, upper), start), lower, upper
-
-
-class PyomoFunction:
-    """The converted model, which takes symbols or numbers, and needs no Pyomo in a worker."""
-
-    def __init__(self, whole: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> None:
-        self.whole = whole
-        self.inputs = inputs
-        self.outputs = outputs
-        self._digest = digest(whole.serialize(), inputs, outputs)
-
-    def __call__(self, inputs: dict[str, Any]) -> dict[str, Any]:
-        values = self.whole.call([_column(inputs[name]) for name in self.inputs])
-        return {
-            name: plain(value.full().ravel()) if isinstance(value, casadi.DM) else value
-            for name, value in zip(self.outputs, values, strict=True)
-        }
-
-    def fingerprint(self) -> dict[str, str]:
-        return {"Pyomo model": self._digest}
-
-
-def _column(value: Any) -> Any:
-    if isinstance(value, casadi.SX):
-        return casadi.vec(value.T)
-    return casadi.DM(np.ravel(value).astype(np.float64))
 
 
 def _entries(component: Any) -> list[Any]:

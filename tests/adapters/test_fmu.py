@@ -13,7 +13,8 @@ from coopt import Constraint, EvaluationError, Objective, Problem, ProblemError,
 from coopt.adapters import from_fmu
 
 DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
-<fmiModelDescription fmiVersion="2.0" modelName="tank" guid="1" variableNamingConvention="structured">
+<fmiModelDescription fmiVersion="2.0" modelName="tank" guid="1"
+  variableNamingConvention="structured">
 <{interface} modelIdentifier="tank" providesDirectionalDerivative="true"/>
 <DefaultExperiment startTime="0" stopTime="2" stepSize="0.25" tolerance="1e-10"/>
 <ModelVariables>
