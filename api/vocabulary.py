@@ -1,6 +1,6 @@
 """Every message that a coordinator and a worker exchange. A new method adds its own here."""
 
-from coopt.numerics import messages, nogales_messages
+from coopt.numerics import copy_messages, messages, nogales_messages
 from coopt.protocol import control, conversation
 from coopt.protocol.codec import Codec
 
@@ -8,6 +8,7 @@ MESSAGES = (
     *control.MESSAGES,
     *conversation.MESSAGES,
     *messages.MESSAGES,
+    *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,
 )
 CODEC = Codec(MESSAGES)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.part import Part, Start, start_push
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop
+from coopt.numerics.stop import Stop, Verdict
 from coopt.numerics.team import Reply
 from coopt.numerics.worker_half import WorkerHalf
 
@@ -44,20 +44,44 @@ class _Alone:
 
 
 def steps_alone(
-    model: Model, region: Region, start: Start, *, newton: bool, tolerance: float
+    model: Model,
+    region: Region,
+    start: Start,
+    *,
+    newton: bool,
+    tolerance: float,
+    state: dict[str, Any] | None = None,
 ) -> tuple[NewtonSteps | ModelSteps, Part]:
-    """All of the `model`'s variables are local, and it has no links. `newton` needs a Hessian."""
+    """All of the `model`'s variables are local, and it has no links. `newton` needs a Hessian.
+
+    To go on from an earlier iterate, give the snapshot of its steps as `state`, and that of its
+    part in `start`.
+    """
     push = start_push(newton, warm=start.multipliers is not None)
     point = pushed_inside(start.point, region.lower, region.upper, push)
     share = None if newton else np.ones_like(point)
-    own = Start(point, start.multipliers, start.prices)
+    own = Start(point, start.multipliers, start.prices, start.state)
     part = Part(model, region, own, NO_PLACES, NO_PLACES, share)
     seat = Seat("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
     crew = Crew(_Alone(WorkerHalf([part], 0, 0)), [seat], 0, 0)
     warm = None if start.multipliers is None else NO_VALUES
-    master = Start(NO_VALUES, warm, warm)
+    master = Start(NO_VALUES, warm, warm, state)
     kind = NewtonSteps if newton else ModelSteps
     return kind(crew, Region(*[NO_VALUES] * 6), master, Stop(tolerance)), part
+
+
+def run_alone(
+    steps: NewtonSteps | ModelSteps, most: int = MOST_ITERATIONS
+) -> tuple[Ending | None, int]:
+    """How the loop ended, or None if it took `most` iterations, and how many it took."""
+    iterations, count = minimise(steps), -1
+    try:
+        while count < most or steps.stop.judge(steps.merit, steps.errors) is Verdict.CONVERGED:
+            next(iterations)
+            count += 1
+    except StopIteration as end:
+        return end.value, count
+    return None, count
 
 
 def solve_alone(
@@ -65,13 +89,7 @@ def solve_alone(
 ) -> Solution:
     """Raises `NoAnswer` if the model has none at the start."""
     steps, part = steps_alone(model, region, start, newton=newton, tolerance=tolerance)
-    iterations, ending, count = minimise(steps), None, 0
-    try:
-        while count <= MOST_ITERATIONS:
-            next(iterations)
-            count += 1
-    except StopIteration as end:
-        ending = end.value
+    ending, count = run_alone(steps)
     standing = part.standing
     assert standing is not None
-    return Solution(ending, standing.point, standing.values, standing.weights[:-1], count - 1)
+    return Solution(ending, standing.point, standing.values, standing.weights[:-1], count)

@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 from coopt.coordinator.preparation import Preparation
+from coopt.numerics import messages as m
 from coopt.numerics.loop import Iteration, iteration_of
 from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.part import Start
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop, Verdict
+
+# Finite differences can be made better only a few times.
+MOST_SHARPENINGS = 4
 
 
 def verified(prepared: Preparation, shared: Floats) -> Iteration:
@@ -18,5 +22,16 @@ def verified(prepared: Preparation, shared: Floats) -> Iteration:
     """
     stop = Stop(prepared.tolerance, prepared.objective_scale)
     steps = ModelSteps(prepared.crew, prepared.region, Start(shared), stop)
-    converged = stop.judge(steps.merit, steps.errors) is Verdict.CONVERGED
-    return replace(iteration_of(steps), final=converged and stop.certain(steps.merit, steps.errors))
+    verdict = stop.judge(steps.merit, steps.errors)
+    exact = any(declaration.has_hessian for declaration in prepared.declarations)
+    if verdict is Verdict.GO_ON and exact and stop.feasible(steps.errors) and steps.refresh():
+        verdict = stop.judge(steps.merit, steps.errors)  # now the rows' curvature counts too
+    for _ in range(MOST_SHARPENINGS):
+        if verdict not in (Verdict.CONVERGED, Verdict.NOISE):
+            break
+        replies = prepared.crew.tell(m.Sharpen(verdict is Verdict.CONVERGED), m.Sharpened)
+        if not any(reply.changed for reply in replies):
+            final = verdict is Verdict.CONVERGED and stop.certain(steps.merit, steps.errors)
+            return replace(iteration_of(steps), final=final)
+        verdict = stop.judge(steps.merit, steps.errors) if steps.refresh() else Verdict.GO_ON
+    return iteration_of(steps)

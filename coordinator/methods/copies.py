@@ -1,0 +1,217 @@
+"""The master's view of disciplines that each work on their own copy of what is shared.
+
+The *responses* of all disciplines lie in one vector, one discipline after another: its copies, its
+parts of the links and, where it has a target too, its objective. A method brings the copies to
+consensus, by targets or by prices. This keeps the *design*, a point of the original problem, and
+says how well that meets the original problem's optimality conditions.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coopt.coordinator.methods.verification import verified
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics import copy_messages as c
+from coopt.numerics.crew import BadReply, Seat, check
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.loop import Iteration
+from coopt.numerics.measures import Merit, residual_merit, total
+from coopt.numerics.model import Undefined
+from coopt.numerics.quadratic import design_errors, excess
+from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.stop import Stop, optimality
+
+# Multipliers that are fitted to a design may lower its error by about this factor.
+NEARLY = 3.0
+
+Run = Generator[Iteration, None, tuple[str, str]]
+Split = Callable[[Floats], tuple[Floats, ...]]
+
+
+class Unsolved(Undefined):
+    """A subproblem has no solution: `ending` is "infeasible", "unbounded" or "failed"."""
+
+    def __init__(self, who: str, ending: str, failure: str) -> None:
+        self.ending = ending
+        super().__init__(
+            {
+                "infeasible": f"{who}: its own constraints cannot be met near this design, "
+                "whatever the shared variables are",
+                "unbounded": f"{who}: its subproblem is unbounded",
+            }.get(ending, f"{who}: its subproblem could not be solved")
+            + (f" (the last failed evaluation was {failure})" if failure else "")
+        )
+
+    @property
+    def outcome(self) -> tuple[str, str]:
+        return "infeasible" if self.ending == "infeasible" else "failed", str(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Every discipline's subproblem. The gradient and the responses are by response."""
+
+    values: Floats
+    noise: Floats
+    gradient: Floats
+    hessians: list[Floats]
+    responses: Floats
+    move: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A point of the original problem."""
+
+    length: float
+    shared: Floats
+    merit: Merit
+    links: Floats
+    longest: float  # the greatest length that the local variables' bounds allow
+
+
+class Copies:
+    """`entry` gives each response's place among the shared entries, then the link rows, then the
+    disciplines' objectives. `owner` gives its discipline, and `start` its first value."""
+
+    def __init__(self, prepared: Preparation, *, objectives: bool = False) -> None:
+        self.prepared, self.crew, region = prepared, prepared.crew, prepared.region
+        self.stop = Stop(prepared.tolerance, prepared.objective_scale)
+        self._dropped = 0 if objectives else 1
+        namers = [len(prepared.merged.namers[q.name]) for q in prepared.shared]
+        shares = 1.0 / np.repeat(namers, [q.size for q in prepared.shared])[prepared.free, None]
+        vectors = region.lower, region.upper, region.unit, shares
+        replies = self.crew.ask(
+            lambda seat: c.ListCopies(*(v[seat.shared, 0] for v in vectors)), c.CopiesListed
+        )
+        self._owned: dict[Seat, range] = {}
+        entries: list[Indices] = []
+        starts = []
+        for seat, reply in zip(self.crew.seats, replies, strict=True):
+            self._owned[seat] = range(len(entries), len(entries) + len(reply.copies))
+            for copy in reply.copies:
+                links = self.crew.shared + _taken(seat, seat.links, copy.links)
+                objective = [self.crew.shared + self.crew.links + len(entries)]
+                own = np.concatenate([_taken(seat, seat.shared, copy.shared), links, objective])
+                entries.append(own[: len(own) - self._dropped])
+                starts.append(check(seat, copy.responses, own.shape)[: len(entries[-1])])
+        if len(entries) != len(prepared.declarations):
+            raise BadReply(self.crew.seats[-1].name, "copies that are not one for each discipline")
+        sizes = [len(own) for own in entries]
+        self.places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        self.owner = np.repeat(np.arange(len(sizes)), sizes)
+        self.entry, self.start = np.concatenate(entries), np.concatenate(starts)
+        self.is_copy = self.entry < self.crew.shared
+        self.is_link = ~self.is_copy & (self.entry < self.crew.shared + self.crew.links)
+        self.link = self.entry[self.is_link] - self.crew.shared
+        first = self.attempt(1.0, prepared.start.point)
+        if first is None or self.hold(first, np.zeros((self.crew.links, 1))) is None:
+            raise NoAnswer(self.crew.last_failure)
+
+    def solve(self, request: Callable[[Split], object], *, hessians: bool) -> Solved:
+        """`request` gets a function that cuts a vector by response into one worker's disciplines.
+
+        Raises `Unsolved`.
+        """
+
+        def split(seat: Seat) -> Split:
+            return lambda vector: tuple(vector[self.places[k]] for k in self._owned[seat])
+
+        found: list[c.CopySolution] = []
+        replies = self.crew.ask(lambda seat: request(split(seat)), c.CopiesSolved)
+        for seat, reply in zip(self.crew.seats, replies, strict=True):
+            if reply.ending != "solved":
+                raise Unsolved(seat.name, reply.ending, reply.failure)
+            if len(reply.solutions) != len(self._owned[seat]):
+                raise BadReply(seat.name, "solutions that are not one for each discipline")
+            for k, solution in zip(self._owned[seat], reply.solutions, strict=True):
+                size = len(self.places[k])
+                check(seat, np.array([solution.value, solution.noise, solution.move]), (3,))
+                check(seat, solution.gradient, (size,))
+                check(seat, solution.hessian, (size, size) if hessians else (0,))
+                responses = check(seat, solution.responses, (size + self._dropped,))
+                found.append(replace(solution, responses=responses[:size]))
+        return Solved(
+            np.array([one.value for one in found]),
+            np.array([one.noise for one in found]),
+            np.concatenate([one.gradient for one in found]),
+            [one.hessian for one in found],
+            np.concatenate([one.responses for one in found]),
+            sum(one.move for one in found),
+        )
+
+    def mean(self, by_response: Floats) -> Floats:
+        """As a column: by shared entry, then by link row."""
+        size = self.crew.shared + self.crew.links
+        sums, counts = (np.bincount(self.entry, w, size)[:size] for w in (by_response, None))
+        return np.asarray(sums / np.maximum(counts, 1))[:, None]
+
+    def attempt(self, length: float, shared: Floats) -> Trial | None:
+        """The local variables lie `length` of the way from the design to the last solutions."""
+        crew, region = self.crew, self.prepared.region
+        shared = np.clip(shared, region.lower, region.upper)
+        replies = crew.ask(lambda seat: c.TryCopies(length, shared[seat.shared, 0]), c.CopiesTried)
+        if crew.failed([reply.tried.failure for reply in replies]):
+            return None
+        links = crew.sum_links([reply.tried.links for reply in replies])
+        own = residual_merit(excess(links, region), 0.0)
+        merit = total([own, crew.total([reply.tried.merit for reply in replies])])
+        return Trial(length, shared, merit, links, min(reply.longest for reply in replies))
+
+    def hold(
+        self, trial: Trial, link_multipliers: Floats, barrier: float = 0.0
+    ) -> Iteration | None:
+        """Make the last attempt the design, unless it has no derivatives. It is judged by the
+        subproblems' multipliers."""
+        crew, region = self.crew, self.prepared.region
+        replies = crew.ask(lambda seat: c.HoldCopies(link_multipliers[seat.links, 0]), c.CopiesHeld)
+        held = [reply.linearised for reply in replies]
+        if crew.failed([one.failure for one in held]):
+            return None
+        gradient = crew.sum_shared([one.gradient for one in held])
+        doubt = crew.sum_uncertainty([one.uncertainty for one in held])
+        own = design_errors(
+            region, trial.shared, trial.links, link_multipliers, gradient, doubt=doubt
+        )
+        errors = total([own, crew.total([one.errors for one in held])])
+        self.design = Iteration(
+            trial.shared, trial.links, link_multipliers, trial.merit, errors, barrier, trial.length
+        )
+        self._verified = False
+        return self.design
+
+    def verify(self) -> Iteration:
+        """The design, with the multipliers that suit it best, and `final` if it is optimal."""
+        if not self._verified:
+            found = verified(self.prepared, self.design.variables)
+            self.design = replace(found, barrier=self.design.barrier, length=self.design.length)
+            self._verified = True
+        return self.design
+
+    def judged(self, *, suspected: bool = False) -> Iteration:
+        """The design, verified if it is `suspected` of being optimal or its errors say so."""
+        errors = self.design.errors
+        level = NEARLY * self.stop.target(self.design.merit, errors) + errors.uncertainty
+        if self.stop.feasible(errors) and (suspected or optimality(errors) <= level):
+            return self.verify()
+        return self.design
+
+    def conclude(self, why: str, note: str = "") -> Run:
+        """End at the design: as optimal if it is, and otherwise for the reason `why`."""
+        if not self._verified:
+            yield self.verify()
+        design = self.design
+        if design.final:
+            return "optimal", f"the optimality conditions hold to {self.stop.tolerance:g}{note}"
+        errors = design.errors
+        reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
+        near = self.stop.acceptable_at_a_stall(design.merit, errors)
+        return "acceptable" if near else "failed", f"{why}, at {reached}{note}"
+
+
+def _taken(seat: Seat, own: Indices, places: Indices) -> Indices:
+    if places.ndim != 1 or not ((places >= 0) & (places < len(own))).all():
+        raise BadReply(seat.name, "copies of entries that it does not have")
+    return own[places]

@@ -1,0 +1,198 @@
+"""The worker's half of the methods in which each discipline has its own copy of what is shared.
+
+A discipline's subproblem is over its whole point: its local variables and its copies. The *design*
+is a point of the original problem, and lies in its `Part`.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics import copy_messages as c
+from coopt.numerics import messages as m
+from coopt.numerics.block import Linearisation, Standing, doubt, reported, row_terms
+from coopt.numerics.centred import Centre, centre, recentre
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.learnt_model import LearntModel
+from coopt.numerics.loop import Ending
+from coopt.numerics.measures import Errors, Merit, residual_merit, total
+from coopt.numerics.model import Model, Region, Undefined
+from coopt.numerics.part import Part, Start
+from coopt.numerics.quadratic import design_errors, excess
+from coopt.numerics.sparse import Floats
+from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
+
+# No step along the way to the subproblems' solutions is longer.
+LONGEST = 2.0
+ENDINGS = {Ending.INFEASIBLE: "infeasible", Ending.RUNAWAY: "unbounded"}
+
+
+class Unsolved(Exception):
+    def __init__(self, ending: str, failure: str) -> None:
+        self.ending, self.failure = ending, failure
+
+
+class Copy:
+    """One discipline with its copies: `model` always has a Hessian, and `region` bounds both."""
+
+    def __init__(self, part: Part, request: c.ListCopies) -> None:
+        self.part, own, point = part, part.region, part.start.point
+        self.local, self.rows = len(own.lower), len(own.row_lower)
+        lower, upper, unit = (
+            np.concatenate([getattr(own, field), getattr(request, field)[part.shared]])
+            for field in ("lower", "upper", "unit")
+        )
+        self.region = replace(own, lower=lower, upper=upper, unit=unit)
+        self.shares = np.concatenate([np.ones_like(own.lower), request.shares[part.shared]])
+        values = part.model.values(point)
+        weights = np.zeros_like(values)
+        weights[-1] = 1.0
+        self.model: Model = part.model
+        if part.model.curvature(point, weights) is None:
+            self.model = LearntModel(part.model, len(point), len(values))
+        part.hold(Standing(point, values, weights))
+        self.last: Centre | None = None  # the last subproblem that was solved
+        self.solution = self._trial = self.design
+
+    @property
+    def design(self) -> Standing:
+        standing = self.part.standing
+        assert standing is not None
+        return standing
+
+    def responses(self, point: Floats, values: Floats) -> Floats:
+        return np.concatenate([point[self.local :], values[self.rows :]])
+
+    def solve(
+        self, model: Model, region: Region, starts: Iterable[Start], barrier: float, near: bool
+    ) -> Centre:
+        """Solve a subproblem whose first variables and rows are the discipline's: from the last
+        one's iterate if this one is `near` it, and then from each of `starts` until one serves."""
+
+        def attempts() -> Iterable[Callable[[], Centre]]:
+            if near and (last := self.last) is not None:
+                yield lambda: recentre(model, region, last, barrier)
+            for start in starts:
+                yield lambda start=start: centre(model, region, start, barrier)  # type: ignore[misc]
+
+        unsolved = Unsolved("failed", "")
+        for attempt in attempts():
+            try:
+                found = attempt()
+            except NoAnswer as error:
+                unsolved = Unsolved("failed", str(error))
+                continue
+            if found.solved:
+                point, weights = found.point[: len(self.shares)], np.ones_like(self.design.weights)
+                weights[: self.rows] = found.multipliers[: self.rows]
+                self.last, self.solution = found, Standing(point, self.model.values(point), weights)
+                return found
+            ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
+            unsolved = Unsolved(ending, found.steps.crew.last_failure)
+        raise unsolved
+
+    def longest(self) -> float:
+        here, region = self.design.point[: self.local], self.part.region
+        step = self.solution.point[: self.local] - here
+        room = np.where(step > 0, region.upper, region.lower) - here
+        return float((room / step)[step != 0].min(initial=LONGEST))
+
+    def attempt(self, length: float, shared: Floats) -> tuple[Merit, Floats]:
+        here, there = self.design.point[: self.local], self.solution.point[: self.local]
+        region = self.part.region
+        local = np.clip(there + (length - 1.0) * (there - here), region.lower, region.upper)
+        point = np.concatenate([local, shared])
+        values = self.part.model.values(point)
+        self._trial = Standing(point, values, self.solution.weights)
+        merit = residual_merit(excess(values[: self.rows], region), float(values[-1, 0]))
+        return merit, values[self.rows : -1]
+
+    def judged(self, link_multipliers: Floats) -> tuple[Standing, Linearisation]:
+        """The last attempt, with the subproblem's multipliers."""
+        point, values, local, rows = self._trial.point, self._trial.values, self.local, self.rows
+        multipliers = self._trial.weights[:rows]
+        weights = np.concatenate([multipliers, link_multipliers, np.ones((1, 1))])
+        standing, slopes = Standing(point, values, weights), self.model.slopes(point)
+        gradient, unsure = slopes.lagrangian_gradient(weights), doubt(slopes, weights)
+        errors = design_errors(
+            self.part.region,
+            point[:local],
+            values[:rows],
+            multipliers,
+            gradient[:local],
+            terms=row_terms(slopes, point, rows),
+            noise=None if slopes.noise is None else slopes.noise[:rows],
+            doubt=None if unsure is None else unsure[:local],
+        )
+        shared = None if unsure is None else unsure[local:]
+        return standing, reported(errors, slopes, standing, gradient[local:], shared)
+
+
+class CopiesHalf(WorkerHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links)
+        self.copies: list[Copy] = []
+        self.handlers |= {
+            c.ListCopies: self._list,
+            c.TryCopies: self._try_copies,
+            c.HoldCopies: self._hold,
+        }
+
+    def solved(self, solutions: Iterable[c.CopySolution]) -> c.CopiesSolved:
+        """The reply to a request for subproblems, which are solved as `solutions` is read."""
+        try:
+            found = tuple(solutions)
+        except Unsolved as unsolved:
+            return c.CopiesSolved(unsolved.ending, unsolved.failure, ())
+        except Undefined as failure:
+            return c.CopiesSolved("failed", str(failure), ())
+        if not all(np.isfinite(field).all() for one in found for field in vars(one).values()):
+            return c.CopiesSolved("failed", OVERFLOW, ())
+        return c.CopiesSolved("solved", "", found)
+
+    def _list(self, request: c.ListCopies) -> c.CopiesListed:
+        self.copies = [Copy(part, request) for part in self.parts]
+        return c.CopiesListed(
+            tuple(
+                c.CopyPlaces(
+                    copy.part.shared[:, 0],
+                    copy.part.links[:, 0],
+                    copy.responses(copy.design.point, copy.design.values)[:, 0],
+                )
+                for copy in self.copies
+            )
+        )
+
+    def _try_copies(self, request: c.TryCopies) -> c.CopiesTried:
+        longest = min(copy.longest() for copy in self.copies)
+        try:
+            merits, links = zip(
+                *(
+                    one.attempt(request.length, request.shared[one.part.shared])
+                    for one in self.copies
+                ),
+                strict=True,
+            )
+            merit, sums = total(merits), self.link_sums(links)
+            if not np.isfinite([*vars(merit).values(), *sums]).all():
+                raise Undefined(OVERFLOW)
+        except Undefined as failure:
+            return c.CopiesTried(m.Tried(str(failure), Merit(), NOTHING), longest)
+        return c.CopiesTried(m.Tried("", merit, sums), longest)
+
+    def _hold(self, request: c.HoldCopies) -> c.CopiesHeld:
+        try:
+            judged = [
+                copy.judged(request.link_multipliers[copy.part.links]) for copy in self.copies
+            ]
+        except Undefined as failure:
+            return c.CopiesHeld(m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None))
+        for copy, (standing, _) in zip(self.copies, judged, strict=True):
+            copy.part.hold(standing)
+            copy.part.start = Start(standing.point, standing.weights[: copy.rows])
+        errors, gradient, uncertainty = self._gathered([report for _, report in judged])
+        return c.CopiesHeld(m.Linearised("", errors, gradient, uncertainty, None))

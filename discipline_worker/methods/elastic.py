@@ -1,0 +1,182 @@
+"""The subproblems of DeMiguel and Murray, "An analysis of collaborative optimization methods".
+
+Each keeps a discipline's own constraints, and brings its responses near to the master's targets:
+by the ℓ1 norm, in their (7) and section 6, or by the squared distance of their (12).
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
+from coopt.numerics import copy_messages as c
+from coopt.numerics.centred import Centre
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Curvature, Region, Slopes
+from coopt.numerics.part import Part, Start
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+# Targets that move less than this are met by a few steps from the last solution's very iterate.
+NEAR = 1e-2
+# An objective's target that pulls less than this says nothing of the original multipliers.
+LEAST_PULL = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Elastic:
+    """A `Model` of the discipline's point and the elastic variables e, whose rows are the
+    discipline's, then responses - e - targets = 0 for each response that has a target.
+
+    With `prices`, e = s - t for s, t ≥ 0, and it minimises the objective + pricesᵀ(s, t).
+    Without, it minimises weight/2·‖e‖².
+    """
+
+    copy: Copy
+    targets: Floats
+    prices: Floats | None
+    weight: float
+    patterns: dict[tuple[str, Pattern], Pattern]  # the loop knows a pattern by its identity
+
+    @property
+    def size(self) -> int:
+        return len(self.copy.shares)
+
+    def region(self) -> Region:
+        own, zeros = self.copy.region, np.zeros_like(self.targets)
+        lower = zeros - np.inf if self.prices is None else np.zeros_like(self.prices)
+        return Region(
+            np.concatenate([own.lower, lower]),
+            np.concatenate([own.upper, np.full_like(lower, np.inf)]),
+            np.concatenate([own.row_lower, zeros]),
+            np.concatenate([own.row_upper, zeros]),
+            np.concatenate([own.unit, np.ones_like(lower)]),
+            np.concatenate([own.row_unit, zeros + 1.0]),
+        )
+
+    def extended(self, point: Floats, values: Floats) -> Floats:
+        """The discipline's point, with the elastic variables that meet the targets from there."""
+        miss = self._miss(point, values)
+        parts = [miss] if self.prices is None else [np.maximum(miss, 0), np.maximum(-miss, 0)]
+        return np.concatenate([point, *parts])
+
+    def values(self, point: Floats) -> Floats:
+        own, elastic, count = point[: self.size], point[self.size :], len(self.targets)
+        values = self.copy.model.values(own)
+        if self.prices is None:
+            objective = 0.5 * self.weight * elastic.T @ elastic
+        else:
+            objective = values[-1:] + self.prices.T @ elastic
+            elastic = elastic[:count] - elastic[count:]
+        rows = values[: self.copy.rows], self._miss(own, values) - elastic
+        return np.concatenate([*rows, objective])
+
+    def slopes(self, point: Floats) -> Slopes:
+        own, elastic = self.copy.model.slopes(point[: self.size]), point[self.size :]
+        copies, count = self.size - self.copy.local, len(self.targets)
+        parts = [own.jacobian.values, np.ones((copies, 1)), -np.ones((count, 1))]
+        if self.prices is None:
+            parts.append(own.gradient)
+            gradient = np.concatenate([np.zeros_like(own.gradient), self.weight * elastic])
+        else:
+            parts.append(np.ones((count, 1)))
+            gradient = np.concatenate([own.gradient, self.prices])
+        jacobian = Sparse(self._jacobian_pattern(own.jacobian.pattern), np.concatenate(parts))
+        if own.noise is None or own.uncertainty is None:
+            return Slopes(gradient, jacobian)
+        shape, unsure = (self.copy.rows + count + 1, len(point)), own.uncertainty.pattern
+        noise = np.zeros((shape[0], 1))
+        noise[self._rows(np.arange(len(own.noise)))] = own.noise
+        places = Pattern(shape, self._rows(unsure.rows), unsure.columns)
+        return Slopes(gradient, jacobian, noise, Sparse(places, own.uncertainty.values))
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        rows = self._rows(np.arange(len(self.copy.design.values)))
+        own = self.copy.model.curvature(point[: self.size], weights[rows])
+        assert own is not None
+        elastic, pattern = np.arange(self.size, len(point)), own.triangle.pattern
+        if (key := ("hessian", pattern)) not in self.patterns:
+            places = (np.concatenate([at, elastic]) for at in (pattern.rows, pattern.columns))
+            self.patterns[key] = Pattern((len(point), len(point)), *places)
+        diagonal = np.full((len(elastic), 1), self.weight * weights[-1, 0])
+        triangle = Sparse(self.patterns[key], np.concatenate([own.triangle.values, diagonal]))
+        if own.columns is None:
+            return Curvature(triangle)
+        columns = np.pad(own.columns, ((0, 0), (0, len(elastic)), (0, 0)))
+        return Curvature(triangle, columns, own.signs)
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return not confirming and self.copy.model.sharpen(point[: self.size], False)
+
+    def _miss(self, point: Floats, values: Floats) -> Floats:
+        return self.copy.responses(point, values)[: len(self.targets)] - self.targets
+
+    def _rows(self, values: Any) -> Any:
+        """Where the discipline's values lie among these: after the copies' rows, but for its own."""
+        return values + (self.size - self.copy.local) * (values >= self.copy.rows)
+
+    def _jacobian_pattern(self, own: Pattern) -> Pattern:
+        if (key := ("jacobian", own)) not in self.patterns:
+            size, first, count = self.size, self.copy.rows, len(self.targets)
+            copies, each = np.arange(self.copy.local, size), np.arange(count)
+            rows = [self._rows(own.rows), first + each[: len(copies)], first + each]
+            columns = [own.columns, copies, size + each]
+            if self.prices is None:  # the objective has a target too
+                rows.append(np.full(size, first + count - 1))
+                columns.append(np.arange(size))
+            else:
+                rows.append(first + each)
+                columns.append(size + count + each)
+            shape = first + count, size + count * (1 if self.prices is None else 2)
+            self.patterns[key] = Pattern(shape, np.concatenate(rows), np.concatenate(columns))
+        return self.patterns[key]
+
+
+class ElasticHalf(CopiesHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links, options)
+        self._last: dict[Copy, Elastic] = {}
+        self.handlers |= {
+            c.MeetTargets: lambda request: self.solved(self._meet(request)),
+            c.NearTargets: lambda request: self.solved(self._near(request)),
+        }
+
+    def _meet(self, request: c.MeetTargets) -> Iterator[c.CopySolution]:
+        asked = zip(self.copies, request.targets, request.above, request.below, strict=True)
+        for copy, targets, above, below in asked:
+            prices = np.concatenate([above, below])[:, None]
+            found = self._solve(copy, targets, prices, 0.0, request.barrier)
+            yield _solution(copy, found, found.value, request.hessians)
+
+    def _near(self, request: c.NearTargets) -> Iterator[c.CopySolution]:
+        for copy, targets in zip(self.copies, request.targets, strict=True):
+            found = self._solve(copy, targets, None, request.weight, request.barrier)
+            # The objective's own multiplier is 1 in the original problem.
+            weights = copy.solution.weights / max(found.multipliers[-1, 0], LEAST_PULL)
+            copy.solution = replace(copy.solution, weights=weights)
+            yield _solution(copy, found, found.steps.merit.objective, True)
+
+    def _solve(
+        self, copy: Copy, targets: Floats, prices: Floats | None, weight: float, barrier: float
+    ) -> Centre:
+        last = self._last.get(copy)
+        model = Elastic(copy, targets[:, None], prices, weight, last.patterns if last else {})
+        near = last is not None and largest(model.targets - last.targets) < NEAR
+        starts = (Start(model.extended(at.point, at.values)) for at in (copy.design, copy.solution))
+        found = copy.solve(model, model.region(), starts, barrier, near)
+        self._last[copy] = model
+        return found
+
+
+def _solution(copy: Copy, found: Centre, value: float, hessians: bool) -> c.CopySolution:
+    """The gradient is the targets' multipliers (Remark 4.1), and the Hessian comes of (16)."""
+    gradient, hessian = -found.multipliers[copy.rows :, 0], np.zeros(0)
+    if hessians:
+        pulls = np.zeros((len(found.point) + len(found.multipliers), len(gradient)))
+        np.fill_diagonal(pulls[len(pulls) - len(gradient) :], 1.0)
+        hessian = -found.sensitivity(pulls)
+    responses = copy.responses(copy.solution.point, copy.solution.values)[:, 0]
+    return c.CopySolution(value, found.noise, gradient, hessian, responses, 0.0)

@@ -1,0 +1,105 @@
+"""The subproblems of Bertsekas, "Convexification procedures and decomposition methods for
+nonconvex optimization problems": one discipline's terms of the Lagrangian of his (14)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
+from coopt.numerics import copy_messages as c
+from coopt.numerics.model import Curvature, Slopes
+from coopt.numerics.part import Part, Start
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Proximal:
+    """A `Model` of the discipline's point and own rows, which minimises
+    objective + pricesᵀ responses + Σ stiffness/2·(point - design)²."""
+
+    copy: Copy
+    prices: Floats
+    stiffness: Floats
+    patterns: dict[tuple[str, Pattern], Pattern]  # the loop knows a pattern by its identity
+
+    def move(self, point: Floats) -> float:
+        """Twice the proximal term."""
+        step = point - self.copy.design.point
+        return float(np.vdot(step, self.stiffness * step))
+
+    def values(self, point: Floats) -> Floats:
+        values = self.copy.model.values(point)
+        paid = np.vdot(self.prices, self.copy.responses(point, values)[:-1])
+        objective = values[-1:] + paid + 0.5 * self.move(point)
+        return np.concatenate([values[: self.copy.rows], objective])
+
+    def slopes(self, point: Floats) -> Slopes:
+        copy, own = self.copy, self.copy.model.slopes(point)
+        weights = self._weights(np.append(np.zeros(copy.rows), 1.0)[:, None])
+        gradient = own.lagrangian_gradient(weights) + self.stiffness * (point - copy.design.point)
+        gradient[copy.local :] += self.prices[: len(point) - copy.local]
+        pattern = own.jacobian.pattern
+        kept = pattern.rows < copy.rows
+        if (key := ("jacobian", pattern)) not in self.patterns:
+            shape = copy.rows, len(point)
+            self.patterns[key] = Pattern(shape, pattern.rows[kept], pattern.columns[kept])
+        jacobian = Sparse(self.patterns[key], own.jacobian.values[kept])
+        if own.noise is None or own.uncertainty is None:
+            return Slopes(gradient, jacobian)
+        sizes, unsure = np.abs(weights), own.uncertainty.pattern
+        noise = np.concatenate([own.noise[: copy.rows], sizes.T @ own.noise])
+        sizes[: copy.rows] = 1.0
+        rows = np.minimum(unsure.rows, copy.rows)
+        places = Pattern((copy.rows + 1, len(point)), rows, unsure.columns)
+        uncertainty = Sparse(places, own.uncertainty.values * sizes[unsure.rows])
+        return Slopes(gradient, jacobian, noise, uncertainty)
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        own = self.copy.model.curvature(point, self._weights(weights))
+        assert own is not None
+        diagonal, pattern = np.arange(len(point)), own.triangle.pattern
+        if (key := ("hessian", pattern)) not in self.patterns:
+            places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
+            self.patterns[key] = Pattern(pattern.shape, *places)
+        values = np.concatenate([own.triangle.values, weights[-1] * self.stiffness])
+        return replace(own, triangle=Sparse(self.patterns[key], values))
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return not confirming and self.copy.model.sharpen(point, False)
+
+    def response_slopes(self, point: Floats) -> Floats:
+        """The gradient of each priced response, as a column."""
+        copy, copies = self.copy, len(point) - self.copy.local
+        jacobian = copy.model.slopes(point).jacobian
+        rows, columns = jacobian.pattern.rows - copy.rows, jacobian.pattern.columns
+        slopes, links = np.zeros((len(point), len(self.prices))), rows >= 0
+        np.fill_diagonal(slopes[copy.local :], 1.0)
+        np.add.at(slopes, (columns[links], copies + rows[links]), jacobian.values[links, 0])
+        return slopes
+
+    def _weights(self, weights: Floats) -> Floats:
+        """Those of the discipline's values, from those of this model's."""
+        links = self.prices[len(self.stiffness) - self.copy.local :]
+        return np.concatenate([weights[:-1], weights[-1] * links, weights[-1:]])
+
+
+class ProximalHalf(CopiesHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links, options)
+        self._patterns: dict[tuple[str, Pattern], Pattern] = {}
+        self.handlers[c.PayPrices] = lambda request: self.solved(self._pay(request))
+
+    def _pay(self, request: c.PayPrices) -> Iterator[c.CopySolution]:
+        for copy, prices in zip(self.copies, request.prices, strict=True):
+            metric = copy.shares / copy.region.unit**2 if request.users_units else copy.shares
+            model = Proximal(copy, prices[:, None], request.stiffness * metric, self._patterns)
+            starts = [Start(copy.design.point)]
+            found = copy.solve(model, copy.region, starts, request.barrier, near=True)
+            responses = copy.responses(found.point, copy.solution.values)[:, 0]
+            hessian = -found.sensitivity(model.response_slopes(found.point))
+            move = model.move(found.point) / request.stiffness
+            yield c.CopySolution(found.value, found.noise, responses[:-1], hessian, responses, move)

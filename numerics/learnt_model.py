@@ -1,0 +1,91 @@
+"""Gives a model with no Hessian one that it learns, and keeps from one subproblem to the next."""
+
+import numpy as np
+
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Curvature, Model, Slopes
+from coopt.numerics.pivoted import triangle
+from coopt.numerics.quasi_newton import quasi_newton
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+# The most numbers that a matrix for each value may take in all. Beyond it, they share one.
+MOST_ENTRIES = 2_000_000
+# Over a shorter step, relative to the point, a differenced slope changes mostly by its error.
+LEAST_STEP = 1e-5
+# An update is skipped if its correction is this near to a right angle with the step.
+LEAST_COSINE = 1e-4
+# Or if the correction is within this many times the slopes' own error.
+DOUBT, ROUNDING = 4.0, 1e-13
+
+
+class LearntModel:
+    """A `Model` of one lane. The multipliers of successive subproblems differ widely, so each
+    value has its own symmetric rank-one estimate (Nocedal and Wright, Numerical Optimization,
+    section 6.2), and their weighted sum is right for any multipliers."""
+
+    def __init__(self, model: Model, variables: int, values: int) -> None:
+        self._model = model
+        self._anchor: tuple[Floats, Slopes] | None = None
+        self._weights: Floats | None = None
+        self._each: Floats | None = None
+        if values * variables**2 <= MOST_ENTRIES:
+            self._each = np.zeros((values, variables, variables))
+            self._each[-1] = np.eye(variables)
+            self._pattern = Pattern((variables, variables), *triangle(variables))
+        else:
+            self._together = quasi_newton(np.ones((variables, 1)))
+
+    def values(self, point: Floats) -> Floats:
+        return self._model.values(point)
+
+    def slopes(self, point: Floats) -> Slopes:
+        slopes = self._model.slopes(point)
+        if self._anchor is not None:
+            step = point - self._anchor[0]
+            if largest(step / (1.0 + np.abs(point))) < LEAST_STEP:
+                return slopes
+            self._learn(step, self._anchor[1], slopes)
+        self._anchor = point, slopes
+        return slopes
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        self._weights = weights
+        if self._each is None:
+            return self._together.curvature()
+        matrix, pattern = np.tensordot(weights[:, 0], self._each, 1), self._pattern
+        return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        changed = self._model.sharpen(point, confirming)
+        if changed:
+            self._anchor = None
+        return changed
+
+    def _learn(self, step: Floats, before: Slopes, after: Slopes) -> None:
+        if self._each is None:
+            if (weights := self._weights) is not None:
+                change = after.lagrangian_gradient(weights) - before.lagrangian_gradient(weights)
+                self._together.update(step, change)
+            return
+        old, new, along = _gradients(before), _gradients(after), step[:, 0]
+        corrections = new - old - self._each @ along
+        doubt = ROUNDING * np.abs(new)
+        for slopes in (before, after):
+            if slopes.uncertainty is not None:
+                doubt += dense(slopes.uncertainty)
+        sizes, products = np.linalg.norm(corrections, axis=1), corrections @ along
+        sound = sizes > DOUBT * np.linalg.norm(doubt, axis=1)
+        sound &= np.abs(products) > LEAST_COSINE * sizes * np.linalg.norm(along)
+        kept = corrections[sound]
+        self._each[sound] += kept[:, :, None] * (kept / products[sound, None])[:, None, :]
+
+
+def dense(matrix: Sparse) -> Floats:
+    """Of its first lane."""
+    whole = np.zeros(matrix.pattern.shape)
+    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
+    return whole
+
+
+def _gradients(slopes: Slopes) -> Floats:
+    return np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
