@@ -25,6 +25,10 @@ class Entry:
 
 METHODS = {
     "schur": Entry("schur:Schur", newton=None, alone=False),
+    "convexify": Entry("convexify:Convexify"),
+    "benders": Entry("benders:Benders"),
+    "collaborative": Entry("collaborative:Collaborative"),
+    "modified-collaborative": Entry("modified_collaborative:ModifiedCollaborative"),
     "gauss-seidel": Entry("gauss_seidel:GaussSeidel", newton=True),
     "one-step": Entry("gauss_seidel:OneStep", newton=True),
     "bilevel": Entry("bilevel:Bilevel", newton=True),

@@ -16,9 +16,11 @@ from coopt.coordinator.preparation import Preparation
 from coopt.numerics import copy_messages as c
 from coopt.numerics.crew import BadReply, Seat, check
 from coopt.numerics.interior import NoAnswer
-from coopt.numerics.loop import Iteration
+from coopt.numerics.loop import Iteration, iteration_of
 from coopt.numerics.measures import Merit, residual_merit, total
 from coopt.numerics.model import Undefined
+from coopt.numerics.model_steps import ModelSteps
+from coopt.numerics.part import Start
 from coopt.numerics.quadratic import design_errors, excess
 from coopt.numerics.sparse import Floats, Indices
 from coopt.numerics.stop import Stop, optimality
@@ -181,6 +183,13 @@ class Copies:
         )
         self._verified = False
         return self.design
+
+    def newton_step(self) -> None:
+        """Move the design by a Newton step on the original problem, unless none is acceptable."""
+        steps = ModelSteps(self.crew, self.prepared.region, Start(self.design.variables), self.stop)
+        if steps.refresh():  # now with the links' curvature too
+            steps.advance()
+        self.design, self._verified = iteration_of(steps), False
 
     def verify(self) -> Iteration:
         """The design, with the multipliers that suit it best, and `final` if it is optimal."""

@@ -9,6 +9,10 @@ from coopt.numerics.worker_half import WorkerHalf
 
 # "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
 HALVES: dict[str, str] = {
+    "convexify": "proximal:ProximalHalf",
+    "benders": "elastic:ElasticHalf",
+    "collaborative": "elastic:ElasticHalf",
+    "modified-collaborative": "elastic:ElasticHalf",
     "gauss-seidel": "gauss_seidel:GaussSeidelHalf",
     "one-step": "gauss_seidel:GaussSeidelHalf",
     "bilevel": "bilevel:BilevelHalf",

@@ -1,0 +1,114 @@
+"""The method `benders`: generalised Benders decomposition of the elastic problem.
+
+DeMiguel and Murray, "An analysis of collaborative optimization methods", section 4. Each subproblem
+(7) gives a cut under its least value, and the master (10) minimises over the cuts so far. If the
+problem is convex, the master's value is a lower bound and the best point's an upper one.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Run, Unsolved
+from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
+from coopt.coordinator.methods.targets import (
+    UNBOUNDED,
+    Penalty,
+    refuse_unless_positive,
+    target_space,
+)
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics.loop import Iteration
+from coopt.numerics.measures import RUNNING, largest
+from coopt.numerics.sparse import Floats
+
+# The paper's V is compact. Ours is a box round the best point, which reaches this many times each
+# target's size at first, and grows whenever a better point lies this near to its edge.
+FIRST_RADIUS, GROWTH, EDGE = 1.0, 2.0, 0.99
+# If γ is large enough, what is paid for missing the targets is within a few gaps.
+MOST_GAPS_PAID = 100.0
+
+
+class Benders:
+    @dataclass(frozen=True)
+    class Options:
+        penalty: float | None = None  # the first γ, in the user's units
+        gap: float | None = None  # ε, in the objective's units; None goes on to optimality
+
+        def __post_init__(self) -> None:
+            refuse_unless_positive("benders", penalty=self.penalty, gap=self.gap)
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self._prepared, self._copies = prepared, Copies(prepared)
+        self._space, self._start = target_space(self._copies)
+        self._penalty = Penalty(self._copies, options.penalty)
+        self._cuts = Cuts(self._copies, self._space)
+        self._enough = (options.gap or 0.0) * prepared.objective_scale
+
+    def run(self) -> Run:
+        yield self._copies.design
+        while True:
+            try:
+                outcome = yield from self._close_the_gap()
+            except Unsolved as unsolved:
+                if unsolved.ending != "unbounded" or not self._penalty.rise():
+                    return unsolved.outcome
+                continue
+            if outcome is not None:
+                return outcome
+            if not self._penalty.rise():
+                return self._penalty.disagreement()
+
+    def snapshot(self) -> None:
+        return None
+
+    def _close_the_gap(self) -> Generator[Iteration, None, tuple[str, str] | None]:
+        """Section 4.2 for one γ. Returns None if the copies disagree. A larger γ only raises the
+        least values, so the cuts stay."""
+        copies, tolerance = self._copies, self._prepared.tolerance
+        best, radius, gap = self._probe(self._start), FIRST_RADIUS, 1.0  # step 1
+        self._penalty.hold(best.point, best.solved)
+        while True:
+            point, gap = self._cuts.least(best, gap, radius)  # step 2
+            size = np.maximum(1.0, np.abs(best.point))
+            boxed = largest((point - best.point) / size) >= EDGE * radius
+            near = gap <= tolerance * max(1.0, abs(best.value))
+            closed = gap <= max(best.noise, 0.0 if boxed else self._enough)
+            paid = self._penalty.paid(best.point[self._space.variable, 0], best.solved)
+            if (near or not boxed) and paid > MOST_GAPS_PAID * max(gap, tolerance, best.noise):
+                self._start = best.point
+                return None
+            yield copies.judged(suspected=near or closed)
+            if closed or copies.design.final:
+                bounds = self._bounds(best.value, gap, boxed and not near)
+                return (yield from copies.conclude("the bounds have met", bounds))
+            if largest(best.point) > RUNNING:
+                return "failed", UNBOUNDED
+            try:
+                trial = self._probe(point)  # step 3
+            except Unsolved as unsolved:
+                radius = largest((point - best.point) / size) / GROWTH
+                if unsolved.ending == "unbounded" or radius < tolerance:
+                    raise
+                continue
+            if trial.value < best.value:
+                self._penalty.hold(trial.point, trial.solved)
+                best, radius = trial, GROWTH * radius if boxed else radius
+
+    def _probe(self, point: Floats) -> Probe:
+        targets, barrier = point[self._space.variable, 0], BARRIER * self._prepared.tolerance
+        probe = Probe(point, self._penalty.solve(targets, barrier, hessians=False))
+        self._cuts.add(probe)
+        return probe
+
+    def _bounds(self, upper: float, gap: float, boxed: bool) -> str:
+        scale = self._prepared.objective_scale
+        lower = -np.inf if boxed else upper - gap
+        bounds = f"; lower bound {lower / scale:.10g}, upper bound {upper / scale:.10g}"
+        if self._cuts.invalid:
+            return (
+                f"{bounds}. A cut passed above the value that it should bound, so the problem is "
+                'not convex and the lower bound does not hold: try "modified-collaborative"'
+            )
+        return bounds

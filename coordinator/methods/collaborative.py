@@ -1,0 +1,169 @@
+"""The method `collaborative`: Braun's collaborative optimisation, in both of its forms.
+
+DeMiguel and Murray, "An analysis of collaborative optimization methods", section 5. Each subproblem
+(12) comes as near to the targets as its constraints allow. The master minimises the objectives'
+targets, subject to each least distance being zero (11), or each copy being its target (13).
+
+Those rows have no multipliers at the solution (5.2.2), so no solver converges on them. We let them
+miss by a distance δ, and solve for a falling sequence of δ.
+"""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
+from coopt.coordinator.methods.master_problem import Space, Subproblems, region_of, sqp
+from coopt.coordinator.methods.targets import UNBOUNDED, extrapolated, target_space
+from coopt.coordinator.preparation import Preparation
+from coopt.numerics.copy_messages import NearTargets
+from coopt.numerics.measures import RUNNING, largest
+from coopt.numerics.model import Curvature, Slopes
+from coopt.numerics.part import Start
+from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+
+# δ at first, its fall from one master problem to the next, and its least, in tolerances.
+FIRST_DISTANCE, FALL, LEAST_DISTANCE = 0.1, 0.1, 1e-3
+# A master problem is solved when its step and its violation are below this many δ, or after so
+# many steps.
+SETTLED, MOST_STEPS = 0.1, 60
+# The subproblems' barrier parameter in units of δ, small enough to leave their solutions in place.
+BARRIER = 1e-5
+# An objective's target that pulls less than this says nothing of the links' multipliers.
+LEAST_PULL = 1e-6
+
+
+class Collaborative:
+    @dataclass(frozen=True)
+    class Options:
+        form: Literal["distance", "copies"] = "distance"  # (11) or (13)
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self._tolerance, self._copies = prepared.tolerance, Copies(prepared, objectives=True)
+        self._space, self._start = target_space(self._copies)
+        self._form = DistanceMaster if options.form == "distance" else CopiesMaster
+
+    def run(self) -> Run:
+        yield self._copies.design
+        try:
+            return (yield from self._close_in())
+        except Unsolved as unsolved:
+            return unsolved.outcome
+
+    def snapshot(self) -> None:
+        return None
+
+    def _close_in(self) -> Run:
+        copies, distance = self._copies, FIRST_DISTANCE
+        path, multipliers = list[Floats](), None
+        while distance >= LEAST_DISTANCE * self._tolerance:
+            master = self._form(copies, self._space, distance)
+            point = extrapolated(path or [self._start], FALL, self._space)
+            master.subproblems.at(point)
+            iterates = sqp(master, master.region, Start(point, multipliers), SETTLED * distance)
+            for number, iterate in enumerate(islice(iterates, MOST_STEPS)):
+                step, point = largest(iterate.point - point), iterate.point
+                self._hold(point, master.subproblems.at(point))
+                yield copies.judged(suspected=distance <= self._tolerance)
+                if copies.design.final:
+                    return (yield from copies.conclude(""))
+                if largest(point) > RUNNING:
+                    return "failed", UNBOUNDED
+                if number and max(step, iterate.errors.violation) <= SETTLED * distance:
+                    break
+            if iterate.errors.violation > distance / FALL:
+                return (yield from copies.conclude("the disciplines come no nearer to the targets"))
+            distance, path, multipliers = FALL * distance, [*path[-1:], point], iterate.multipliers
+        return (yield from copies.conclude("the master's rows are too degenerate to go on"))
+
+    def _hold(self, point: Floats, solved: Solved) -> None:
+        copies, shared = self._copies, self._copies.crew.shared
+        pulls = np.array([min(solved.gradient[at[-1]], -LEAST_PULL) for at in copies.places])
+        if trial := copies.attempt(1.0, point[:shared]):
+            copies.hold(trial, copies.mean(solved.gradient / pulls[copies.owner])[shared:])
+
+
+class _Master:
+    """What both forms share, as a `Model`: the objective, the links, and subproblems that are
+    scaled by 1/δ, so that their multipliers do not vanish with it (5.2.4)."""
+
+    def __init__(self, copies: Copies, space: Space, distance: float) -> None:
+        def solve(targets: Floats) -> Solved:
+            weight, barrier = 1 / distance, BARRIER * distance
+            return copies.solve(
+                lambda own: NearTargets(own(targets), weight, barrier), hessians=True
+            )
+
+        self.subproblems, self._distance = Subproblems(copies, space, solve), distance
+        self._costs = np.zeros((space.size, 1))
+        self._costs[space.variable[[at[-1] for at in copies.places]]] = 1.0
+        own, self._links = space.region, space.rows
+        rows, columns, lower, upper = self._layout(copies, space)
+        links = self._links.pattern
+        self._pattern = Pattern(
+            (len(upper) + links.shape[0], space.size),
+            np.append(rows, len(upper) + links.rows),
+            np.append(columns, links.columns),
+        )
+        limits = np.append(lower, own.row_lower), np.append(upper, own.row_upper)
+        self.region = region_of(own.lower[:, 0], own.upper[:, 0], *limits)
+
+    def values(self, point: Floats) -> Floats:
+        rows = self._rows(self.subproblems.at(point))[:, None]
+        return np.concatenate([rows, self._links.times(point), self._costs.T @ point])
+
+    def slopes(self, point: Floats) -> Slopes:
+        entries = np.append(self._jacobian(self.subproblems.at(point)), self._links.values)
+        return Slopes(self._costs, Sparse(self._pattern, entries[:, None]))
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+        return None
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return False
+
+    def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
+        """The rows and columns of the form's Jacobian, and its rows' limits."""
+        raise NotImplementedError
+
+    def _rows(self, solved: Solved) -> Floats:
+        raise NotImplementedError
+
+    def _jacobian(self, solved: Solved) -> Floats:
+        raise NotImplementedError
+
+
+class DistanceMaster(_Master):
+    """(11), as g_i*(z)/δ ≤ δ/2."""
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        count = len(self.subproblems.at(point).values)
+        return self.subproblems.hessian(point, weights[:count, 0])
+
+    def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
+        upper = np.full(len(copies.places), 0.5 * self._distance)
+        return copies.owner, space.variable, upper - np.inf, upper
+
+    def _rows(self, solved: Solved) -> Floats:
+        return solved.values
+
+    def _jacobian(self, solved: Solved) -> Floats:
+        return solved.gradient
+
+
+class CopiesMaster(_Master):
+    """(13), as |x_i*(z) - z| ≤ δ. That difference is -∇g_i*, so its Jacobian (15) is -∇²g_i*."""
+
+    def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
+        rows = np.concatenate([np.repeat(at, len(at)) for at in copies.places])
+        columns = np.concatenate([np.tile(space.variable[at], len(at)) for at in copies.places])
+        upper = np.full(len(copies.entry), self._distance)
+        return rows, columns, -upper, upper
+
+    def _rows(self, solved: Solved) -> Floats:
+        return -self._distance * solved.gradient
+
+    def _jacobian(self, solved: Solved) -> Floats:
+        return -self._distance * np.concatenate([own.ravel() for own in solved.hessians])

@@ -1,0 +1,167 @@
+"""The method `convexify`: Bertsekas' convexification, which keeps a problem separable.
+
+"Convexification procedures and decomposition methods for nonconvex optimization problems". Adding
+|y - x|²/2c to the objective makes the problem convex near the design y, so that its dual gives the
+solution x(y, c) of (14), one discipline at a time. The least value φ_c(y) has the gradient
+(y - x)/c and the original problem's minimisers, so the outer steps minimise it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Literal
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Run, Trial, Unsolved
+from coopt.coordinator.methods.separable_dual import DualityGap, SeparableDual
+from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
+from coopt.coordinator.preparation import Preparation, listed
+from coopt.numerics.measures import RUNNING, largest
+from coopt.numerics.sparse import Floats
+from coopt.protocol.errors import ProblemError
+
+# On the scaled problem: c at first, and its range. A larger c converges faster but convexifies
+# less, so it grows until the dual has a gap, and then falls.
+FIRST_C, LEAST_C, MOST_C, GROWTH, FALL = 1.0, 1e-5, 1e4, 2.0, 0.25
+# How often the longest step is halved towards x(y, c) in search of a feasible one.
+MOST_HALVINGS = 3
+# A design that moves less than this many tolerances, so many times in a row, has stopped.
+STANDSTILL, MOST_STANDSTILLS = 1e-3, 3
+
+
+class Convexify:
+    @dataclass(frozen=True)
+    class Options:
+        c: float | None = None  # in the user's units; None adapts it
+        step: Literal["steepest", "minimising", "newton"] = "steepest"
+        alpha: float = 1.0  # the steepest step's α over c
+        delta: float = 1e-6  # δ of (47)
+        inexact: float = 0.0  # γ_1 of the inexact minimisation, where γ_k = γ_1/k
+
+        def __post_init__(self) -> None:
+            refuse_unless_positive("convexify", c=self.c)
+            for name, wanted, sound in (
+                ("alpha", "between 0 and 2", 0 < self.alpha < 2),
+                ("delta", "above 0 and at most 1", 0 < self.delta <= 1),
+                ("inexact", "0 or more", self.inexact >= 0),
+            ):
+                if not sound:
+                    raise ProblemError(
+                        f'the option "{name}" of "convexify" must be {wanted}, '
+                        f"not {getattr(self, name):g}"
+                    )
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        lacking = [d.name for d in prepared.declarations if not d.has_hessian]
+        if options.step == "newton" and lacking:
+            raise ProblemError(
+                f'the Newton step of "convexify" needs every Hessian, and {listed(lacking)} gives '
+                'none: use derivatives="casadi" or "jax", or the step "minimising"'
+            )
+        self._prepared, self._options, self._copies = prepared, options, Copies(prepared)
+        self._dual = SeparableDual(self._copies)
+        self._c, self._ceiling = options.c or FIRST_C, options.c or MOST_C
+
+    def run(self) -> Run:
+        copies, options, standstills = self._copies, self._options, 0
+        yield copies.design
+        for number in count(1):
+            try:
+                proximal, distance = self._proximal_point(number)
+            except Unsolved as unsolved:
+                return unsolved.outcome
+            except DualityGap:
+                return (yield from copies.conclude(self._gap()))
+            if not self._step(proximal):
+                return "failed", f"x(y, c) cannot be evaluated: {copies.crew.last_failure}"
+            if options.step == "newton" and not copies.judged().final:
+                copies.newton_step()
+            still = distance <= STANDSTILL * self._prepared.tolerance
+            standstills = standstills + 1 if still else 0
+            yield copies.judged(suspected=still)
+            if copies.design.final or standstills == MOST_STANDSTILLS:
+                break
+            if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:
+                return "failed", UNBOUNDED
+            self._c = min(GROWTH * self._c, self._ceiling)
+        return (yield from copies.conclude("the design has stopped moving"))
+
+    def snapshot(self) -> None:
+        return None
+
+    def _proximal_point(self, number: int) -> tuple[Floats, float]:
+        """The shared part of x(y, c), and |x - y|. The workers keep the local part."""
+        given = self._options.c is not None
+        while True:
+            stiffness = (self._prepared.objective_scale if given else 1.0) / self._c
+            try:
+                solved = self._dual.solve(stiffness, given, partial(self._allowed, number))
+            except DualityGap:
+                if given or self._c < LEAST_C:
+                    raise
+                self._c = self._ceiling = FALL * self._c
+            else:
+                shared = self._copies.mean(solved.responses)[: self._copies.crew.shared]
+                return shared, float(np.sqrt(solved.move))
+
+    def _allowed(self, number: int, distance: float) -> float:
+        """The error of an inexact minimisation: (γ_k/c)·min(|x - y|, 1)."""
+        return self._options.inexact / number / self._c * min(distance, 1.0)
+
+    def _step(self, proximal: Floats) -> bool:
+        """Move the design by α/c of the way to x(y, c), as in (43), or else to x(y, c) itself."""
+        copies, options, design = self._copies, self._options, self._copies.design.variables
+
+        def attempt(length: float) -> Trial | None:
+            return copies.attempt(length, proximal + (length - 1.0) * (proximal - design))
+
+        length = options.alpha if options.step == "steepest" else 1.0
+        if options.step == "minimising":
+            length = self._minimising_length(attempt, proximal)
+        return any(
+            (trial := attempt(tried)) and copies.hold(trial, self._dual.link_multipliers)
+            for tried in dict.fromkeys([length, 1.0])
+        )
+
+    def _minimising_length(
+        self, attempt: Callable[[float], Trial | None], proximal: Floats
+    ) -> float:
+        """(46), (47): the least objective over the feasible α/c in [1, 2 - δ], by a parabola."""
+        if (first := attempt(1.0)) is None:
+            return 1.0
+        region, design = self._prepared.region, self._copies.design.variables
+        step = proximal - design
+        room = np.where(step > 0, region.upper, region.lower) - design
+        moving = np.abs(step) > self._prepared.tolerance * STANDSTILL
+        longest = min(2 - self._options.delta, first.longest, *(room[moving] / step[moving]))
+        allowed = max(first.merit.worst, STANDSTILL * self._prepared.tolerance)
+
+        def objective(length: float) -> float:
+            trial = attempt(length)
+            feasible = trial is not None and trial.merit.worst <= (2 * length - 1) * allowed
+            return trial.merit.objective if trial and feasible else np.inf
+
+        for _ in range(MOST_HALVINGS * (longest > 1.0)):
+            if np.isfinite(last := objective(longest)):
+                half = 0.5 * (longest - 1.0)
+                found = {
+                    1.0: first.merit.objective,
+                    1.0 + half: objective(1.0 + half),
+                    longest: last,
+                }
+                bend = found[1.0] - 2 * found[1.0 + half] + last
+                if 0 < bend < np.inf:
+                    vertex = 1.0 + half + half * (found[1.0] - last) / (2 * bend)
+                    if 1.0 < vertex < longest:
+                        found[vertex] = objective(vertex)
+                return min(found, key=found.__getitem__)
+            longest = 0.5 * (1.0 + longest)
+        return 1.0
+
+    def _gap(self) -> str:
+        advice = "the constraints may conflict"
+        if self._options.c is not None:
+            advice = f"a smaller c convexifies more, or {advice}"
+        return f"no prices make the disciplines agree with c = {self._c:g} ({advice})"

@@ -1,0 +1,100 @@
+"""Master problems whose functions are the subproblems' least values, as models for the loop."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Solved
+from coopt.numerics.loop import minimise
+from coopt.numerics.measures import Errors
+from coopt.numerics.model import Curvature, Model, Region, Slopes
+from coopt.numerics.part import Start
+from coopt.numerics.pivoted import triangle
+from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.subproblem import steps_alone
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A master's variables: their bounds, their linear rows, and which goes with each response."""
+
+    region: Region
+    rows: Sparse
+    variable: Indices
+
+    @property
+    def size(self) -> int:
+        return len(self.region.lower)
+
+
+def region_of(lower: Floats, upper: Floats, row_lower: Floats, row_upper: Floats) -> Region:
+    """From flat vectors, for variables and rows that have no units of their own."""
+    vectors = lower, upper, row_lower, row_upper, np.ones_like(lower), np.ones_like(row_lower)
+    return Region(*(vector[:, None] for vector in vectors))
+
+
+class Subproblems:
+    """Solves them for a master's point, and remembers the last, at which the workers stand."""
+
+    def __init__(self, copies: Copies, space: Space, solve: Callable[[Floats], Solved]) -> None:
+        self.space, self._solve = space, solve
+        self._last: tuple[Floats, Solved] | None = None
+        pairs = [[space.variable[at][side] for side in triangle(len(at))] for at in copies.places]
+        self._pattern = Pattern((space.size,) * 2, *map(np.concatenate, zip(*pairs, strict=True)))
+
+    def at(self, point: Floats) -> Solved:
+        if self._last is None or not np.array_equal(self._last[0], point):
+            self._last = None
+            self._last = point, self._solve(point[self.space.variable, 0])
+        return self._last[1]
+
+    def hessian(self, point: Floats, weights: Floats) -> Curvature:
+        """Of the least values, summed with a weight for each discipline."""
+        parts = zip(self.at(point).hessians, weights, strict=True)
+        values = np.concatenate([weight * own[triangle(len(own))] for own, weight in parts])
+        return Curvature(Sparse(self._pattern, values[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class SumOfValues:
+    """A `Model` that minimises sign·Σ least values + costsᵀ point, on the space's linear rows."""
+
+    subproblems: Subproblems
+    sign: float
+    costs: Floats
+
+    def values(self, point: Floats) -> Floats:
+        objective = self.sign * self.subproblems.at(point).values.sum() + self.costs.T @ point
+        return np.concatenate([self.subproblems.space.rows.times(point), objective])
+
+    def slopes(self, point: Floats) -> Slopes:
+        space, solved = self.subproblems.space, self.subproblems.at(point)
+        gradient = np.bincount(space.variable, solved.gradient, space.size)[:, None]
+        noise = np.append(np.zeros(space.rows.pattern.shape[0]), solved.noise.sum())
+        return Slopes(self.sign * gradient + self.costs, space.rows, noise[:, None])
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        count = len(self.subproblems.at(point).values)
+        return self.subproblems.hessian(point, np.full(count, self.sign * weights[-1, 0]))
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class MasterIterate:
+    point: Floats
+    objective: float
+    multipliers: Floats
+    errors: Errors
+
+
+def sqp(model: Model, region: Region, start: Start, tolerance: float) -> Iterator[MasterIterate]:
+    """The start and each accepted iterate, until the loop converges or stalls."""
+    steps, part = steps_alone(model, region, start, newton=False, tolerance=tolerance)
+    for iteration in minimise(steps):
+        standing = part.standing
+        assert standing is not None
+        objective, multipliers = float(standing.values[-1, 0]), standing.weights[:-1]
+        yield MasterIterate(standing.point, objective, multipliers, iteration.errors)

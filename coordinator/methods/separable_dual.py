@@ -1,0 +1,110 @@
+"""Solves Bertsekas' convexified problem (14) through its dual (2), which separates by discipline.
+
+Each copy has a price, and those of one shared entry sum to zero. Each link row has one price, which
+is what its upper limit adds less what its lower limit takes.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Solved, Unsolved
+from coopt.coordinator.methods.master_problem import (
+    Space,
+    Subproblems,
+    SumOfValues,
+    region_of,
+    sqp,
+)
+from coopt.numerics.copy_messages import PayPrices
+from coopt.numerics.measures import largest
+from coopt.numerics.part import Start
+from coopt.numerics.quadratic import excess
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.stop import optimality
+
+# In tolerances: the subproblems' barrier parameter, and the accuracy of an exact minimisation.
+BARRIER, EXACT = 1e-4, 1e-2
+# Newton's method on a smooth concave dual needs a fraction of these.
+MOST_STEPS = 40
+# A dual that stalls has still done its work if the copies differ by less than this share of the
+# way that they have moved from the design.
+HARMLESS = 1e-2
+
+
+class DualityGap(Exception):
+    """No prices make the copies agree and the links hold."""
+
+
+class SeparableDual:
+    """Its variables are the copies' prices, the links' prices, and the limits' parts in those."""
+
+    def __init__(self, copies: Copies) -> None:
+        self._copies, crew, region = copies, copies.crew, copies.prepared.region
+        lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
+        unequal = np.flatnonzero(lower < upper)
+        above, below = (unequal[np.isfinite(limit[unequal])] for limit in (upper, lower))
+        count, parts = int(copies.is_copy.sum()), len(above) + len(below)
+        self._links = count + np.arange(crew.links)
+        size, row = count + crew.links + parts, crew.shared + np.cumsum(lower < upper) - 1
+        rows = [copies.entry[copies.is_copy], row[unequal], row[above], row[below]]
+        columns = [np.arange(count), self._links[unequal], np.arange(size - parts, size)]
+        signs = np.repeat([1.0, -1.0, 1.0], [count + len(unequal), len(above), len(below)])
+        zeros = np.zeros(crew.shared + len(unequal))
+        pattern = Pattern((len(zeros), size), np.concatenate(rows), np.concatenate(columns))
+        least = np.append(np.full(size - parts, -np.inf), np.zeros(parts))
+        variable = np.cumsum(copies.is_copy) - 1
+        variable[copies.is_link] = self._links[copies.link]
+        prices = region_of(least, np.full(size, np.inf), zeros, zeros)
+        self._space = Space(prices, Sparse(pattern, signs[:, None]), variable)
+        equal = np.where(lower == upper, upper, 0.0)
+        self._costs = np.concatenate([np.zeros(count), equal, upper[above], -lower[below]])[:, None]
+        self._prices = np.zeros((size, 1))
+
+    @property
+    def link_multipliers(self) -> Floats:
+        return self._prices[self._links]
+
+    def solve(
+        self, stiffness: float, users_units: bool, allowed: Callable[[float], float]
+    ) -> Solved:
+        """The subproblems at the best prices, for the proximal term of this `stiffness`.
+
+        `allowed` gives the error that will do, from the distance moved. Raises `DualityGap`.
+        """
+        copies, tolerance = self._copies, self._copies.prepared.tolerance
+
+        def pay(prices: Floats) -> Solved:
+            return copies.solve(
+                lambda own: PayPrices(own(prices), stiffness, users_units, BARRIER * tolerance),
+                hessians=True,
+            )
+
+        subproblems = Subproblems(copies, self._space, pay)
+        try:
+            subproblems.at(self._prices)
+            dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
+            for iterate in islice(
+                sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS
+            ):
+                solved = subproblems.at(iterate.point)
+                if optimality(iterate.errors) <= allowed(np.sqrt(solved.move)):
+                    break
+            else:
+                solved = subproblems.at(iterate.point)
+                harmless = max(tolerance, HARMLESS * min(np.sqrt(solved.move), 1.0))
+                if self._discord(solved) > harmless:
+                    raise DualityGap
+        except Unsolved as unsolved:
+            if unsolved.ending == "unbounded":
+                raise DualityGap from None
+            raise
+        self._prices = iterate.point
+        return solved
+
+    def _discord(self, solved: Solved) -> float:
+        copies, responses = self._copies, solved.responses
+        differences = (responses - copies.mean(responses)[copies.entry, 0])[copies.is_copy]
+        totals = np.bincount(copies.link, responses[copies.is_link], copies.crew.links)
+        return max(largest(differences), largest(excess(totals[:, None], copies.prepared.region)))

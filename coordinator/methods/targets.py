@@ -1,0 +1,106 @@
+"""DeMiguel and Murray's target variables z, and the ℓ1 penalty γ on missing them (their 5).
+
+There is one target for each shared entry, and one for each discipline's part of a link. The links
+are then linear rows of the master.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies, Solved
+from coopt.coordinator.methods.master_problem import Space, region_of
+from coopt.numerics.copy_messages import MeetTargets
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.protocol.errors import ProblemError
+
+# γ on the scaled problem, whose multipliers are seldom far from 1. It rises by this factor at a
+# time, and so often before the copies are taken never to agree.
+FIRST_PENALTY, PENALTY_RISE, MOST_RISES = 10.0, 10.0, 8
+UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
+
+
+def refuse_unless_positive(method: str, **options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not value > 0:
+            raise ProblemError(f'the option "{name}" of "{method}" must be positive, not {value:g}')
+
+
+def target_space(copies: Copies) -> tuple[Space, Floats]:
+    """With a first point, where the links' targets share out what the links miss at the start."""
+    region, shared, own = copies.prepared.region, copies.crew.shared, ~copies.is_copy
+    variable = np.where(own, shared + np.cumsum(own) - 1, copies.entry)
+    unbounded = np.full(own.sum(), np.inf)
+    bounds = np.append(region.lower, -unbounded), np.append(region.upper, unbounded)
+    pattern = Pattern((copies.crew.links, len(bounds[0])), copies.link, variable[copies.is_link])
+    limits = region.row_lower[:, 0], region.row_upper[:, 0]
+    rows = Sparse(pattern, np.ones((len(copies.link), 1)))
+    start, totals = copies.start.copy(), copies.design.links[:, 0]
+    missing = np.clip(totals, *limits) - totals
+    start[copies.is_link] += missing[copies.link] / np.bincount(copies.link)[copies.link]
+    point = np.append(copies.design.variables, start[own])[:, None]
+    return Space(region_of(*bounds, *limits), rows, variable), point
+
+
+def extrapolated(solutions: Sequence[Floats], fall: float, space: Space) -> Floats:
+    """The next of a path's `solutions`, for a parameter that falls by `fall` each time (Fiacco
+    and McCormick, Nonlinear Programming). Near its end the path is a straight line."""
+    if len(solutions) < 2:
+        return solutions[-1]
+    ahead = solutions[-1] + fall * (solutions[-1] - solutions[-2])
+    return np.clip(ahead, space.region.lower, space.region.upper)
+
+
+class Penalty:
+    """`first` is γ in the user's units, or None for one that suits the scaled problem."""
+
+    def __init__(self, copies: Copies, first: float | None) -> None:
+        self._copies, prepared = copies, copies.prepared
+        self.value, self._rises = FIRST_PENALTY if first is None else first, 0
+        region, self._units = prepared.region, np.ones(len(copies.entry))
+        if first is not None:
+            units = np.append(region.unit, region.row_unit)[copies.entry]
+            self._units = prepared.objective_scale / units
+        # A part of a link may miss its target for nothing on a side where the link has no limit,
+        # which keeps the subproblem of a convex link convex.
+        free = np.zeros(copies.crew.shared)
+        self._above, self._below = (
+            self._units * np.isfinite(np.append(free, limits)[copies.entry])
+            for limits in (region.row_upper, region.row_lower)
+        )
+
+    def solve(self, targets: Floats, barrier: float, *, hessians: bool) -> Solved:
+        above, below = self.value * self._above, self.value * self._below
+        return self._copies.solve(
+            lambda own: MeetTargets(own(targets), own(above), own(below), barrier, hessians),
+            hessians=hessians,
+        )
+
+    def paid(self, targets: Floats, solved: Solved) -> float:
+        """γ·Σ‖x_i - z‖₁"""
+        miss = solved.responses - targets
+        return self.value * float(np.maximum(self._above * miss, -self._below * miss).sum())
+
+    def strain(self, solved: Solved) -> float:
+        """The largest multiplier of a target over γ, which is 1 where a copy has let go."""
+        return float((np.abs(solved.gradient) / self._units).max(initial=0.0)) / self.value
+
+    def rise(self) -> bool:
+        """False if it has risen as far as it may."""
+        if self._rises == MOST_RISES:
+            return False
+        self.value, self._rises = PENALTY_RISE * self.value, self._rises + 1
+        return True
+
+    def hold(self, point: Floats, solved: Solved, barrier: float = 0.0) -> bool:
+        """Make the targets and the subproblems' local variables the design, if it has answers."""
+        copies, shared = self._copies, self._copies.crew.shared
+        trial = copies.attempt(1.0, point[:shared])
+        multipliers = -copies.mean(solved.gradient)[shared:]
+        return trial is not None and copies.hold(trial, multipliers, barrier) is not None
+
+    def disagreement(self) -> tuple[str, str]:
+        return "infeasible", (
+            f"the disciplines cannot meet the same targets even at the penalty {self.value:.0e}, "
+            "so their constraints or the links seem to conflict near this design"
+        )
