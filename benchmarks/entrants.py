@@ -13,7 +13,7 @@ SPLIT = 3  # disciplines
 
 @dataclass
 class Run:
-    """`jacobians` counts the points at which first derivatives were asked, of any one discipline."""
+    """`jacobians` counts the points at which any one discipline was asked for derivatives."""
 
     status: str
     point: list | None = None

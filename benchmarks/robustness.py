@@ -136,7 +136,7 @@ def report(entrant, results, verbose):
 
 
 def costs(mode, results):
-    """The median ratio of iterations and the Jacobians' totals, where it and its peer both solve."""
+    """The median ratio of iterations and both totals of Jacobians, where the peer solves too."""
     peer = MODES[mode][1]
     both = {
         name: (runs[mode][0], runs[peer][0])

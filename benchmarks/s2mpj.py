@@ -41,7 +41,7 @@ def names(which):
     return [
         row["problem_name"]
         for row in rows
-        if row["problem_name"] not in hs
+        if not row["problem_name"].startswith("HS")  # nor their variants
         and row["isfeasibility"] == "0"
         and int(row["dim"]) <= MOST_VARIABLES
         and 0 < int(row["mcon"]) <= MOST_CONSTRAINTS

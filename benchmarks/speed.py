@@ -35,6 +35,7 @@ OURS = {
     "general": {"workers": 2, "options": {"batch": False}},
 }
 FIGURES = ("setup", "solve", "whole")
+SPREAD = 1.3  # a run that is this much slower than another is not so by chance
 
 
 def show(name, run):
@@ -56,9 +57,10 @@ def compare(name, ours, peers):
         )
     fastest = peers[best["solve"]]
     least = min(sum(peer["megabytes"]) for peer in peers.values())
+    gap = abs(ours["objective"] / fastest["objective"] - 1)
     print(
         f"  {name}: {ours['iterations'] / fastest['iterations']:.2f} of the iterations of "
-        f"{best['solve']}, objectives apart by {abs(ours['objective'] / fastest['objective'] - 1):.0e}, "
+        f"{best['solve']}, objectives apart by {gap:.0e}, "
         f"{sum(ours['megabytes']) / least:.2f} of the least memory"
     )
 
@@ -92,7 +94,7 @@ def run_case(case, arguments):
 
 
 def _contends(run, peers):
-    return any(all(run[f] < 1.3 * peer[f] for peer in peers.values()) for f in FIGURES)
+    return any(all(run[f] < SPREAD * peer[f] for peer in peers.values()) for f in FIGURES)
 
 
 def main():

@@ -147,8 +147,8 @@ def trial(name, derivatives, units, arguments):
         else:
             missed.append(f"{seed} ({result.status} at {verdict.objective:.6g})")
     print(
-        f"{name:14} {units:9} {derivatives:18} {reached.total():3} of {len(arguments.seeds)}, a median "
-        f"of {statistics.median(iterations or [0]):g} iterations, minima {dict(reached)}",
+        f"{name:14} {units:9} {derivatives:18} {reached.total():3} of {len(arguments.seeds)}, "
+        f"median {statistics.median(iterations or [0]):g} iterations, minima {dict(reached)}",
         flush=True,
     )
     if missed and derivatives != "ipopt":

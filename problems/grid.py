@@ -48,6 +48,10 @@ class Grid:
         closed &= live[ends[:, 0]]
         for row in np.flatnonzero(closed & ~branch[:, [Branch.R, Branch.X]].any(axis=1)):
             raise ProblemError(f'row {row + 1} of "branch" has no impedance')
+        _refuse_crossed(bus, "bus", live, Bus.VMIN, Bus.VMAX)
+        _refuse_crossed(gen, "gen", running, Gen.PMIN, Gen.PMAX)
+        _refuse_crossed(gen, "gen", running, Gen.QMIN, Gen.QMAX)
+        _refuse_crossed(branch, "branch", closed, Branch.ANGMIN, Branch.ANGMAX)
         renumbered = np.cumsum(live) - 1
         self.running = running  # by row of the file
         self.generator_bus = renumbered[at[running]]
@@ -135,6 +139,13 @@ def _refuse_nan(table: Floats, name: str, columns: type[IntEnum], unused: list[A
     for row, column in np.argwhere(np.isnan(table)):
         if column not in unused:
             raise ProblemError(f'row {row + 1} of "{name}" has NaN as its {columns(column).name}')
+
+
+def _refuse_crossed(
+    table: Floats, name: str, used: NDArray[np.bool_], lower: IntEnum, upper: IntEnum
+) -> None:
+    for row in np.flatnonzero(used & (table[:, lower] > table[:, upper])):
+        raise ProblemError(f'row {row + 1} of "{name}" has its {lower.name} above its {upper.name}')
 
 
 def _rows_of_buses(bus: Floats, numbers: Floats, table: str) -> Indices:

@@ -19,9 +19,9 @@ COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
 _TEXT_OR_COMMENT = re.compile(r"""(?<![\w\])}.'])'[^'\n]*'|"[^"\n]*"|(\.\.\.).*\n|[%#].*""")
+_NAMES = "|".join([*COLUMNS, "dcline", "mpc"])
 _ASSIGNMENT = re.compile(
-    rf"(?:^|[;,])[ \t]*(?:\w+\.)?({'|'.join(COLUMNS)}|dcline)[ \t\v]*(\([^=\n]*\))?[ \t\v]*=(?!=)",
-    re.MULTILINE,
+    rf"(?:^|[;,])[ \t]*(?:\w+\.)?({_NAMES})[ \t\v]*(\([^=\n]*\))?[ \t\v]*=(?!=)", re.MULTILINE
 )
 _VALUE = re.compile(r"[ \t\v]*(?:\[([^\[\]=]*)\]|([^\s;,\[]+))[ \t]*(?=[;,\n]|\Z)")
 _CONTINUED = "\v"  # stands for a line break after `...`: it counts as a line, and ends no row
@@ -46,7 +46,9 @@ def read_case(path: Path) -> Case:
         value = _VALUE.match(code, assignment.end())
         if name == "dcline":
             logging.getLogger("coopt").warning("%s: its DC lines are left out", path)
-        elif assignment[2] or not value:
+        elif name == "mpc" and not tables:
+            continue  # it may begin as an empty struct
+        elif name == "mpc" or assignment[2] or not value:
             raise ProblemError(
                 f'{path}, line {line}: "{name}" is computed, or lacks its closing bracket. No code '
                 "is run here: write the numbers out with MATPOWER's savecase"

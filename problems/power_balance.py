@@ -97,8 +97,8 @@ class PowerBalance:
             "angle_difference": difference[self.angle_limited, 0],
         }  # fmt: skip
         if self.costs.curves:
-            lines = dm(self.costs.slope) * power[self.costs.power]
-            outputs["segment"] = v["curve"][self.costs.curve] - lines
+            lines = dm(self.costs.slope) * power[self.costs.power, 0]
+            outputs["segment"] = v["curve"][self.costs.curve, 0] - lines
             generation += self.base_mva * casadi.sum1(v["curve"])
         departure = v["penalty"] * self.base_mva**2 * casadi.sumsqr(v["active"] - v["set_point"])
         outputs["cost"] = generation + departure + SHEDDING_PRICE * self.base_mva * shed

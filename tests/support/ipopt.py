@@ -151,7 +151,7 @@ class Undecomposed:
         )
 
     def _group(self):
-        """Trace each function once. Return where each discipline's outputs begin, and their size."""
+        """Trace each function once. Return where each discipline's outputs begin, and the end."""
         alike, first, size = {}, {}, 0
         for i, discipline in enumerate(self.disciplines):
             alike.setdefault(_signature(discipline), []).append(i)
