@@ -3,6 +3,7 @@
 from coopt.numerics import copy_messages, messages, nogales_messages
 from coopt.protocol import control, conversation
 from coopt.protocol.codec import Codec
+from coopt.protocol.methods import multilevel
 
 MESSAGES = (
     *control.MESSAGES,
@@ -10,5 +11,6 @@ MESSAGES = (
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,
+    *multilevel.MESSAGES,
 )
 CODEC = Codec(MESSAGES)

@@ -17,6 +17,7 @@ BUILT_IN = {
     "two-system-qp": "coopt.problems.two_system_qp:two_system_qp",
     "power-flow": "coopt.problems.power_flow:power_flow",
     "plant": "coopt.problems.plant:plant",
+    "valley": "coopt.problems.valley:valley",
     "bilinear": "coopt.problems.bertsekas:bilinear",
     "graded-squares": "coopt.problems.bertsekas:graded_squares",
 }

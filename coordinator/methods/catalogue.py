@@ -33,6 +33,7 @@ METHODS = {
     "one-step": Entry("gauss_seidel:OneStep", newton=True),
     "bilevel": Entry("bilevel:Bilevel", newton=True),
     "direct": Entry("direct:Direct", newton=None, decomposed=False),
+    "multilevel": Entry("multilevel:Multilevel", priorities=True),
 }
 
 

@@ -17,6 +17,7 @@ HALVES: dict[str, str] = {
     "one-step": "gauss_seidel:GaussSeidelHalf",
     "bilevel": "bilevel:BilevelHalf",
     "direct": "direct:DirectHalf",
+    "multilevel": "multilevel:MultilevelHalf",
 }
 
 

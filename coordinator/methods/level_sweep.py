@@ -1,0 +1,144 @@
+"""The master's side of a sweep down the levels of `multilevel`: one substep for each level.
+
+A level moves only in the directions that are flat for every level above it. Workers eliminate
+their local variables at each level, so the master works in the shared variables alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.numerics.box import EPSILON
+from coopt.numerics.crew import Crew, check
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.messages import Done
+from coopt.numerics.scaling import objective_scale
+from coopt.numerics.sparse import Floats
+from coopt.numerics.spectrum import Resolution, Spectrum
+from coopt.protocol.methods import multilevel as m
+
+# An eigenvalue of an exact Hessian is zero below this share of the level's largest derivative.
+FLAT = 1e-10
+# And a differenced slope or curvature below this many times its estimated error.
+DOUBT = 4.0
+# A direction is left to the lower levels only if its slope is below this share of the tolerance.
+LEVEL_SLOPE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One objective at the trial point, and its substep."""
+
+    value: float
+    correction: float  # Σ λᵀ∇f of the levels above: what reaching their valleys adds to the value
+    predicted: float  # its model's value, after the substeps down to its own
+    noise: float  # in the value
+    unit: float  # its magnitude
+    error: float  # its slope along the valley of the levels above, in that unit
+    uncertainty: float  # of that slope
+    convex: bool  # along that valley
+    reached: bool  # whether its substep is Newton's whole step
+    valley: bool  # whether it leaves any direction to the levels below
+    length: float  # of its substep
+    step: Floats  # of the shared variables, by the substeps down to its own
+
+
+class Sweeps:
+    def __init__(self, crew: Crew, levels: int, tolerance: float) -> None:
+        self._crew, self._levels, self._tolerance = crew, levels, tolerance
+        self._least_sizes: dict[int, float] = {}
+
+    def sweep(self, radius: float, equations: int) -> Iterator[Level]:
+        """Each level in turn, for as long as it is asked. May raise `NoAnswer`.
+
+        The first `equations` levels solve ∇f = 0, and the others minimise f.
+        """
+        crew = self._crew
+        free, step, worst = np.eye(crew.shared), np.zeros(crew.shared), 0.0
+        above: list[Spectrum] = []
+        for number in range(self._levels):
+            slope = free.T @ self._opened(number, above)
+            (value, correction, local, noise), (size, doubt, blur) = self._measured()
+            unit = self._unit(number, size)
+            error = float(np.sqrt(local + slope @ slope)) / unit
+            worst = max(worst, error)
+            resolution = Resolution(
+                curvature=FLAT * max(size, unit) + DOUBT * blur,
+                slope=max(LEVEL_SLOPE * self._tolerance * unit, DOUBT * doubt),
+                residual=worst * unit if worst <= self._tolerance else 0.0,
+            )
+            request = m.EliminateLevel(radius, number < equations, *vars(resolution).values())
+            replies = crew.tell(request, m.LevelEliminated)
+            schur = self._summed([reply.schur for reply in replies])
+            metric = self._summed([reply.metric for reply in replies]) + np.eye(crew.shared)
+            gradient = crew.sum_shared([reply.gradient for reply in replies])[:, 0]
+            above.append(Spectrum(schur, gradient, _orthonormal(free, metric), resolution))
+            own = above[-1].substep(radius, number < equations)
+            crew.ask(lambda seat, own=own: m.DescendLevel(own.step[seat.shared]), Done)
+            free, step = above[-1].directions[:, above[-1].flat], step + own.step
+            change, length = self._scalars(replies)
+            yield Level(
+                value=value,
+                correction=correction,
+                predicted=value + change + (gradient + schur @ own.step / 2) @ own.step,
+                noise=noise + 10 * EPSILON * (abs(value) + unit),
+                unit=unit,
+                error=error,
+                uncertainty=doubt / unit,
+                convex=not above[-1].falling.any() and all(reply.convex for reply in replies),
+                reached=own.reached and all(reply.reached for reply in replies),
+                valley=bool(free.size) or any(reply.valley for reply in replies),
+                length=max(length, float(np.sqrt(abs(own.step @ metric @ own.step)))),
+                step=step,
+            )
+
+    def _opened(self, number: int, above: Sequence[Spectrum]) -> Floats:
+        """A level's gradient. The workers are left with its multipliers for the levels above."""
+        gradient = unbalanced = self._pull([m.OpenLevel(number)] * len(self._crew.seats))
+        for spectrum in reversed(above):
+            multiplier = -spectrum.solve(unbalanced)
+            unbalanced = self._pull(
+                [m.BalanceLevel(multiplier[s.shared]) for s in self._crew.seats]
+            )
+        return gradient
+
+    def _pull(self, requests: Sequence[object]) -> Floats:
+        replies = self._crew.team.ask(requests, m.LevelPull)
+        self._insist([reply.failure for reply in replies])
+        return self._crew.sum_shared([reply.gradient for reply in replies])[:, 0]
+
+    def _measured(self) -> tuple[list[float], list[float]]:
+        replies = self._crew.tell(m.MeasureLevel(), m.LevelMeasured)
+        self._insist([reply.failure for reply in replies])
+        pairs = list(zip(self._crew.seats, replies, strict=True))
+        sums = np.sum([check(seat, reply.sums, (4,)) for seat, reply in pairs], axis=0)
+        largest = np.max([check(seat, reply.largest, (3,)) for seat, reply in pairs], axis=0)
+        return sums.tolist(), largest.tolist()
+
+    def _scalars(self, replies: Sequence[m.LevelEliminated]) -> tuple[float, float]:
+        pairs = zip(self._crew.seats, replies, strict=True)
+        table = np.array([check(seat, np.array([r.change, r.length]), (2,)) for seat, r in pairs])
+        return float(table[:, 0].sum()), float(table[:, 1].max())
+
+    def _summed(self, matrices: Sequence[Floats]) -> Floats:
+        whole = np.zeros((self._crew.shared,) * 2)
+        for seat, matrix in zip(self._crew.seats, matrices, strict=True):
+            whole[np.ix_(seat.shared, seat.shared)] += check(seat, matrix, (len(seat.shared),) * 2)
+        return whole
+
+    def _unit(self, number: int, size: float) -> float:
+        """Each level is scaled by itself, but never up only because it has flattened out."""
+        least = self._least_sizes.setdefault(number, min(size, 1.0))
+        return 1 / objective_scale(max(size, least), 0.0)
+
+    def _insist(self, failures: Sequence[str]) -> None:
+        if self._crew.failed(failures):
+            raise NoAnswer(self._crew.last_failure)
+
+
+def _orthonormal(basis: Floats, metric: Floats) -> Floats:
+    """The same directions, so that a length counts the local moves that follow the shared."""
+    squares, vectors = np.linalg.eigh(basis.T @ metric @ basis)
+    least = EPSILON * squares.max(initial=0.0)
+    return np.asarray(basis @ vectors / np.sqrt(np.maximum(squares, least)))

@@ -1,0 +1,219 @@
+"""The method `multilevel`: minimise each objective among the minimisers of those that matter more.
+
+Alexandrov and Dennis, "Algorithms for bilevel optimization". A trial step is a sweep of
+trust-region substeps, each in the null space of the Hessians above it, and a merit function judges
+the whole. The two approaches differ in the substeps of the upper levels:
+
+- "first-order" (section 3.1) treats ∇f₁ = 0 as an equality constraint, and lowers its residual;
+- "decrease" (section 3.2) takes the optimal decrease of f₁'s own model.
+
+`level_sweep.py` finds the substeps.
+"""
+
+import itertools
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from coopt.coordinator.methods.level_sweep import Level, Sweeps
+from coopt.coordinator.preparation import Preparation, listed
+from coopt.numerics.crew import check
+from coopt.numerics.interior import NoAnswer
+from coopt.numerics.loop import Ending, Iteration
+from coopt.numerics.measures import Errors, Merit
+from coopt.numerics.messages import Done
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import ACCEPTABLE, MOST_UNCERTAIN
+from coopt.protocol.errors import ProblemError
+from coopt.protocol.methods import multilevel as m
+
+# Actual over predicted reduction: a step is accepted from the first, and the region shrinks below
+# the second and grows above the third, as in Nocedal and Wright's Algorithm 4.1.
+ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
+# A radius below which a step is rounding.
+LEAST_RADIUS = 1e-14
+# Newton steps back into a curved valley, for each level above the one that left it.
+MOST_CORRECTIONS = 10
+# The most that a step may lose in the upper levels, whatever it gains below: more is another valley.
+MOST_LOSS = 1e-4
+# Steps in a row that promise less than the noise, and lower the error little, end the run.
+MOST_IDLE = 5
+# Noise excuses no larger error than this.
+MOST_EXCUSED = 1e-2
+
+
+class Multilevel:
+    @dataclass(frozen=True)
+    class Options:
+        approach: Literal["first-order", "decrease"] = "decrease"
+        merit: Literal["P1", "P2"] = "P2"
+        radius: float = 1.0  # of the first trust region, in scaled variables
+
+        def __post_init__(self) -> None:
+            if not self.radius > 0:
+                raise ProblemError(
+                    f'the option "radius" of "multilevel" must be positive, not {self.radius:g}'
+                )
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self._prepared, self._crew, self._options = prepared, prepared.crew, options
+        priorities = sorted({p for d in prepared.declarations for p in d.priorities}) or [1]
+        _refuse_limits(prepared, priorities)
+        self._levels, self._tolerance = len(priorities), prepared.tolerance
+        self._sweeps = Sweeps(self._crew, self._levels, self._tolerance)
+        self._equations = self._levels - 1 if options.approach == "first-order" else 0
+        self._radius = options.radius
+        self._shared = self._trial = prepared.start.point[:, 0]
+
+    def run(self) -> Generator[Iteration, None, Ending]:
+        plan, length, idle = self._plan(self._levels, self._equations), 0.0, 0
+        standing = self._settle(accepted=True)
+        while True:
+            solved = self._complete(plan) and all(map(self._minimal, plan))
+            yield self._iteration(plan, *standing, length, final=solved)
+            if standing[1]:
+                return Ending.RUNAWAY
+            if solved or idle >= MOST_IDLE:
+                return self._ending(plan)
+            before = _error(plan)
+            while (outcome := self._attempt(plan)) is None:
+                self._settle(accepted=False)
+                if self._radius < LEAST_RADIUS:
+                    return self._ending(plan)
+                plan = self._plan(self._levels, self._equations)
+            standing, length = self._settle(accepted=True), max(level.length for level in plan)
+            plan = outcome[0]
+            idle = idle + 1 if outcome[1] and _error(plan) > 0.5 * before else 0
+
+    def snapshot(self) -> None:
+        return None
+
+    def _plan(self, depth: int, equations: int) -> list[Level]:
+        """Sweep down, while each level reaches its model's minimum and leaves a valley there."""
+        plan = []
+        for level in itertools.islice(self._sweeps.sweep(self._radius, equations), depth):
+            plan.append(level)
+            if not (level.valley and (level.reached or self._minimal(level))):
+                break
+        return plan
+
+    def _attempt(self, plan: Sequence[Level]) -> tuple[list[Level], bool] | None:
+        """Try the step and fit the radius. If it is accepted: the next plan, and whether the step
+        promised less than the noise."""
+        length = max(level.length for level in plan)
+        try:
+            self._move(plan)
+            self._return_to_the_valley(len(plan) - 1)
+            trial = list(itertools.islice(self._sweeps.sweep(self._radius, 0), len(plan)))
+            actual, predicted, noise = reductions(plan, trial, self._options.merit == "P2")
+            ratio = (actual + noise) / (predicted + noise)
+            if ratio < POOR:
+                self._radius = POOR * min(length, self._radius)
+            elif ratio > GOOD:
+                self._radius = max(self._radius, 2 * length)
+            if ratio < ACCEPTED:
+                return None
+            self._radius = max(self._radius, LEAST_RADIUS)
+            return self._plan(self._levels, self._equations), predicted <= noise
+        except NoAnswer:
+            self._radius = POOR * min(length, self._radius)
+            return None
+
+    def _return_to_the_valley(self, depth: int) -> None:
+        """A step along a curved valley leaves it, and beside it no Hessian has a null space."""
+        for _ in range(MOST_CORRECTIONS * depth):
+            plan = self._plan(depth, equations=depth)
+            self._move(plan)
+            if _error(plan) <= self._tolerance and (len(plan) == depth or not plan[-1].valley):
+                return
+
+    def _move(self, plan: Sequence[Level]) -> None:
+        shared = self._trial = self._trial + plan[-1].step
+        self._crew.ask(lambda seat: m.MoveTrialPoint(shared[seat.shared]), Done)
+
+    def _settle(self, accepted: bool) -> tuple[float, bool]:
+        """The sum of all the objectives at the iterate, and whether it has run away."""
+        self._shared = self._trial = self._trial if accepted else self._shared
+        replies = self._crew.tell(m.SettleTrialPoint(accepted), m.TrialPointSettled)
+        pairs = zip(self._crew.seats, replies, strict=True)
+        objective = sum(check(seat, np.array(reply.objective), ()) for seat, reply in pairs)
+        return float(objective), any(reply.runaway for reply in replies)
+
+    def _minimal(self, level: Level) -> bool:
+        """The conditions of section 3.1: no slope along the valley above, and no way to curve down."""
+        return level.error <= self._tolerance and level.convex
+
+    def _complete(self, plan: Sequence[Level]) -> bool:
+        return len(plan) == self._levels or not plan[-1].valley
+
+    def _ending(self, plan: Sequence[Level]) -> Ending:
+        error, tolerance = _error(plan), self._tolerance
+        uncertainty = max(level.uncertainty for level in plan)
+        excused = max(ACCEPTABLE * tolerance, min(MOST_UNCERTAIN * uncertainty, MOST_EXCUSED))
+        convex = all(level.convex for level in plan)
+        if not (self._complete(plan) and convex and max(error, uncertainty) <= excused):
+            return Ending.STALLED
+        if uncertainty > MOST_UNCERTAIN * tolerance:
+            return Ending.NOISY
+        return Ending.OPTIMAL if error <= tolerance else Ending.ACCEPTABLE
+
+    def _iteration(
+        self, plan: Sequence[Level], objective: float, runaway: bool, length: float, final: bool
+    ) -> Iteration:
+        scale, nothing = self._prepared.objective_scale, np.zeros((0, 1))
+        errors = Errors(
+            stationarity=_error(plan),
+            uncertainty=max(level.uncertainty for level in plan),
+            noise=scale * sum(level.noise for level in plan),
+        )
+        variables: Floats = self._shared[:, None]
+        merit = Merit(scale * objective)
+        return Iteration(variables, nothing, nothing, merit, errors, 0.0, length, final=final)
+
+
+def reductions(
+    plan: Sequence[Level], trial: Sequence[Level], lagrangian: bool
+) -> tuple[float, float, float]:
+    """The merit function's actual and predicted reduction, and its noise.
+
+    P₁ = f₂ + ρ·f₁, and P₂ adds λᵀ∇f₁. With more levels, the merit of all those above takes the
+    place of f₁. Each ρ is just large enough to keep half of what the levels above predict.
+    """
+    actual = predicted = noise = 0.0
+    for here, there in zip(plan, trial, strict=True):
+        if actual < -MOST_LOSS - noise:
+            return -np.inf, predicted, noise
+        before, after = (level.value + lagrangian * level.correction for level in (here, there))
+        promise = (before - here.predicted) / here.unit
+        penalty = max(1.0, -2 * promise / predicted) if predicted > 0 else 1.0
+        actual = (before - after) / here.unit + penalty * actual
+        predicted = max(promise + penalty * predicted, 0.0)
+        noise = (here.noise + there.noise) / here.unit + penalty * noise
+    return actual, predicted, noise
+
+
+def _error(plan: Sequence[Level]) -> float:
+    return max(level.error for level in plan)
+
+
+def _refuse_limits(prepared: Preparation, priorities: Sequence[int]) -> None:
+    """Workers part their objectives into levels as they answer."""
+    bounded = prepared.free & (np.isfinite(prepared.lower) | np.isfinite(prepared.upper))
+    found = {
+        "the couplings {}": list(prepared.merged.producers),
+        "the links {}": list(prepared.merged.links),
+        "bounds on {}": [
+            q.name for q in prepared.shared if bounded[prepared.entries.of([q])].any()
+        ],
+    }
+    reasons = [f"it has {kind.format(listed(names))}" for kind, names in found.items() if names]
+    if not reasons:
+        replies = prepared.crew.tell(m.RankObjectives(tuple(priorities)), m.LevelsReady)
+        reasons = [reply.refusal for reply in replies if reply.refusal]
+    if reasons:
+        raise ProblemError(
+            f'the method "multilevel" takes only unconstrained objectives, and {reasons[0]}: '
+            'state each limit as an objective of a higher priority, or use weights and "schur"'
+        )

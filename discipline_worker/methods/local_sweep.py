@@ -1,0 +1,101 @@
+"""One discipline's side of a sweep down the levels of `multilevel`.
+
+Each level takes the local directions in which it is curved, and leaves the flat ones to the levels
+below. It also fixes how those that it takes follow a move of the shared variables, so that they
+stay at its minimum. That is a Schur complement, level by level: the master sees only shared moves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.discipline_worker.methods.ranked_objectives import Expansion
+from coopt.numerics.measures import largest
+from coopt.numerics.sparse import Floats
+from coopt.numerics.spectrum import Resolution, Spectrum, Substep
+
+
+@dataclass(frozen=True, eq=False)
+class _Passed:
+    """A level that the sweep has passed."""
+
+    hessian: Floats
+    spectrum: Spectrum
+    lift: Floats
+
+
+class LocalSweep:
+    """Its methods are called in their order here, for each level in turn."""
+
+    def __init__(self, at: Expansion, local: int) -> None:
+        self._at, self._local = at, local
+        identity = np.eye(len(at.point))
+        self._free = identity[:, :local]  # the local directions that no level has taken
+        self._lift = identity[:, local:]  # the whole move for each move of a shared variable
+        self._passed: list[_Passed] = []
+        self.step = np.zeros(len(at.point))
+
+    def open(self) -> Floats:
+        """The next level's gradient, by the shared variables."""
+        level = len(self._passed)
+        self._gradient = self._unbalanced = self._at.gradients[level].value
+        self._hessian = self._at.hessians[level].value
+        self._multipliers: dict[int, Floats] = {}
+        return self._lift.T @ self._gradient
+
+    def balance(self, shared: Floats) -> Floats:
+        """λ in ∇f + ∇²f_above·λ = 0, for the levels above in turn, from the nearest up."""
+        level = len(self._passed) - 1 - len(self._multipliers)
+        above = self._passed[level]
+        multiplier = above.lift @ shared - above.spectrum.solve(self._unbalanced)
+        self._multipliers[level] = multiplier
+        self._unbalanced = self._unbalanced + above.hessian @ multiplier
+        return self._passed[max(level - 1, 0)].lift.T @ self._unbalanced
+
+    def measure(self) -> tuple[Floats, Floats]:
+        """Turn to the Hessian of the Lagrangian, f + Σ λᵀ∇f_above. Returns as `LevelMeasured`."""
+        at, level = self._at, len(self._passed)
+        slope_error, curvature_error = at.gradients[level].error, at.hessians[level].error
+        size, estimate = max(largest(self._gradient), largest(self._hessian)), 0.0
+        noise = at.noises[level]
+        for above, multiplier in self._multipliers.items():
+            bend = at.bend(above, multiplier)
+            self._hessian = self._hessian + bend.value
+            estimate += multiplier @ at.gradients[above].value
+            noise += largest(multiplier) * at.gradients[above].error
+            slope_error += largest(multiplier) * at.hessians[above].error
+            curvature_error += bend.error
+        slope = self._free.T @ self._gradient
+        sums = np.array([at.values[level], estimate, slope @ slope, noise])
+        return sums, np.array([size, slope_error, curvature_error])
+
+    def eliminate(
+        self, radius: float, as_equation: bool, resolution: Resolution
+    ) -> tuple[Spectrum, Substep]:
+        """Take the substep in the free local directions, and have them follow the shared ones."""
+        hessian = self._hessian
+        spectrum = Spectrum(hessian, self._gradient + hessian @ self.step, self._free, resolution)
+        substep = spectrum.substep(radius, as_equation)
+        self.step = self.step + substep.step
+        # A flat direction follows too, stiffened, lest it hide a saddle such as that of x·y.
+        stiffness = np.where(spectrum.rising, spectrum.curvatures, 2 * spectrum.blur)
+        directions = spectrum.directions
+        following = -(directions.T @ hessian @ self._lift) / stiffness[:, None]
+        self._lift = self._lift + directions[:, ~spectrum.falling] @ following[~spectrum.falling]
+        self._free = directions[:, spectrum.flat]
+        self._passed.append(_Passed(hessian, spectrum, self._lift))
+        return spectrum, substep
+
+    def reduced(self) -> tuple[Floats, Floats, Floats, float]:
+        """The level's model by the shared variables: Hessian, metric, gradient, change so far."""
+        lift, curved, local = self._lift, self._hessian @ self.step, self._lift[: self._local]
+        change = float((self._gradient + curved / 2) @ self.step)
+        return (
+            lift.T @ self._hessian @ lift,
+            local.T @ local,
+            lift.T @ (self._gradient + curved),
+            change,
+        )
+
+    def descend(self, shared: Floats) -> None:
+        self.step = self.step + self._lift @ shared

@@ -1,0 +1,133 @@
+"""The worker's half of `multilevel`: keeps its disciplines' points, and sums their sweeps."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.methods.local_sweep import LocalSweep
+from coopt.discipline_worker.methods.ranked_objectives import Expansion, by_priority
+from coopt.discipline_worker.scaled_model import ScaledModel
+from coopt.numerics.block import Standing
+from coopt.numerics.contribution import summed
+from coopt.numerics.measures import RUNAWAY, largest
+from coopt.numerics.messages import Done
+from coopt.numerics.model import Undefined
+from coopt.numerics.part import Part
+from coopt.numerics.sparse import Floats
+from coopt.numerics.spectrum import Resolution
+from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
+from coopt.protocol.methods import multilevel as m
+
+# Hessians are differences of gradients, so these are made as good as they can be from the start.
+MOST_SHARPENINGS = 3
+# Derivatives beyond this have no room to be squared.
+LARGEST_DERIVATIVE = 1e100
+
+
+class MultilevelHalf(WorkerHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links)
+        self._models = [part.model for part in parts if isinstance(part.model, ScaledModel)]
+        self._places = [part.shared[:, 0] for part in parts]
+        self.handlers |= {
+            m.RankObjectives: self._rank,
+            m.OpenLevel: self._open,
+            m.BalanceLevel: lambda r: self._pull(lambda sweep, at: sweep.balance(r.multiplier[at])),
+            m.MeasureLevel: self._measure,
+            m.EliminateLevel: self._eliminate,
+            m.DescendLevel: self._descend,
+            m.MoveTrialPoint: self._move,
+            m.SettleTrialPoint: self._settle,
+        }
+
+    def _rank(self, request: m.RankObjectives) -> m.LevelsReady:
+        self._levels, self._trials = [], []
+        for part, model in zip(self.parts, self._models, strict=True):
+            name, start = model.form.discipline.name, part.start.point
+            if part.kkt.rows:
+                return m.LevelsReady(f"{name} has constraints")
+            if np.isfinite([part.region.lower, part.region.upper]).any():
+                return m.LevelsReady(f"{name} has bounds on its local variables")
+            for _ in range(MOST_SHARPENINGS):
+                if not model.sharpen(start, confirming=False):
+                    break
+            self._levels.append(by_priority(model, start, request.priorities))
+            self._trials.append(Expansion(self._levels[-1], start[:, 0]))
+        return m.LevelsReady("")
+
+    def _open(self, request: m.OpenLevel) -> m.LevelPull:
+        if not request.level:
+            pairs = zip(self._trials, self.parts, strict=True)
+            self._sweeps = [LocalSweep(trial, part.kkt.variables) for trial, part in pairs]
+        return self._pull(lambda sweep, at: sweep.open())
+
+    def _pull(self, of: Callable[[LocalSweep, Any], Floats]) -> m.LevelPull:
+        try:
+            pulls = [of(*pair) for pair in zip(self._sweeps, self._places, strict=True)]
+            return m.LevelPull("", _moderate(summed(self._places, pulls, self.shared)))
+        except Undefined as failure:
+            return m.LevelPull(str(failure), NOTHING)
+
+    def _measure(self, request: m.MeasureLevel) -> m.LevelMeasured:
+        try:
+            sums, sizes = zip(*(sweep.measure() for sweep in self._sweeps), strict=True)
+            return m.LevelMeasured("", _moderate(np.sum(sums, 0)), _moderate(np.max(sizes, 0)))
+        except Undefined as failure:
+            return m.LevelMeasured(str(failure), NOTHING, NOTHING)
+
+    def _eliminate(self, request: m.EliminateLevel) -> m.LevelEliminated:
+        resolution = Resolution(request.least_curvature, request.least_slope, request.residual)
+        spectra, substeps = zip(
+            *(s.eliminate(request.radius, request.as_equation, resolution) for s in self._sweeps),
+            strict=True,
+        )
+        schurs, metrics, gradients, changes = zip(*(s.reduced() for s in self._sweeps), strict=True)
+        shared = self.shared
+        entries = [at[:, None] * shared + at for at in self._places]
+        return m.LevelEliminated(
+            schur=summed(entries, schurs, shared * shared).reshape(shared, shared),
+            metric=summed(entries, metrics, shared * shared).reshape(shared, shared),
+            gradient=summed(self._places, gradients, shared),
+            change=sum(changes),
+            length=max(float(np.linalg.norm(substep.step)) for substep in substeps),
+            reached=all(substep.reached for substep in substeps),
+            convex=not any(spectrum.falling.any() for spectrum in spectra),
+            valley=any(spectrum.flat.any() for spectrum in spectra),
+        )
+
+    def _descend(self, request: m.DescendLevel) -> Done:
+        for sweep, at in zip(self._sweeps, self._places, strict=True):
+            sweep.descend(request.step[at])
+        return Done()
+
+    def _move(self, request: m.MoveTrialPoint) -> Done:
+        for k, part in enumerate(self.parts):
+            point = self._trials[k].point + self._sweeps[k].step
+            point[part.kkt.variables :] = request.shared[self._places[k]]
+            if not np.array_equal(point, self._trials[k].point):
+                self._trials[k] = Expansion(self._levels[k], point)
+        return Done()
+
+    def _settle(self, request: m.SettleTrialPoint) -> m.TrialPointSettled:
+        if request.accepted:
+            self._iterates = list(self._trials)
+            for part, model, at in zip(self.parts, self._models, self._iterates, strict=True):
+                point = at.point[:, None]
+                with contextlib.suppress(Undefined):
+                    model.slopes(point)  # the result's sensitivities
+                part.hold(Standing(point, at.values.sum() * model.factors, np.ones((1, 1))))
+        self._trials = list(self._iterates)
+        return m.TrialPointSettled(
+            objective=float(sum(at.values.sum() for at in self._iterates)),
+            runaway=any(largest(at.point) > RUNAWAY for at in self._iterates),
+        )
+
+
+def _moderate(values: Floats) -> Floats:
+    if not largest(values) < LARGEST_DERIVATIVE:
+        raise Undefined(OVERFLOW)
+    return values
