@@ -2,9 +2,11 @@
 
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import coopt
 
@@ -47,6 +49,27 @@ def compile_fortran(source, executable):
 
 def copy_example(name, folder):
     return Path(shutil.copytree(EXAMPLES / name, folder / name))
+
+
+def until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def started(folder, count=1):
+    """The pids that scripts have written to `folder`/pids."""
+    path = folder / "pids"
+    until(lambda: path.exists() and len(path.read_text().split()) >= count)
+    return [int(pid) for pid in path.read_text().split()]
 
 
 def _filled(size, value):

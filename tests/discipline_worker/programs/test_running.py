@@ -5,12 +5,11 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from support.programs import compile_fortran, function, load, write
+from support.programs import compile_fortran, function, is_gone, load, started, until, write
 
 from coopt import EvaluationError, ProblemError
 
@@ -29,27 +28,6 @@ def script(folder, body, program="", output="", files=None):
 
 def kept(folder):
     return sorted(path.name for path in (folder / "runs").iterdir())
-
-
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
-def started(folder, count=1):
-    """The pids that the scripts below have written."""
-    path = folder / "pids"
-    until(lambda: path.exists() and len(path.read_text().split()) >= count)
-    return [int(pid) for pid in path.read_text().split()]
 
 
 # A wrapper that cancels its job on SIGTERM, and a child of it that ignores the signal.
@@ -143,10 +121,11 @@ def test_retries_cover_a_flaky_licence(tmp_path):
 def test_threads_run_a_templated_script_side_by_side(tmp_path):
     toml = 'local.x = {}\nprogram = { command = "./go", templates = { go = "go.in" } }\n[outputs.y]'
     program = function(tmp_path, toml, {"go.in": "#!/bin/sh\necho {{x}} > mine\ncat mine"})
+    others = set(psutil.Process().children())
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda x: program({"x": x})["y"], range(64)))
     assert answers == list(range(64))
-    assert not psutil.Process().children()
+    assert set(psutil.Process().children()) <= others
 
 
 def test_a_timeout_gives_a_wrapper_time_and_then_kills_its_children(tmp_path):
