@@ -56,18 +56,18 @@ def share_out(disciplines: Sequence["Discipline"], count: int) -> list[list["Dis
 
 def models_of(share: list["Discipline"], remake: Callable[[], "Problem"] | None) -> Models:
     """One pickle for all, so that the functions and data that they share stay shared."""
-    import cloudpickle
+    from coopt.pickling import dumps
 
     names = tuple(discipline.name for discipline in share)
     fallback = pickle.dumps(remake) if remake else None
     try:
-        return Models(names, cloudpickle.dumps(share), fallback)
+        return Models(names, dumps(share), fallback)
     except Exception:
         if fallback:
             return Models(names, None, fallback)
         for suspect in share:
             try:
-                cloudpickle.dumps(suspect)
+                dumps(suspect)
             except Exception as error:
                 raise ProblemError(
                     f"{suspect.name} cannot be sent to a worker ({error}): {_ADVICE}"

@@ -1,14 +1,26 @@
 """The team whose one worker is in this process."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar, cast
 
+from coopt.discipline_worker.responder import full_account
 from coopt.discipline_worker.steward import Steward
 from coopt.protocol.control import Goodbye
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.identity import Identity
 
 Reply = TypeVar("Reply")
+
+
+@contextmanager
+def full_messages() -> Iterator[None]:
+    """Give an error the message that it would have had from a launched worker."""
+    try:
+        yield
+    except (DisciplineError, ProblemError) as error:
+        error.args, error.__notes__ = (full_account(error),), []
+        raise
 
 
 class LocalTeam:
@@ -22,7 +34,8 @@ class LocalTeam:
         return 1
 
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
-        return [cast(Reply, self._steward.answer(request)) for request in requests]
+        with full_messages():
+            return [cast(Reply, self._steward.answer(request)) for request in requests]
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         try:

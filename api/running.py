@@ -121,9 +121,10 @@ def _in_this_process(
     staffing: Staffing, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
 ) -> ManagedTeam:
     from coopt.discipline_worker.steward import Steward
-    from coopt.local_team import LocalTeam
+    from coopt.local_team import LocalTeam, full_messages
 
-    steward = Steward(staffing.disciplines, run_dir, apart=False, start=local)
+    with full_messages():
+        steward = Steward(staffing.disciplines, run_dir, apart=False, start=local)
     cleanup.callback(steward.close)
     return LocalTeam(steward)
 

@@ -64,9 +64,7 @@ def _find(target: str, modules: dict[Path, ModuleType]) -> object:
     if not path.is_file():
         raise ProblemError(f"there is no file {path}")
     if path.suffix.lower() == ".toml":
-        from coopt import load
-
-        return load(path)
+        return _discipline_file(path)
     if path.resolve() not in modules:
         modules[path.resolve()] = _run_file(path)
     names = vars(modules[path.resolve()])
@@ -92,17 +90,36 @@ def _built_in(target: str) -> object:
     return getattr(importlib.import_module(module), function)
 
 
-def _run_file(path: Path) -> ModuleType:
-    """As a script, it can import its neighbours, and workers get its functions by value."""
-    import cloudpickle
+def _discipline_file(path: Path) -> object:
+    """A function whose keyword arguments are the file's parameters."""
+    from coopt import load
 
+    discipline = load(path)
+    names = {name.replace("-", "_"): name for name in discipline.parameters}
+
+    def build(**values: Any) -> Discipline:
+        discipline.parameters |= {names[key]: value for key, value in values.items()}
+        return discipline
+
+    parameters = []
+    for key, name in names.items():
+        default = discipline.parameters[name]
+        with suppress(ValueError):  # not a name that Python allows
+            kind = float if isinstance(default, float) else inspect.Parameter.empty
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            parameters.append(inspect.Parameter(key, keyword, default=default, annotation=kind))
+    build.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return build
+
+
+def _run_file(path: Path) -> ModuleType:
+    """As a script can, it can import its neighbours."""
     name, path = f"coopt_target_{next(_module_numbers)}", path.resolve()
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
     with _blaming(str(path)):
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    cloudpickle.register_pickle_by_value(module)
     return module
 
 

@@ -27,7 +27,7 @@ z = { size = 2, start = [5, 2], lower = [-10, 0], upper = 10 }
 """
 PROGRAM = """
 [program]
-command = ["awk", "-v", "starts={{here}}/NAME.starts", "-f", "{{here}}/NAME.awk", "deck"]
+command = ["awk", "-f", "{{here}}/NAME.awk", "deck"]
 templates = { deck = "NAME.template" }
 
 [outputs.cost]
@@ -40,7 +40,7 @@ lower = 0
 after = "MARGIN"
 """
 AWK = """{
-    print >> starts; close(starts); system("sleep 0.02")
+    starts = "STARTS"; print >> starts; close(starts); system("sleep 0.02")
     FORMULAS
     printf "STATE %.15e\\nCOST %.15e\\nMARGIN %.15e\\n", y, cost, margin
 }"""
@@ -69,7 +69,8 @@ class Study:
             toml = f'name = "{name}"\n{SHARED}{variables}{PROGRAM.replace("NAME", name)}'
             (folder / f"{name}.toml").write_text(toml)
             (folder / f"{name}.template").write_text(template)
-            (folder / f"{name}.awk").write_text(AWK.replace("FORMULAS", formulas))
+            script = AWK.replace("STARTS", str(folder / f"{name}.starts"))
+            (folder / f"{name}.awk").write_text(script.replace("FORMULAS", formulas))
             (folder / f"{name}.starts").touch()
         with socket.create_server(("127.0.0.1", 0)) as server:
             address = f"127.0.0.1:{server.getsockname()[1]}"

@@ -83,4 +83,5 @@ def full_account(error: BaseException) -> str:
     if not isinstance(error, ProblemError | DisciplineError):
         return "".join(traceback.format_exception(error)).rstrip()
     cause = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
-    return "\n".join([str(error), *getattr(error, "__notes__", ()), cause]).rstrip()
+    details = [*getattr(error, "__notes__", ()), cause.rstrip()]
+    return "\n".join([str(error), *(detail for detail in details if detail not in str(error))])

@@ -73,6 +73,12 @@ def test_a_wrong_target_is_refused_with_its_cause(target, settings, cause):
         load_problem([target], settings)
 
 
+def test_a_discipline_file_takes_its_parameters_as_settings():
+    file = Path(__file__).parents[1] / "samples/discipline-file-1/structures.toml"
+    (discipline,) = load_problem([str(file)], {"material": "7075"}).disciplines
+    assert discipline.parameters == {"material": "7075"}
+
+
 def test_a_windows_drive_is_part_of_the_file():
     assert split(r"C:\a.py:name") == (r"C:\a.py", "name")
     assert split(r"C:\a.py") == (r"C:\a.py", None)

@@ -8,6 +8,7 @@ import stat
 import sys
 import tempfile
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -101,12 +102,20 @@ def test_a_discipline_that_cannot_be_pickled_is_named():
         solve(problem, workers=1)
 
 
-def test_a_build_that_fails_shows_the_users_traceback():
+def test_a_module_that_workers_cannot_import_reaches_them(shell, monkeypatch):
+    module = types.ModuleType("made_in_memory")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    exec("class Model:\n    def __call__(self, v): return {'f': (v['y'] - 2) ** 2}", vars(module))
+    assert solve(Problem([bowl("a", module.Model())])).local["a"]["y"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_build_that_fails_shows_the_users_traceback(workers):
     def build():
         raise KeyError("no such material")
 
     with pytest.raises(DisciplineError, match=r"(?s)lazy.*in build.*no such material"):
-        solve(Problem([Discipline.deferred("lazy", build)]))
+        solve(Problem([Discipline.deferred("lazy", build)]), workers=workers)
 
 
 def test_an_exception_names_its_discipline_keeps_the_design_and_ends_every_child(shell):
