@@ -36,7 +36,7 @@ ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 LEAST_RADIUS = 1e-14
 # Newton steps back into a curved valley, for each level above the one that left it.
 MOST_CORRECTIONS = 10
-# The most that a step may lose in the upper levels, whatever it gains below: more is another valley.
+# The most that a step may lose above, whatever it gains below: more means another valley.
 MOST_LOSS = 1e-4
 # Steps in a row that promise less than the noise, and lower the error little, end the run.
 MOST_IDLE = 5
@@ -142,7 +142,7 @@ class Multilevel:
         return float(objective), any(reply.runaway for reply in replies)
 
     def _minimal(self, level: Level) -> bool:
-        """The conditions of section 3.1: no slope along the valley above, and no way to curve down."""
+        """Section 3.1's conditions: along the valley above, it neither slopes nor curves down."""
         return level.error <= self._tolerance and level.convex
 
     def _complete(self, plan: Sequence[Level]) -> bool:

@@ -57,7 +57,7 @@ class LocalSweep:
         at, level = self._at, len(self._passed)
         slope_error, curvature_error = at.gradients[level].error, at.hessians[level].error
         size, estimate = max(largest(self._gradient), largest(self._hessian)), 0.0
-        noise = at.noises[level]
+        noise = at.noise[level]
         for above, multiplier in self._multipliers.items():
             bend = at.bend(above, multiplier)
             self._hessian = self._hessian + bend.value

@@ -1,13 +1,12 @@
 """The worker's half of `multilevel`: keeps its disciplines' points, and sums their sweeps."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from coopt.discipline_worker.methods.local_sweep import LocalSweep
-from coopt.discipline_worker.methods.ranked_objectives import Expansion, by_priority
+from coopt.discipline_worker.methods.ranked_objectives import Expansion, RankedObjectives
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.block import Standing
 from coopt.numerics.contribution import summed
@@ -20,8 +19,6 @@ from coopt.numerics.spectrum import Resolution
 from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
 from coopt.protocol.methods import multilevel as m
 
-# Hessians are differences of gradients, so these are made as good as they can be from the start.
-MOST_SHARPENINGS = 3
 # Derivatives beyond this have no room to be squared.
 LARGEST_DERIVATIVE = 1e100
 
@@ -45,18 +42,15 @@ class MultilevelHalf(WorkerHalf):
         }
 
     def _rank(self, request: m.RankObjectives) -> m.LevelsReady:
-        self._levels, self._trials = [], []
+        self._objectives, self._trials = [], []
         for part, model in zip(self.parts, self._models, strict=True):
             name, start = model.form.discipline.name, part.start.point
             if part.kkt.rows:
                 return m.LevelsReady(f"{name} has constraints")
             if np.isfinite([part.region.lower, part.region.upper]).any():
                 return m.LevelsReady(f"{name} has bounds on its local variables")
-            for _ in range(MOST_SHARPENINGS):
-                if not model.sharpen(start, confirming=False):
-                    break
-            self._levels.append(by_priority(model, start, request.priorities))
-            self._trials.append(Expansion(self._levels[-1], start[:, 0]))
+            self._objectives.append(RankedObjectives(model, start, request.priorities))
+            self._trials.append(Expansion(self._objectives[-1], start[:, 0]))
         return m.LevelsReady("")
 
     def _open(self, request: m.OpenLevel) -> m.LevelPull:
@@ -109,17 +103,16 @@ class MultilevelHalf(WorkerHalf):
             point = self._trials[k].point + self._sweeps[k].step
             point[part.kkt.variables :] = request.shared[self._places[k]]
             if not np.array_equal(point, self._trials[k].point):
-                self._trials[k] = Expansion(self._levels[k], point)
+                self._trials[k] = Expansion(self._objectives[k], point)
         return Done()
 
     def _settle(self, request: m.SettleTrialPoint) -> m.TrialPointSettled:
         if request.accepted:
             self._iterates = list(self._trials)
-            for part, model, at in zip(self.parts, self._models, self._iterates, strict=True):
-                point = at.point[:, None]
-                with contextlib.suppress(Undefined):
-                    model.slopes(point)  # the result's sensitivities
-                part.hold(Standing(point, at.values.sum() * model.factors, np.ones((1, 1))))
+            for k, at in enumerate(self._iterates):
+                point, values = at.point[:, None], at.values.sum() * self._models[k].factors
+                self._objectives[k].stand_at(point)
+                self.parts[k].hold(Standing(point, values, np.ones((1, 1))))
         self._trials = list(self._iterates)
         return m.TrialPointSettled(
             objective=float(sum(at.values.sum() for at in self._iterates)),

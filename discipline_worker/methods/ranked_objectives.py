@@ -1,19 +1,29 @@
-"""One discipline's objectives, level by level, with dense derivatives up to the third."""
+"""One discipline's objectives, level by level, with dense derivatives up to the third.
 
+The answer is only as good as the null spaces of the Hessians. So where a discipline gives only
+values, they get differences of the fourth order here, and not the evaluator's frugal ones.
+"""
+
+import contextlib
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.box import EPSILON
 from coopt.numerics.measures import largest
+from coopt.numerics.model import Undefined
 from coopt.numerics.sparse import Floats
 
-# The longest step of a central difference, however rough the function that is differenced.
-LONGEST_DIFFERENCE = 0.03
+# The longest step of a difference, however rough the function that is differenced.
+LONGEST_DIFFERENCE = 0.05
+# The five-point rule: its multiples of the step, and their weights in a slope and a curvature.
+STENCIL = (-2.0, -1.0, 1.0, 2.0)
+SLOPE, CURVATURE = np.array([1.0, -8.0, 8.0, -1.0]) / 12, np.array([-1.0, 16.0, 16.0, -1.0]) / 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,46 +34,62 @@ class Rough:
     error: float
 
 
-def by_priority(model: ScaledModel, start: Floats, priorities: Sequence[int]) -> list[ScaledModel]:
+class RankedObjectives:
     """For each level, the `model` with only that level's objectives. It must have no rows."""
-    levels = []
-    for priority in priorities:
-        form = copy.copy(model.form)
-        form.weight = form.weight * [own.priority == priority for own in form.layout.objectives]
-        levels.append(ScaledModel(model.evaluator, [form], model.variables(start), model.scale))
-        levels[-1].apart = model.apart
-    return levels
+
+    def __init__(self, model: ScaledModel, start: Floats, priorities: Sequence[int]) -> None:
+        self.levels = []
+        for priority in priorities:
+            form = copy.copy(model.form)
+            form.weight = form.weight * [o.priority == priority for o in form.layout.objectives]
+            level = ScaledModel(model.evaluator, [form], model.variables(start), model.scale)
+            level.apart = model.apart
+            self.levels.append(level)
+        discipline = model.form.discipline
+        self.differenced = discipline.derivatives == "finite-difference" and not discipline.jacobian
+        self.noise = np.zeros(len(priorities))
+        self._model = model
+        model.sharpen(start, confirming=False)  # measures the noise
+        self.stand_at(start)
+
+    def stand_at(self, point: Floats) -> None:
+        """Leave the Jacobian of an iterate for the result, and learn the noise there."""
+        with contextlib.suppress(Undefined):
+            if self._model.slopes(point).noise is not None:
+                noises = [level.slopes(point).noise for level in self.levels]
+                self.noise = np.array([0.0 if n is None else largest(n) for n in noises])
+                self.differenced = True
+
+    def values(self, point: Floats) -> Floats:
+        return np.array([level.values(point[:, None])[0, 0] for level in self.levels])
 
 
 class Expansion:
-    """The `levels` about one point. Each derivative is taken once, and may raise `Undefined`."""
+    """The objectives about one point. Each derivative is taken once, and may raise `Undefined`."""
 
-    def __init__(self, levels: Sequence[ScaledModel], point: Floats) -> None:
-        self._levels, self.point = levels, point
+    def __init__(self, objectives: RankedObjectives, point: Floats) -> None:
+        self._objectives, self.point, self.noise = objectives, point, objectives.noise
         self._bends: dict[tuple[int, bytes], Rough] = {}
 
     @cached_property
     def values(self) -> Floats:
-        return np.array([level.values(self.point[:, None])[0, 0] for level in self._levels])
+        return self._objectives.values(self.point)
 
     @cached_property
     def gradients(self) -> list[Rough]:
-        gradients, self.noises = [], []
-        for level in self._levels:
-            slopes = level.slopes(self.point[:, None])
-            doubt = 0.0 if slopes.uncertainty is None else largest(slopes.uncertainty.values)
-            gradients.append(Rough(slopes.gradient[:, 0], doubt))
-            self.noises.append(0.0 if slopes.noise is None else largest(slopes.noise))
-        return gradients
+        if self._objectives.differenced:
+            return self._from_values[0]
+        levels, point = self._objectives.levels, self.point[:, None]
+        return [Rough(level.slopes(point).gradient[:, 0], 0.0) for level in levels]
 
     @cached_property
     def hessians(self) -> list[Rough]:
-        """The discipline's own, or else central differences of its gradients."""
         matrices = []
-        for level in self._levels:
+        for level in self._objectives.levels:
             curvature = level.curvature(self.point[:, None], np.ones((1, 1)))
             if curvature is None:
-                return self._differenced_hessians()
+                differenced = self._objectives.differenced
+                return self._from_values[1] if differenced else self._from_gradients()
             pattern = curvature.triangle.pattern
             half = np.zeros(pattern.shape)
             np.add.at(half, (pattern.rows, pattern.columns), curvature.triangle.values[:, 0])
@@ -77,36 +103,62 @@ class Expansion:
         if not (length and size):
             return Rough(np.zeros_like(here.value), 0.0)
         if key not in self._bends:
-            step = _balanced(here.error / size)
-            ahead, behind = (
-                Expansion(self._levels, self.point + side * step / length * direction)
-                for side in (1.0, -1.0)
-            )
+            step = _balanced(here.error / size, 3)
+            ahead, behind = (self._beside(side * step / length * direction) for side in (1, -1))
             change = ahead.hessians[level].value - behind.hessians[level].value
             error = here.error / step + size * step**2
             self._bends[key] = Rough(change * length / (2 * step), length * error)
         return self._bends[key]
 
-    def _differenced_hessians(self) -> list[Rough]:
-        roughness = max(
-            gradient.error / max(abs(value), largest(gradient.value), 1.0)
-            for value, gradient in zip(self.values, self.gradients, strict=True)
-        )
-        step, order = _balanced(roughness), len(self.point)
-        matrices, errors = np.empty((len(self._levels), order, order)), np.zeros(len(self._levels))
+    def _beside(self, move: Floats) -> "Expansion":
+        return Expansion(self._objectives, self.point + move)
+
+    def _from_gradients(self) -> list[Rough]:
+        """Hessians, by central differences."""
+        step, order = _balanced(0.0, 3), len(self.point)
+        matrices = np.empty((len(self.values), order, order))
         for k, move in enumerate(np.diag(step * np.maximum(np.abs(self.point), 1.0))):
-            ahead, behind = (Expansion(self._levels, self.point + m) for m in (move, -move))
-            for level, (high, low) in enumerate(
-                zip(ahead.gradients, behind.gradients, strict=True)
-            ):
-                matrices[level, k] = (high.value - low.value) / (2 * move[k])
-                errors[level] = max(errors[level], (high.error + low.error) / (2 * move[k]))
+            pairs = zip(self._beside(move).gradients, self._beside(-move).gradients, strict=True)
+            matrices[:, k] = [(high.value - low.value) / (2 * move[k]) for high, low in pairs]
+        sizes = (
+            largest(g.value) + largest(m) for g, m in zip(self.gradients, matrices, strict=True)
+        )
         return [
-            Rough((matrix + matrix.T) / 2, error + largest(matrix) * step**2)
-            for matrix, error in zip(matrices, errors, strict=True)
+            Rough((matrix + matrix.T) / 2, size * step**2)
+            for matrix, size in zip(matrices, sizes, strict=True)
         ]
 
+    @cached_property
+    def _from_values(self) -> tuple[list[Rough], list[Rough]]:
+        """Gradients and Hessians, by the five-point rule along each axis and each pair of them."""
+        values, order = self.values, len(self.point)
+        step = _balanced(largest(self.noise / np.maximum(np.abs(values), 1.0)), 6)
+        lengths = step * np.maximum(np.abs(self.point), 1.0)
+        moves, extent = np.diag(lengths), np.abs(values)
 
-def _balanced(roughness: float) -> float:
-    """The step at which a central difference loses as much to truncation as to `roughness`."""
-    return min(float(max(roughness, EPSILON) ** (1 / 3)), LONGEST_DIFFERENCE)
+        def rises(move: Floats) -> Floats:
+            found = np.array([self._beside(k * move).values for k in STENCIL])
+            np.maximum(extent, np.abs(found).max(axis=0), out=extent)
+            return np.asarray(found - values)
+
+        slopes, bends = np.empty((len(values), order)), np.empty((len(values), order, order))
+        for i in range(order):
+            along = rises(moves[i])
+            slopes[:, i], bends[:, i, i] = SLOPE @ along, CURVATURE @ along
+        for i, j in combinations(range(order), 2):
+            both = CURVATURE @ rises(moves[i] + moves[j])
+            bends[:, i, j] = bends[:, j, i] = (both - bends[:, i, i] - bends[:, j, j]) / 2
+        gradients, hessians = [], []
+        noises = np.maximum(self.noise, EPSILON * extent)
+        for gradient, hessian, noise in zip(
+            slopes / lengths, bends / np.outer(lengths, lengths), noises, strict=True
+        ):
+            truncation = largest(hessian) * step**4 / 10
+            gradients.append(Rough(gradient, noise / step + truncation))
+            hessians.append(Rough(hessian, 4 * noise / step**2 + truncation))
+        return gradients, hessians
+
+
+def _balanced(roughness: float, power: int) -> float:
+    """The step at which a difference loses as much to truncation as to relative `roughness`."""
+    return min(float(max(roughness, EPSILON) ** (1 / power)), LONGEST_DIFFERENCE)
