@@ -10,6 +10,9 @@ from coopt.numerics.sparse import Floats, Indices, Mask
 
 # A narrow box says that the model changes over less than the input's size: 300 K, give or take 5.
 WIDTHS = 4
+# An input that may not reach zero is often a divisor or a power's base. Where it has shrunk far
+# below its magnitude, a step is cut to this share of its value, but by no more than this factor.
+SHARE_OF_VALUE, MOST_CUT = 0.05, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,10 @@ class Box:
         typical = np.minimum(np.where(self.magnitude > 0, self.magnitude, 1.0), reach)
         lengths = np.minimum(np.maximum(np.abs(point), typical), WIDTHS * self.width)
         return np.where(lengths > 0, lengths, 1.0)
+
+    def tempered(self, point: Floats, steps: Floats) -> Floats:
+        cut = np.maximum(np.minimum(steps, SHARE_OF_VALUE * np.abs(point)), steps / MOST_CUT)
+        return np.where((self.lower > 0) | (self.upper < 0), cut, steps)
 
     def distance(self, point: Floats, other: Floats) -> float:
         """The largest relative difference of an input."""

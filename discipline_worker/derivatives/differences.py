@@ -11,6 +11,7 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives import lines, signs
 from coopt.discipline_worker.derivatives.colouring import Sparsity
+from coopt.discipline_worker.derivatives.digits import DOUBLE
 from coopt.discipline_worker.derivatives.entries import FULL_PATTERN_PLACES
 from coopt.discipline_worker.derivatives.estimate import MANY_INPUTS, WAKING_LENGTHS, Estimate
 from coopt.discipline_worker.derivatives.saved import restored, saved
@@ -29,6 +30,8 @@ COARSE = 1e-2
 MISLEADING = 0.1
 # A Jacobian is kept over a move of this share of the distance that its own bias amounts to.
 COASTING = 0.5
+# A run that has moved by only a few noisy forward steps this many times in a row is lost in them.
+MOST_HOVERING = 3
 # Columns are taken again with better steps at most this often for one Jacobian.
 RETAKES = 3
 
@@ -38,7 +41,9 @@ class Progress:
     point: Floats | None = None  # of the last Jacobian
     values: Floats | None = None
     central: bool = False  # until the run takes a long step again
-    misled: bool = False  # whether forward differences have proved too biased to return to
+    misled: bool = False  # whether forward differences have proved too poor to return to
+    turns: int = 0  # to central differences
+    hovering: int = 0  # Jacobians in a row that were only a few noisy steps apart
     coasted_to: Floats | None = None  # a later point, at which that Jacobian was kept
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
@@ -63,6 +68,9 @@ class Differences:
             estimate.digits.observe(site.values, progress.values, irregular=False)
             estimate.steps.fade()
             progress.central &= progress.misled or site.is_near(progress.point)
+            progress.hovering = progress.hovering + 1 if self._hovers(site) else 0
+            if progress.hovering >= MOST_HOVERING and not progress.central:
+                self._turn_central()
         if not site.differenced:
             estimate.sweep = None
             estimate.steps.learn(site, site.exact)
@@ -131,6 +139,12 @@ class Differences:
         progress.coasted_to = site.point
         return True
 
+    def _hovers(self, site: Site) -> bool:
+        sweep, last = self._estimate.sweep, self._progress.point
+        if sweep is None or last is None or not (self._estimate.noisy(site) & site.rows).any():
+            return False
+        return bool((np.abs(site.point - last) <= NEAR_ENOUGH * sweep.steps).all())
+
     def _take(self, site: Site, moved: bool) -> None:
         estimate, progress, before = self._estimate, self._progress, self._estimate.sweep
         if before is None:
@@ -155,8 +169,14 @@ class Differences:
         elif not self._estimate.printed and self._step is None:
             first = np.isin(np.arange(len(site.point)), free[: max(2, site.runs.jobs)])
             self._sweep(site, first, self._wanted(site))
-            if not digits.moved.any():
-                lines.walk(site, WAKING_LENGTHS[0], lines.CHECK_FRACTIONS, 1)
+            if digits.moved.any():
+                return
+            lines.walk(site, WAKING_LENGTHS[0], lines.CHECK_FRACTIONS, 1)
+            if digits.moved.any() and not digits.rounded.any() and len(free) > first.sum() + 1:
+                # Either those inputs have no effect, or the rounding is hidden.
+                short = lines.walk(site, DOUBLE**0.5, lines.CHECK_FRACTIONS, 1)
+                if short is not None and not short.changes.any():
+                    self._remeasure(site)
 
     def _settle(self, site: Site, earlier: Sweep | None) -> Sweep:
         """Sweep, and take again each column whose step proves far from what it should be.
@@ -215,6 +235,8 @@ class Differences:
             miss, unexplained = signs.secant_miss(site, estimate, before, move, change)
         else:
             return False
+        if estimate.outgrown(site) and self._remeasure(site):
+            return True
         doubtful = unexplained and not estimate.findings.vetted
         if doubtful and not estimate.agrees(site, ROUGHLY) and self._remeasure(site):
             return True
@@ -229,7 +251,10 @@ class Differences:
         return self._remeasure(site) or (not self._progress.central and self._turn_central())
 
     def _turn_central(self) -> bool:
-        self._progress.central = self._progress.stale = True
+        progress = self._progress
+        progress.central = progress.stale = True
+        progress.turns += 1
+        progress.misled |= progress.turns > 1
         return True
 
     def _remeasure(self, site: Site) -> bool:

@@ -9,7 +9,7 @@ from coopt.discipline_worker.derivatives import lines
 from coopt.discipline_worker.derivatives.digits import DOUBLE, Digits
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.saved import restored, saved
-from coopt.discipline_worker.derivatives.site import NEARBY, Site
+from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.steps import Steps
 from coopt.discipline_worker.derivatives.sweep import Sweep
 from coopt.numerics.sparse import Floats, Mask
@@ -17,11 +17,14 @@ from coopt.numerics.sparse import Floats, Mask
 # Relative lengths of the lines that check a Jacobian, measure noise, and wake a flat output.
 CHECK_LENGTH, NOISE_LENGTH, WAKING_LENGTHS = 2e-4, 2e-3, (4e-3, 0.2)
 # A line is at least this many times the square root of the relative noise: a few forward steps.
-LINE_STEPS = 8
+# Beyond this relative length, curvature would pass for noise.
+LINE_STEPS, LONGEST_LINE = 6, 0.03
 # From this many inputs on, measuring the noise costs a tenth of a sweep and may save a whole one.
 MANY_INPUTS = 60
 # A change of noise by less than this factor is not worth a new Jacobian.
 WORTHWHILE = 4
+# Noise may be relative, so it is measured again once an output's size has changed by this factor.
+OUTGROWN = 30
 # Noise this many times that of double precision is a model's own.
 NOISY = 1e3
 
@@ -33,6 +36,7 @@ class Findings:
     noise: Floats
     woken: Mask  # outputs that lay flat once, and had a long step tried on them
     measured_at: Floats | None = None
+    sizes: Floats | None = None  # of the outputs there, until the noise proves not to follow them
     vetted: bool = False  # whether a check or a measurement has backed the noise that we assume
 
 
@@ -85,8 +89,16 @@ class Estimate:
         return Entries.joined(parts)
 
     def noisy(self, site: Site) -> Mask:
-        size = np.abs(site.values) + self.steps.variation
-        return np.asarray(self.digits.rounded | (self.noise(site) > NOISY * DOUBLE * size))
+        beyond_arithmetic = self.noise(site) > NOISY * DOUBLE * self._sizes(site)
+        return np.asarray(self.digits.rounded | beyond_arithmetic)
+
+    def outgrown(self, site: Site) -> bool:
+        """Whether noise was measured where its output was of quite another size."""
+        if (then := self.findings.sizes) is None:
+            return False
+        now, hidden = self._sizes(site), self.findings.noise > NOISY * DOUBLE * then
+        changed = (now > OUTGROWN * then) | (then > OUTGROWN * now)
+        return bool((hidden & changed & ~self.digits.rounded).any())
 
     def flat(self, site: Site) -> Mask:
         """The differenced outputs with no slope that stands clear of the noise."""
@@ -120,7 +132,9 @@ class Estimate:
         findings.woken &= before <= WORTHWHILE * after
         if (drowned := after > NOISY * before).any():  # their slopes so far say nothing
             self.steps.forget(drowned)
-        return bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())
+        changed = bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())
+        findings.sizes = self._sizes(site) if changed else None
+        return changed
 
     def wake(self, site: Site) -> Mask:
         """Try long steps, once, on outputs that lie flat. Those that move may have been rounded."""
@@ -148,6 +162,9 @@ class Estimate:
         self.findings = restored(Findings, state["findings"])
         self.sweep = restored(Sweep, state["sweep"]) if state["sweep"] else None
 
+    def _sizes(self, site: Site) -> Floats:
+        return np.asarray(np.abs(site.values) + self.steps.variation)
+
     def _line_length(self, site: Site, least: float) -> float:
         relative = self.steps.relative_noise(site, self.noise(site))
-        return min(max(least, LINE_STEPS * float(relative.max(initial=0.0)) ** 0.5), NEARBY)
+        return min(max(least, LINE_STEPS * float(relative.max(initial=0.0)) ** 0.5), LONGEST_LINE)

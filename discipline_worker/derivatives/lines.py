@@ -12,7 +12,7 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives.box import irregular
 from coopt.discipline_worker.derivatives.entries import Entries
-from coopt.discipline_worker.derivatives.site import Site
+from coopt.discipline_worker.derivatives.site import NEARBY, Site
 from coopt.numerics.sparse import Floats, Mask
 
 # Fractions of a line. Each list has spares for failed runs. None are equally spaced, which a
@@ -55,7 +55,10 @@ class Line:
 
 def walk(site: Site, length: float, fractions: Sequence[float], runs: int) -> Line | None:
     """`runs` successful runs along a line of this relative length, or None if too many fail."""
-    reach = np.maximum(length * site.lengths * irregular(len(site.point)), runs * site.resolution)
+    reach = length * site.lengths
+    if length <= NEARBY:
+        reach = site.box.tempered(site.point, reach)
+    reach = np.maximum(reach * irregular(len(reach)), runs * site.resolution)
     for side in (1, -1):
         move = site.box.inwards(site.point, side * reach)
         found: list[tuple[float, Floats, Floats]] = []

@@ -63,6 +63,7 @@ class Steps:
             worst = np.where(seen > 0, seen, worst) / self._curvature(site, last, noise)
         steps = (2 * worst) ** (1 / 3) if central else (2 * worst) ** 0.5
         steps = IRREGULAR * 2 ** np.round(np.log2(np.minimum(steps, LONGEST))) * site.lengths
+        steps = site.box.tempered(site.point, steps)
         width = np.where(np.isfinite(site.box.width), site.box.width, 0.0)
         longest = IRREGULAR * LONGEST * np.maximum(site.lengths, width)
         return resolvable(site, np.maximum(steps, np.minimum(steps * self.stretch, longest)))
@@ -105,7 +106,8 @@ class Steps:
 
     def uncertainty(self, site: Site, sweep: Sweep, noise: Floats) -> Entries:
         """Each slope's error from noise, and from the curvature that its formula leaves out."""
-        rows, columns, lengths = sweep.rows, sweep.columns, site.lengths[sweep.columns]
+        rows, columns = sweep.rows, sweep.columns
+        lengths = (site.lengths * self.stretch)[columns]
         second = np.maximum(2 * self.variation[rows] / lengths**2, np.abs(sweep.curvatures))
         left_out = sweep.first_order[columns] + sweep.second_order[columns] / lengths
         errors = noise[rows] * sweep.gain[columns] + (sweep.slopes != 0) * second * left_out

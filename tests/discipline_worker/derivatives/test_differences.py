@@ -110,6 +110,12 @@ def test_a_step_that_changes_nothing_is_lengthened():
     assert probe.jacobian([1, 0]) == pytest.approx(np.array([[2, -4e-9]]), rel=2e-2, abs=0)
 
 
+def test_a_rounded_output_of_an_input_that_has_shrunk_is_not_stepped_past_its_curvature():
+    probe = Probe(lambda x: printed(1 / x), 1, 1)
+    probe.evaluator.confine(column(0.01), column(10), column(6))
+    assert probe.jacobian([0.02]).item() == pytest.approx(-2500, rel=0.06)
+
+
 def test_the_users_step_is_relative_and_is_kept():
     probe = Probe(lambda x: x**2, 1, 1, step=1e-2)
     assert probe.jacobian([50]).item() == pytest.approx(100.5)
@@ -154,6 +160,13 @@ def test_noise_is_found_at_the_first_jacobian_and_its_uncertainty_covers_the_err
 def test_rounding_never_gives_a_zero_gradient(blemish, offset):
     probe = Probe(lambda x: BLEMISHES[blemish](offset + ((x - 1) ** 2).sum(), x), 3, 1)
     assert probe.jacobian([0, 0, 0]) == pytest.approx(np.full((1, 3), -2), rel=0.2)
+
+
+def test_hidden_rounding_is_measured_again_once_the_output_has_grown():
+    probe = Probe(lambda x: BLEMISHES["hidden rounding"](x**2, x), 1, 1)
+    for x in (2.1, 210):
+        assert probe.jacobian([x]).item() == pytest.approx(2 * x, 1e-2)
+    assert 0.01 < probe.evaluator.noise().item() < 1
 
 
 def test_a_step_of_the_users_that_rounding_swallows_leaves_a_huge_uncertainty():

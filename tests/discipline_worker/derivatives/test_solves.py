@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from support.blemishes import BLEMISHES, blemished
 
 from coopt import Constraint, Discipline, EvaluationError, Objective, Problem, Variable, solve
 from coopt.problems.sellar import sellar
 from coopt.problems.speed_reducer import speed_reducer
-from support.blemishes import BLEMISHES, blemished
 
 
 def alone(objective, start, lower=None, upper=None, **constraints):
