@@ -19,9 +19,9 @@ log = logging.getLogger("coopt")
 MOST_LANES = 32
 # Small disciplines fit in cache anyway, so their batches grow to this many inputs and outputs.
 BATCH_ENTRIES = 32_768
-# Loading numba and its kernels takes half a second. Batching repays that in a typical run once
-# the lanes' functions have this many instructions in all, or once this many lanes each cost Python calls.
-PAYING_INSTRUCTIONS = 15_000
+# Loading numba and its kernels takes most of a second. Batching repays that in a typical run
+# once all lanes' functions have this many instructions, or this many lanes each cost Python calls.
+PAYING_INSTRUCTIONS = 25_000
 PAYING_LANES = 48
 # A function that needs this many traces is worth a line in the log.
 MANY_TRACES = 4

@@ -85,12 +85,12 @@ def _traced(
     with_roles = [found.pop(name)[0] for name in layout.model_outputs.shapes]
     if isinstance(plain, dict):
         for name in found.keys() & plain.keys():
-            if plain[name].size == found[name][0].numel() and not _is_matrix(plain[name].shape):
+            if plain[name].size == found[name][0].numel() and not _is_column(plain[name].shape):
                 found[name] = found[name][0], plain[name].shape
     return Expressions(inputs, parameters, casadi.vertcat(SX(0, 1), *with_roles), found)
 
 
-def _is_matrix(shape: Shape) -> bool:
+def _is_column(shape: Shape) -> bool:
     """Whether a plain call's output may be a vector that CasADi's own functions made a column."""
     return len(shape) == 2 and shape[1] == 1
 
@@ -178,21 +178,28 @@ def _compare(
 ) -> None:
     slots = layout_of(discipline).model_outputs
     columns = {name: traced.outputs[at] for name, at in slots.slices.items()}
-    columns |= {name: flat for name, (flat, _) in traced.reported.items() if name in plain}
+    # A reported constant, such as the time that the call took, need not repeat.
+    columns |= {
+        name: flat
+        for name, (flat, _) in traced.reported.items()
+        if name in plain and not flat.is_constant()
+    }
     function = casadi.Function("sample", [traced.inputs, traced.parameters], [*columns.values()])
     for name, answer in zip(columns, function.call([point, parameters]), strict=True):
-        ours, theirs = answer.full().ravel(), plain[name].ravel()
-        finite = np.isfinite(theirs)
-        if name not in slots.shapes and not finite.all():
-            continue
-        slack = AGREEMENT * abs(theirs[finite]).max(initial=AGREEMENT)
-        if ours.shape != theirs.shape or not (abs(ours[finite] - theirs[finite]) <= slack).all():
-            if name in slots.shapes or traced.reported[name][0].is_constant() is False:
-                raise ProblemError(
-                    f'{discipline.name}: output "{name}" differs between a call with numbers and '
-                    "a call with CasADi's symbols. A traced function may depend on nothing but "
-                    "its inputs' values: not on their type, on chance or on earlier calls"
-                )
+        if not _agree(answer.full().ravel(), plain[name].ravel()):
+            raise ProblemError(
+                f'{discipline.name}: output "{name}" differs between a call with numbers and a '
+                "call with CasADi's symbols. A traced function may depend on nothing but its "
+                "inputs' values: not on their type, on chance or on earlier calls"
+            )
+
+
+def _agree(traced: Floats, plain: Floats) -> bool:
+    finite = np.isfinite(plain)
+    slack = AGREEMENT * abs(plain[finite]).max(initial=AGREEMENT)
+    return traced.shape == plain.shape and bool(
+        (abs(traced[finite] - plain[finite]) <= slack).all()
+    )
 
 
 def _explained(

@@ -39,9 +39,9 @@ def outline(value: Any, labels: Labels) -> Hashable:
     if _is_float(value):
         return _shape(value)
     if type(value) is dict:
-        return dict, tuple((labels.of(key), outline(v, labels)) for key, v in value.items())
+        return "dict", tuple((labels.of(key), outline(v, labels)) for key, v in value.items())
     if type(value) in (list, tuple):
-        return type(value), tuple(outline(member, labels) for member in value)
+        return type(value).__name__, tuple(outline(member, labels) for member in value)
     return labels.of(value)
 
 

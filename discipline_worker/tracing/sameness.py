@@ -5,7 +5,6 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ class Labels:
     """
 
     def __init__(self) -> None:
-        self._labels: dict[Hashable, int] = {}
+        self._labels: dict[object, int] = {}
         self._seen: dict[int, tuple[object, int]] = {}  # holds the object, so that its id is unique
 
     def of(self, thing: object) -> int:
@@ -36,13 +35,13 @@ class Labels:
                 self._seen[id(thing)] = thing, self._label((type(thing), contents))
         return self._seen[id(thing)][1]
 
-    def _label(self, key: Hashable) -> int:
+    def _label(self, key: object) -> int:
         return self._labels.setdefault(key, len(self._labels))
 
     def _each(self, *things: object) -> tuple[int, ...]:
         return tuple(map(self.of, things))
 
-    def _contents(self, thing: Any) -> Hashable | None:
+    def _contents(self, thing: Any) -> object:
         kind = type(thing)
         if kind is list or (isinstance(thing, tuple) and not hasattr(thing, "__dict__")):
             return self._each(*thing)

@@ -122,7 +122,7 @@ class Entries(_Symbolic, np.ndarray[Any, Any]):
             return sparse_product(other.T, self.T).T
         return np.matmul(self, other)
 
-    def astype(self, dtype: Any, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
+    def astype(self, dtype: Any, *rest: Any, **options: Any) -> Any:
         """Symbols count as floats, except to a check such as CasADi's for whether they are."""
         if np.dtype(dtype).kind == "f" and "casting" not in options:
             return self.copy()

@@ -24,11 +24,11 @@ from coopt.numerics.batched.graph import (
     leaf,
     new_graph,
     replay,
-    tape_of,
 )
 from coopt.numerics.batched.interpreter import Tape
 from coopt.numerics.batched.lanes import helper, kernel, subroutine
 from coopt.numerics.batched.operations import Op
+from coopt.numerics.batched.scheduling import tape_of
 from coopt.numerics.sparse import Indices, Pattern
 
 # Room for nodes and terms, for each instruction. Sparse models take half. It grows as needed.
@@ -79,18 +79,15 @@ def differentiated(
             break
         room *= 4
 
-    def matrix(kind: int, height: int, first_key: int) -> tuple[Pattern, Tape]:
+    def matrix(kind: int, height: int) -> tuple[Pattern, Tape]:
         owners, keys, values = _listed(terms, terms.heads[kind, FIRST_VARIABLE:][:variables])
-        rows, columns = (keys, owners) if kind == ROWS else (owners, keys - first_key)
+        rows, columns = (keys, owners) if kind == ROWS else (owners, keys - FIRST_VARIABLE)
         order = np.lexsort((columns, rows))
         pattern = Pattern((height, variables), rows[order], columns[order])
         return pattern, Tape(tape_of(graph, values[order]))
 
-    return Derivatives(
-        Tape(tape_of(graph, results)),
-        matrix(ROWS, outputs, 0),
-        matrix(PAIRS, variables, FIRST_VARIABLE),
-    )
+    values = Tape(tape_of(graph, results))
+    return Derivatives(values, matrix(ROWS, outputs), matrix(PAIRS, variables))
 
 
 def _listed(terms: _Terms, heads: Indices) -> tuple[Indices, Indices, Indices]:
@@ -275,7 +272,7 @@ def _times(graph: Any, a: int, b: int) -> Any:
         op, guard, inner = fields(graph.nodes, np.int64(graph.nodes[a, 2]) if negative else a)
         if op == IF_ELSE_ZERO:
             a = combined(graph, SUB, ZERO, inner) if negative else inner
-            same = condition == ONE or condition == guard
+            same = condition in (ONE, guard)
             condition = guard if same else combined(graph, IF_ELSE_ZERO, condition, guard)
         a, b = b, a
     product = combined(graph, MUL, a, b)

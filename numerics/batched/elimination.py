@@ -6,6 +6,8 @@ the off-diagonal entry of a 2×2 pivot above the diagonal and a zero below it.
 
 from typing import Any
 
+import numpy as np
+
 from coopt.numerics.batched.lanes import fma, helper, if_less, load, read, spread, store
 
 
@@ -22,14 +24,14 @@ def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
 def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
     """Leave the Schur complement in the border's panel, and count the negative eigenvalues.
 
-    `scaled` is room for L·D of one panel.
+    `scaled` is room for -L·D of one panel.
     """
     negative = spread(0.0)
     for panel in range(len(panels.first) - 2):
         first, base = panels.first[panel], panels.base[panel]
         width = panels.first[panel + 1] - first
         height = panels.row_start[panel + 1] - panels.row_start[panel]
-        column = 0
+        column = np.int64(0)  # for a plain 0, numba would compile the helpers once more
         while column < width:
             if panels.paired[first + column]:
                 negative += _double_pivot(factor, scaled, base, width, height, column)

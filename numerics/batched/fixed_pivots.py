@@ -7,16 +7,16 @@ all run side by side, and a probe tells where that was not good enough.
 import numpy as np
 
 from coopt.numerics.batched.lanes import WIDTH, plain, vectors
-from coopt.numerics.batched.ordering import elimination_order, matching
+from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
+from coopt.numerics.batched.pivots import Pivots, chosen_pivots
 from coopt.numerics.batched.tiles import add_product, factor_tiles, solve_tiles
 from coopt.numerics.sparse import Floats, Indices, Pattern
 
 # Refinement gains about this factor in each round, so two rounds reach full precision.
 POOREST_RESIDUAL = 1e-4
-# Pivots are chosen again when they fail in this share of a batch: after the 1st such batch, the
-# 2nd, the 4th and so on, because a singular matrix fails whatever the pivots.
-FAILING_SHARE = 0.2
+# Pivots are chosen again when they fail in a lane: after the 1st such batch, the 2nd, the 4th and
+# so on, because a singular matrix fails whatever the pivots.
 MOST_NEW_PLANS = 8
 
 
@@ -26,14 +26,14 @@ class _Plan:
         pattern: Pattern,
         variables: int,
         equalities: Indices,
-        partners: Indices,
+        pivots: Pivots,
         border: Indices,
     ) -> None:
         self.pattern = pattern
-        self.partners = partners
+        self.pivots = pivots
         self.border = border
-        order, pivots = elimination_order(pattern, variables, equalities, partners, border)
-        self.panels = panels_of(pattern, order, pivots)
+        order, starts = elimination_order(pattern, variables, equalities, pivots, border)
+        self.panels = panels_of(pattern, order, starts)
         largest_panel = np.diff(self.panels.base)[:-1].max(initial=0)
         self.scratch = vectors(max(3 * len(order), largest_panel))
         self.probe = 1 + np.arange(len(order)) * np.sqrt(2) % 1
@@ -96,29 +96,29 @@ class FixedPivots:
         self._variables = variables
         self._equalities = np.array(equalities, np.int64)
         self._border = np.array(border, np.int64)
-        self._plan = self._planned(self._partners(values))
+        self._plan = self._planned(self._pivots(values))
         self._failures = 0
 
     def factor(self, values: Floats) -> FixedFactors:
         values = plain(values)
         factors = FixedFactors(self._plan, values)
-        if 1 - factors.healthy.mean() < FAILING_SHARE:
+        if factors.healthy.all():
             return factors
         self._failures += 1
         if self._failures.bit_count() > 1 or self._failures.bit_length() > MOST_NEW_PLANS:
             return factors
-        partners = self._partners(values)
-        if np.array_equal(partners, self._plan.partners):
+        pivots = self._pivots(values)
+        if all(map(np.array_equal, pivots, self._plan.pivots)):
             return factors
-        plan = self._planned(partners)
+        plan = self._planned(pivots)
         other = FixedFactors(plan, values)
         if other.healthy.sum() <= factors.healthy.sum():
             return factors
         self._plan = plan
         return other
 
-    def _partners(self, values: Floats) -> Indices:
-        return matching(self._pattern, values, self._variables, self._equalities)
+    def _pivots(self, values: Floats) -> Pivots:
+        return chosen_pivots(self._pattern, values, self._variables, self._equalities)
 
-    def _planned(self, partners: Indices) -> _Plan:
-        return _Plan(self._pattern, self._variables, self._equalities, partners, self._border)
+    def _planned(self, pivots: Pivots) -> _Plan:
+        return _Plan(self._pattern, self._variables, self._equalities, pivots, self._border)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coopt.numerics.batched.lanes import helper, kernel, subroutine
+from coopt.numerics.batched.lanes import helper, subroutine
 from coopt.numerics.batched.operations import Op
 
 ZERO, ONE = np.int64(0), np.int64(1)
@@ -84,7 +84,7 @@ def _constant(graph: Any, value: float) -> Any:
 
 
 @subroutine
-def combined(graph: Any, op: int, a: int, b: int) -> Any:
+def combined(graph: Any, op: int, a: Any, b: Any) -> Any:
     """The node of an operation. Signs move outwards, where they cancel or become subtractions."""
     if op == NEG:
         return _signed(graph, op == NEG, a)
@@ -132,61 +132,3 @@ def replay(graph: Any, tape: Any, slots: Any, given: Any, results: Any) -> None:
             slots[tape[k, 1]] = _constant(graph, graph.numbers[spare, 1])
         else:
             slots[tape[k, 1]] = combined(graph, op, slots[a], slots[b])
-
-
-def tape_of(graph: Graph, results: Any) -> Any:
-    """Instructions for the nodes `results`, depth first, so that slots are soon free again."""
-    nodes = graph.nodes[: graph.size[0]]
-    tape = np.empty((len(nodes) + len(results), 4), np.int32)
-    uses, slot, stack, free = np.zeros((4, len(nodes) + 1), np.int32)
-    return tape[: _emit(nodes, np.array(results, np.int64), uses, slot, stack, free, tape)].copy()
-
-
-@kernel
-def _emit(nodes: Any, results: Any, uses: Any, slot: Any, stack: Any, free: Any, tape: Any) -> int:
-    """Slots count from 1, so that 0 marks a node that is still to come."""
-    for k in range(len(results)):
-        uses[results[k]] += 1
-    for node in range(len(nodes) - 1, -1, -1):
-        if uses[node] and nodes[node, 0] > CONST:
-            uses[nodes[node, 2]] += 1
-            uses[nodes[node, 3]] += 1
-    length = slots = spare = 0
-    for k in range(len(results)):
-        stack[0], depth = results[k], 0 if slot[results[k]] else 1
-        while depth:
-            node = stack[depth - 1]
-            op, a, b = fields(nodes, node)
-            if op > CONST:
-                if not (slot[a] and slot[b]):
-                    stack[depth] = a if not slot[a] and (slot[b] or a > b) else b
-                    depth += 1
-                    continue
-                spare = _released(uses, slot, free, _released(uses, slot, free, spare, a), b)
-                a, b = slot[a], slot[b]
-            if spare:
-                spare -= 1
-                slot[node] = free[spare]
-            else:
-                slots += 1
-                slot[node] = slots
-            tape[length, 0], tape[length, 1], tape[length, 2], tape[length, 3] = (
-                op,
-                slot[node],
-                a,
-                b,
-            )
-            length += 1
-            depth -= 1
-        tape[length, 0], tape[length, 1] = OUTPUT, 0
-        tape[length, 2], tape[length, 3] = slot[results[k]], k
-        length += 1
-        spare = _released(uses, slot, free, spare, results[k])
-    return length
-
-
-@helper
-def _released(uses: Any, slot: Any, free: Any, spare: int, node: int) -> int:
-    uses[node] -= 1
-    free[spare] = slot[node]
-    return spare if uses[node] else spare + 1

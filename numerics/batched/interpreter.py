@@ -51,60 +51,50 @@ def _run(
     tape: Any, constants: Any, slots: Any, first: Any, second: Any, third: Any, results: Any
 ) -> None:
     for lane in range(0, results.shape[1], WIDTH):
-        _run_tile(tape, constants, slots, first, second, third, results, lane)
-
-
-@helper
-def _run_tile(
-    tape: Any,
-    constants: Any,
-    slots: Any,
-    first: Any,
-    second: Any,
-    third: Any,
-    results: Any,
-    lane: int,
-) -> None:
-    for k in range(len(tape)):
-        op, target, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
-        if op == Op.MUL:
-            value = load(slots, a) * load(slots, b)
-        elif op == Op.ADD:
-            value = load(slots, a) + load(slots, b)
-        elif op == Op.SUB:
-            value = load(slots, a) - load(slots, b)
-        elif op == Op.CONST:
-            value = spread(constants[k, 1])
-        elif op == Op.OUTPUT:
-            write(results, b, lane, load(slots, a))
-            continue
-        elif op == Op.INPUT:
-            value = read(first if a == 0 else second if a == 1 else third, b, lane)
-        elif op == Op.NEG:
-            value = spread(-1.0) * load(slots, a)
-        elif op == Op.SQ:
-            value = load(slots, a) * load(slots, a)
-        elif op == Op.TWICE:
-            value = load(slots, a) + load(slots, a)
-        elif op == Op.DIV:
-            value = load(slots, a) / load(slots, b)
-        elif op == Op.INV:
-            value = spread(1.0) / load(slots, a)
-        elif op == Op.SQRT:
-            value = sqrt(load(slots, a))
-        elif op == Op.FABS:
-            value = fabs(load(slots, a))
-        elif op == Op.IF_ELSE_ZERO:
-            value = if_equal(load(slots, a), spread(0.0), spread(0.0), load(slots, b))
-        elif (op == Op.SIN or op == Op.COS) and not any_above(fabs(load(slots, a)), LARGEST_ANGLE):
-            value = sine(load(slots, a), 1.0 if op == Op.COS else 0.0)
-        elif op == Op.EXP and not any_above(fabs(load(slots, a)), LARGEST_EXPONENT):
-            value = exponential(load(slots, a))
-        else:
-            for i in range(min(WIDTH, results.shape[1] - lane)):
-                slots[target * WIDTH + i] = _scalar(op, slots[a * WIDTH + i], slots[b * WIDTH + i])
-            continue
-        store(slots, target, value)
+        for k in range(len(tape)):
+            op, target, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
+            if op == Op.MUL:
+                value = load(slots, a) * load(slots, b)
+            elif op == Op.ADD:
+                value = load(slots, a) + load(slots, b)
+            elif op == Op.SUB:
+                value = load(slots, a) - load(slots, b)
+            elif op == Op.CONST:
+                value = spread(constants[k, 1])
+            elif op == Op.OUTPUT:
+                write(results, b, lane, load(slots, a))
+                continue
+            elif op == Op.INPUT:
+                value = read(first if a == 0 else second if a == 1 else third, b, lane)
+            elif op == Op.NEG:
+                value = spread(-1.0) * load(slots, a)
+            elif op == Op.SQ:
+                value = load(slots, a) * load(slots, a)
+            elif op == Op.TWICE:
+                value = load(slots, a) + load(slots, a)
+            elif op == Op.DIV:
+                value = load(slots, a) / load(slots, b)
+            elif op == Op.INV:
+                value = spread(1.0) / load(slots, a)
+            elif op == Op.SQRT:
+                value = sqrt(load(slots, a))
+            elif op == Op.FABS:
+                value = fabs(load(slots, a))
+            elif op == Op.IF_ELSE_ZERO:
+                value = if_equal(load(slots, a), spread(0.0), spread(0.0), load(slots, b))
+            elif (op == Op.SIN or op == Op.COS) and not any_above(
+                fabs(load(slots, a)), LARGEST_ANGLE
+            ):
+                value = sine(load(slots, a), 1.0 if op == Op.COS else 0.0)
+            elif op == Op.EXP and not any_above(fabs(load(slots, a)), LARGEST_EXPONENT):
+                value = exponential(load(slots, a))
+            else:
+                for i in range(min(WIDTH, results.shape[1] - lane)):
+                    slots[target * WIDTH + i] = _scalar(
+                        op, slots[a * WIDTH + i], slots[b * WIDTH + i]
+                    )
+                continue
+            store(slots, target, value)
 
 
 @helper

@@ -5,7 +5,9 @@ Kernels write `a * b + c` on it. Their own buffers hold one such vector at each 
 """
 
 import operator
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,6 +23,7 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = types.int64
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _PART = {**_OPTIONS, "no_cpython_wrapper": True}
 
@@ -36,6 +39,8 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the code on disk if there is a folder to write to."""
+    # numba sees only whether a kernel's own file has changed, and would keep its old helpers.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -61,7 +66,7 @@ def vectors(count: int) -> Floats:
 
 def plain(array: Floats) -> Floats:
     """The array as the one type for which kernels are compiled."""
-    return np.require(array, np.float64, "CWA")
+    return np.require(array, np.float64, ["C", "W", "A"])
 
 
 def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -2,17 +2,17 @@
 
 from enum import IntEnum
 
-# Named as CasADi names them. Those from TAN on are computed one lane at a time.
-Op = IntEnum(  # type: ignore[misc]
-    "Op",
-    """INPUT OUTPUT CONST ADD SUB MUL DIV NEG SQ TWICE INV SQRT FABS IF_ELSE_ZERO SIN COS EXP
-    TAN LOG POW CONSTPOW ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH LOG1P EXPM1 HYPOT ERF
-    LT LE EQ NE NOT AND OR FLOOR CEIL FMOD SIGN COPYSIGN FMIN FMAX ASSIGN""".split(),  # noqa: SIM905
-    start=0,
-)
 
-BINARY = frozenset(
-    Op[name]
-    for name in """ADD SUB MUL DIV IF_ELSE_ZERO POW CONSTPOW ATAN2 HYPOT LT LE EQ NE AND OR FMOD
-    COPYSIGN FMIN FMAX""".split()  # noqa: SIM905
-)
+class Op(IntEnum):
+    """Named as CasADi names them. Those after CONST have slots as their operands."""
+
+    INPUT, OUTPUT, CONST = range(3)
+    ADD, SUB, MUL, DIV, POW, CONSTPOW, ATAN2, HYPOT, FMOD, COPYSIGN = range(3, 13)
+    FMIN, FMAX, LT, LE, EQ, NE, AND, OR, IF_ELSE_ZERO = range(13, 22)
+    ASSIGN, NEG, SQ, TWICE, INV, SQRT, FABS, SIGN, FLOOR, CEIL, NOT = range(22, 33)
+    EXP, EXPM1, LOG, LOG1P, ERF, SIN, COS, TAN, ASIN, ACOS, ATAN = range(33, 44)
+    SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(44, 50)
+
+
+# The others repeat their one operand.
+BINARY = frozenset(op for op in Op if Op.ADD <= op <= Op.IF_ELSE_ZERO)

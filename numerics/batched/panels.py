@@ -60,7 +60,7 @@ def panels_of(pattern: Pattern, order: Indices, pivot_starts: Indices) -> Panels
 
     def row_address(panel: Indices, row: Indices) -> Indices:
         place = np.searchsorted(keys, panel * size + row) - row_start[panel]
-        return base[panel] + place * width[panel] - first[panel]
+        return np.asarray(base[panel] + place * width[panel] - first[panel])
 
     target = panel_of[rows]
     changes = np.flatnonzero(np.diff(source * len(width) + target, prepend=-1, append=-1))
@@ -94,7 +94,7 @@ def _starts(counts: Indices) -> Indices:
 
 def _counted(counts: Indices) -> Indices:
     """0 up to each count, one run after another."""
-    return np.arange(counts.sum()) - np.repeat(_starts(counts)[:-1], counts)
+    return np.arange(int(counts.sum())) - np.repeat(_starts(counts)[:-1], counts)
 
 
 def _rows_below(

@@ -22,6 +22,10 @@ from coopt.numerics.batched.lanes import (
 )
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
 
+# A pivot that vanishes only to rounding leaves a small relative residual, but a huge solution. So
+# a row's terms count as a residual too: terms of 1e16, for a probe of about 1, as one of 1e-4.
+GROWTH_WEIGHT = 1e-20
+
 
 @kernel
 def factor_tiles(
@@ -68,6 +72,7 @@ def _probe_residual(
     worst = not_finite = spread(0.0)
     for k in range(inside):
         relative = fabs(load(residual, k)) / load(terms, k)
+        relative += load(terms, k) * spread(GROWTH_WEIGHT)
         worst = if_less(worst, relative, relative, worst)
         not_finite += relative - relative
     return worst + not_finite

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from support.tracing import assert_all_close, dense, evaluators, everything, traced
 
+from coopt import Discipline, Objective, Variable
+from coopt.discipline_worker.tracing import tapes
 from coopt.numerics.batched.interpreter import Tape
 from coopt.numerics.batched.operations import BINARY, Op
 
@@ -114,3 +116,45 @@ def test_casadi_evaluates_a_function_with_an_instruction_that_we_lack():
     assert casadi.erf(evaluator.values(x).item()) == pytest.approx(0.3)
     slope = np.sqrt(np.pi) / 2 * np.exp(evaluator.values(x).item() ** 2)
     assert dense(evaluator.jacobian(x)).item() == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_casadi_table_may_be_called(batch):
+    knots = np.linspace(0, 3, 9)
+    table = casadi.interpolant("table", "bspline", [knots], knots**3)
+    (evaluator,) = evaluators([traced(lambda v: {"c": table(v["x"])}, None)], batch)
+    found = everything(evaluator, np.array([[2.0]]), np.ones((1, 1)))
+    assert_all_close(found, map(np.array, ([[8]], [[[12]]], [[[12]]])))
+
+
+@pytest.mark.parametrize(
+    ("derivatives", "batch"), [("casadi", False), ("casadi", True), ("jax", False)]
+)
+@pytest.mark.parametrize(("inputs", "outputs"), [(0, 1), (1, 0), (1, 1)])
+def test_a_constant_function_needs_no_inputs_or_outputs(derivatives, batch, inputs, outputs):
+    discipline = Discipline(
+        "wing",
+        lambda v: {"cost": -2.5},
+        local=[Variable("x")] * inputs,
+        outputs=[Objective("cost")] * outputs,
+        derivatives=derivatives,
+    )
+    (evaluator,) = evaluators([discipline], batch)
+    point = np.ones((inputs, 1))
+    expected = (
+        np.full((outputs, 1), -2.5),
+        np.zeros((1, outputs, inputs)),
+        np.zeros((1, inputs, inputs)),
+    )
+    assert_all_close(everything(evaluator, point, np.ones((outputs, 1))), expected)
+    assert evaluator.report(point) == [{"cost": -2.5}]
+
+
+def test_a_tape_is_read_one_by_one_where_casadi_stores_it_in_another_way(monkeypatch):
+    x = casadi.SX.sym("x", 40)
+    function = casadi.Function("f", [x], [casadi.sin(x) * 0.3 - x[0] / x[::-1]])
+    assert tapes._serialised(function) is not None
+    at_once = tapes._tape(function)
+    monkeypatch.setattr(casadi.Function, "serialize", lambda self: "another format")
+    assert tapes._serialised(function) is None
+    np.testing.assert_array_equal(tapes._tape(function), at_once)

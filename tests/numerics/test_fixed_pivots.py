@@ -1,11 +1,12 @@
 """The fixed-pivot factorisation, against dense numpy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 
 from coopt.numerics.batched.fixed_pivots import FixedPivots
+from coopt.numerics.batched.lanes import kernel
 from coopt.numerics.sparse import Pattern
 
 
@@ -172,3 +173,28 @@ def test_pivots_are_chosen_again_when_the_values_have_drifted():
     drifted = two_variables_and_an_equality([[0, 3]] * 8)
     drifted.matrices[:, 1, 1] = 0
     assert_agrees_with_numpy(drifted, sample.plan().factor(drifted.values))
+
+
+@pytest.mark.parametrize("free", [[0], [1], [0, 1]])
+def test_a_variable_with_no_diagonal_is_not_a_pivot_by_itself(free):
+    batch = two_variables_and_an_equality([[30, 0.1]] * 8)
+    batch.matrices[:, 0, 1] = batch.matrices[:, 1, 0] = len(free) - 1
+    batch.matrices[:, free, free] = 0
+    assert_agrees_with_numpy(batch, batch.plan().factor(batch.values))
+
+
+def test_kernels_compile_where_no_folder_can_hold_their_cache():
+    namespace = {}
+    exec("def twice(x): return 2 * x", namespace)  # numba has no place for a function with no file
+    assert kernel(namespace["twice"])(21) == 42
+
+
+def test_equalities_that_are_dependent_to_rounding_are_unhealthy():
+    batch = random_batch(12, 5, 6, 3, 16, 0.9)
+    first, second = batch.equalities[:2]
+    batch.places[second, :12] = True
+    batch = replace(batch)
+    plan = batch.plan()
+    for matrix in batch.matrices[::2]:
+        matrix[second, :12] = matrix[:12, second] = matrix[first, :12] / 3
+    assert list(plan.factor(batch.values).healthy) == [False, True] * 8
