@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coopt.numerics.barrier import Barrier
+from coopt.numerics.box import DAMPING
 from coopt.numerics.loop import Ending
 from coopt.numerics.measures import Errors, Merit
 from coopt.numerics.messages import Factor
@@ -21,6 +22,8 @@ from coopt.numerics.subproblem import run_alone, steps_alone
 TOLERANCE = 1e-10
 # The products of gaps and multipliers must be this much nearer to μ, which may itself be tiny.
 CENTRALITY = 1e3
+# The errors leave out the barrier's damping, which so stays in them: up to this many μ.
+DAMPED = 100 * DAMPING
 # A step from the last solution either ends in a few iterations or jams against the bounds.
 MOST_RESUMED = 8
 # The relative rounding of a least value.
@@ -33,9 +36,12 @@ SHIFTS = (0.0, 1e-8, 1e-4, 1.0)
 class _FlooredBarrier(Barrier):
     floor: float = 0.0
 
-    def update(self, merit: Merit, errors: Errors, target: float, stuck: bool) -> bool:
+    def update(
+        self, errors: Errors, violation: float, length: float, target: float, stuck: bool
+    ) -> bool:
         before = self.value
-        super().update(merit, errors, min(target, self.floor), stuck)
+        if before > self.floor:
+            super().update(errors, violation, length, min(target, self.floor), stuck)
         self.value = max(self.value, self.floor)
         return self.value != before
 
@@ -52,7 +58,13 @@ class _CentredStop(Stop):
 
     def _off_centre(self, errors: Errors, weight: float) -> Errors:
         off = max(errors.largest_product - self.barrier, self.barrier - errors.smallest_product)
-        return replace(errors, largest_product=weight * max(off, 0.0), smallest_product=0.0)
+        return replace(
+            errors,
+            stationarity=max(errors.stationarity - DAMPED * self.barrier, 0.0),
+            unexplained=max(errors.unexplained - DAMPED * self.barrier, 0.0),
+            largest_product=weight * max(off, 0.0),
+            smallest_product=0.0,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,7 @@ DeMiguel and Murray, "An analysis of collaborative optimization methods", sectio
 problem is convex, the master's value is a lower bound and the best point's an upper one.
 """
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,12 +13,12 @@ from coopt.coordinator.methods.copies import Copies, Run, Unsolved
 from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
 from coopt.coordinator.methods.targets import (
     UNBOUNDED,
+    Attempt,
     Penalty,
     refuse_unless_positive,
     target_space,
 )
 from coopt.coordinator.preparation import Preparation
-from coopt.numerics.loop import Iteration
 from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
 
@@ -47,42 +46,31 @@ class Benders:
         self._enough = (options.gap or 0.0) * prepared.objective_scale
 
     def run(self) -> Run:
-        yield self._copies.design
-        while True:
-            try:
-                outcome = yield from self._close_the_gap()
-            except Unsolved as unsolved:
-                if unsolved.ending != "unbounded" or not self._penalty.rise():
-                    return unsolved.outcome
-                continue
-            if outcome is not None:
-                return outcome
-            if not self._penalty.rise():
-                return self._penalty.disagreement()
+        return self._penalty.escalate(self._close_the_gap)
 
     def snapshot(self) -> None:
         return None
 
-    def _close_the_gap(self) -> Generator[Iteration, None, tuple[str, str] | None]:
+    def _close_the_gap(self) -> Attempt:
         """Section 4.2 for one γ. Returns None if the copies disagree. A larger γ only raises the
         least values, so the cuts stay."""
         copies, tolerance = self._copies, self._prepared.tolerance
         best, radius, gap = self._probe(self._start), FIRST_RADIUS, 1.0  # step 1
         self._penalty.hold(best.point, best.solved)
         while True:
-            point, gap = self._cuts.least(best, gap, radius)  # step 2
+            point, gap = self._cuts.least(best, abs(gap), radius)  # step 2
             size = np.maximum(1.0, np.abs(best.point))
             boxed = largest((point - best.point) / size) >= EDGE * radius
             near = gap <= tolerance * max(1.0, abs(best.value))
             closed = gap <= max(best.noise, 0.0 if boxed else self._enough)
             paid = self._penalty.paid(best.point[self._space.variable, 0], best.solved)
-            if (near or not boxed) and paid > MOST_GAPS_PAID * max(gap, tolerance, best.noise):
+            if (near or not boxed) and paid > MOST_GAPS_PAID * max(abs(gap), tolerance, best.noise):
                 self._start = best.point
                 return None
-            yield copies.judged(suspected=near or closed)
+            bounds = self._bounds(best.value, gap, boxed and not near)
+            yield replace(copies.judged(suspected=near or closed), notes=bounds)
             if closed or copies.design.final:
-                bounds = self._bounds(best.value, gap, boxed and not near)
-                return (yield from copies.conclude("the bounds have met", bounds))
+                return (yield from copies.conclude("the bounds have met", self._note(bounds)))
             if largest(best.point) > RUNNING:
                 return "failed", UNBOUNDED
             try:
@@ -102,13 +90,17 @@ class Benders:
         self._cuts.add(probe)
         return probe
 
-    def _bounds(self, upper: float, gap: float, boxed: bool) -> str:
-        scale = self._prepared.objective_scale
-        lower = -np.inf if boxed else upper - gap
-        bounds = f"; lower bound {lower / scale:.10g}, upper bound {upper / scale:.10g}"
+    def _bounds(self, upper: float, gap: float, boxed: bool) -> dict[str, float]:
+        """In the user's units. While the box binds, the master's value is no lower bound."""
+        bounds = {"upper_bound": upper} | ({} if boxed else {"lower_bound": upper - gap})
+        return {name: value / self._prepared.objective_scale for name, value in bounds.items()}
+
+    def _note(self, bounds: dict[str, float]) -> str:
+        lower, upper = bounds.get("lower_bound", -np.inf), bounds["upper_bound"]
+        note = f"; lower bound {lower:.10g}, upper bound {upper:.10g}"
         if self._cuts.invalid:
-            return (
-                f"{bounds}. A cut passed above the value that it should bound, so the problem is "
-                'not convex and the lower bound does not hold: try "modified-collaborative"'
+            note += (
+                ". A cut passed above the value that it should bound, so the problem is not "
+                'convex and the lower bound does not hold: try "modified-collaborative"'
             )
-        return bounds
+        return note

@@ -7,7 +7,7 @@ solution x(y, c) of (14), one discipline at a time. The least value φ_c(y) has 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Literal
@@ -15,16 +15,19 @@ from typing import Literal
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Run, Trial, Unsolved
-from coopt.coordinator.methods.separable_dual import DualityGap, SeparableDual
+from coopt.coordinator.methods.separable_dual import ProximalPoint, SeparableDual
 from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
 from coopt.coordinator.preparation import Preparation, listed
 from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
 from coopt.protocol.errors import ProblemError
 
-# On the scaled problem: c at first, and its range. A larger c converges faster but convexifies
-# less, so it grows until the dual has a gap, and then falls.
-FIRST_C, LEAST_C, MOST_C, GROWTH, FALL = 1.0, 1e-5, 1e4, 2.0, 0.25
+# On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
+# so it grows while the dual has no gap, and falls when it has.
+FIRST_C, LEAST_C, MOST_C, GROWTH, FALL = 1.0, 1e-6, 1e4, 2.0, 0.25
+# Far from feasibility no c closes the gap, so the mean of the copies stands in for x(y, c). After
+# this many such steps in a row, the run ends.
+MOST_GAPS = 8
 # How often the longest step is halved towards x(y, c) in search of a feasible one.
 MOST_HALVINGS = 3
 # A design that moves less than this many tolerances, so many times in a row, has stopped.
@@ -62,49 +65,45 @@ class Convexify:
             )
         self._prepared, self._options, self._copies = prepared, options, Copies(prepared)
         self._dual = SeparableDual(self._copies)
-        self._c, self._ceiling = options.c or FIRST_C, options.c or MOST_C
+        self._c = options.c or FIRST_C
 
     def run(self) -> Run:
-        copies, options, standstills = self._copies, self._options, 0
+        copies, options = self._copies, self._options
+        gaps = standstills = 0
         yield copies.design
         for number in count(1):
             try:
-                proximal, distance = self._proximal_point(number)
+                proximal = self._proximal_point(number)
             except Unsolved as unsolved:
                 return unsolved.outcome
-            except DualityGap:
-                return (yield from copies.conclude(self._gap()))
-            if not self._step(proximal):
+            if not self._step(proximal.shared):
                 return "failed", f"x(y, c) cannot be evaluated: {copies.crew.last_failure}"
-            if options.step == "newton" and not copies.judged().final:
+            if options.step == "newton" and proximal.agreed and not copies.judged().final:
                 copies.newton_step()
-            still = distance <= STANDSTILL * self._prepared.tolerance
-            standstills = standstills + 1 if still else 0
-            yield copies.judged(suspected=still)
-            if copies.design.final or standstills == MOST_STANDSTILLS:
+            still = proximal.distance <= STANDSTILL * self._prepared.tolerance
+            standstills, gaps = (standstills + 1) * still, (gaps + 1) * (not proximal.agreed)
+            yield replace(copies.judged(suspected=still), notes={"c": self._c})
+            if copies.design.final or standstills == MOST_STANDSTILLS or gaps == MOST_GAPS:
                 break
             if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:
                 return "failed", UNBOUNDED
-            self._c = min(GROWTH * self._c, self._ceiling)
-        return (yield from copies.conclude("the design has stopped moving"))
+            if options.c is None:
+                self._c = min((GROWTH if proximal.agreed else FALL) * self._c, MOST_C)
+        return (yield from copies.conclude(self._gap() if gaps else "the design stopped moving"))
 
     def snapshot(self) -> None:
         return None
 
-    def _proximal_point(self, number: int) -> tuple[Floats, float]:
-        """The shared part of x(y, c), and |x - y|. The workers keep the local part."""
+    def _proximal_point(self, number: int) -> ProximalPoint:
         given = self._options.c is not None
         while True:
             stiffness = (self._prepared.objective_scale if given else 1.0) / self._c
             try:
-                solved = self._dual.solve(stiffness, given, partial(self._allowed, number))
-            except DualityGap:
-                if given or self._c < LEAST_C:
+                return self._dual.solve(stiffness, given, partial(self._allowed, number))
+            except Unsolved as unsolved:
+                if given or unsolved.ending == "infeasible" or self._c < LEAST_C:
                     raise
-                self._c = self._ceiling = FALL * self._c
-            else:
-                shared = self._copies.mean(solved.responses)[: self._copies.crew.shared]
-                return shared, float(np.sqrt(solved.move))
+                self._c *= FALL
 
     def _allowed(self, number: int, distance: float) -> float:
         """The error of an inexact minimisation: (γ_k/c)·min(|x - y|, 1)."""

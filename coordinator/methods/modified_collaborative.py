@@ -5,7 +5,6 @@ minimises the sum of the elastic subproblems' least values, which has kinks. Eit
 subproblems smooths them (6.4), or a bundle method takes them as they are (6.3).
 """
 
-from collections.abc import Generator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -18,18 +17,16 @@ from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
 from coopt.coordinator.methods.master_problem import Subproblems, SumOfValues, sqp
 from coopt.coordinator.methods.targets import (
     UNBOUNDED,
+    Attempt,
     Penalty,
     extrapolated,
     refuse_unless_positive,
     target_space,
 )
 from coopt.coordinator.preparation import Preparation
-from coopt.numerics.loop import Iteration
 from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.part import Start
 from coopt.numerics.sparse import Floats
-
-Attempt = Generator[Iteration, None, tuple[str, str] | None]
 
 # μ at first, its fall from one perturbed problem to the next, and its least, in tolerances.
 FIRST_BARRIER, FALL, LEAST_BARRIER = 1.0, 0.1, 1e-4
@@ -65,19 +62,7 @@ class ModifiedCollaborative:
         self._master = self._smoothing if options.master == "smoothing" else self._bundle
 
     def run(self) -> Run:
-        """Each master returns None if γ is too small for the copies to agree."""
-        yield self._copies.design
-        while True:
-            try:
-                outcome = yield from self._master()
-            except Unsolved as unsolved:
-                if unsolved.ending != "unbounded" or not self._penalty.rise():
-                    return unsolved.outcome
-                continue
-            if outcome is not None:
-                return outcome
-            if not self._penalty.rise():
-                return self._penalty.disagreement()
+        return self._penalty.escalate(self._master)
 
     def snapshot(self) -> None:
         return None

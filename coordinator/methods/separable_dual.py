@@ -5,11 +5,13 @@ is what its upper limit adds less what its lower limit takes.
 """
 
 from collections.abc import Callable
-from itertools import islice
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Solved, Unsolved
+from coopt.coordinator.methods.copies import Copies, Solved
 from coopt.coordinator.methods.master_problem import (
     Space,
     Subproblems,
@@ -27,14 +29,23 @@ from coopt.numerics.stop import optimality
 # In tolerances: the subproblems' barrier parameter, and the accuracy of an exact minimisation.
 BARRIER, EXACT = 1e-4, 1e-2
 # Newton's method on a smooth concave dual needs a fraction of these.
-MOST_STEPS = 40
+MOST_ROUNDS = 25
 # A dual that stalls has still done its work if the copies differ by less than this share of the
 # way that they have moved from the design.
 HARMLESS = 1e-2
 
 
-class DualityGap(Exception):
-    """No prices make the copies agree and the links hold."""
+@dataclass(frozen=True, eq=False)
+class ProximalPoint:
+    """x(y, c), whose local part the workers keep."""
+
+    shared: Floats  # the mean of the copies
+    distance: float  # |x - y|
+    agreed: bool  # False if no prices were found that make the copies agree and the links hold
+
+
+class _OutOfRounds(Exception):
+    pass
 
 
 class SeparableDual:
@@ -45,12 +56,12 @@ class SeparableDual:
         lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
         unequal = np.flatnonzero(lower < upper)
         above, below = (unequal[np.isfinite(limit[unequal])] for limit in (upper, lower))
-        count, parts = int(copies.is_copy.sum()), len(above) + len(below)
-        self._links = count + np.arange(crew.links)
-        size, row = count + crew.links + parts, crew.shared + np.cumsum(lower < upper) - 1
+        priced, parts = int(copies.is_copy.sum()), len(above) + len(below)
+        self._links = priced + np.arange(crew.links)
+        size, row = priced + crew.links + parts, crew.shared + np.cumsum(lower < upper) - 1
         rows = [copies.entry[copies.is_copy], row[unequal], row[above], row[below]]
-        columns = [np.arange(count), self._links[unequal], np.arange(size - parts, size)]
-        signs = np.repeat([1.0, -1.0, 1.0], [count + len(unequal), len(above), len(below)])
+        columns = [np.arange(priced), self._links[unequal], np.arange(size - parts, size)]
+        signs = np.repeat([1.0, -1.0, 1.0], [priced + len(unequal), len(above), len(below)])
         zeros = np.zeros(crew.shared + len(unequal))
         pattern = Pattern((len(zeros), size), np.concatenate(rows), np.concatenate(columns))
         least = np.append(np.full(size - parts, -np.inf), np.zeros(parts))
@@ -59,7 +70,7 @@ class SeparableDual:
         prices = region_of(least, np.full(size, np.inf), zeros, zeros)
         self._space = Space(prices, Sparse(pattern, signs[:, None]), variable)
         equal = np.where(lower == upper, upper, 0.0)
-        self._costs = np.concatenate([np.zeros(count), equal, upper[above], -lower[below]])[:, None]
+        self._costs = np.concatenate([np.zeros(priced), equal, upper[above], -lower[below]])[:, None]
         self._prices = np.zeros((size, 1))
 
     @property
@@ -68,40 +79,34 @@ class SeparableDual:
 
     def solve(
         self, stiffness: float, users_units: bool, allowed: Callable[[float], float]
-    ) -> Solved:
-        """The subproblems at the best prices, for the proximal term of this `stiffness`.
+    ) -> ProximalPoint:
+        """Maximise the dual for a proximal term of this `stiffness`. Raises `Unsolved`.
 
-        `allowed` gives the error that will do, from the distance moved. Raises `DualityGap`.
+        `allowed` gives the error that will do, from the distance moved.
         """
-        copies, tolerance = self._copies, self._copies.prepared.tolerance
+        copies, tolerance, rounds = self._copies, self._copies.prepared.tolerance, count()
 
         def pay(prices: Floats) -> Solved:
+            if next(rounds) == MOST_ROUNDS:
+                raise _OutOfRounds
             return copies.solve(
                 lambda own: PayPrices(own(prices), stiffness, users_units, BARRIER * tolerance),
                 hessians=True,
             )
 
-        subproblems = Subproblems(copies, self._space, pay)
-        try:
-            subproblems.at(self._prices)
-            dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
-            for iterate in islice(
-                sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS
-            ):
-                solved = subproblems.at(iterate.point)
-                if optimality(iterate.errors) <= allowed(np.sqrt(solved.move)):
+        subproblems, enough = Subproblems(copies, self._space, pay), False
+        subproblems.at(self._prices)
+        dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
+        with suppress(_OutOfRounds):
+            for iterate in sqp(dual, self._space.region, start, EXACT * tolerance):
+                self._prices, move = iterate.point, subproblems.at(iterate.point).move
+                if enough := optimality(iterate.errors) <= allowed(np.sqrt(move)):
                     break
-            else:
-                solved = subproblems.at(iterate.point)
-                harmless = max(tolerance, HARMLESS * min(np.sqrt(solved.move), 1.0))
-                if self._discord(solved) > harmless:
-                    raise DualityGap
-        except Unsolved as unsolved:
-            if unsolved.ending == "unbounded":
-                raise DualityGap from None
-            raise
-        self._prices = iterate.point
-        return solved
+        rounds = count()
+        solved = subproblems.at(self._prices)
+        distance = float(np.sqrt(solved.move))
+        agreed = enough or self._discord(solved) <= max(tolerance, HARMLESS * min(distance, 1.0))
+        return ProximalPoint(copies.mean(solved.responses)[: copies.crew.shared], distance, agreed)
 
     def _discord(self, solved: Solved) -> float:
         copies, responses = self._copies, solved.responses

@@ -4,15 +4,20 @@ There is one target for each shared entry, and one for each discipline's part of
 are then linear rows of the master.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
+from itertools import count
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Solved
+from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.copy_messages import MeetTargets
+from coopt.numerics.loop import Iteration
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.protocol.errors import ProblemError
+
+# A master's run for one γ: it returns a status and a message, or None if γ is too small.
+Attempt = Generator[Iteration, None, tuple[str, str] | None]
 
 # γ on the scaled problem, whose multipliers are seldom far from 1. It rises by this factor at a
 # time, and so often before the copies are taken never to agree.
@@ -56,7 +61,7 @@ class Penalty:
 
     def __init__(self, copies: Copies, first: float | None) -> None:
         self._copies, prepared = copies, copies.prepared
-        self.value, self._rises = FIRST_PENALTY if first is None else first, 0
+        self.value = first or FIRST_PENALTY
         region, self._units = prepared.region, np.ones(len(copies.entry))
         if first is not None:
             units = np.append(region.unit, region.row_unit)[copies.entry]
@@ -85,13 +90,6 @@ class Penalty:
         """The largest multiplier of a target over γ, which is 1 where a copy has let go."""
         return float((np.abs(solved.gradient) / self._units).max(initial=0.0)) / self.value
 
-    def rise(self) -> bool:
-        """False if it has risen as far as it may."""
-        if self._rises == MOST_RISES:
-            return False
-        self.value, self._rises = PENALTY_RISE * self.value, self._rises + 1
-        return True
-
     def hold(self, point: Floats, solved: Solved, barrier: float = 0.0) -> bool:
         """Make the targets and the subproblems' local variables the design, if it has answers."""
         copies, shared = self._copies, self._copies.crew.shared
@@ -99,8 +97,21 @@ class Penalty:
         multipliers = -copies.mean(solved.gradient)[shared:]
         return trial is not None and copies.hold(trial, multipliers, barrier) is not None
 
-    def disagreement(self) -> tuple[str, str]:
-        return "infeasible", (
-            f"the disciplines cannot meet the same targets even at the penalty {self.value:.0e}, "
-            "so their constraints or the links seem to conflict near this design"
-        )
+    def escalate(self, attempt: Callable[[], Attempt]) -> Run:
+        """Run a master with ever larger γ, for as long as it finds γ too small."""
+        copies = self._copies
+        yield copies.design
+        for rises in count():
+            try:
+                if outcome := (yield from attempt()):
+                    return outcome
+            except Unsolved as unsolved:
+                if unsolved.ending != "unbounded" or rises == MOST_RISES:
+                    return unsolved.outcome
+            if rises == MOST_RISES:
+                break
+            self.value *= PENALTY_RISE
+        why = f"the disciplines miss their targets even at the penalty {self.value:.0e}"
+        if copies.design.errors.violation > np.sqrt(copies.prepared.tolerance):
+            return "infeasible", f"{why}: their constraints or the links conflict near this design"
+        return (yield from copies.conclude(why))

@@ -9,9 +9,14 @@ import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
 from coopt.numerics import copy_messages as c
+from coopt.numerics.measures import largest
 from coopt.numerics.model import Curvature, Slopes
 from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Pattern, Sparse
+
+# After a smaller change of prices, a subproblem goes on from its last solution. After a larger one
+# it starts from the design, lest it stay in a local minimum that earlier prices led it into.
+NEAR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +96,18 @@ class ProximalHalf(CopiesHalf):
     ) -> None:
         super().__init__(parts, shared, links, options)
         self._patterns: dict[tuple[str, Pattern], Pattern] = {}
+        self._last: dict[Copy, Floats] = {}
         self.handlers[c.PayPrices] = lambda request: self.solved(self._pay(request))
 
     def _pay(self, request: c.PayPrices) -> Iterator[c.CopySolution]:
         for copy, prices in zip(self.copies, request.prices, strict=True):
             metric = copy.shares / copy.region.unit**2 if request.users_units else copy.shares
             model = Proximal(copy, prices[:, None], request.stiffness * metric, self._patterns)
+            change = largest(prices - self._last.get(copy, prices))
+            near = change < NEAR * max(1.0, request.stiffness)
             starts = [Start(copy.design.point)]
-            found = copy.solve(model, copy.region, starts, request.barrier, near=True)
+            found = copy.solve(model, copy.region, starts, request.barrier, near)
+            self._last[copy] = prices
             responses = copy.responses(found.point, copy.solution.values)[:, 0]
             hessian = -found.sensitivity(model.response_slopes(found.point))
             move = model.move(found.point) / request.stiffness
