@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.layout import Slots
 from coopt.discipline_worker.tracing.expressions import expressions
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
 Routine = Callable[..., Floats]
 
@@ -43,9 +44,13 @@ class CasadiTrace:
     """Derivatives are built on first use, so that an attempt at a trace is cheap."""
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
-        self._traced = traced = expressions(discipline, symbolic)
-        arguments = [traced.inputs, traced.parameters]
-        self._function = casadi.Function("traced", arguments, [traced.outputs])
+        self._traced = expressions(discipline, symbolic)
+
+    def assume_zero(self, parameters: Indices) -> None:
+        """Drop what these entries of the parameters multiply. To be called before any use."""
+        symbols = self._traced.parameters[parameters.tolist(), 0]
+        outputs = casadi.substitute(self._traced.outputs, symbols, casadi.SX.zeros(len(parameters)))
+        self._traced = replace(self._traced, outputs=casadi.densify(outputs))
 
     def values(self, inputs: Floats, parameters: Floats) -> Floats:
         return self._values(inputs, parameters)
@@ -80,6 +85,11 @@ class CasadiTrace:
         arguments = [self._traced.inputs, self._traced.parameters, *more_arguments]
         options = {"cse": self.instructions <= WORTH_MERGING}
         return LaneByLane(casadi.Function("traced", arguments, [result], options))
+
+    @cached_property
+    def _function(self) -> Any:
+        traced = self._traced
+        return casadi.Function("traced", [traced.inputs, traced.parameters], [traced.outputs])
 
     @cached_property
     def _values(self) -> Routine:

@@ -94,7 +94,7 @@ def _starts(counts: Indices) -> Indices:
 
 def _counted(counts: Indices) -> Indices:
     """0 up to each count, one run after another."""
-    return np.arange(int(counts.sum())) - np.repeat(_starts(counts)[:-1], counts)
+    return np.asarray(np.arange(counts.sum()) - np.repeat(_starts(counts)[:-1], counts))
 
 
 def _rows_below(

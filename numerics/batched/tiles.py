@@ -23,8 +23,8 @@ from coopt.numerics.batched.lanes import (
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
 
 # A pivot that vanishes only to rounding leaves a small relative residual, but a huge solution. So
-# a row's terms count as a residual too: terms of 1e16, for a probe of about 1, as one of 1e-4.
-GROWTH_WEIGHT = 1e-20
+# a row's terms count as a residual too: terms of 1e14, for a probe of about 1, as one of 1e-4.
+GROWTH_WEIGHT = 1e-18
 
 
 @kernel

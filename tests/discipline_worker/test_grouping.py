@@ -138,12 +138,16 @@ def test_the_log_says_why_many_could_not_be_batched(caplog, scenario, reason):
     assert "d0" in message and reason in message
 
 
-def test_a_matrix_that_all_share_keeps_its_zeros():
-    def function(v):
-        return {"c": v["matrix"] @ v["x"]}
+@pytest.mark.parametrize("size", [3, 20])
+@pytest.mark.parametrize("gains", [(2.0, 2.0), (0.0, 2.0)])
+def test_a_matrix_keeps_the_zeros_that_all_share(size, gains):
+    def scenario(name, matrix):
+        return traced(lambda v: {"c": v["A"] @ v["x"]}, size, size, name, parameters={"A": matrix})
 
-    (evaluator,) = evaluators([traced(function, 3, 3, parameters={"matrix": np.eye(3)})])
-    assert len(evaluator.jacobian(np.ones((3, 1))).values) == 3
+    (evaluator,) = evaluators([scenario(f"d{k}", g * np.eye(size)) for k, g in enumerate(gains)])
+    assert evaluator.jacobian(np.ones((size, 2))).values.tolist() == [list(gains)] * size
+    (later,) = traced_evaluators([scenario("full", np.ones((size, size)))], False)
+    assert (later.values(np.ones((size, 1))) == size).all()
 
 
 def test_a_new_solve_sees_a_changed_global(monkeypatch):
