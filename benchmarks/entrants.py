@@ -23,6 +23,14 @@ class Run:
     seconds: float = 0.0
 
 
+def solved(problem, workers=0, **settings):
+    """`coopt.solve`, but an interruption ends the benchmark and is not counted as a failure."""
+    result = coopt.solve(problem, workers=workers, **settings)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return result
+
+
 class _Callback(casadi.Callback):
     """A Python function of dense columns, as CasADi calls it."""
 
@@ -182,7 +190,7 @@ class Decomposition:
         )
 
     def solve(self, **settings):
-        result = coopt.solve(self.problem, workers=0, progress=False, **settings)
+        result = solved(self.problem, **settings)
         point = np.zeros(len(self.programme.start))
         for users, at in self.groups.items():
             held = result.shared if len(users) > 1 else result.local[f"part{users[0]}"]

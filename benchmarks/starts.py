@@ -5,7 +5,8 @@
 
 Rescaling multiplies each variable and each output by its own factor from 1e-6 to 1e6, and tells
 the solver nothing. A run counts if it reports success at a point which, in the original units, is
-feasible and has the objective of a known local minimum. Ipopt gets exact derivatives.
+feasible and has the objective of a known local minimum. Ipopt gets exact derivatives, and does not
+relax its limits: it would do so by 1e-8, which is much for a variable of size 1e-6.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from dataclasses import replace
 
 import casadi
 import numpy as np
+from entrants import solved
 from programme import FEASIBLE, Programme, differentiated, judge
 from reference import BORDER, Undecomposed, solve_with_ipopt
 
@@ -133,9 +135,9 @@ def trial(name, derivatives, units, arguments):
         variant = Variant(problem, seed, DECADES[units])
         try:
             if derivatives == "ipopt":
-                result = solve_with_ipopt(variant.problem)
+                result = solve_with_ipopt(variant.problem, bound_relax_factor=0)
             else:
-                result = coopt.solve(variant.problem, workers=0, progress=arguments.trace)
+                result = solved(variant.problem, progress=arguments.trace)
             verdict = judge(programme, variant.original_point(result, model))
         except Exception as error:
             missed.append(f"{seed} ({error!r:.80})")
@@ -151,8 +153,8 @@ def trial(name, derivatives, units, arguments):
         f"median {statistics.median(iterations or [0]):g} iterations, minima {dict(reached)}",
         flush=True,
     )
-    if missed and derivatives != "ipopt":
-        print("    missed:", ", ".join(missed[:12]))
+    if missed:
+        print("    missed:", ", ".join(missed[:8]))
     return reached.total() / len(arguments.seeds)
 
 

@@ -71,7 +71,7 @@ class Derivatives:
 
     def hessian(self, v: Named, weights: Named) -> Named:
         expansions = self._expanded(v)
-        total = sum(weight * expansions[output].hessian for output, weight in weights.items())
+        total = np.sum([weights[name] * expansions[name].hessian for name in weights], axis=0)
         names = list(v)
         return {
             row: {column: [[total[i, j]]] for j, column in enumerate(names[: i + 1])}

@@ -40,7 +40,7 @@ class Case:
 
 def read_case(path: Path) -> Case:
     code = _code(path)
-    tables = {}
+    tables: dict[str, Floats] = {}
     for assignment in _ASSIGNMENT.finditer(code):
         name, line = assignment[1], 1 + _lines_in(code[: assignment.start(1)])
         value = _VALUE.match(code, assignment.end())
