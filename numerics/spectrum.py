@@ -41,7 +41,6 @@ class Spectrum:
         self.rising = self.curvatures > self.blur
         self.falling = self.curvatures < -self.blur
         self.flat = ~(self.rising | self.falling) & (np.abs(self._slopes) <= resolution.slope)
-        self._stationary = bool((np.abs(self._slopes) <= resolution.slope).all())
 
     def solve(self, rhs: Floats) -> Floats:
         """The Hessian's inverse on its rising directions, times a vector."""
@@ -56,7 +55,7 @@ class Spectrum:
         """
         moving = ~self.flat
         curvatures, slopes = self.curvatures[moving], self._slopes[moving]
-        if as_equation and not (self._stationary and self.falling.any()):
+        if as_equation:
             sizes = np.maximum(np.abs(curvatures), self.blur[moving])
             sizes, slopes = sizes / sizes.max(initial=0.0), slopes / sizes.max(initial=0.0)
             curvatures, slopes = sizes * sizes, sizes * slopes

@@ -13,9 +13,9 @@ from coopt.numerics.box import EPSILON
 from coopt.numerics.crew import Crew, check
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.messages import Done
-from coopt.numerics.scaling import objective_scale
 from coopt.numerics.sparse import Floats
 from coopt.numerics.spectrum import Resolution, Spectrum
+from coopt.numerics.stop import LARGEST_GRADIENT
 from coopt.protocol.methods import multilevel as m
 
 # An eigenvalue of an exact Hessian is zero below this share of the level's largest derivative.
@@ -24,6 +24,8 @@ FLAT = 1e-10
 DOUBT = 4.0
 # A direction is left to the lower levels only if its slope is below this share of the tolerance.
 LEVEL_SLOPE = 0.1
+# A stiff direction loosens the tolerance only as far as its rounding forces: by this share of it.
+STIFF = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Level:
 class Sweeps:
     def __init__(self, crew: Crew, levels: int, tolerance: float) -> None:
         self._crew, self._levels, self._tolerance = crew, levels, tolerance
-        self._least_sizes: dict[int, float] = {}
+        self._first_sizes: dict[int, float] = {}
 
     def sweep(self, radius: float, equations: int) -> Iterator[Level]:
         """Each level in turn, for as long as it is asked. May raise `NoAnswer`.
@@ -59,8 +61,9 @@ class Sweeps:
         above: list[Spectrum] = []
         for number in range(self._levels):
             slope = free.T @ self._opened(number, above)
-            (value, correction, local, noise), (size, doubt, blur) = self._measured()
-            unit = self._unit(number, size)
+            (value, correction, local, noise), (steepest, bent, doubt, blur) = self._measured()
+            size = max(steepest, bent)
+            unit = self._unit(number, steepest, size)
             error = float(np.sqrt(local + slope @ slope)) / unit
             worst = max(worst, error)
             resolution = Resolution(
@@ -68,13 +71,15 @@ class Sweeps:
                 slope=max(LEVEL_SLOPE * self._tolerance * unit, DOUBT * doubt),
                 residual=worst * unit if worst <= self._tolerance else 0.0,
             )
-            request = m.EliminateLevel(radius, number < equations, *vars(resolution).values())
+            # At a stationary point the equation holds, though it may be no minimum.
+            as_equation = number < equations and error > self._tolerance
+            request = m.EliminateLevel(radius, as_equation, *vars(resolution).values())
             replies = crew.tell(request, m.LevelEliminated)
             schur = self._summed([reply.schur for reply in replies])
             metric = self._summed([reply.metric for reply in replies]) + np.eye(crew.shared)
             gradient = crew.sum_shared([reply.gradient for reply in replies])[:, 0]
             above.append(Spectrum(schur, gradient, _orthonormal(free, metric), resolution))
-            own = above[-1].substep(radius, number < equations)
+            own = above[-1].substep(radius, as_equation)
             crew.ask(lambda seat, own=own: m.DescendLevel(own.step[seat.shared]), Done)
             free, step = above[-1].directions[:, above[-1].flat], step + own.step
             change, length = self._scalars(replies)
@@ -85,7 +90,7 @@ class Sweeps:
                 noise=noise + 10 * EPSILON * (abs(value) + unit),
                 unit=unit,
                 error=error,
-                uncertainty=doubt / unit,
+                uncertainty=doubt / max(unit, size / LARGEST_GRADIENT),
                 convex=not above[-1].falling.any() and all(reply.convex for reply in replies),
                 reached=own.reached and all(reply.reached for reply in replies),
                 valley=bool(free.size) or any(reply.valley for reply in replies),
@@ -113,7 +118,7 @@ class Sweeps:
         self._insist([reply.failure for reply in replies])
         pairs = list(zip(self._crew.seats, replies, strict=True))
         sums = np.sum([check(seat, reply.sums, (4,)) for seat, reply in pairs], axis=0)
-        largest = np.max([check(seat, reply.largest, (3,)) for seat, reply in pairs], axis=0)
+        largest = np.max([check(seat, reply.largest, (4,)) for seat, reply in pairs], axis=0)
         return sums.tolist(), largest.tolist()
 
     def _scalars(self, replies: Sequence[m.LevelEliminated]) -> tuple[float, float]:
@@ -127,10 +132,10 @@ class Sweeps:
             whole[np.ix_(seat.shared, seat.shared)] += check(seat, matrix, (len(seat.shared),) * 2)
         return whole
 
-    def _unit(self, number: int, size: float) -> float:
+    def _unit(self, number: int, steepest: float, size: float) -> float:
         """Each level is scaled by itself, but never up only because it has flattened out."""
-        least = self._least_sizes.setdefault(number, min(size, 1.0))
-        return 1 / objective_scale(max(size, least), 0.0)
+        small = min(max(size, self._first_sizes.setdefault(number, size)), 1.0) or 1.0
+        return max(small, steepest / LARGEST_GRADIENT, STIFF * size)
 
     def _insist(self, failures: Sequence[str]) -> None:
         if self._crew.failed(failures):

@@ -152,12 +152,13 @@ class Multilevel:
         error, tolerance = _error(plan), self._tolerance
         uncertainty = max(level.uncertainty for level in plan)
         excused = max(ACCEPTABLE * tolerance, min(MOST_UNCERTAIN * uncertainty, MOST_EXCUSED))
-        convex = all(level.convex for level in plan)
+        # Below the second level the curvature is approximate, and no step along it has gained.
+        convex = all(level.convex for level in plan[:2])
         if not (self._complete(plan) and convex and max(error, uncertainty) <= excused):
             return Ending.STALLED
         if uncertainty > MOST_UNCERTAIN * tolerance:
             return Ending.NOISY
-        return Ending.OPTIMAL if error <= tolerance else Ending.ACCEPTABLE
+        return Ending.OPTIMAL if all(map(self._minimal, plan)) else Ending.ACCEPTABLE
 
     def _iteration(
         self, plan: Sequence[Level], objective: float, runaway: bool, length: float, final: bool

@@ -20,6 +20,7 @@ class _Passed:
     """A level that the sweep has passed."""
 
     hessian: Floats
+    error: float  # of the Hessian
     spectrum: Spectrum
     lift: Floats
 
@@ -33,41 +34,39 @@ class LocalSweep:
         self._free = identity[:, :local]  # the local directions that no level has taken
         self._lift = identity[:, local:]  # the whole move for each move of a shared variable
         self._passed: list[_Passed] = []
+        self._multipliers: list[list[Floats]] = []  # of each level, by the levels above it
         self.step = np.zeros(len(at.point))
 
     def open(self) -> Floats:
         """The next level's gradient, by the shared variables."""
         level = len(self._passed)
         self._gradient = self._unbalanced = self._at.gradients[level].value
-        self._hessian = self._at.hessians[level].value
-        self._multipliers: dict[int, Floats] = {}
+        self._multipliers.append([])
         return self._lift.T @ self._gradient
 
     def balance(self, shared: Floats) -> Floats:
         """λ in ∇f + ∇²f_above·λ = 0, for the levels above in turn, from the nearest up."""
-        level = len(self._passed) - 1 - len(self._multipliers)
+        level = len(self._passed) - 1 - len(self._multipliers[-1])
         above = self._passed[level]
         multiplier = above.lift @ shared - above.spectrum.solve(self._unbalanced)
-        self._multipliers[level] = multiplier
+        self._multipliers[-1].insert(0, multiplier)
         self._unbalanced = self._unbalanced + above.hessian @ multiplier
         return self._passed[max(level - 1, 0)].lift.T @ self._unbalanced
 
     def measure(self) -> tuple[Floats, Floats]:
         """Turn to the Hessian of the Lagrangian, f + Σ λᵀ∇f_above. Returns as `LevelMeasured`."""
         at, level = self._at, len(self._passed)
-        slope_error, curvature_error = at.gradients[level].error, at.hessians[level].error
-        size, estimate = max(largest(self._gradient), largest(self._hessian)), 0.0
-        noise = at.noise[level]
-        for above, multiplier in self._multipliers.items():
-            bend = at.bend(above, multiplier)
-            self._hessian = self._hessian + bend.value
+        curvature = at.lagrangian_hessian(self._multipliers)
+        self._hessian, self._error = curvature.value, curvature.error
+        sizes = largest(self._gradient), largest(at.hessians[level].value)
+        estimate, noise, slope_error = 0.0, at.noise[level], at.gradients[level].error
+        for above, multiplier in enumerate(self._multipliers[-1]):
             estimate += multiplier @ at.gradients[above].value
             noise += largest(multiplier) * at.gradients[above].error
-            slope_error += largest(multiplier) * at.hessians[above].error
-            curvature_error += bend.error
+            slope_error += largest(multiplier) * self._passed[above].error
         slope = self._free.T @ self._gradient
         sums = np.array([at.values[level], estimate, slope @ slope, noise])
-        return sums, np.array([size, slope_error, curvature_error])
+        return sums, np.array([*sizes, slope_error, curvature.error])
 
     def eliminate(
         self, radius: float, as_equation: bool, resolution: Resolution
@@ -83,7 +82,7 @@ class LocalSweep:
         following = -(directions.T @ hessian @ self._lift) / stiffness[:, None]
         self._lift = self._lift + directions[:, ~spectrum.falling] @ following[~spectrum.falling]
         self._free = directions[:, spectrum.flat]
-        self._passed.append(_Passed(hessian, spectrum, self._lift))
+        self._passed.append(_Passed(hessian, self._error, spectrum, self._lift))
         return spectrum, substep
 
     def reduced(self) -> tuple[Floats, Floats, Floats, float]:

@@ -69,7 +69,7 @@ class Expansion:
 
     def __init__(self, objectives: RankedObjectives, point: Floats) -> None:
         self._objectives, self.point, self.noise = objectives, point, objectives.noise
-        self._bends: dict[tuple[int, bytes], Rough] = {}
+        self._lagrangians: dict[tuple[int, bytes], Rough] = {}
 
     @cached_property
     def values(self) -> Floats:
@@ -96,19 +96,31 @@ class Expansion:
             matrices.append(Rough(half + half.T - np.diag(half.diagonal()), 0.0))
         return matrices
 
-    def bend(self, level: int, direction: Floats) -> Rough:
-        """How a level's Hessian changes along `direction`: the Hessian of directionᵀ·gradient."""
-        key, here, length = (level, direction.tobytes()), self.hessians[level], largest(direction)
+    def lagrangian_hessian(self, multipliers: Sequence[Sequence[Floats]]) -> Rough:
+        """The Hessian of f + Σ λᵀ∇L for the last level in `multipliers`, where each L is the like
+        Lagrangian of a level above. A level's multipliers are by the levels above it."""
+        level = len(multipliers) - 1
+        key = b"".join(multiplier.tobytes() for own in multipliers for multiplier in own)
+        if (level, key) not in self._lagrangians:
+            terms = [self.hessians[level]]
+            terms += [self._bend(multipliers[: k + 1], m) for k, m in enumerate(multipliers[-1])]
+            whole = Rough(np.sum([t.value for t in terms], axis=0), sum(t.error for t in terms))
+            self._lagrangians[level, key] = whole
+        return self._lagrangians[level, key]
+
+    def _bend(self, multipliers: Sequence[Sequence[Floats]], direction: Floats) -> Rough:
+        """How a Lagrangian's Hessian changes along `direction`."""
+        here, length = self.lagrangian_hessian(multipliers), largest(direction)
         size = largest(here.value)
         if not (length and size):
             return Rough(np.zeros_like(here.value), 0.0)
-        if key not in self._bends:
-            step = _balanced(here.error / size, 3)
-            ahead, behind = (self._beside(side * step / length * direction) for side in (1, -1))
-            change = ahead.hessians[level].value - behind.hessians[level].value
-            error = here.error / step + size * step**2
-            self._bends[key] = Rough(change * length / (2 * step), length * error)
-        return self._bends[key]
+        step = _balanced(here.error / size, 3)
+        ahead, behind = (
+            self._beside(side * step / length * direction).lagrangian_hessian(multipliers).value
+            for side in (1, -1)
+        )
+        error = here.error / step + size * step**2
+        return Rough((ahead - behind) * length / (2 * step), length * error)
 
     def _beside(self, move: Floats) -> "Expansion":
         return Expansion(self._objectives, self.point + move)

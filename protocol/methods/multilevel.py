@@ -49,7 +49,7 @@ class MeasureLevel:
 class LevelMeasured:
     failure: str
     sums: Floats  # the objective, λᵀ∇f of the levels above, the local slope squared, the noise
-    largest: Floats  # derivative, error of a slope, error of a curvature
+    largest: Floats  # slope, curvature, error of a slope, error of a curvature
 
 
 @dataclass(frozen=True, eq=False)
