@@ -6,6 +6,7 @@ solution x(y, c) of (14), one discipline at a time. The least value φ_c(y) has 
 (y - x)/c and the original problem's minimisers, so the outer steps minimise it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,7 +42,7 @@ class Convexify:
         step: Literal["steepest", "minimising", "newton"] = "steepest"
         alpha: float = 1.0  # the steepest step's α over c
         delta: float = 1e-6  # δ of (47)
-        inexact: float = 0.0  # γ_1 of the inexact minimisation, where γ_k = γ_1/k
+        inexact: float = 0.1  # γ_1 of the inexact minimisation, where γ_k = γ_1/√k
 
         def __post_init__(self) -> None:
             refuse_unless_positive("convexify", c=self.c)
@@ -106,8 +107,8 @@ class Convexify:
                 self._c *= FALL
 
     def _allowed(self, number: int, distance: float) -> float:
-        """The error of an inexact minimisation: (γ_k/c)·min(|x - y|, 1)."""
-        return self._options.inexact / number / self._c * min(distance, 1.0)
+        """The error of an inexact minimisation: (γ_k/c)·min(|x - y|, 1), with c at least 1."""
+        return self._options.inexact / math.sqrt(number) / max(self._c, 1.0) * min(distance, 1.0)
 
     def _step(self, proximal: Floats) -> bool:
         """Move the design by α/c of the way to x(y, c), as in (43), or else to x(y, c) itself."""

@@ -7,7 +7,7 @@ is what its upper limit adds less what its lower limit takes.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 
@@ -28,8 +28,9 @@ from coopt.numerics.stop import optimality
 
 # In tolerances: the subproblems' barrier parameter, and the accuracy of an exact minimisation.
 BARRIER, EXACT = 1e-4, 1e-2
-# Newton's method on a smooth concave dual needs a fraction of these.
-MOST_ROUNDS = 25
+# Newton's method on a smooth concave dual needs a fraction of these steps, and of these
+# trials in each.
+MOST_STEPS, MOST_TRIALS = 20, 6
 # A dual that stalls has still done its work if the copies differ by less than this share of the
 # way that they have moved from the design.
 HARMLESS = 1e-2
@@ -44,8 +45,8 @@ class ProximalPoint:
     agreed: bool  # False if no prices were found that make the copies agree and the links hold
 
 
-class _OutOfRounds(Exception):
-    pass
+class _Kinked(Exception):
+    """No short step raises the dual, as where a subproblem jumps between local minima."""
 
 
 class SeparableDual:
@@ -84,29 +85,40 @@ class SeparableDual:
 
         `allowed` gives the error that will do, from the distance moved.
         """
-        copies, tolerance, rounds = self._copies, self._copies.prepared.tolerance, count()
+        copies, tolerance = self._copies, self._copies.prepared.tolerance
+        seen: list[tuple[float, Floats]] = []  # the discord at each set of prices
 
         def pay(prices: Floats) -> Solved:
-            if next(rounds) == MOST_ROUNDS:
-                raise _OutOfRounds
             return copies.solve(
                 lambda own: PayPrices(own(prices), stiffness, users_units, BARRIER * tolerance),
                 hessians=True,
             )
 
-        subproblems, enough = Subproblems(copies, self._space, pay), False
+        def pay_while_it_helps(prices: Floats) -> Solved:
+            if next(trials) == MOST_TRIALS:
+                raise _Kinked
+            return pay(prices)
+
+        subproblems, trials = Subproblems(copies, self._space, pay_while_it_helps), count()
         subproblems.at(self._prices)
         dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
-        with suppress(_OutOfRounds):
-            for iterate in sqp(dual, self._space.region, start, EXACT * tolerance):
-                self._prices, move = iterate.point, subproblems.at(iterate.point).move
-                if enough := optimality(iterate.errors) <= allowed(np.sqrt(move)):
-                    break
-        rounds = count()
-        solved = subproblems.at(self._prices)
-        distance = float(np.sqrt(solved.move))
-        agreed = enough or self._discord(solved) <= max(tolerance, HARMLESS * min(distance, 1.0))
-        return ProximalPoint(copies.mean(solved.responses)[: copies.crew.shared], distance, agreed)
+        with suppress(_Kinked):
+            for iterate in islice(sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS):
+                self._prices, solved = iterate.point, subproblems.at(iterate.point)
+                enough = max(allowed(np.sqrt(solved.move)), EXACT * tolerance)
+                if optimality(iterate.errors) <= enough:
+                    return self._point(solved, agreed=True)
+                seen.append((self._discord(solved), iterate.point))
+                trials = count()
+        least = min((discord for discord, _ in seen), default=0.0)
+        self._prices = next((at for discord, at in seen if discord <= 2 * least), self._prices)
+        solved = pay(self._prices[self._space.variable, 0])
+        harmless = max(tolerance, HARMLESS * min(np.sqrt(solved.move), 1.0))
+        return self._point(solved, agreed=self._discord(solved) <= harmless)
+
+    def _point(self, solved: Solved, agreed: bool) -> ProximalPoint:
+        shared = self._copies.mean(solved.responses)[: self._copies.crew.shared]
+        return ProximalPoint(shared, float(np.sqrt(solved.move)), agreed)
 
     def _discord(self, solved: Solved) -> float:
         copies, responses = self._copies, solved.responses

@@ -137,6 +137,7 @@ class CopiesHalf(WorkerHalf):
         super().__init__(parts, shared, links)
         self.copies: list[Copy] = []
         self.handlers |= {
+            m.Begin: self._begin,
             c.ListCopies: self._list,
             c.TryCopies: self._try_copies,
             c.HoldCopies: self._hold,
@@ -153,6 +154,12 @@ class CopiesHalf(WorkerHalf):
         if not all(np.isfinite(field).all() for one in found for field in vars(one).values()):
             return c.CopiesSolved("failed", OVERFLOW, ())
         return c.CopiesSolved("solved", "", found)
+
+    def _begin(self, request: m.Begin) -> m.Tried:
+        """The loop, which verifies a design, starts from it and from its multipliers."""
+        for copy in self.copies:
+            copy.part.start = Start(copy.design.point, copy.design.weights[: copy.rows])
+        return self.tried(lambda part: part.begin(request.barrier))
 
     def _list(self, request: c.ListCopies) -> c.CopiesListed:
         self.copies = [Copy(part, request) for part in self.parts]
@@ -193,6 +200,5 @@ class CopiesHalf(WorkerHalf):
             return c.CopiesHeld(m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None))
         for copy, (standing, _) in zip(self.copies, judged, strict=True):
             copy.part.hold(standing)
-            copy.part.start = Start(standing.point, standing.weights[: copy.rows])
         errors, gradient, uncertainty = self._gathered([report for _, report in judged])
         return c.CopiesHeld(m.Linearised("", errors, gradient, uncertainty, None))
