@@ -4,7 +4,8 @@ Curtis, Powell and Reid, "On the estimation of sparse Jacobian matrices".
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
 
@@ -60,18 +61,19 @@ class Sparsity:
 
     @cached_property
     def _colours(self) -> Indices:
-        """Each column takes the first colour that none of its rows has, kept as bits of an int."""
         columns, rows = np.divmod(self.places, self.outputs)
-        colours = np.zeros(columns.max(initial=-1) + 1, np.int64)
-        starts = np.searchsorted(columns, np.arange(len(colours) + 1))
-        used = [0] * self.outputs
-        for column in range(len(colours)):
-            own = rows[starts[column] : starts[column + 1]].tolist()
-            taken = 0
-            for row in own:
-                taken |= used[row]
-            lowest_free = ~taken & (taken + 1)
-            colours[column] = lowest_free.bit_length() - 1
-            for row in own:
-                used[row] |= lowest_free
-        return colours
+        return greedy_colours(rows, columns, (self.outputs, int(columns.max(initial=-1)) + 1))
+
+
+def greedy_colours(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
+    """Each column takes the first colour that none of its rows has, kept as bits of an int."""
+    ends = np.cumsum(np.bincount(columns, minlength=shape[1]))
+    colours, used = [], [0] * shape[0]
+    for part in np.split(rows[np.argsort(columns, kind="stable")], ends)[:-1]:
+        own = part.tolist()
+        taken = reduce(or_, (used[row] for row in own), 0)
+        lowest_free = ~taken & (taken + 1)
+        colours.append(lowest_free.bit_length() - 1)
+        for row in own:
+            used[row] |= lowest_free
+    return np.array(colours, np.int64)

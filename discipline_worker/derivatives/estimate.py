@@ -24,7 +24,7 @@ MANY_INPUTS = 60
 # A change of noise by less than this factor is not worth a new Jacobian.
 WORTHWHILE = 4
 # Noise may be relative, so it is measured again once an output's size has changed by this factor.
-OUTGROWN = 30
+OUTGROWN = 10
 # Noise this many times that of double precision is a model's own.
 NOISY = 1e3
 

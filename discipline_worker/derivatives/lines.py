@@ -111,14 +111,15 @@ def measured_noise(
     noise = old
     open_ = np.ones(len(alive), bool)
     while (line := walk(site, length, NOISE_FRACTIONS, NOISE_RUNS)) is not None:
-        estimate, ceiling = _noise_along(line, jacobian)
+        estimate, scatter = _noise_along(line, jacobian)
         spread = np.abs(line.changes).max(axis=0)
         sharp = open_ & (estimate > SHARP * np.maximum(spread, np.abs(site.values)))
         if sharp.any() and (short := walk(site, length * SHORTER, NOISE_FRACTIONS, NOISE_RUNS)):
-            closer, closer_ceiling = _noise_along(short, jacobian)
-            estimate = np.where(sharp & np.isfinite(closer_ceiling), closer, estimate)
-        noise = np.where(open_ & (old > ceiling), estimate, np.maximum(noise, open_ * estimate))
-        open_ &= np.isinf(ceiling) & (alive | (spread > 0))
+            closer, closer_scatter = _noise_along(short, jacobian)
+            estimate = np.where(sharp & np.isfinite(closer_scatter), closer, estimate)
+        ruled_out = open_ & (old > UNLUCKY * scatter)
+        noise = np.where(ruled_out, scatter, np.maximum(noise, open_ * estimate))
+        open_ &= np.isinf(scatter) & (alive | (spread > 0))
         length *= WIDENING
         if not open_.any() or length > LONGEST:
             break
@@ -126,7 +127,7 @@ def measured_noise(
 
 
 def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:
-    """The noise, and the most that it can be: infinite if the line hardly moved the output."""
+    """The noise, and the scatter, smooth or not: infinite if the line hardly moved the output."""
     outputs = line.changes.shape[1]
     at = np.concatenate([[0.0], line.fractions])
     changes = np.vstack([np.zeros(outputs), line.changes])
@@ -142,7 +143,7 @@ def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:
     smooth = falling | (cubic > ONE_DEGREE * quartic) | (cubic > WITHOUT_KINK * halves)
     varied = repeats.sum(axis=0) <= 1
     scatter = np.where(staircase, riser / 2, np.where(varied, DEVIATIONS * cubic, np.inf))
-    return np.where(staircase | (varied & ~smooth), scatter, 0.0), UNLUCKY * scatter
+    return np.where(staircase | (varied & ~smooth), scatter, 0.0), scatter
 
 
 def _scatter(at: Floats, values: Floats, degree: int) -> Floats:

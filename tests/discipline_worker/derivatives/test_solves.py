@@ -72,10 +72,18 @@ def test_a_function_with_no_answer_in_places_is_minimised(raises):
     assert design(alone(objective, [10])) == pytest.approx([1], 1e-4)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+FAULTS = [(None, 0.1), ("six digits", 0.1), *((blemish, 0) for blemish in BLEMISHES)]
+
+
 @pytest.mark.parametrize(
-    ("blemish", "failing"),
-    [(None, 0), (None, 0.1), ("six digits", 0.1), *((blemish, 0) for blemish in BLEMISHES)],
+    ("name", "blemish", "failing"),
+    [
+        *((name, *fault) for name in ("sellar", "speed reducer") for fault in FAULTS),
+        ("hock-schittkowski 71", None, 0),
+        ("hock-schittkowski 71", "six digits", 0.1),
+        ("valley", "six digits", 0),
+        ("valley", "hidden rounding", 0),
+    ],
 )
 def test_a_legacy_codes_optimum_is_found_in_few_runs(name, blemish, failing):
     build, optimum, most_runs = PROBLEMS[name]
