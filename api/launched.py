@@ -3,6 +3,7 @@
 import contextlib
 import faulthandler
 import logging
+import math
 import os
 import pickle
 import queue
@@ -20,7 +21,7 @@ from coopt.threads import load_blas_with_one_thread
 if TYPE_CHECKING:
     from coopt.protocol.line import Line
 
-_PATIENCE_SECONDS = 60  # for a coordinator that cannot be reached, where no lifeline tells why
+_PATIENCE_SECONDS = 60  # for a coordinator on another machine, whose death no lifeline tells
 
 
 def main() -> None:
@@ -127,7 +128,7 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
         except Exception as error:
             hello = FailedStart(instance, failure_of(error, who, apart=False))
         responder = Responder(answer, CODEC, who, apart=False)
-        wait = _PATIENCE_SECONDS
+        wait = _PATIENCE_SECONDS if keys else math.inf
         serve(line, responder, CODEC.encode(hello), wait=wait, between=forward, quiet=True)
 
 
@@ -153,7 +154,7 @@ def _forward_logs(line: "Line", level: int) -> Callable[[], None]:
                 forward()
 
     logger = logging.getLogger("coopt")
-    logger.addHandler(Forwarder())
+    logger.handlers = [Forwarder()]  # a fork has its parent's
     logger.setLevel(level)
     logger.propagate = False
     return forward

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import pickle
 import secrets
 import signal
@@ -10,12 +11,15 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import IO, Protocol, cast
+from typing import IO, TYPE_CHECKING, Protocol, cast
 
 from coopt.assignments import Assignment
 from coopt.protocol import platform
 from coopt.protocol.errors import DisciplineError
 from coopt.protocol.identity import listed
+
+if TYPE_CHECKING:
+    from coopt.forking import Spare
 
 logger = logging.getLogger("coopt")
 
@@ -24,7 +28,7 @@ _EXIT_SECONDS = 1.0  # for a dismissed worker to end unasked
 _POLL_SECONDS = 0.002  # Popen.wait would sleep up to 50 ms at a time
 # -P keeps the current folder from hiding a module until the parent's own path is in place.
 _COMMAND = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer)[0]; "
     "from coopt.launched import main; main()"
 )
 
@@ -46,13 +50,19 @@ class Child(Protocol):
 class LocalChild:
     """Its standard input is its lifeline: when that closes, it ends."""
 
-    def __init__(self, instance: str, assignment: Assignment, path: Sequence[str] = ()) -> None:
-        self._process = subprocess.Popen(
+    def __init__(
+        self,
+        instance: str,
+        assignment: Assignment,
+        path: Sequence[str] = (),
+        spare: "Spare | None" = None,
+    ) -> None:
+        self._process = spare or subprocess.Popen(
             [sys.executable, "-P", "-c", _COMMAND], stdin=subprocess.PIPE, **platform.own_group()
         )
         self._lifeline = cast(IO[bytes], self._process.stdin)
         with contextlib.suppress(BrokenPipeError):  # `cause_of_death` will tell
-            pickle.dump([*sys.path, *path], self._lifeline)
+            pickle.dump(([*sys.path, *path], os.getcwd(), dict(os.environ)), self._lifeline)
             pickle.dump((instance, assignment), self._lifeline)
             self._lifeline.flush()
 
@@ -95,7 +105,7 @@ class _Job:
 class Children:
     """The workers of one run. A worker proves that it is ours by its instance's secret name."""
 
-    def __init__(self, start: Callable[[str, Assignment], Child] = LocalChild) -> None:
+    def __init__(self, start: Callable[[str, Assignment], Child]) -> None:
         self._start = start
         self._jobs: list[_Job] = []
 

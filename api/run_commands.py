@@ -12,11 +12,13 @@ from coopt.cli import NO_SOLUTION, exit_code
 from coopt.console import check_writable, write_file
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
+from coopt.forking import fork_spares
 from coopt.problem import link_limits
 from coopt.progress import Progress
 from coopt.protocol import limits
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.platform import cores
 from coopt.running import Staffing, run
 from coopt.targets import load_problem_from
 
@@ -49,6 +51,7 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
         check_writable(options.json)
     if options.set and not options.targets:
         raise ProblemError(f'no target takes the setting "{options.set[0][0]}": none is given')
+    spares = fork_spares((cores() if workers is None else workers) if options.targets else 0)
     remake = functools.partial(load_problem_from, Path.cwd(), options.targets, dict(options.set))
     problem = remake() if options.targets else None
     settings = Settings(
@@ -58,7 +61,8 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
         max_iterations=options.max_iterations,
         links=link_limits(problem) if problem else (),
     )
-    staffing = Staffing(problem.disciplines if problem else (), workers, door=door, remake=remake)
+    disciplines = problem.disciplines if problem else ()
+    staffing = Staffing(disciplines, workers, door=door, remake=remake, spares=spares)
     progress = Progress(sys.stderr)
 
     def observe(row: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from coopt import channels
 from coopt.assignments import Assignment, models_of, share_out
@@ -25,13 +25,17 @@ from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.worker_folder import stored_results
-from coopt.launching import Children
+from coopt.launching import Children, LocalChild
 from coopt.problem import Problem
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
+from coopt.protocol.platform import cores
 from coopt.starting import start_from
 from coopt.vocabulary import CODEC
+
+if TYPE_CHECKING:
+    from coopt.forking import Spare
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Staffing:
     cluster: Any = None
     door: channels.Door | None = None
     remake: Callable[[], Problem] | None = None
+    spares: list["Spare"] = dataclasses.field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -148,6 +153,8 @@ def _over_sockets(
     for models in shares:
         start = pickle.dumps({name: local[name] for name in models.names if name in local})
         children.launch(Assignment(models, start, run_dir, endpoint, keys, level))
+    while staffing.spares:
+        staffing.spares.pop().dismiss()
     wait = staffing.door.wait if staffing.door else math.inf
     return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
 
@@ -155,9 +162,12 @@ def _over_sockets(
 def _launcher(staffing: Staffing) -> tuple[Children, int, str | None]:
     """What starts the workers, how many there may be, and our address if they are elsewhere."""
     if staffing.cluster is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-        return Children(), staffing.workers or cores, None
+
+        def start(instance: str, assignment: Assignment) -> LocalChild:
+            spare = staffing.spares.pop() if staffing.spares else None
+            return LocalChild(instance, assignment, spare=spare)
+
+        return Children(start), staffing.workers or cores(), None
     from coopt.dask_launching import DaskChild, host_facing, slots
 
     count = slots(staffing.cluster)

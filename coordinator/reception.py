@@ -142,6 +142,8 @@ class Reception:
 
     def _greet(self, peer: Peer, hello: Hello) -> Seat | None:
         launched = self._is_launched(hello.instance)
+        for rival in self.registry.rivals(hello):
+            self.post.check(rival.peer)  # it may have died a moment ago
         try:
             if peer in self._seats and self._seats[peer].hello.instance != hello.instance:
                 raise Refused("it said hello twice, as two workers")

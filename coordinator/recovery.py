@@ -54,7 +54,8 @@ class Supervisor:
         goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
         try:
             result = self._outcome()
-            goodbye = Goodbye(result.status, result.message)
+            # Its message may name what is local to the coordinator's own disciplines.
+            goodbye = Goodbye(result.status, "the run has ended")
             self._store(result)
             return result
         except DisciplineError as error:

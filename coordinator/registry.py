@@ -14,6 +14,7 @@ from coopt.protocol.errors import near_name
 from coopt.protocol.hub import Peer
 from coopt.protocol.identity import Identity, changes, identity_of, listed
 from coopt.protocol.keys import admits
+from coopt.protocol.sockets import SILENCE_SECONDS
 
 
 class Refused(Exception):
@@ -80,6 +81,10 @@ class Registry:
         count = self._count - len(here)
         return f"{count} more discipline{'s' * (count > 1)}" if count else ""
 
+    def rivals(self, hello: Hello) -> set[Seat]:
+        """The seats that hold any of its disciplines."""
+        return {self._by_name[d.name] for d in hello.declarations if d.name in self._by_name}
+
     def admit(self, hello: Hello, peer: Peer, *, launched: bool) -> Seat:
         _check_declarations(hello.declarations)
         if not all(map(_is_sound, hello.links)):
@@ -95,7 +100,7 @@ class Registry:
         if not launched:
             self._check_place(names)
         self._check_model(hello, names)
-        for old in {self._by_name[name] for name in names if name in self._by_name}:
+        for old in self.rivals(hello):
             self._vacate(old)
         seat = self._by_instance[hello.instance] = Seat(hello, peer, launched)
         self._by_name.update(dict.fromkeys(names, seat))
@@ -110,7 +115,10 @@ class Registry:
     def _check_place(self, names: list[str]) -> None:
         taken = {*self.present(), *self._own}
         if clash := sorted(taken.intersection(names)):
-            raise Refused(f"the name is already taken by a connected worker: {listed(clash)}")
+            raise Refused(
+                f"the name is already taken by another worker: {listed(clash)}. If that one's "
+                f"machine has just died, try again in {SILENCE_SECONDS} s"
+            )
         if self._names is None:
             if len(taken) + len(names) > self._count:
                 raise Refused(f"it is unexpected: the run lacks {self.missing() or 'nobody'}")

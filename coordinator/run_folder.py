@@ -15,6 +15,7 @@ logger = logging.getLogger("coopt")
 
 RESULT = "result.json"
 _MANIFEST = "run.json"
+_FIELDS = {"run": str, "start": str | None, "terms": dict, "disciplines": dict}
 _CHECKPOINTS = "checkpoints"
 
 
@@ -30,9 +31,7 @@ class RunFolder:
         self._start = start
         self._lock = lock_folder(path)
         try:
-            self._manifest = read_document(
-                path / _MANIFEST, "run", run=str, start=str | None, terms=dict, disciplines=dict
-            )
+            self._manifest = read_document(path / _MANIFEST, "run", needed=not start, **_FIELDS)
             self.checkpoints = Checkpoints(path / _CHECKPOINTS)
         except BaseException:
             self.close()

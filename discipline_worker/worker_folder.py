@@ -57,14 +57,14 @@ def discipline_folder(root: Path, name: str) -> Path:
 
 def write_results(path: Path, results: Iterable[LocalResult]) -> None:
     disciplines = {result.discipline: json.loads(result.to_json()) for result in results}
-    write_document(path, "local results", {"disciplines": disciplines})
+    write_document(path, "local-results", {"disciplines": disciplines})
 
 
 def stored_results(root: Path) -> dict[str, LocalResult]:
     """The latest for each discipline, however they were shared among workers."""
     results = {}
     for path in sorted(root.glob(f"workers/*/{_RESULTS}"), key=lambda path: path.stat().st_mtime):
-        document = read_document(path, "local results", disciplines=dict)
+        document = read_document(path, "local-results", disciplines=dict)
         try:
             for name, fields in document["disciplines"].items() if document else ():
                 results[name] = LocalResult.from_json(json.dumps(fields))

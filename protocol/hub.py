@@ -56,6 +56,10 @@ class Post(Protocol):
         """Wait a moment at most."""
         ...
 
+    def check(self, peer: Peer) -> None:
+        """Bring `peer.connected` up to date."""
+        ...
+
     def clock(self) -> float: ...
 
 
@@ -99,6 +103,9 @@ class Hub:
     def send(self, peer: Peer, number: int, body: bytes) -> None:
         for frame in framing.cut(number, body):
             self._send(peer, frame)
+
+    def check(self, peer: Peer) -> None:
+        self._send(peer, b"")
 
     def receive(self) -> Letter | None:
         if self.clock() >= self._next_tick:
@@ -173,7 +180,7 @@ class Hub:
         if now >= self._next_sweep:
             self._next_sweep = now + _SWEEP_SECONDS
             for peer in list(self._peers.values()):
-                self._send(peer, b"")
+                self.check(peer)
 
     def _check_key(self) -> None:
         """Answer one request of ZeroMQ's authentication protocol (its RFC 27)."""

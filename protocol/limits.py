@@ -1,6 +1,6 @@
 """The limits of the protocol. docs/protocol.md states them to users."""
 
-MESSAGE_BYTES = 2**30  # a dense Schur complement of 11,000 shared variables
+MESSAGE_BYTES = 2**30  # the triangle of a dense Schur complement of 16,000 shared entries
 # Heartbeats cannot pass a frame, so a frame must cross the slowest link within their timeout.
 PIECE_BYTES = 2**18
 NESTING = 32

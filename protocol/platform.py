@@ -6,12 +6,36 @@ import signal
 import subprocess
 import sys
 import time
-from typing import Any
+from typing import Any, Protocol
 
 HAS_UNIX_SOCKETS = sys.platform != "win32"
 GRACE_SECONDS = 15  # for a worker to end its programs, and for those to cancel their batch jobs
 _POLL_SECONDS = 0.01
 _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
+
+
+class Process(Protocol):
+    """A child, as `subprocess.Popen` has it."""
+
+    pid: int
+
+    def poll(self) -> int | None: ...
+
+    def wait(self, timeout: float | None = None) -> int: ...
+
+    def send_signal(self, number: int, /) -> None: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def can_fork() -> bool:
+    """A fork copies other threads' locks without the threads, and is never safe on macOS."""
+    with contextlib.suppress(OSError):
+        return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+    return False
+
 
 if sys.platform == "win32":
     import _thread
@@ -22,11 +46,11 @@ if sys.platform == "win32":
     def own_group() -> dict[str, Any]:
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
-    def break_off(process: subprocess.Popen[Any]) -> None:
+    def break_off(process: Process) -> None:
         with contextlib.suppress(OSError):
             process.send_signal(signal.CTRL_BREAK_EVENT)
 
-    def end_group(process: subprocess.Popen[Any], grace: float) -> None:
+    def end_group(process: Process, grace: float) -> None:
         break_off(process)
         try:
             process.wait(grace)
@@ -34,7 +58,7 @@ if sys.platform == "win32":
             subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
             process.wait()
 
-    def hang_up(process: subprocess.Popen[Any]) -> None:
+    def hang_up(process: Process) -> None:
         """Windows has no such signal: the end of the child's standard input must do."""
 
     def die_after_hang_up() -> None:
@@ -68,11 +92,11 @@ else:
         """Keywords for `Popen` that give the child a process group of its own."""
         return {"start_new_session": True}
 
-    def break_off(process: subprocess.Popen[Any]) -> None:
+    def break_off(process: Process) -> None:
         """Do to the child's group what Ctrl-C does."""
         _signal_group(process, BREAK_OFF)
 
-    def end_group(process: subprocess.Popen[Any], grace: float) -> None:
+    def end_group(process: Process, grace: float) -> None:
         """End a child of `own_group` and all its children: SIGTERM, `grace` seconds, SIGKILL."""
         deadline = time.monotonic() + grace
         alive = _signal_group(process, signal.SIGTERM)
@@ -86,14 +110,14 @@ else:
                 _signal_group(process, signal.SIGKILL)
             process.wait()
 
-    def _signal_group(process: subprocess.Popen[Any], number: int) -> bool:
+    def _signal_group(process: Process, number: int) -> bool:
         try:
             os.killpg(process.pid, number)
         except (ProcessLookupError, PermissionError):  # macOS says the latter of zombies
             return False
         return True
 
-    def hang_up(process: subprocess.Popen[Any]) -> None:
+    def hang_up(process: Process) -> None:
         """Tell a child what the death of its parent would."""
         process.send_signal(signal.SIGHUP)
 

@@ -37,25 +37,34 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def write_document(path: Path, kind: str, fields: dict[str, Any]) -> None:
-    document = {"format": f"coopt {kind}", "version": VERSION, **fields}
+    document = {"format": f"coopt-{kind}", "version": VERSION, **fields}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
-def read_document(path: Path, kind: str, **fields: Any) -> dict[str, Any] | None:
-    """What `write_document` wrote, with `fields` of the given types. None if there is no file."""
+def read_document(
+    path: Path, kind: str, *, needed: bool = False, **fields: Any
+) -> dict[str, Any] | None:
+    """What `write_document` wrote, with `fields` of the given types.
+
+    None if there is no file, or if it is damaged and not `needed`.
+    """
     try:
         document = json.loads(path.read_bytes())
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, RecursionError) as error:
-        raise ProblemError(f"{path} cannot be read: {error}") from None
-    if not isinstance(document, dict) or document.get("format") != f"coopt {kind}":
-        raise ProblemError(f"{path} is not a file of coopt's ({kind})")
-    check_version(path, document.get("version"))
-    for name, wanted in fields.items():
-        if name not in document or not isinstance(document[name], wanted):
-            raise ProblemError(f'{path} is damaged: "{name}" is missing or of the wrong type')
-    return document
+    except (OSError, ValueError, RecursionError):
+        document = None
+    if isinstance(document, dict) and document.get("format") == f"coopt-{kind}":
+        check_version(path, document.get("version"))
+        if all(isinstance(document.get(name, ...), wanted) for name, wanted in fields.items()):
+            return document
+    if needed:
+        raise ProblemError(
+            f"{path} is damaged, or not coopt's: use another folder, or begin a new run from its "
+            f"last design with --start {path.parent}"
+        )
+    logger.warning("%s is damaged, and is passed over", path)
+    return None
 
 
 def check_version(path: Path, version: object) -> None:

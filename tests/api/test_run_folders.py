@@ -125,6 +125,18 @@ def test_a_torn_checkpoint_gives_way_to_the_one_before(tmp_path, caplog, side):
     assert course(result) == course(solve(sellar(), workers=0))
 
 
+def test_torn_records_beside_the_checkpoints_lose_no_design(tmp_path):
+    stopped = solve(sellar(), workers=0, run_dir=tmp_path, callback=stop_at(4))
+    for path in tmp_path.glob("workers/*/*.json"):
+        path.write_text("{")
+    assert course(solve(sellar(), workers=0, run_dir=tmp_path))[:5] == course(stopped)
+
+    (tmp_path / "run.json").write_text("{")
+    with pytest.raises(ProblemError, match=r"run\.json is damaged.*--start"):
+        solve(sellar(), workers=0, run_dir=tmp_path)
+    assert solve(sellar(), workers=0, run_dir=tmp_path, start=tmp_path).success
+
+
 def test_a_full_disk_keeps_the_last_good_checkpoint_and_the_run_goes_on(tmp_path, caplog):
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

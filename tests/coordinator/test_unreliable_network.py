@@ -45,6 +45,9 @@ class Network:
     def clock(self):
         return self._now
 
+    def check(self, peer):
+        """A cut is known at once here."""
+
     def send(self, peer, number, body):
         self._carry(peer, body, lambda: self._respond(peer, number, body))
 

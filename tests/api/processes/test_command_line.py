@@ -35,6 +35,27 @@ def test_standard_output_holds_only_the_json_whatever_a_model_prints(shell, work
     assert all(text in run.err for text in ("loading", "from Python", "from C", "from a child"))
 
 
+def test_a_worker_has_the_folder_and_environment_that_its_target_set_and_flushes_its_files(shell):
+    Path("model").mkdir()
+    Path("model/model.py").write_text(
+        "import os\n"
+        "from coopt import *\n"
+        "os.chdir('model')\n"
+        "os.environ['LICENCE'] = 'granted'\n"
+        "files = []\n"
+        "def f(v):\n"
+        "    if not files:\n"
+        "        files.append(open('log', 'w'))\n"
+        "        files[0].write(os.environ['LICENCE'])\n"
+        "    return {'f': v['y'] ** 2}\n"
+        "problem = Discipline('a', f, local=[Variable('y')], outputs=[Objective('f')])\n"
+    )
+
+    shell.coopt("solve", "model/model.py", "--json", "result.json").ends()
+
+    assert Path("model/log").read_text() == "granted" and Path("result.json").exists()
+
+
 def test_no_solution_exits_with_1_and_its_result_can_be_started_from(shell):
     short = shell.coopt("solve", "sellar", "--max-iterations", 2, "--json", "new/r.json").ends(1)
     assert short.out.startswith("iteration_limit") and "infeasibility" in short.err

@@ -1,0 +1,27 @@
+"""docs/protocol.md says what the code does."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+
+from coopt.protocol import control, framing
+from coopt.protocol.codec import Codec
+from coopt.protocol.declarations import Declaration, Quantity
+
+PAGE = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+
+
+def test_the_example_frame_is_the_one_that_is_sent():
+    (frame,) = framing.cut(7, Codec(control.MESSAGES).encode(control.Held(("a",))))
+    assert bytes.fromhex(re.search(r"```hex(.*?)```", PAGE, re.DOTALL)[1]) == frame
+
+
+@pytest.mark.parametrize("kind", [*control.MESSAGES, Declaration, Quantity])
+def test_each_message_is_documented_with_exactly_its_fields(kind):
+    rows = re.search(rf"^\| `{kind.__name__}` .*\n(\| \|.*\n)*", PAGE, re.MULTILINE)[0]
+    rows = rows.replace("\\|", "or")
+    cells = " ".join(row.split("|")[2] for row in rows.splitlines())
+    documented = re.findall(r"`(\w+)[:`]", cells)
+    assert sorted(documented) == sorted(field.name for field in dataclasses.fields(kind))
