@@ -47,12 +47,10 @@ class Preparation:
         self._members, self.merged, self._settings = members, merged, settings
         self.declarations = [declaration for member in members for declaration in member]
         self._entry = METHODS[settings.method]
-        self.newton = all(declaration.has_hessian for declaration in self.declarations)
-        if self._entry.newton is not None:
-            self.newton = self._entry.newton
-        self.tolerance = float(
-            settings.tolerance or (NEWTON_TOLERANCE if self.newton else MODEL_TOLERANCE)
-        )
+        exact = all(declaration.has_hessian for declaration in self.declarations)
+        self.newton = exact if self._entry.newton is None else self._entry.newton
+        default = NEWTON_TOLERANCE if self.newton and exact else MODEL_TOLERANCE
+        self.tolerance = float(settings.tolerance or default)
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
@@ -77,16 +75,20 @@ class Preparation:
         stamp = state["round"] if state and state["method"] is not None else None
         self.exact = stamp is not None and all(reply.recalled == stamp for reply in prepared)
         if state is not None and self.exact:
-            self.values, self.scale = state["start"], state["scale"]
+            self.values, self._first_scale = state["start"], state["first_scale"]
             self._place()
+            self.scale = state["scale"]
             self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
         else:
             self._find_start(earlier)
             self._find_scales(self._place(), earlier)
         counts = [len(self.merged.namers[q.name]) for q in self.shared]
-        shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
+        shares = self.shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
+        scale = self.scale[self.free]
         self.crew.ask(
-            lambda s: c.Scale(self.objective_scale, self.link_scale[s.links], shares[s.shared]),
+            lambda s: c.Scale(
+                self.objective_scale, scale[s.shared], self.link_scale[s.links], shares[s.shared]
+            ),
             c.Scaled,
         )
         self.region = self._region()
@@ -98,6 +100,7 @@ class Preparation:
     def snapshot(self) -> dict[str, Any]:
         return {
             "start": self.values,
+            "first_scale": self._first_scale,
             "scale": self.scale,
             "objective_scale": self.objective_scale,
             "link_scale": self.link_scale,
@@ -113,7 +116,7 @@ class Preparation:
         return {q.name: q.shaped(values[self.entries.of([q])]) for q in self.shared}
 
     def _prepare(self, worker: int, earlier: Result | None, first_round: int) -> c.Prepare:
-        settings = self._settings
+        settings, member = self._settings, self._members[worker]
         return c.Prepare(
             method=settings.method,
             options=dict(settings.options),
@@ -124,12 +127,12 @@ class Preparation:
             shared=tuple(self._own_shared[worker]),
             links=tuple(self._own_links[worker]),
             shared_names=tuple(self.merged.shared),
-            earlier=earlier and tuple(_earlier(earlier, d.name) for d in self._members[worker]),
+            earlier=tuple(_earlier(earlier, d.name) for d in member) if earlier else None,
         )
 
     def _find_start(self, earlier: Result | None) -> None:
         """Declared or earlier values, and then one sweep of the producers for the rest."""
-        self.values, self.scale = np.full((2, self.entries.size), np.nan)
+        self.values, self._first_scale, self._ceiling = np.zeros((3, self.entries.size))
         self._push = start_push(self.newton, warm=earlier is not None)
         unknown = {}
         for variable in self.shared:
@@ -175,19 +178,22 @@ class Preparation:
         """Scale by the `declared` start, and begin at the `known` one where there is one."""
         lower, upper, at = variable.lower, variable.upper, self.entries.of([variable])
         start = scaling.default_start(declared, lower, upper)
-        self.scale[at] = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))
+        scale = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))
+        self._first_scale[at] = scale
+        self._ceiling[at] = scaling.ceiling(start, lower, upper, scale, variable.scale is not None)
         start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-        self.values[at] = scaling.starting_point(start, lower, upper, self.scale[at], self._push)
+        self.values[at] = scaling.starting_point(start, lower, upper, scale, self._push)
 
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]
-        requests = [c.Place(self.values[at], self.scale[at], self.exact) for at in places]
+        requests = [c.Place(self.values[at], self._first_scale[at], self.exact) for at in places]
         return self.crew.team.ask(requests, c.Placed)
 
     def _find_scales(self, placed: Sequence[c.Placed], earlier: Result | None) -> None:
         crew = self.crew
         for seat, reply in zip(crew.seats, placed, strict=True):
             check(seat, np.array([reply.objective, reply.local_slope]), (2,))
+        self._raise_scales(placed)
         slope = largest(crew.sum_shared([reply.gradient for reply in placed]))
         slope = max(slope, *(reply.local_slope for reply in placed))
         if earlier is not None and earlier.history:  # near an optimum, slopes say little
@@ -198,6 +204,18 @@ class Preparation:
             crew.sum_links([reply.links for reply in placed])[:, 0],
             joined(self.links, "scale")[self.limited],
         )
+
+    def _raise_scales(self, placed: Sequence[c.Placed]) -> None:
+        """Where the start has proved too small a guide, as a coupling's first guess may."""
+        free, self.scale = self.free, self._first_scale.copy()
+        influence = self.crew.sum_shared([reply.influence for reply in placed])[:, 0]
+        scale = scaling.raised(self.scale[free], influence, self._ceiling[free])
+        produced = self.crew.sum_shared([reply.produced for reply in placed])[:, 0]
+        produced = np.minimum(produced, (self.upper - self.lower)[free])
+        larger = np.isnan(joined(self.shared, "scale"))[free] & (
+            produced > scaling.ORDINARY * scale
+        )
+        self.scale[free] = scaling.power_of_two(np.where(larger, produced, scale))
 
     def _region(self) -> Region:
         scale, link_scale = self.scale[self.free, None], self.link_scale[:, None]

@@ -157,6 +157,7 @@ class _Run:
             "step": iteration.length,
             "rounds": self._rounds,
             "seconds": time.perf_counter() - self._began,
+            **iteration.notes,
         }
 
     def _snapshot(self) -> State:

@@ -1,6 +1,7 @@
 """One batch of disciplines, from its starting point to the `Part` that a method works on."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,26 @@ from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics import scaling
+from coopt.numerics.measures import largest
 from coopt.numerics.model import Region
 from coopt.numerics.part import Part, Start, start_push
 from coopt.numerics.sparse import Floats, Indices
-from coopt.protocol.conversation import Earlier, Prepare
+from coopt.protocol.conversation import Earlier, Prepare, Scale
 from coopt.protocol.declarations import joined
 from coopt.protocol.values import flat_values
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """A batch's part of `Placed`, with a lane for each discipline."""
+
+    objective: float
+    local_slope: float
+    gradient: Floats
+    influence: Floats
+    produced: Floats
+    links: Floats
+    link_slopes: Floats
 
 
 class Batch:
@@ -31,7 +46,7 @@ class Batch:
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: dict[str, Any] | None = None
         starts = [self._local_start(*pair) for pair in zip(forms, self._earlier, strict=True)]
-        self._local, self._local_scale = (stacked(part) for part in zip(*starts, strict=True))
+        self._local, self._local_scale, self._ceiling = map(stacked, zip(*starts, strict=True))
 
     def sweep(self, known: Mapping[str, Floats]) -> Floats:
         """The outputs at the start. Lanes whose inputs are not all known yet use stand-ins."""
@@ -49,8 +64,10 @@ class Batch:
 
     def place(self, start: Floats, scale: Floats, apart: bool) -> None:
         """Build the model. `start` and `scale` are by the batch's shared entries."""
-        local_scale = self._local_scale if self.state is None else self.state["scale"]
-        start, scale = np.concatenate([self._local, start]), np.concatenate([local_scale, scale])
+        start, scale = (
+            np.concatenate([self._local, start]),
+            np.concatenate([self._local_scale, scale]),
+        )
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
         model.apart = apart
         self._point = (start / scale)[self.form.free]
@@ -62,22 +79,42 @@ class Batch:
         """Of all that each lane returns at the start, with a role or not."""
         return [list(lane) for lane in self.evaluator.report(self.model.inputs(self._point))]
 
-    def measure(self) -> tuple[Floats, Floats, Floats]:
-        """At the start, unscaled: the values, the rows' and links' slopes, and the gradient."""
-        values = self.model.values(self._point)
-        slopes = self.model.slopes(self._point)
-        norms, rows = slopes.jacobian.row_norms(), self.form.rows
+    def measure(self) -> Sizes:
+        """Evaluate at the start, and scale what is this batch's own."""
+        model, form = self.model, self.form
+        values, slopes = model.values(self._point), model.slopes(self._point)
+        norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
         given = stacked([form.row_magnitude for form in self.forms])
-        self._row_scale = scaling.row_scale(norms[:rows], values[:rows], given)
-        return values, norms, slopes.gradient
+        self._row_scale = scaling.row_scale(norms[: form.rows], values[: form.rows], given)
+        local, count = form.free[: form.free_local], form.free_local
+        self._local_scale[local] = scaling.raised(
+            self._local_scale[local], influence[:count], self._ceiling[local]
+        )
+        produced = np.zeros_like(model.scale)
+        outputs = values[len(form.limited) : form.rows] + model.variables(self._point)[form.coupled]
+        produced[form.coupled] = np.abs(outputs)
+        return Sizes(
+            objective=float(values[-1].sum()),
+            local_slope=largest(slopes.gradient[:count]),
+            gradient=slopes.gradient[count:],
+            influence=influence[count:],
+            produced=produced[form.free[count:]],
+            links=values[form.rows : -1],
+            link_slopes=norms[form.rows :] ** 2,
+        )
 
-    def part(
-        self, objective: float, links: Floats, shares: Floats, places: tuple[Indices, Indices]
-    ) -> Part:
-        """Fix the scaling. `links` and `shares` are by the batch's link rows and shared entries."""
+    def part(self, scales: Scale, shared: Indices, links: Indices) -> Part:
+        """Fix the scaling. `shared` and `links` are the batch's places in its worker."""
         model, form, request = self.model, self.form, self._request
-        row_scale = self._row_scale if self.state is None else self.state["row_scale"]
-        model.rescale(np.concatenate([row_scale, links, np.full((1, len(self.forms)), objective)]))
+        if self.state is not None:
+            self._local_scale, self._row_scale = self.state["scale"], self.state["row_scale"]
+        row_scale, objective = self._row_scale, scales.objective
+        whole = model.scale.copy()
+        whole[: form.local_size] = self._local_scale
+        whole[form.free[form.free_local :]] = scales.shared[shared]
+        self._point = self._point * (model.scale / whole)[form.free]
+        weight = np.full((1, len(self.forms)), objective)
+        model.rescale(whole, np.concatenate([row_scale, scales.links[links], weight]))
         local = form.free[: form.free_local]
         scale = model.scale[local]
         limits = (
@@ -100,13 +137,15 @@ class Batch:
             start = Start(
                 self._point, multipliers * objective / row_scale, prices * objective * scale
             )
-        share = None if request.newton else np.concatenate([np.ones_like(scale), shares])
-        return Part(model, region, start, *places, share, self.evaluator.batched)
+        share = (
+            None if request.newton else np.concatenate([np.ones_like(scale), scales.shares[shared]])
+        )
+        return Part(model, region, start, shared, links, share, self.evaluator.batched)
 
     def snapshot(self, part: Part) -> dict[str, Any]:
         return {
             "names": self.names,
-            "scale": self.model.scale[: self.form.local_size],
+            "scale": self._local_scale,
             "row_scale": self.model.factors[: self.form.rows],
             "part": part.snapshot(),
             "differences": self.model.differences and self.model.differences.snapshot(),
@@ -116,16 +155,21 @@ class Batch:
         if self.state is not None and self.model.differences is not None:
             self.model.differences.restore(self.state["differences"])
 
-    def _local_start(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:
+    def _local_start(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, ...]:
+        """The local variables' starting point, their scale, and the most that it may become."""
         local, size = form.layout.local, form.local_size
         lower, upper = form.lower[:size], form.upper[:size]
         start = scaling.default_start(joined(local, "start"), lower, upper)
         scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
+        ceiling = scale.copy()
+        for variable in local:
+            at, given = form.variables.slices[variable.name], variable.scale is not None
+            ceiling[at] = scaling.ceiling(start[at], lower[at], upper[at], scale[at], given)
         if earlier is not None and earlier.local is not None:
             known = flat_values(earlier.local.local, local)
             start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
         push = start_push(self._request.newton, warm=self._request.earlier is not None)
-        return scaling.starting_point(start, lower, upper, scale, push), scale
+        return scaling.starting_point(start, lower, upper, scale, push), scale, ceiling
 
     def _multipliers(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:
         """An earlier result's, of the rows and of the free local variables' bounds."""

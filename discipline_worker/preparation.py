@@ -5,28 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.batch import Batch
+from coopt.discipline_worker.batch import Batch, Sizes
 from coopt.discipline_worker.declaring import refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import TRACED, Discipline
 from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.contribution import summed
-from coopt.numerics.measures import largest
 from coopt.numerics.model import Undefined
 from coopt.numerics.part import Part
+from coopt.numerics.scaling import power_of_two
 from coopt.numerics.sparse import Floats, Indices
 from coopt.protocol.conversation import Earlier, Place, Placed, Prepare, Scale, Sweep, Swept
 from coopt.protocol.declarations import Numbering, free, limited
 from coopt.protocol.errors import DisciplineError
 
 
-def failed_start(failure: FailedEvaluation) -> DisciplineError:
+def failed_start(failure: FailedEvaluation, apart: bool) -> DisciplineError:
+    """The detail is in the text, unless that is to leave a worker started apart."""
     error = DisciplineError(
         f"{failure.discipline}: {failure.cause} at the starting point: give it a start that it "
-        "can evaluate, or bounds that keep it where it can",
+        "can evaluate, or bounds that keep it where it can"
+        + ("" if apart else f"\n{failure.detail}"),
         failure.discipline,
     )
-    error.add_note(failure.detail)
+    if apart:
+        error.add_note(failure.detail)
     return error
 
 
@@ -37,8 +40,9 @@ class Preparation:
         request: Prepare,
         earlier: Mapping[str, Earlier],
         evaluator_of: Callable[[Discipline], Evaluator],
+        apart: bool,
     ) -> None:
-        self.request = request
+        self.request, self._apart = request, apart
         shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
         forms = {d.name: StandardForm(d, shared, links) for d in disciplines}
         evaluators = [evaluator_of(d) for d in disciplines if d.derivatives not in TRACED]
@@ -67,62 +71,57 @@ class Preparation:
             try:
                 outputs = batch.sweep(request.known)
             except FailedEvaluation as failure:
-                raise failed_start(failure) from None
+                raise failed_start(failure, self._apart) from None
             for lane in lanes:
                 layout = batch.forms[lane].layout
                 for coupling in layout.couplings:
                     couplings[coupling.name] = outputs[layout.outputs.slices[coupling.name], lane]
         return Swept(couplings)
 
-    def place(self, request: Place, apart: bool) -> Placed:
+    def place(self, request: Place) -> Placed:
         for k, batch in enumerate(self.batches):
             batch.state = self._states[k] if request.exact else None
             at = _places(self._entries, batch, "shared")
-            batch.place(request.start[at], request.scale[at], apart)
+            batch.place(request.start[at], request.scale[at], self._apart)
             batch.restore_differences()
-        if request.exact:
-            return Placed(0.0, 0.0, np.zeros(self.shared.size), *np.zeros((2, self.links.size)))
-        values, slopes, gradients = zip(*map(self._measured, self.batches), strict=True)
-        shared = [_places(self.shared, batch, "shared") for batch in self.batches]
-        links = [_places(self.links, batch, "links") for batch in self.batches]
-        forms = [batch.form for batch in self.batches]
-        steepest = max(largest(g[: f.free_local]) for g, f in zip(gradients, forms, strict=True))
+        sizes = [] if request.exact else [self._measured(batch) for batch in self.batches]
 
-        def on_links(arrays: Sequence[Floats]) -> Floats:
-            parts = (a[f.rows : f.size - 1] for a, f in zip(arrays, forms, strict=True))
-            return summed(links, parts, self.links.size)
+        def total(field: str, numbering: Numbering, kind: str) -> Floats:
+            if not sizes:
+                return np.zeros(numbering.size)
+            places = (_places(numbering, batch, kind) for batch in self.batches)
+            return summed(places, (getattr(own, field) for own in sizes), numbering.size)
 
-        pulls = (g[f.free_local :] for g, f in zip(gradients, forms, strict=True))
+        steepest = max((own.local_slope for own in sizes), default=0.0)
         return Placed(
-            objective=float(sum(value[-1].sum() for value in values)),
-            local_slope=float(2.0 ** np.round(np.log2(steepest))) if steepest else 0.0,
-            gradient=summed(shared, pulls, self.shared.size),
-            links=on_links(values),
-            link_slopes=on_links([slope * slope for slope in slopes]),
+            objective=float(sum(own.objective for own in sizes)),
+            local_slope=float(power_of_two(np.array(steepest))) if steepest else 0.0,
+            gradient=total("gradient", self.shared, "shared"),
+            influence=total("influence", self.shared, "shared"),
+            produced=total("produced", self.shared, "shared"),
+            links=total("links", self.links, "links"),
+            link_slopes=total("link_slopes", self.links, "links"),
         )
 
     def parts(self, request: Scale) -> list[Part]:
-        parts = []
-        for batch in self.batches:
-            shared, links = (
-                _places(self.shared, batch, "shared"),
-                _places(self.links, batch, "links"),
+        return [
+            batch.part(
+                request, _places(self.shared, batch, "shared"), _places(self.links, batch, "links")
             )
-            factors, shares = request.links[links], request.shares[shared]
-            parts.append(batch.part(request.objective, factors, shares, (shared, links)))
-        return parts
+            for batch in self.batches
+        ]
 
-    def _measured(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+    def _measured(self, batch: Batch) -> Sizes:
         try:
             names = batch.output_names()
             for form, outputs in zip(batch.forms, names, strict=True):
                 refuse_forgotten_couplings(form.discipline, outputs, set(self.request.shared_names))
             return batch.measure()
         except FailedEvaluation as failure:
-            raise failed_start(failure) from None
+            raise failed_start(failure, self._apart) from None
         except Undefined:
             assert batch.model.failure is not None
-            raise failed_start(batch.model.failure) from None
+            raise failed_start(batch.model.failure, self._apart) from None
 
 
 def _places(numbering: Numbering, batch: Batch, kind: str) -> Indices:

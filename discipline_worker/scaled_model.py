@@ -38,7 +38,7 @@ class ScaledModel:
     def __init__(
         self, evaluator: Evaluator, forms: Sequence[StandardForm], start: Floats, scale: Floats
     ) -> None:
-        self.evaluator, self.form, self.scale, self._start = evaluator, forms[0], scale, start
+        self.evaluator, self.form, self._start = evaluator, forms[0], start
         self.differences = evaluator if isinstance(evaluator, Differencing) else None
         form = self.form
         self.lower, self.upper = (
@@ -46,7 +46,6 @@ class ScaledModel:
             stacked([f.upper for f in forms]),
         )
         self._weight = stacked([f.weight for f in forms])
-        self._free_scale = scale[form.free]
         self._column = np.full(len(start), -1)
         self._column[form.free] = np.arange(len(form.free))
         self._coupling_rows = np.arange(form.rows - len(form.coupled), form.rows)
@@ -56,11 +55,12 @@ class ScaledModel:
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
         self.failure: FailedEvaluation | None = None
         self.apart = False
-        self.rescale(np.ones((form.size, len(forms))))
+        self.rescale(scale, np.ones((form.size, len(forms))))
 
-    def rescale(self, factors: Floats) -> None:
-        """Multiply the values by `factors` from now on."""
-        self.factors = factors
+    def rescale(self, scale: Floats, factors: Floats) -> None:
+        """From now on, divide the variables by `scale` and multiply the values by `factors`."""
+        self.scale, self.factors = scale, factors
+        self._free_scale = scale[self.form.free]
         self._terms = self._weight * factors[self.form.target]
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
@@ -139,9 +139,9 @@ class ScaledModel:
         if self.differences is None:
             return None, None
         raw = self.differences.uncertainty()
-        if not raw.values.any():
-            return None, None
         noise = self._combined(self.differences.noise(), np.abs(self._terms))
+        if not raw.values.any():
+            return noise if noise.any() else None, None
         return noise, Sparse(self._whole.pattern, np.abs(self._whole.of(raw)))
 
     def _map_jacobian(self, pattern: Pattern) -> None:

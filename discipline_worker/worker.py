@@ -56,7 +56,7 @@ class Worker:
                 case c.Sweep():
                     return self._preparation.sweep(request)
                 case c.Place():
-                    return self._preparation.place(request, self._apart)
+                    return self._preparation.place(request)
                 case c.Scale():
                     return self._scale(request)
                 case c.Collect():
@@ -102,7 +102,9 @@ class Worker:
         if request.earlier is not None or state is not None:
             for name, local in own.items():
                 earlier[name] = replace(earlier.get(name, c.Earlier(name, {}, None)), local=local)
-        self._preparation = Preparation(self._disciplines, request, earlier, self._evaluator)
+        self._preparation = Preparation(
+            self._disciplines, request, earlier, self._evaluator, self._apart
+        )
         exact = state is not None and self._preparation.recall(state["batches"])
         return c.Prepared(state["round"] if state and exact else None)
 

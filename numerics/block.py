@@ -52,7 +52,9 @@ def reported(
     """Add what only the owner of the functions knows to the `errors` of its local unknowns."""
     noise = 0.0 if slopes.noise is None else float(np.vdot(slopes.noise, np.abs(standing.weights)))
     terms = largest(slopes.gradient * standing.point)
-    return Linearisation(replace(errors, objective_terms=terms, noise=noise), gradient, doubt)
+    rows = 0.0 if slopes.noise is None else largest(slopes.noise[:-1])
+    errors = replace(errors, objective_terms=terms, noise=noise, row_noise=rows)
+    return Linearisation(errors, gradient, doubt)
 
 
 class Block:

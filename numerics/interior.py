@@ -5,20 +5,21 @@ Biegler's filter line search. It takes three rounds: `Linearise`, `Substitute` a
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from coopt.numerics import messages as m
-from coopt.numerics.barrier import Barrier
+from coopt.numerics.barrier import Barrier, P
 from coopt.numerics.crew import BadReply, Crew, Seat
 from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
 from coopt.numerics.measures import Merit, total
-from coopt.numerics.newton_system import NewtonSystem
+from coopt.numerics.newton_system import FIRST_SHIFT, NewtonSystem
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop
 from coopt.numerics.unknowns import Unknowns
 
 # λ_max of Wächter and Biegler: larger least-squares multipliers are not believed.
 MOST_ESTIMATE = 1e3
+# This many steps in a row, each this short, are jammed against bounds, and restoration does better.
+JAMMED, JAMMED_LENGTH = 8, 1e-3
 
 
 class InteriorSteps:
@@ -30,9 +31,11 @@ class InteriorSteps:
         self.crew, self.unknowns, self.barrier, self.stop = crew, unknowns, barrier, stop
         self.merit = self._trial = total([merit, unknowns.merit(0.0)])
         self.system = NewtonSystem(crew, unknowns)
-        self.search = LineSearch(self.merit.infeasibility)
+        self.search = LineSearch(self.merit.infeasibility, restoring=bool(unknowns.penalty))
         self.least_shift = 0.0
         self.length = 0.0  # of the last step
+        self.least_length = 0.0  # of that and of its bounds' multipliers' step
+        self.short_steps = 0
         self.stuck = False  # whether the last step was lost in rounding
 
     @property
@@ -91,10 +94,15 @@ class InteriorSteps:
     def advance(self) -> bool:
         """Take one step. False if none is acceptable."""
         merit = self.merit
-        if self.unknowns.penalty:
-            merit = replace(merit, worst=0.0)
+        if self.short_steps >= JAMMED:
+            self.short_steps = 0
+            if not (
+                self.unknowns.penalty or self.unknowns.price or self.stop.feasible(self.errors)
+            ):
+                return False
+        violation = 0.0 if self.unknowns.penalty else merit.worst
         target = self.stop.target(self.merit, self.errors)
-        if self.barrier.update(merit, self.errors, target, self.stuck):
+        if self.barrier.update(self.errors, violation, self.least_length, target, self.stuck):
             self.search.filter = []
         elif self.stuck:
             self.stuck = False
@@ -134,12 +142,24 @@ class InteriorSteps:
         return reach.primal
 
     def accept(self, length: float) -> bool:
-        if self.least_shift:  # Levenberg and Marquardt's damping follows the line search
-            self.least_shift *= 0.25 if length >= self._marked.primal else 4.0
+        self._damp(length / self._reach.primal)
         if not self.linearise(m.Move(length, length, self._reach.dual, self.barrier.value)):
             return False
         self.merit, self.length = self._trial, length
+        self.least_length = min(length, self._reach.dual)
+        self.short_steps = self.short_steps + 1 if length < JAMMED_LENGTH else 0
         return True
+
+    def _damp(self, share: float) -> None:
+        """Levenberg and Marquardt's damping follows the `share` of a step that could be taken."""
+        if self.unknowns.penalty:
+            self.least_shift *= 0.25 if share >= 1 else P("LU", 1.0) / share
+        elif share < P("CUT", 0.1) and not self.unknowns.price:
+            self.least_shift = max(self.system.factor.shift, FIRST_SHIFT) * min(
+                P("LM", 0.5) / share, 100
+            )
+        elif share >= 1:
+            self.least_shift *= 0.1 if self.least_shift > FIRST_SHIFT else 0.0
 
     def revert(self) -> None:
         self.crew.tell(m.Revert(), m.Done)

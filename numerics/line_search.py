@@ -17,6 +17,8 @@ MOST_BLOCKED, MOST_RESETS = 5, 5
 MOST_GROWTH = 1e5
 # A step this small relative to the variables is rounding.
 NEGLIGIBLE_STEP = 10 * EPSILON
+# Noise below this, relative to the objective, is only the rounding of doubles.
+ROUNDING = 1e-12
 
 
 class Level(NamedTuple):
@@ -56,12 +58,17 @@ class Outlook:
 
 
 class LineSearch:
-    """A `frugal` one pays for each evaluation: it interpolates, and corrects a step only once."""
+    """A `frugal` one pays for each evaluation: it interpolates, and corrects a step only once.
 
-    def __init__(self, infeasibility: float, *, frugal: bool = False) -> None:
+    A `restoring` one has its rows in the objective, so it corrects any full step that fails.
+    """
+
+    def __init__(
+        self, infeasibility: float, *, frugal: bool = False, restoring: bool = False
+    ) -> None:
         self.scale = max(1.0, infeasibility)
         self.filter: list[Level] = []
-        self._frugal = frugal
+        self._frugal, self._restoring = frugal, restoring
         self.blocked = self.resets = 0
 
     def search(self, path: Path, outlook: Outlook) -> float | None:
@@ -70,6 +77,12 @@ class LineSearch:
         length, shortest = outlook.longest, min(self._shortest(), outlook.longest)
         while length >= shortest:
             trial = path.attempt(length)
+            if (
+                self._frugal
+                and trial == outlook.here
+                and outlook.noise > ROUNDING * abs(trial.objective)
+            ):
+                return None  # a program's deck rounds the step away
             if trial is not None and self._acceptable(trial, length):
                 if self._take(path, trial, length, length):
                     return length
@@ -114,10 +127,11 @@ class LineSearch:
 
     def _corrected(self, path: Path, first: Level, judged: float) -> float | None:
         """Steps A-5.5 to A-5.9: undo the curvature of the rows that spoilt the full step."""
-        if first.infeasibility < self._outlook.here.infeasibility or not first.infeasibility:
+        spoilt = first.infeasibility and first.infeasibility >= self._outlook.here.infeasibility
+        if not (spoilt or self._restoring):
             return None
         length, before = judged, first.infeasibility
-        for _ in range(1 if self._frugal else MOST_CORRECTIONS):
+        for _ in range(1 if self._frugal or self._restoring else MOST_CORRECTIONS):
             corrected = path.correct(length)
             if corrected is None or (trial := path.attempt(corrected)) is None:
                 break
@@ -170,8 +184,10 @@ class LineSearch:
         return max(LENGTH_MARGIN * shortest, least_move / max(outlook.size, least_move))
 
     def _shortened(self, length: float, trial: Level | None) -> float:
-        if not self._frugal or trial is None:
+        if not self._frugal:
             return 0.5 * length
+        if trial is None:  # a legacy code may fail at one point, and not at its neighbours
+            return (0.7 if length == self._outlook.longest else 0.4) * length
         # The least point of the parabola that each measure follows, where it should have fallen.
         here, slope, guesses = self._outlook.here, self._outlook.slope, []
         for start, rate, end in (

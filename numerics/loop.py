@@ -5,8 +5,8 @@ line-search algorithm for large-scale nonlinear programming". It does no I/O and
 whoever consumes its iterations decides when to stop early.
 """
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from coopt.numerics import messages as m
@@ -53,6 +53,7 @@ class Iteration:
     length: float
     restoring: bool = False
     final: bool = False  # whether it has converged, so that no further step will be taken
+    notes: Mapping[str, float] = field(default_factory=dict)  # a method's own, for the history
 
 
 def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
@@ -65,22 +66,26 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             return Ending.RUNAWAY
         if verdict is Verdict.GO_ON and steps.advance():
             continue
-        if _sharpened(steps, confirming=verdict is Verdict.CONVERGED):
-            continue
         certain = stop.certain(merit, errors)
+        # Central differences are worth their runs where they could make a converged point certain.
+        hopeless = errors.noise > stop.target(merit, errors) ** 1.5
+        if _sharpened(steps, confirming=verdict is Verdict.CONVERGED and (certain or hopeless)):
+            continue
         if verdict is Verdict.CONVERGED and certain:
             return Ending.OPTIMAL
-        if verdict is Verdict.GO_ON and steps.retry():
-            continue
         if verdict is not Verdict.GO_ON or stop.acceptable_at_a_stall(merit, errors):
             return Ending.ACCEPTABLE if certain else Ending.NOISY
+        if steps.retry():
+            continue
         if stop.feasible(errors):
             return Ending.STALLED
         if ending := (yield from _restore(steps)):
             return ending
 
 
-def iteration_of(steps: InteriorSteps | ModelSteps, **flags: bool) -> Iteration:
+def iteration_of(
+    steps: InteriorSteps | ModelSteps, restoring: bool = False, final: bool = False
+) -> Iteration:
     return Iteration(
         steps.variables,
         steps.links,
@@ -89,7 +94,8 @@ def iteration_of(steps: InteriorSteps | ModelSteps, **flags: bool) -> Iteration:
         steps.errors,
         steps.barrier_value,
         steps.length,
-        **flags,
+        restoring,
+        final,
     )
 
 

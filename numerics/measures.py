@@ -62,6 +62,7 @@ class Errors:
     rows: float = _summed()
     objective_terms: float = _largest()  # the largest |variable · slope of the objective|
     noise: float = _summed()  # in the Lagrangian's value
+    row_noise: float = _largest()
     runaway: float = _largest()  # 1 if a variable has run away
 
 

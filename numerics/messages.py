@@ -23,6 +23,13 @@ class Begin:
 
 
 @dataclass(frozen=True, eq=False)
+class GiveUpNewton:
+    """From this iterate on, steps solve the quadratic model. `Begin` follows. Reply: `Done`."""
+
+    shares: Floats  # for each shared entry, 1 over the disciplines that name it
+
+
+@dataclass(frozen=True, eq=False)
 class PoseRestoration:
     """Start a loop that minimises penalty/2·‖residuals‖² from `shared`. Reply: `Tried`."""
 
@@ -208,6 +215,7 @@ MESSAGES = (
     Corrected,
     Done,
     Factor,
+    GiveUpNewton,
     LeaveRestoration,
     Linearise,
     Linearised,

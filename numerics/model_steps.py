@@ -21,11 +21,17 @@ from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop, optimality
 from coopt.numerics.unknowns import Unknowns
 
-# The price of violating a row: at least, at most, and its rise while that halves the violation.
+# The price of violating a row: at least, at most, and its rise while that halves the violation
+# or doubles what the step mends of it.
 LEAST_PRICE, MOST_PRICE, PRICE_RISE = 1e3, 1e11, 100.0
 # The model is solved this much more finely than the problem, in at most so many iterations.
 MODEL_TOLERANCE, MOST_MODEL_ITERATIONS = 1e-2, 200
 MOST_SHIFTS = 12
+# A step that promises to mend less than this share of the violation does nothing for it, and after
+# so many of those in a row, restoration takes over.
+LEAST_GAIN, MOST_FRUITLESS = 1e-3, 2
+# Steps in a row that may promise less than the noise.
+MOST_UNSEEN = 1
 
 Place = tuple[Merit, Floats, Floats]  # with the shared variables and the links' values
 
@@ -44,12 +50,14 @@ class ModelSteps:
     def __init__(self, crew: Crew, region: Region, start: Start, stop: Stop) -> None:
         self.crew, self.region, self.stop = crew, region, stop
         self.variables, self.length = start.point, 0.0
+        self._unseen = self._fruitless = 0
         self.price, self._fresh, self._target = LEAST_PRICE, True, stop.tolerance
         self._arrive(posed(crew, lambda seat: m.Begin(0.0)), start.point)
         self.search = LineSearch(self._trial[0].infeasibility, frugal=True)
         if (state := start.state) is not None:
-            self._arrive(self._answer, state["variables"])
+            self._trial = Merit(**state["merit"]), state["variables"], self._trial[2]
             self.price, self._fresh, self._target = state["price"], state["fresh"], state["target"]
+            self._unseen, self._fruitless = state["runs"]
             self.search.restore(state["search"])
         if not self._survey(moved=False):
             raise NoAnswer(crew.last_failure)
@@ -57,10 +65,18 @@ class ModelSteps:
     def advance(self) -> bool:
         """Take one step. False if none is acceptable."""
         reach, merit = self._reach, self.merit
-        stalled = reach.infeasibility > (1 - 1e-6) * merit.infeasibility and reach.slope >= 0
-        if stalled and not self.stop.feasible(self.errors):
+        fruitless = reach.infeasibility > (1 - LEAST_GAIN) * merit.infeasibility
+        fruitless &= not self.stop.feasible(self.errors)
+        self._fruitless = self._fruitless + 1 if fruitless else 0
+        if self._fruitless > MOST_FRUITLESS or (fruitless and reach.slope >= 0):
+            self._fruitless, self._fresh = 0, True  # no new matrix would help
             return False
         noise = 2 * self.errors.noise
+        unseen = self.stop.feasible(self.errors) and abs(reach.slope) < self.errors.noise
+        self._unseen = self._unseen + 1 if unseen else 0
+        if self._unseen > MOST_UNSEEN and not self.stop.certain(merit, self.errors):
+            self._unseen = 0
+            return False
         outlook = Outlook(self.restored_level(merit), reach.slope, 1.0, reach.size, noise)
         self._correction: Floats | None = None
         return self.search.search(self, outlook) is not None
@@ -89,7 +105,12 @@ class ModelSteps:
             raise NoAnswer(self.crew.last_failure)
 
     def snapshot(self) -> dict[str, Any]:
-        return {**self._before_model, "fresh": self._fresh, "search": self.search.snapshot()}
+        recent = {
+            "fresh": self._fresh,
+            "runs": [self._unseen, self._fruitless],
+            "search": self.search.snapshot(),
+        }
+        return self._before_model | recent
 
     def attempt(self, length: float) -> Level | None:
         corrected, region = self._correction is not None, self.region
@@ -122,7 +143,7 @@ class ModelSteps:
             self._unsurveyed = False
 
     def _arrive(self, answer: tuple[Merit, Floats], variables: Floats) -> None:
-        self._answer = merit, links = answer
+        merit, links = answer
         own = residual_merit(excess(links, self.region), 0.0)
         self._trial = total([merit, own]), variables, links
 
@@ -134,6 +155,7 @@ class ModelSteps:
         self._here = self.merit, self.variables, self.links = self._trial
         self._before_model = {
             "variables": self.variables,
+            "merit": vars(self.merit),
             "price": self.price,
             "target": self._target,
         }
@@ -148,7 +170,8 @@ class ModelSteps:
         while self._reach.infeasibility > self.stop.tolerance and self.price < MOST_PRICE:
             before = self._reach.infeasibility
             self._take(self._solved(self.price * PRICE_RISE, 0.0))
-            if self._reach.infeasibility > 0.5 * before:
+            after, now = self._reach.infeasibility, self.merit.infeasibility
+            if after > 0.5 * before and now - after <= max(2 * (now - before), LEAST_GAIN * now):
                 self._take(self._solved(self.price, 0.0))
                 break
             self.price *= PRICE_RISE
@@ -162,7 +185,9 @@ class ModelSteps:
     def _solved(self, price: float, shift: float, corrected: bool = False) -> Unknowns:
         """Run the interior-point loop on the quadratic model."""
         region, start = step_region(self.region, self.variables)
-        barrier = Barrier(max(1.0, 0.1 * price * min(self.merit.worst, 1e6)))
+        barrier = Barrier(
+            max(1.0, 0.1 * price * min(self.merit.worst, 1e6)), adaptive=True, bold=True
+        )
         merit, links = posed(
             self.crew,
             lambda s: m.PoseQuadratic(start[s.shared, 0], barrier.value, price, shift, corrected),

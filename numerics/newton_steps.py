@@ -21,7 +21,9 @@ class NewtonSteps(InteriorSteps):
 
     def __init__(self, crew: Crew, region: Region, start: Start, stop: Stop) -> None:
         cold = start.multipliers is None and start.state is None
-        barrier = Barrier(barriers.COLD if cold else barriers.WARM)
+        barrier = Barrier(
+            barriers.COLD if cold else barriers.WARM, adaptive=bool(barriers.P("ADAPT", 1))
+        )
         if start.state is not None:
             barrier = Barrier(**start.state["barrier"])
         merit, links = posed(crew, lambda seat: m.Begin(barrier.value))
@@ -31,7 +33,13 @@ class NewtonSteps(InteriorSteps):
         self.region = region
         if start.state is not None:
             self.search.restore(start.state["search"])
-            self.system.last_shift, self.stuck = start.state["shift"], start.state["stuck"]
+            (
+                self.system.last_shift,
+                self.stuck,
+                self.short_steps,
+                self.least_length,
+                self.least_shift,
+            ) = start.state["recent"]
         if not (self.linearise_with_estimate() if cold else self.linearise()):
             raise NoAnswer(crew.last_failure)
 
@@ -61,6 +69,11 @@ class NewtonSteps(InteriorSteps):
             "iterate": vars(self.unknowns.iterate),
             "barrier": vars(self.barrier).copy(),
             "search": self.search.snapshot(),
-            "shift": self.system.last_shift,
-            "stuck": self.stuck,
+            "recent": [
+                self.system.last_shift,
+                self.stuck,
+                self.short_steps,
+                self.least_length,
+                self.least_shift,
+            ],
         }

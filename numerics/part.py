@@ -99,6 +99,8 @@ class Part:
     def begin(self, barrier: float) -> None:
         start, self.posed = self.start, None
         point = start.point if start.state is None else start.state["point"]
+        if start.state is not None:
+            self.share = start.state.get("share")
         if self.share is None:
             block = Block(self.model, self.kkt, Unknowns(self.region), point)
             begin(block.unknowns, start, block.rows, barrier)
@@ -141,7 +143,7 @@ class Part:
             return None
         if isinstance(self.original, Block):
             return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
-        return self.model_block.snapshot()
+        return self.model_block.snapshot() | {"share": self.share}
 
 
 def slack_push(penalty: float) -> float:

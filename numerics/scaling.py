@@ -3,13 +3,22 @@
 import numpy as np
 
 from coopt.numerics.box import pushed_inside
-from coopt.numerics.sparse import Floats
+from coopt.numerics.model import Slopes
+from coopt.numerics.sparse import Floats, Sparse
 from coopt.numerics.stop import LARGEST_GRADIENT
 
 # A box this wide stands for "no bounds", and says nothing of a variable's magnitude.
 MEANINGLESS_WIDTH = 1e8
 # Magnitudes within this factor of 1 are taken as the user's own scaling, and left alone.
-ORDINARY = 16.0
+from coopt.numerics.barrier import P
+
+ORDINARY = P("ORD", 16.0)
+# A start at zero may stand for any magnitude up to this.
+UNKNOWN_MAGNITUDE = 1e6
+# A variable with less than this share of every value's slope has too small a scale.
+WEAK = P("WEAK", 0.1)
+# A share below this may be no more than a difference's error, where the slope is zero.
+NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
 LEAST_MAGNITUDE = 1e-12
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
@@ -28,7 +37,7 @@ def default_start(given: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -> Floats:
-    """Typical magnitudes, as powers of two so that scaling rounds nothing. NaN is not given."""
+    """Typical magnitudes. NaN is not given."""
     width = np.where(lower < upper, upper - lower, 1.0)
     boxed = width < MEANINGLESS_WIDTH
     # A start near zero in a wide box is a poor guide, and a start at zero is none.
@@ -37,7 +46,36 @@ def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -
     size = np.where(np.abs(start) < LEAST_MAGNITUDE * least, 0.0, np.abs(start))
     size = np.minimum(np.where(size > 0, np.maximum(size, least), at_zero), width)
     size = np.where((size > 1 / ORDINARY) & (size < ORDINARY), 1.0, size)
-    return np.asarray(2.0 ** np.round(np.log2(np.where(np.isnan(given), size, given))))
+    return power_of_two(np.where(np.isnan(given), size, given))
+
+
+def ceiling(start: Floats, lower: Floats, upper: Floats, scale: Floats, given: bool) -> Floats:
+    """The most that one array's scales may be raised to, should they prove too small."""
+    if given:
+        return scale
+    most = np.where(start == 0, P("ZC", UNKNOWN_MAGNITUDE), max(1.0, float(scale.max())))
+    return np.asarray(np.maximum(scale, np.minimum(most, upper - lower)))
+
+
+def influence(slopes: Slopes, values: Floats) -> Floats:
+    """For each variable, its largest share of any one value's slope or size."""
+    jacobian, gradient = slopes.jacobian, slopes.gradient
+    size = np.maximum(jacobian.row_norms(), np.abs(values[:-1]))[jacobian.pattern.rows]
+    shares = Sparse(jacobian.pattern, (jacobian.values / (size + 1e-300)) ** 2)
+    own = gradient / (np.abs(gradient).max(axis=0, initial=0.0) + 1e-300)
+    return np.asarray(np.sqrt(shares.pattern.by_column(shares.values) + own * own))
+
+
+def raised(scale: Floats, influence: Floats, ceiling: Floats) -> Floats:
+    """A variable that hardly moves anything was small by chance, not by its units."""
+    weak = (influence > NO_INFLUENCE) & (influence < WEAK)
+    wanted = np.minimum(scale * P("TO", WEAK) / np.where(weak, influence, 1.0), ceiling)
+    return np.where(weak, power_of_two(wanted), scale)
+
+
+def power_of_two(size: Floats) -> Floats:
+    """The nearest, so that scaling rounds nothing."""
+    return np.asarray(2.0 ** np.round(np.log2(size)))
 
 
 def starting_point(

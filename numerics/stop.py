@@ -13,8 +13,11 @@ ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
 ACCEPTABLE_AT_A_STALL = 1e-5
 # `optimal` rests on no derivatives that are more uncertain than this many tolerances.
 MOST_UNCERTAIN = 10.0
-# Slopes that are lost in noise go no lower than a few times their uncertainty.
-NOISE_AT_A_STALL = 30.0
+# Slopes go no lower than some times their uncertainty, or the root of the noise that hides what
+# they promise. Rows stay some times their own noise from their limits.
+NOISE_AT_A_STALL, NOISY_ROWS = 10.0, 4.0
+# However noisy the outputs, a larger share of the objective's slope than this is no optimum.
+MOST_BLURRED = 0.03
 # Scaling leaves gradients at most this large at the start.
 LARGEST_GRADIENT = 100.0
 
@@ -51,7 +54,7 @@ class Stop:
         if errors.runaway:
             return Verdict.RUNAWAY
         beyond_noise = max(errors.unexplained / _excuse(errors), complementarity(errors))
-        if errors.uncertainty and self.feasible(errors) and beyond_noise <= target:
+        if self.feasible(errors) and beyond_noise <= target and error <= _most_blurred(errors):
             return Verdict.NOISE
         near = self.feasible(errors, ACCEPTABLE) and error <= ACCEPTABLE * target
         self.acceptable_run = self.acceptable_run + 1 if near else 0
@@ -62,8 +65,16 @@ class Stop:
 
     def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
-        level = max(level, NOISE_AT_A_STALL * errors.uncertainty)
-        return self.feasible(errors, ACCEPTABLE) and optimality(errors) <= level
+        blurred = NOISE_AT_A_STALL * max(errors.uncertainty, errors.noise**0.5)
+        level = max(level, min(blurred, _most_blurred(errors)))
+        feasible = errors.violation <= max(
+            ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
+        )
+        return feasible and optimality(errors) <= level
+
+
+def _most_blurred(errors: Errors) -> float:
+    return MOST_BLURRED * max(1.0, errors.objective_terms)
 
 
 def _excuse(errors: Errors) -> float:

@@ -159,6 +159,9 @@ class Unknowns:
 
     def correction(self, length: float) -> Floats:
         """What the second-order correction (27) adds to the rows' right-hand side."""
+        if self.penalty:  # what the rows' linear model missed: Transtrum and Sethna's acceleration
+            predicted = self.at.residual + length * self.step.multipliers / self.penalty
+            return (predicted - self.trial.residual) / length
         self._owed = length * self._owed + self.trial.residual
         return self.at.residual - self._owed
 

@@ -28,6 +28,7 @@ class WorkerHalf:
         self.parts, self.shared, self.links = parts, shared, links
         self.handlers: dict[type, Callable[[Any], object]] = {
             m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
+            m.GiveUpNewton: self._give_up_newton,
             m.Linearise: self._linearise,
             m.Factor: self._factor,
             m.Substitute: self._substitute,
@@ -47,6 +48,15 @@ class WorkerHalf:
         with np.errstate(all="ignore"):  # replies are checked for overflow instead
             return self.handlers[type(request)](request)
 
+    def _give_up_newton(self, request: m.GiveUpNewton) -> m.Done:
+        for part in self.parts:
+            assert part.standing is not None
+            part.hold(part.standing)
+            part.share = np.concatenate(
+                [np.ones_like(part.region.lower), request.shares[part.shared]]
+            )
+        return m.Done()
+
     def _linearise(self, request: m.Linearise) -> m.Linearised:
         try:
             reports = [
@@ -56,7 +66,7 @@ class WorkerHalf:
             errors, gradient, uncertainty = self._gathered(reports)
             if not (_finite(errors) and np.isfinite(gradient).all()):
                 raise Undefined(OVERFLOW)
-            reduction = request.factor and self._factor(request.factor)
+            reduction = self._factor(request.factor) if request.factor else None
         except Undefined as failure:
             return m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None)
         return m.Linearised("", errors, gradient, uncertainty, reduction)

@@ -87,6 +87,8 @@ class Placed:
     objective: float
     local_slope: float  # the objective's steepest, by a scaled local variable, as a power of two
     gradient: Floats  # of the objective, by the free scaled shared entries
+    influence: Floats  # of those entries: their shares of the slopes of its values
+    produced: Floats  # the magnitudes that it computes for them; 0 for no coupling of its own
     links: Floats
     link_slopes: Floats  # the squared norms of their gradients
 
@@ -96,6 +98,7 @@ class Scale:
     """The factors that every worker must agree on. Reply: `Scaled`."""
 
     objective: float
+    shared: Floats  # the final scale of each free shared entry
     links: Floats
     shares: Floats  # for each free shared entry, 1 over the disciplines that name it
 
