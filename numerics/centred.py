@@ -24,6 +24,8 @@ TOLERANCE = 1e-10
 CENTRALITY = 1e3
 # The errors leave out the barrier's damping, which so stays in them: up to this many μ.
 DAMPED = 100 * DAMPING
+# A subproblem that takes longer does better to start again.
+MOST_ITERATIONS = 150
 # A step from the last solution either ends in a few iterations or jams against the bounds.
 MOST_RESUMED = 8
 # The relative rounding of a least value.
@@ -125,7 +127,7 @@ def centre(model: Model, region: Region, start: Start, barrier: float) -> Centre
     assert isinstance(steps, NewtonSteps)
     steps.barrier = _FlooredBarrier(max(steps.barrier.value, barrier), floor=barrier)
     steps.stop = _CentredStop(TOLERANCE, barrier=barrier)
-    return Centre(run_alone(steps)[0], steps, part)
+    return Centre(run_alone(steps, MOST_ITERATIONS)[0], steps, part)
 
 
 def recentre(model: Model, region: Region, last: Centre, barrier: float) -> Centre:

@@ -10,8 +10,9 @@ from coopt.numerics.sparse import Floats, Pattern, Sparse
 
 # The most numbers that a matrix for each value may take in all. Beyond it, they share one.
 MOST_ENTRIES = 2_000_000
-# Over a shorter step, relative to the point, a differenced slope changes mostly by its error.
-LEAST_STEP = 1e-5
+# Over a shorter step, relative to the point, a differenced slope changes mostly by its error,
+# unless it changes by more than the second share, as near a singularity.
+LEAST_STEP, LEAST_CHANGE = 1e-5, 1e-3
 # An update is skipped if its correction is this near to a right angle with the step.
 LEAST_COSINE = 1e-4
 # Or if the correction is within this many times the slopes' own error.
@@ -42,7 +43,8 @@ class LearntModel:
         slopes = self._model.slopes(point)
         if self._anchor is not None:
             step = point - self._anchor[0]
-            if largest(step / (1.0 + np.abs(point))) < LEAST_STEP:
+            short = largest(step / (1.0 + np.abs(point))) < LEAST_STEP
+            if short and _change(self._anchor[1], slopes) < LEAST_CHANGE:
                 return slopes
             self._learn(step, self._anchor[1], slopes)
         self._anchor = point, slopes
@@ -72,7 +74,7 @@ class LearntModel:
         doubt = ROUNDING * np.abs(new)
         for slopes in (before, after):
             if slopes.uncertainty is not None:
-                doubt += dense(slopes.uncertainty)
+                doubt += _dense(slopes.uncertainty)
         sizes, products = np.linalg.norm(corrections, axis=1), corrections @ along
         sound = sizes > DOUBT * np.linalg.norm(doubt, axis=1)
         sound &= np.abs(products) > LEAST_COSINE * sizes * np.linalg.norm(along)
@@ -80,7 +82,14 @@ class LearntModel:
         self._each[sound] += kept[:, :, None] * (kept / products[sound, None])[:, None, :]
 
 
-def dense(matrix: Sparse) -> Floats:
+def _change(before: Slopes, after: Slopes) -> float:
+    """Of the slopes, by any one variable, relative to their size."""
+    sums = [s.jacobian.pattern.by_column(np.abs(s.jacobian.values)) for s in (before, after)]
+    sums = [total + np.abs(s.gradient) for total, s in zip(sums, (before, after), strict=True)]
+    return largest((sums[1] - sums[0]) / (1.0 + sums[0]))
+
+
+def _dense(matrix: Sparse) -> Floats:
     """Of its first lane."""
     whole = np.zeros(matrix.pattern.shape)
     np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
@@ -88,4 +97,4 @@ def dense(matrix: Sparse) -> Floats:
 
 
 def _gradients(slopes: Slopes) -> Floats:
-    return np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
+    return np.concatenate([_dense(slopes.jacobian), slopes.gradient.T])

@@ -25,8 +25,6 @@ from coopt.numerics.sparse import Floats
 # The paper's V is compact. Ours is a box round the best point, which reaches this many times each
 # target's size at first, and grows whenever a better point lies this near to its edge.
 FIRST_RADIUS, GROWTH, EDGE = 1.0, 2.0, 0.99
-# If γ is large enough, what is paid for missing the targets is within a few gaps.
-MOST_GAPS_PAID = 100.0
 
 
 class Benders:
@@ -41,7 +39,7 @@ class Benders:
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._prepared, self._copies = prepared, Copies(prepared)
         self._space, self._start = target_space(self._copies)
-        self._penalty = Penalty(self._copies, options.penalty)
+        self._penalty = Penalty(self._copies, self._space, options.penalty)
         self._cuts = Cuts(self._copies, self._space)
         self._enough = (options.gap or 0.0) * prepared.objective_scale
 
@@ -53,8 +51,10 @@ class Benders:
 
     def _close_the_gap(self) -> Attempt:
         """Section 4.2 for one γ. Returns None if the copies disagree. A larger γ only raises the
-        least values, so the cuts stay."""
+        least values, so valid cuts stay."""
         copies, tolerance = self._copies, self._prepared.tolerance
+        if self._cuts.invalid:
+            self._cuts.clear()
         best, radius, gap = self._probe(self._start), FIRST_RADIUS, 1.0  # step 1
         self._penalty.hold(best.point, best.solved)
         while True:
@@ -63,8 +63,7 @@ class Benders:
             boxed = largest((point - best.point) / size) >= EDGE * radius
             near = gap <= tolerance * max(1.0, abs(best.value))
             closed = gap <= max(best.noise, 0.0 if boxed else self._enough)
-            paid = self._penalty.paid(best.point[self._space.variable, 0], best.solved)
-            if (near or not boxed) and paid > MOST_GAPS_PAID * max(abs(gap), tolerance, best.noise):
+            if (near or not boxed) and self._penalty.too_small(best, gap):
                 self._start = best.point
                 return None
             bounds = self._bounds(best.value, gap, boxed and not near)
@@ -98,9 +97,9 @@ class Benders:
     def _note(self, bounds: dict[str, float]) -> str:
         lower, upper = bounds.get("lower_bound", -np.inf), bounds["upper_bound"]
         note = f"; lower bound {lower:.10g}, upper bound {upper:.10g}"
+        advice = 'the lower bound does not hold: try "modified-collaborative"'
         if self._cuts.invalid:
-            note += (
-                ". A cut passed above the value that it should bound, so the problem is not "
-                'convex and the lower bound does not hold: try "modified-collaborative"'
-            )
+            return f"{note}. A cut passed above a value, so the problem is not convex and {advice}"
+        if not self._copies.design.final:
+            return f"{note}. If the problem is not convex, {advice}"
         return note

@@ -8,6 +8,7 @@ Those rows have no multipliers at the solution (5.2.2), so no solver converges o
 miss by a distance δ, and solve for a falling sequence of δ.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import islice
 from typing import Literal
@@ -85,7 +86,7 @@ class Collaborative:
             copies.hold(trial, copies.mean(solved.gradient / pulls[copies.owner])[shared:])
 
 
-class _Master:
+class _Master(ABC):
     """What both forms share, as a `Model`: the objective, the links, and subproblems that are
     scaled by 1/δ, so that their multipliers do not vanish with it (5.2.4)."""
 
@@ -99,6 +100,7 @@ class _Master:
         self.subproblems, self._distance = Subproblems(copies, space, solve), distance
         self._costs = np.zeros((space.size, 1))
         self._costs[space.variable[[at[-1] for at in copies.places]]] = 1.0
+        self._places = copies.places
         own, self._links = space.region, space.rows
         rows, columns, lower, upper = self._layout(copies, space)
         links = self._links.pattern
@@ -118,29 +120,29 @@ class _Master:
         entries = np.append(self._jacobian(self.subproblems.at(point)), self._links.values)
         return Slopes(self._costs, Sparse(self._pattern, entries[:, None]))
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
-        return None
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        return self.subproblems.hessian(point, self._pulls(self.subproblems.at(point), weights))
 
     def sharpen(self, point: Floats, confirming: bool) -> bool:
         return False
 
+    @abstractmethod
     def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
         """The rows and columns of the form's Jacobian, and its rows' limits."""
-        raise NotImplementedError
 
-    def _rows(self, solved: Solved) -> Floats:
-        raise NotImplementedError
+    @abstractmethod
+    def _rows(self, solved: Solved) -> Floats: ...
 
-    def _jacobian(self, solved: Solved) -> Floats:
-        raise NotImplementedError
+    @abstractmethod
+    def _jacobian(self, solved: Solved) -> Floats: ...
+
+    @abstractmethod
+    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
+        """The weight of each subproblem's least value in the Hessian."""
 
 
 class DistanceMaster(_Master):
     """(11), as g_i*(z)/δ ≤ δ/2."""
-
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
-        count = len(self.subproblems.at(point).values)
-        return self.subproblems.hessian(point, weights[:count, 0])
 
     def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
         upper = np.full(len(copies.places), 0.5 * self._distance)
@@ -151,6 +153,9 @@ class DistanceMaster(_Master):
 
     def _jacobian(self, solved: Solved) -> Floats:
         return solved.gradient
+
+    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
+        return weights[: len(solved.values), 0]
 
 
 class CopiesMaster(_Master):
@@ -167,3 +172,13 @@ class CopiesMaster(_Master):
 
     def _jacobian(self, solved: Solved) -> Floats:
         return -self._distance * np.concatenate([own.ravel() for own in solved.hessians])
+
+    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
+        """The rows' own Hessians are third derivatives. Those of (11) stand in, for multipliers
+        that pull as hard."""
+        pulls = [
+            np.linalg.norm(self._distance * own @ weights[at])
+            / max(np.linalg.norm(solved.gradient[at]), 1.0)
+            for at, own in zip(self._places, solved.hessians, strict=True)
+        ]
+        return np.array(pulls)

@@ -22,6 +22,9 @@ CUTS_PER_TARGET, LEAST_CUTS = 4, 20
 TOLERANCE = 1e-9
 # A cut is invalid if it passes above a value by more than this, relative to the terms in it.
 INVALID = 1e-6
+# A bundle lowers each cut by at least this times its squared distance. A far cut that is invalid
+# would otherwise stop the steps just where they could show it.
+LEAST_BEND = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Cuts:
         self._cuts: list[list[_Cut]] = [[] for _ in copies.places]
         self._masters = 0
         self.invalid = False  # whether a cut has been seen above the value that it should bound
-        self._bend = np.zeros(len(copies.places))  # the most negative curvature that was seen
+        self._bend = np.full(len(copies.places), LEAST_BEND)  # the most that a value curves down
 
     def add(self, probe: Probe) -> None:
         """One cut for each discipline, in place of the one that has lain idle longest."""
@@ -70,6 +73,9 @@ class Cuts:
             if len(cuts) >= max(LEAST_CUTS, CUTS_PER_TARGET * len(at)):
                 cuts.remove(min(cuts, key=lambda cut: cut.used))
             cuts.append(new)
+
+    def clear(self) -> None:
+        self._cuts = [[] for _ in self._places]
 
     def least(
         self, centre: Probe, expected: float, radius: float, stiffness: float = 0.0

@@ -42,8 +42,6 @@ SERIOUS, GOOD = 0.1, 0.5
 FIRST_STIFFNESS, LEAST_STIFFNESS, STIFFENING = 1.0, 1e-6, 2.0
 # No step is longer than this many times each target's size.
 RADIUS = 1.0
-# If γ is large enough, what is paid for missing the targets is within a few promises.
-MOST_PROMISES_PAID = 100.0
 
 
 class ModifiedCollaborative:
@@ -58,7 +56,7 @@ class ModifiedCollaborative:
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._tolerance, self._copies = prepared.tolerance, Copies(prepared)
         self._space, self._point = target_space(self._copies)
-        self._penalty = Penalty(self._copies, options.penalty)
+        self._penalty = Penalty(self._copies, self._space, options.penalty)
         self._master = self._smoothing if options.master == "smoothing" else self._bundle
 
     def run(self) -> Run:
@@ -108,8 +106,7 @@ class ModifiedCollaborative:
         while True:
             point, promise = cuts.least(centre, promise, RADIUS, stiffness)
             near = promise <= self._tolerance * max(1.0, abs(centre.value))
-            paid = penalty.paid(centre.point[self._space.variable, 0], centre.solved)
-            if near and paid > MOST_PROMISES_PAID * max(promise, self._tolerance, centre.noise):
+            if near and penalty.too_small(centre, promise):
                 return None
             yield copies.judged(suspected=near)
             if copies.design.final or promise <= centre.noise:

@@ -26,11 +26,11 @@ from coopt.numerics.quadratic import excess
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.numerics.stop import optimality
 
-# In tolerances: the subproblems' barrier parameter, and the accuracy of an exact minimisation.
+# In tolerances: the subproblems' least barrier parameter, and the accuracy of an exact minimisation.
 BARRIER, EXACT = 1e-4, 1e-2
 # Newton's method on a smooth concave dual needs a fraction of these steps, and of these
-# trials in each.
-MOST_STEPS, MOST_TRIALS = 20, 6
+# rejected trials between steps that bring the copies nearer together by the last factor.
+MOST_STEPS, MOST_TRIALS, PROGRESS = 20, 6, 0.9
 # A dual that stalls has still done its work if the copies differ by less than this share of the
 # way that they have moved from the design.
 HARMLESS = 1e-2
@@ -71,8 +71,10 @@ class SeparableDual:
         prices = region_of(least, np.full(size, np.inf), zeros, zeros)
         self._space = Space(prices, Sparse(pattern, signs[:, None]), variable)
         equal = np.where(lower == upper, upper, 0.0)
-        self._costs = np.concatenate([np.zeros(priced), equal, upper[above], -lower[below]])[:, None]
-        self._prices = np.zeros((size, 1))
+        self._costs = np.concatenate([np.zeros(priced), equal, upper[above], -lower[below]])[
+            :, None
+        ]
+        self._prices, self._barrier, self._distance = np.zeros((size, 1)), np.inf, 1.0
 
     @property
     def link_multipliers(self) -> Floats:
@@ -86,16 +88,18 @@ class SeparableDual:
         `allowed` gives the error that will do, from the distance moved.
         """
         copies, tolerance = self._copies, self._copies.prepared.tolerance
+        # What complementarity is allowed is taken as a barrier, which smooths the dual.
+        self._barrier = max(min(self._barrier, allowed(self._distance)), BARRIER * tolerance)
         seen: list[tuple[float, Floats]] = []  # the discord at each set of prices
 
         def pay(prices: Floats) -> Solved:
             return copies.solve(
-                lambda own: PayPrices(own(prices), stiffness, users_units, BARRIER * tolerance),
+                lambda own: PayPrices(own(prices), stiffness, users_units, self._barrier),
                 hessians=True,
             )
 
         def pay_while_it_helps(prices: Floats) -> Solved:
-            if next(trials) == MOST_TRIALS:
+            if next(trials) >= MOST_TRIALS:
                 raise _Kinked
             return pay(prices)
 
@@ -103,13 +107,17 @@ class SeparableDual:
         subproblems.at(self._prices)
         dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
         with suppress(_Kinked):
-            for iterate in islice(sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS):
+            for iterate in islice(
+                sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS
+            ):
                 self._prices, solved = iterate.point, subproblems.at(iterate.point)
                 enough = max(allowed(np.sqrt(solved.move)), EXACT * tolerance)
                 if optimality(iterate.errors) <= enough:
                     return self._point(solved, agreed=True)
-                seen.append((self._discord(solved), iterate.point))
-                trials = count()
+                discord = self._discord(solved)
+                progress = all(discord < PROGRESS * earlier for earlier, _ in seen)
+                trials = count(0 if progress else max(next(trials) - 1, 0))
+                seen.append((discord, iterate.point))
         least = min((discord for discord, _ in seen), default=0.0)
         self._prices = next((at for discord, at in seen if discord <= 2 * least), self._prices)
         solved = pay(self._prices[self._space.variable, 0])
@@ -118,7 +126,8 @@ class SeparableDual:
 
     def _point(self, solved: Solved, agreed: bool) -> ProximalPoint:
         shared = self._copies.mean(solved.responses)[: self._copies.crew.shared]
-        return ProximalPoint(shared, float(np.sqrt(solved.move)), agreed)
+        self._distance = float(np.sqrt(solved.move))
+        return ProximalPoint(shared, self._distance, agreed)
 
     def _discord(self, solved: Solved) -> float:
         copies, responses = self._copies, solved.responses

@@ -10,6 +10,7 @@ from itertools import count
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
+from coopt.coordinator.methods.cuts import Probe
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.copy_messages import MeetTargets
 from coopt.numerics.loop import Iteration
@@ -22,6 +23,8 @@ Attempt = Generator[Iteration, None, tuple[str, str] | None]
 # γ on the scaled problem, whose multipliers are seldom far from 1. It rises by this factor at a
 # time, and so often before the copies are taken never to agree.
 FIRST_PENALTY, PENALTY_RISE, MOST_RISES = 10.0, 10.0, 8
+# If γ is large enough, what is paid for missing the targets is a few times what is left to gain.
+MOST_GAINS_PAID = 100.0
 UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
 
 
@@ -59,7 +62,8 @@ def extrapolated(solutions: Sequence[Floats], fall: float, space: Space) -> Floa
 class Penalty:
     """`first` is γ in the user's units, or None for one that suits the scaled problem."""
 
-    def __init__(self, copies: Copies, first: float | None) -> None:
+    def __init__(self, copies: Copies, space: Space, first: float | None) -> None:
+        self._variable = space.variable
         self._copies, prepared = copies, copies.prepared
         self.value = first or FIRST_PENALTY
         region, self._units = prepared.region, np.ones(len(copies.entry))
@@ -81,10 +85,13 @@ class Penalty:
             hessians=hessians,
         )
 
-    def paid(self, targets: Floats, solved: Solved) -> float:
-        """γ·Σ‖x_i - z‖₁"""
-        miss = solved.responses - targets
-        return self.value * float(np.maximum(self._above * miss, -self._below * miss).sum())
+    def too_small(self, probe: Probe, gain: float) -> bool:
+        """Whether γ·Σ‖x_i - z‖₁ at the design is far more than a master can still `gain`."""
+        miss = probe.solved.responses - probe.point[self._variable, 0]
+        paid = self.value * float(np.maximum(self._above * miss, -self._below * miss).sum())
+        stop = self._copies.stop
+        least = max(abs(gain), stop.tolerance, probe.noise)
+        return paid > MOST_GAINS_PAID * least and not stop.feasible(self._copies.design.errors)
 
     def strain(self, solved: Solved) -> float:
         """The largest multiplier of a target over γ, which is 1 where a copy has let go."""

@@ -4,9 +4,9 @@ A discipline's subproblem is over its whole point: its local variables and its c
 is a point of the original problem, and lies in its `Part`.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -34,6 +34,14 @@ class Unsolved(Exception):
         self.ending, self.failure = ending, failure
 
 
+class Subproblem(Model, Protocol):
+    """Its first variables and rows are its discipline's."""
+
+    def region(self) -> Region: ...
+
+    def start(self, at: Standing) -> Start: ...
+
+
 class Copy:
     """One discipline with its copies: `model` always has a Hessian, and `region` bounds both."""
 
@@ -53,7 +61,7 @@ class Copy:
         if part.model.curvature(point, weights) is None:
             self.model = LearntModel(part.model, len(point), len(values))
         part.hold(Standing(point, values, weights))
-        self.last: Centre | None = None  # the last subproblem that was solved
+        self._last: Centre | None = None  # the last subproblem that was solved
         self.solution = self._trial = self.design
 
     @property
@@ -65,32 +73,31 @@ class Copy:
     def responses(self, point: Floats, values: Floats) -> Floats:
         return np.concatenate([point[self.local :], values[self.rows :]])
 
-    def solve(
-        self, model: Model, region: Region, starts: Iterable[Start], barrier: float, near: bool
-    ) -> Centre:
-        """Solve a subproblem whose first variables and rows are the discipline's: from the last
-        one's iterate if this one is `near` it, and then from each of `starts` until one serves."""
-
-        def attempts() -> Iterable[Callable[[], Centre]]:
-            if near and (last := self.last) is not None:
-                yield lambda: recentre(model, region, last, barrier)
-            for start in starts:
-                yield lambda start=start: centre(model, region, start, barrier)  # type: ignore[misc]
-
-        unsolved = Unsolved("failed", "")
-        for attempt in attempts():
+    def solve(self, subproblem: Subproblem, barrier: float, near: bool) -> Centre:
+        """`near` says that its solution lies near that of the last. Raises `Unsolved`."""
+        unsolved, last = Unsolved("failed", ""), self._last if near else None
+        starts: list[Centre | Standing | None] = [last, self.design, self.solution]
+        for start in filter(None, starts):
             try:
-                found = attempt()
+                if isinstance(start, Centre):
+                    found = recentre(subproblem, subproblem.region(), start, barrier)
+                else:
+                    found = centre(
+                        subproblem, subproblem.region(), subproblem.start(start), barrier
+                    )
             except NoAnswer as error:
                 unsolved = Unsolved("failed", str(error))
                 continue
             if found.solved:
                 point, weights = found.point[: len(self.shares)], np.ones_like(self.design.weights)
                 weights[: self.rows] = found.multipliers[: self.rows]
-                self.last, self.solution = found, Standing(point, self.model.values(point), weights)
+                self._last = found
+                self.solution = Standing(point, self.model.values(point), weights)
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
             unsolved = Unsolved(ending, found.steps.crew.last_failure)
+            if start is not last and isinstance(self.model, LearntModel):  # it may have misled
+                self.model = LearntModel(self.part.model, len(self.shares), len(self.design.values))
         raise unsolved
 
     def longest(self) -> float:

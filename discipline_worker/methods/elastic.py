@@ -12,6 +12,7 @@ import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
 from coopt.numerics import copy_messages as c
+from coopt.numerics.block import Standing
 from coopt.numerics.centred import Centre
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Curvature, Region, Slopes
@@ -19,7 +20,7 @@ from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 
 # Targets that move less than this are met by a few steps from the last solution's very iterate.
-NEAR = 1e-2
+NEAR = 0.1
 # An objective's target that pulls less than this says nothing of the original multipliers.
 LEAST_PULL = 1e-6
 
@@ -55,11 +56,11 @@ class Elastic:
             np.concatenate([own.row_unit, zeros + 1.0]),
         )
 
-    def extended(self, point: Floats, values: Floats) -> Floats:
+    def start(self, at: Standing) -> Start:
         """The discipline's point, with the elastic variables that meet the targets from there."""
-        miss = self._miss(point, values)
+        miss = self._miss(at.point, at.values)
         parts = [miss] if self.prices is None else [np.maximum(miss, 0), np.maximum(-miss, 0)]
-        return np.concatenate([point, *parts])
+        return Start(np.concatenate([at.point, *parts]))
 
     def values(self, point: Floats) -> Floats:
         own, elastic, count = point[: self.size], point[self.size :], len(self.targets)
@@ -165,8 +166,7 @@ class ElasticHalf(CopiesHalf):
         last = self._last.get(copy)
         model = Elastic(copy, targets[:, None], prices, weight, last.patterns if last else {})
         near = last is not None and largest(model.targets - last.targets) < NEAR
-        starts = (Start(model.extended(at.point, at.values)) for at in (copy.design, copy.solution))
-        found = copy.solve(model, model.region(), starts, barrier, near)
+        found = copy.solve(model, barrier, near)
         self._last[copy] = model
         return found
 

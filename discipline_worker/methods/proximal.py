@@ -9,8 +9,9 @@ import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
 from coopt.numerics import copy_messages as c
+from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
-from coopt.numerics.model import Curvature, Slopes
+from coopt.numerics.model import Curvature, Region, Slopes
 from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 
@@ -28,6 +29,12 @@ class Proximal:
     prices: Floats
     stiffness: Floats
     patterns: dict[tuple[str, Pattern], Pattern]  # the loop knows a pattern by its identity
+
+    def region(self) -> Region:
+        return self.copy.region
+
+    def start(self, at: Standing) -> Start:
+        return Start(at.point)
 
     def move(self, point: Floats) -> float:
         """Twice the proximal term."""
@@ -105,8 +112,7 @@ class ProximalHalf(CopiesHalf):
             model = Proximal(copy, prices[:, None], request.stiffness * metric, self._patterns)
             change = largest(prices - self._last.get(copy, prices))
             near = change < NEAR * max(1.0, request.stiffness)
-            starts = [Start(copy.design.point)]
-            found = copy.solve(model, copy.region, starts, request.barrier, near)
+            found = copy.solve(model, request.barrier, near)
             self._last[copy] = prices
             responses = copy.responses(found.point, copy.solution.values)[:, 0]
             hessian = -found.sensitivity(model.response_slopes(found.point))
