@@ -201,7 +201,7 @@ class Preparation:
         self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
         self.link_scale = scaling.row_scale(
             np.sqrt(np.abs(crew.sum_links([reply.link_slopes for reply in placed])[:, 0])),
-            crew.sum_links([reply.links for reply in placed])[:, 0],
+            scaling.extent(crew.sum_links([r.links for r in placed])[:, 0], *self._link_limits()),
             joined(self.links, "scale")[self.limited],
         )
 
@@ -217,9 +217,12 @@ class Preparation:
         )
         self.scale[free] = scaling.power_of_two(np.where(larger, produced, scale))
 
+    def _link_limits(self) -> list[Floats]:
+        return [joined(self.links, side)[self.limited] for side in ("lower", "upper")]
+
     def _region(self) -> Region:
         scale, link_scale = self.scale[self.free, None], self.link_scale[:, None]
-        lower, upper = (joined(self.links, side)[self.limited, None] for side in ("lower", "upper"))
+        lower, upper = (limit[:, None] for limit in self._link_limits())
         return Region(
             self.lower[self.free, None] / scale,
             self.upper[self.free, None] / scale,

@@ -43,6 +43,7 @@ class Batch:
         self.evaluator, self.forms, self.form = evaluator, forms, forms[0]
         self.names = [form.discipline.name for form in forms]
         self._request = request
+        self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: dict[str, Any] | None = None
         starts = [self._local_start(*pair) for pair in zip(forms, self._earlier, strict=True)]
@@ -85,7 +86,8 @@ class Batch:
         values, slopes = model.values(self._point), model.slopes(self._point)
         norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
         given = stacked([form.row_magnitude for form in self.forms])
-        self._row_scale = scaling.row_scale(norms[: form.rows], values[: form.rows], given)
+        extent = scaling.extent(values[: form.rows], *self._limits)
+        self._row_scale = scaling.row_scale(norms[: form.rows], extent, given)
         local, count = form.free[: form.free_local], form.free_local
         self._local_scale[local] = scaling.raised(
             self._local_scale[local], influence[:count], self._ceiling[local]
@@ -117,14 +119,10 @@ class Batch:
         model.rescale(whole, np.concatenate([row_scale, scales.links[links], weight]))
         local = form.free[: form.free_local]
         scale = model.scale[local]
-        limits = (
-            stacked([f.row_lower for f in self.forms]),
-            stacked([f.row_upper for f in self.forms]),
-        )
         region = Region(
             model.lower[local] / scale,
             model.upper[local] / scale,
-            *scaling.relaxed(*limits, row_scale, scaling.relaxation(request.tolerance)),
+            *scaling.relaxed(*self._limits, row_scale, scaling.relaxation(request.tolerance)),
             1 / scale,
             row_scale,
         )

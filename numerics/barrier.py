@@ -59,10 +59,10 @@ class Barrier:
                             value,
                             min(before, GUARD * max(errors.stationarity, violation) ** P("GP", 1)),
                         )
-                    self.value = max(least, value)
+                    self.value = max(least, min(value, max(before, P("CAP", 1))))
                 return self.value != before
             if self.free:
-                self.free, self.value = False, max(least, 0.8 * mean)
+                self.free, self.value = False, max(least, min(0.8 * mean, max(before, P("CAP", 1))))
                 return True
         while self.value > least and solved:
             self.value = max(least, min(LINEAR * self.value, self.value**SUPERLINEAR))

@@ -80,6 +80,7 @@ class LineSearch:
             if (
                 self._frugal
                 and trial == outlook.here
+                and -length * outlook.slope <= 2 * outlook.noise
                 and outlook.noise > ROUNDING * abs(trial.objective)
             ):
                 return None  # a program's deck rounds the step away

@@ -94,6 +94,12 @@ def row_scale(slope: Floats, value: Floats, given: Floats) -> Floats:
     return np.where(np.isnan(given), up * down, 1 / given)
 
 
+def extent(values: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The magnitude of rows, by their values and their limits."""
+    limits = np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)
+    return np.asarray(np.maximum(np.abs(values), np.abs(limits).max(axis=0)))
+
+
 def objective_scale(slope: float, value: float) -> float:
     parts = (np.array(number) for number in (slope, VALUE_SHARE * value, np.nan))
     return float(row_scale(*parts))

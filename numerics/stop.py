@@ -18,6 +18,8 @@ MOST_UNCERTAIN = 10.0
 NOISE_AT_A_STALL, NOISY_ROWS = 10.0, 4.0
 # However noisy the outputs, a larger share of the objective's slope than this is no optimum.
 MOST_BLURRED = 0.03
+# Unless it is within this many times the differences' uncertainty, where nothing more can be known.
+UNRESOLVED = 3.0
 # Scaling leaves gradients at most this large at the start.
 LARGEST_GRADIENT = 100.0
 
@@ -66,7 +68,7 @@ class Stop:
     def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
         blurred = NOISE_AT_A_STALL * max(errors.uncertainty, errors.noise**0.5)
-        level = max(level, min(blurred, _most_blurred(errors)))
+        level = max(level, min(blurred, _most_blurred(errors)), UNRESOLVED * errors.uncertainty)
         feasible = errors.violation <= max(
             ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
         )
