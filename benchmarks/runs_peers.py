@@ -164,7 +164,7 @@ class Component(om.ExplicitComponent):
 
 
 def with_openmdao(analyses, variables, formulation, feasible):
-    problem = om.Problem(reports=False)
+    problem = om.Problem(reports=False, group_by_pre_opt_post=False)
     model, is_idf = problem.model, formulation == "IDF"
     cycle = model.add_subsystem("cycle", om.Group(), promotes=["*"])
     for analysis in analyses:

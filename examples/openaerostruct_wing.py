@@ -134,6 +134,15 @@ def structures():
     return group
 
 
+def couplings():
+    """They start from the loads on a rigid wing: OpenMDAO's placeholders of 1 are far off."""
+    air, spar = (om.Problem(model(), reports=False).setup() for model in (aerodynamics, structures))
+    air.run_model()
+    spar["loads"] = air["loads"]
+    spar.run_model()
+    return [Variable(name, start=spar[name]) for name in ("loads", "disp", "structural_mass")]
+
+
 def problem(split=False):
     if not split:
         wing = from_openmdao(
@@ -145,19 +154,20 @@ def problem(split=False):
             rename={f"point.wing_perf.{limit.name}": limit.name for limit in STRENGTH},
         )
         return Problem([wing])
+    loads, disp, mass = couplings()
     return Problem(
         [
             from_openmdao(
                 aerodynamics,
-                shared=[twist, "disp", "structural_mass"],
+                shared=[twist, disp, mass],
                 local=[alpha],
-                outputs=[Coupling("loads"), *CRUISE],
+                outputs=[Coupling(loads), *CRUISE],
             ),
             from_openmdao(
                 structures,
-                shared=[twist, "loads"],
+                shared=[twist, loads],
                 local=[thickness],
-                outputs=[Coupling("disp"), Coupling("structural_mass"), *STRENGTH],
+                outputs=[Coupling(disp), Coupling(mass), *STRENGTH],
             ),
         ]
     )

@@ -123,6 +123,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Leaves out what a set-up model holds and cannot pickle, all of which `setup` makes again."""
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, om.OptionsDictionary):  # it would drop those that are not recordable
+            options = {name: {**meta, "recordable": True} for name, meta in value._dict.items()}
+            return object.__new__, (type(value),), {**vars(value), "_dict": options}
         if isinstance(value, weakref.ref) or type(value).__name__ in ("NodeAttrs", "SuperLU"):
             return type(None), ()
         return super().reducer_override(value)

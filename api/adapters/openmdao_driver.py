@@ -87,8 +87,10 @@ class CooptDriver(Driver):  # type: ignore[misc]
             raise error.__cause__ or error from None  # a script expects its own exception
         self.coopt_result = result
         self.fail = not result.success
-        if self._point is not None or result.success or result.iterations:
+        if result.history:
             self._evaluate(result.local["model"])
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
         if self.fail or self.options["disp"]:
             print(f"Optimization {'FAILED' if self.fail else 'Complete'}: {result.message}")
         return self.fail

@@ -104,6 +104,7 @@ class PyomoModel:
     def role(self, output: Variable) -> Objective | Constraint:
         entries = self._output(output.name)
         if entries[0].ctype is pyo.Constraint:
+            self._refuse_moving_limits(entries)
             lower = self._values((entry.lower for entry in entries), -np.inf)
             return limited(output, lower, self._values((e.upper for e in entries), np.inf))
         if len(entries) > 1:
@@ -157,6 +158,17 @@ class PyomoModel:
                     f'{self.owner}: "{component.name}" is a {kind}: first apply the Pyomo '
                     "transformation that makes plain constraints of it"
                 )
+
+    def _refuse_moving_limits(self, constraints: list[Any]) -> None:
+        """A range may have a fixed variable as a limit, which the user may have freed."""
+        freed = {id(entry) for each in self.selection.variables for entry in self._input(each.name)}
+        for constraint in constraints:
+            for limit in (constraint.lower, constraint.upper):
+                if any(id(variable) in freed for variable in identify_variables(limit)):
+                    raise ProblemError(
+                        f'{self.owner}: "{constraint.name}" has the variable limit {limit}: '
+                        "write that range as two constraints"
+                    )
 
     def _warn_of_dropped_constraints(self) -> None:
         kept = {id(entry) for name in self.selection.outputs for entry in self._output(name)}

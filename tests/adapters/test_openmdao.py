@@ -89,6 +89,13 @@ def test_a_problem_that_has_run_reaches_a_worker_with_its_values_and_is_left_as_
     assert isinstance(problem.model.cycle.linear_solver, om.LinearRunOnce)
 
 
+def test_an_option_that_is_not_recordable_survives_the_copy():
+    model = single("y = 2 * x")
+    model.options.declare("table", default=[1, 2], recordable=False)
+    sent = pickle.loads(cloudpickle.dumps(from_openmdao(model)))
+    assert sent.function.host.problem.model.options["table"] == [1, 2]
+
+
 def test_a_model_that_cannot_be_copied_runs_here_and_says_how_to_reach_a_worker():
     model = single("y = 2 * x")
     model.licence = threading.Lock()

@@ -7,6 +7,7 @@ from openmdao.test_suite.components.paraboloid import Paraboloid
 from openmdao.test_suite.components.sellar import SellarDerivatives
 from openmdao.test_suite.components.sellar_feature import SellarMDA
 
+from coopt import DisciplineError
 from coopt.adapters import CooptDriver
 
 
@@ -105,3 +106,12 @@ def test_an_analysis_error_shortens_the_step_and_any_other_reaches_the_script(er
     else:
         assert problem.run_driver().success
         assert np.hstack([problem["x"], problem["y"]]) == pytest.approx([20 / 3, -22 / 3], abs=1e-4)
+
+
+def test_a_model_that_fails_at_its_start_says_why():
+    class Broken(Paraboloid):
+        def compute(self, inputs, outputs):
+            raise om.AnalysisError("no mesh")
+
+    with pytest.raises(DisciplineError, match="no mesh"):
+        paraboloid(Broken()).run_driver()

@@ -144,6 +144,12 @@ def with_external(m):
     m.extra = pyo.Constraint(expr=m.gamma(m.x[0]) <= 1)
 
 
+def with_range(m):
+    m.top = pyo.Var(initialize=2)
+    m.top.fix()
+    m.range = pyo.Constraint(expr=(0, m.x[0], m.top))
+
+
 def with_sos(m):
     m.sos = pyo.SOSConstraint(var=m.x, sos=1)
 
@@ -153,6 +159,7 @@ def with_sos(m):
     [
         (with_integer, {}, r'plant: "x\[0\]" is discrete'),
         (with_external, {}, 'external function "gamma"'),
+        (with_range, {"shared": ["top"]}, "variable limit top"),
         (with_sos, {}, '"sos" is a SOSConstraint'),
         (id, {"shared": ["unit.flw"]}, 'did you mean "unit.flow"'),
         (id, {"shared": ["x", "x[1]"]}, r'"x\[1\]" is declared twice'),
