@@ -5,13 +5,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from coopt.coordinator.units import Inconvertible, conversion, quoted
+from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Declaration, Floats, Quantity, limited
 from coopt.protocol.errors import ProblemError, near_name
 
 log = logging.getLogger("coopt")
 
 Claim = tuple[str, Quantity]  # who declared what
+
+# Converted values that are this close, relatively, were meant to be equal.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,17 @@ class Merged:
     links: dict[str, Quantity]
     producers: dict[str, Declaration]
     namers: dict[str, list[str]]  # the disciplines that name each shared variable
+
+    def conversions(self, declarations: Iterable[Declaration]) -> tuple[Conversion, ...]:
+        """All that these disciplines need, so that no worker has to read units."""
+        pairs = {
+            (own.units, units)
+            for declaration in declarations
+            for kind, merged in ((declaration.shared, self.shared), (declaration.links, self.links))
+            for own in kind
+            if own.units is not None and (units := merged[own.name].units) is not None
+        }
+        return tuple(conversion(*pair) for pair in sorted(pairs) if pair[0] != pair[1])
 
 
 def merge(
@@ -76,43 +93,93 @@ def _merged(kind: str, claims: Sequence[Claim], warn: bool) -> Quantity:
             raise ProblemError(
                 f"{what} has the size {_size(first)} in {who} and {_size(claim)} in {other}"
             )
-    with_units = [(name, claim.units) for name, claim in claims if claim.units is not None]
-    for other, units in with_units:
-        if units != with_units[0][1]:
-            raise ProblemError(
-                f'{what} is in "{with_units[0][1]}" in {with_units[0][0]} and in "{units}" in '
-                f"{other}: use the same units in both"
-            )
+    units = next((q.units for _, q in claims if q.units is not None), None)
+    conversions = _conversions(what, claims, summed=kind == "link", warn=warn)
+    converted = [(name, _converted(q, conversions.get(q.units))) for name, q in claims]
+    offset = max((abs(c.offset) for c in conversions.values()), default=None)
     lowers, uppers = (
-        np.array([getattr(q, side) for _, q in claims]) for side in ("lower", "upper")
+        np.array([getattr(q, side) for _, q in converted]) for side in ("lower", "upper")
     )
     lower, upper = lowers.max(axis=0), uppers.min(axis=0)
+    upper = np.where(_same(lower, upper, offset), lower, upper)
     for k in np.flatnonzero(lower > upper)[:1]:
+        (one, least), (other, most) = claims[lowers[:, k].argmax()], claims[uppers[:, k].argmin()]
         raise ProblemError(
             f"{what} has no value left{f' at entry {k}' if first.shape else ''}: "
-            f"{claims[int(lowers[:, k].argmax())][0]} wants at least {lower[k]:g}, and "
-            f"{claims[int(uppers[:, k].argmin())][0]} at most {upper[k]:g}"
+            f"{one} wants at least {_amount(least.lower[k], least)}, and "
+            f"{other} at most {_amount(most.upper[k], most)}"
         )
+    start, scale = (_first_given(what, converted, f, offset, warn) for f in ("start", "scale"))
+    return replace(first, lower=lower, upper=upper, start=start, scale=scale, units=units)
+
+
+def _conversions(
+    what: str, claims: Sequence[Claim], *, summed: bool, warn: bool
+) -> dict[str | None, Conversion]:
+    """To the first units that are given, from each of the others."""
+    users: dict[str, str] = {}
+    for who, claim in claims:
+        if claim.units is not None:
+            users.setdefault(claim.units, who)
+    if len(users) < 2:
+        return {}
+    (target, first), *others = users.items()
+    found: dict[str | None, Conversion] = {}
+    for units, other in others:
+        both = f"{what} is in {quoted(target)} in {first} and in {quoted(units)} in {other}"
+        try:
+            found[units] = conversion(units, target)
+        except Inconvertible as reason:
+            raise ProblemError(f"{both}, which do not convert: {reason}") from None
+        if summed and found[units].offset:
+            raise ProblemError(
+                f"{both}, whose zeros differ, so their sum has no meaning: use the same units in "
+                'both, or differences such as "delta_degC"'
+            )
+    silent = next((who for who, claim in claims if claim.units is None), None)
+    if warn and silent is not None and any(c.factor != 1 or c.offset for c in found.values()):
+        log.warning(
+            "%s has no units in %s and several elsewhere: %s is assumed, as in %s",
+            *(what, silent, quoted(target), first),
+        )
+    return found
+
+
+def _converted(own: Quantity, by: Conversion | None) -> Quantity:
+    if by is None:
+        return own
     return replace(
-        first,
-        lower=lower,
-        upper=upper,
-        start=_first_given(what, claims, "start", warn),
-        scale=_first_given(what, claims, "scale", warn),
-        units=with_units[0][1] if with_units else None,
+        own,
+        lower=own.lower * by.factor + by.offset,
+        upper=own.upper * by.factor + by.offset,
+        start=None if own.start is None else own.start * by.factor + by.offset,
+        scale=None if own.scale is None else own.scale * by.factor,
     )
+
+
+def _same(one: Floats, other: Floats, offset: float | None) -> NDArray[np.bool_]:
+    """`offset` is the largest of the conversions that may have rounded them, if there was any."""
+    if offset is None:
+        return np.asarray(one == other)
+    return np.isclose(one, other, rtol=ROUNDING, atol=ROUNDING * offset)
+
+
+def _amount(value: float, quantity: Quantity) -> str:
+    return f"{value:g} {quoted(quantity.units)[1:-1]}" if quantity.units else f"{value:g}"
 
 
 def _size(quantity: Quantity) -> str:
     return str(quantity.shape if len(quantity.shape) > 1 else quantity.size)
 
 
-def _first_given(what: str, claims: Sequence[Claim], field: str, warn: bool) -> Floats | None:
+def _first_given(
+    what: str, claims: Sequence[Claim], field: str, offset: float | None, warn: bool
+) -> Floats | None:
     given = [(who, values) for who, q in claims if (values := getattr(q, field)) is not None]
     if not given:
         return None
     chosen: Floats = given[0][1]
-    other = next((who for who, values in given if not np.array_equal(values, chosen)), None)
+    other = next((who for who, values in given if not _same(values, chosen, offset).all()), None)
     if warn and other is not None:
         first = given[0][0]
         log.warning(

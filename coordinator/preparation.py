@@ -128,6 +128,7 @@ class Preparation:
             links=tuple(self._own_links[worker]),
             shared_names=tuple(self.merged.shared),
             earlier=tuple(_earlier(earlier, d.name) for d in member) if earlier else None,
+            conversions=self.merged.conversions(member),
         )
 
     def _find_start(self, earlier: Result | None) -> None:

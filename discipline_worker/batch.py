@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
@@ -40,7 +41,7 @@ class Batch:
         request: Prepare,
         earlier: Mapping[str, Earlier],
     ) -> None:
-        self.evaluator, self.forms, self.form = evaluator, forms, forms[0]
+        self.evaluator, self.forms, self.form = in_merged_units(evaluator, forms), forms, forms[0]
         self.names = [form.discipline.name for form in forms]
         self._request = request
         self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])

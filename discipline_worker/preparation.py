@@ -44,7 +44,7 @@ class Preparation:
     ) -> None:
         self.request, self._apart = request, apart
         shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
-        forms = {d.name: StandardForm(d, shared, links) for d in disciplines}
+        forms = {d.name: StandardForm(d, shared, links, request.conversions) for d in disciplines}
         evaluators = [evaluator_of(d) for d in disciplines if d.derivatives not in TRACED]
         evaluators += _traced(list(forms.values()), request)
         self.batches = [

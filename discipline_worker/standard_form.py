@@ -3,15 +3,17 @@
 A coupling becomes the row `output - variable = 0` (DeMiguel and Murray's form (4)).
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
-from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.layout import Layout, Slots
 from coopt.numerics.sparse import Floats, Indices
+from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Quantity, joined, limited
+from coopt.protocol.errors import ProblemError
 
 
 def _ranges(slots: Slots, names: list[str]) -> Indices:
@@ -19,16 +21,49 @@ def _ranges(slots: Slots, names: list[str]) -> Indices:
     return np.concatenate(spans) if spans else np.zeros(0, dtype=np.int64)
 
 
+def _converting(
+    own: Iterable[Quantity], merged: Mapping[str, Quantity], conversions: Iterable[Conversion]
+) -> dict[str, Conversion]:
+    """By name, for those whose units are not the merged ones."""
+    known = {(c.source, c.target): c for c in conversions}
+    found = {}
+    for quantity in own:
+        source, target = quantity.units, merged[quantity.name].units
+        if source is not None and target is not None and source != target:
+            found[quantity.name] = known[source, target]
+    return found
+
+
+def _refuse_two_units(layout: Layout) -> None:
+    """The coordinator hears only of the coupling's."""
+    produced = {coupling.name: coupling.units for coupling in layout.couplings}
+    for read in layout.reads:
+        if read.units is not None and produced.get(read.name, read.units) != read.units:
+            raise ProblemError(
+                f'{layout.name}: "{read.name}" is in "{read.units}" as a shared variable, but not '
+                "as a coupling: use one Variable for both"
+            )
+
+
 class StandardForm:
     """`variables` is the function's inputs, then the couplings that it only produces. The values
     are its constraints' limited entries, its couplings, its links' limited entries and its
-    objective; each is Σ `weight`·outputs[`source`] over the terms with that `target`."""
+    objective; each is Σ `weight`·outputs[`source`] over the terms with that `target`.
+
+    Shared variables and links are in the merged units. `conversions` holds the shared variables
+    that the function reads in others."""
 
     def __init__(
-        self, discipline: Discipline, shared: Mapping[str, Quantity], links: Mapping[str, Quantity]
+        self,
+        discipline: Discipline,
+        shared: Mapping[str, Quantity],
+        links: Mapping[str, Quantity],
+        conversions: Sequence[Conversion] = (),
     ) -> None:
         self.discipline = discipline
         self.layout = layout = layout_of(discipline)
+        _refuse_two_units(layout)
+        self.conversions = _converting(layout.reads, shared, conversions)
         quantities = layout.local + [replace(shared[q.name], shape=q.shape) for q in layout.shared]
         self.quantities = quantities
         self.variables = Slots({q.name: q.shape for q in quantities})
@@ -44,7 +79,11 @@ class StandardForm:
         self.row_magnitude = self._by_row("scale", np.nan)
 
         self.limited_links = np.flatnonzero(limited(links[q.name] for q in layout.links))
-        link_weights = np.repeat(layout.link_weights, [q.size for q in layout.links])
+        converted = _converting(layout.links, links, conversions)
+        factors = [converted[q.name].factor if q.name in converted else 1 for q in layout.links]
+        link_weights = np.repeat(
+            np.multiply(layout.link_weights, factors), [q.size for q in layout.links]
+        )
         self.size = self.rows + len(self.limited_links) + 1
         self.source = np.concatenate(
             [

@@ -37,6 +37,16 @@ class Earlier:
     local: LocalResult | None
 
 
+@dataclass(frozen=True)
+class Conversion:
+    """A value v in the units `source` is `factor`·v + `offset` in the merged units `target`."""
+
+    source: str
+    target: str
+    factor: float
+    offset: float
+
+
 @dataclass(frozen=True, eq=False)
 class Prepare:
     """Begin a run. Reply: `Prepared`."""
@@ -51,6 +61,7 @@ class Prepare:
     links: tuple[Quantity, ...]  # likewise
     shared_names: tuple[str, ...]  # of the whole problem, which no output may take
     earlier: tuple[Earlier, ...] | None  # None for a cold start
+    conversions: tuple[Conversion, ...] = ()  # for all that its disciplines have in other units
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,91 @@
+"""Lets disciplines that read shared variables in other units be evaluated in the merged ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.evaluator import Calls, Differencing, Evaluator
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics.sparse import Floats, Sparse
+from coopt.protocol.declarations import joined
+
+
+def in_merged_units(evaluator: Evaluator, forms: Sequence[StandardForm]) -> Evaluator:
+    """The evaluator itself, where nothing converts. `forms` are its lanes'."""
+    if not any(form.conversions for form in forms):
+        return evaluator
+    if isinstance(evaluator, Differencing):
+        return _ConvertingDifferences(evaluator, evaluator, forms)
+    return _Converting(evaluator, forms)
+
+
+class _Converting:
+    """Only inputs convert: a coupling has its producer's units, and a link converts by weight."""
+
+    def __init__(self, evaluator: Evaluator, forms: Sequence[StandardForm]) -> None:
+        self.disciplines, self.batched = evaluator.disciplines, evaluator.batched
+        self._evaluator = evaluator
+        declared = [form.layout.local + form.layout.reads for form in forms]
+        self._lower, self._upper = (
+            np.stack([joined(own, side) for own in declared], axis=1) for side in ("lower", "upper")
+        )
+        self._factor, self._offset = np.ones_like(self._lower), np.zeros_like(self._lower)
+        for lane, form in enumerate(forms):
+            for name, conversion in form.conversions.items():
+                at = form.layout.inputs.slices[name], lane
+                self._factor[at], self._offset[at] = conversion.factor, conversion.offset
+
+    def values(self, inputs: Floats) -> Floats:
+        return self._evaluator.values(self._own(inputs))
+
+    def jacobian(self, inputs: Floats) -> Sparse:
+        return self._by_merged(self._evaluator.jacobian(self._own(inputs)))
+
+    def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
+        half = self._by_merged(self._evaluator.hessian(self._own(inputs), weights))
+        return Sparse(half.pattern, half.values / self._factor[half.pattern.rows])
+
+    def report(self, inputs: Floats) -> list[dict[str, Any]]:
+        return self._evaluator.report(self._own(inputs))
+
+    def calls(self) -> list[Calls]:
+        return self._evaluator.calls()
+
+    def _own(self, inputs: Floats) -> Floats:
+        """The way there and back may round a bound outwards."""
+        return np.asarray(np.clip((inputs - self._offset) / self._factor, self._lower, self._upper))
+
+    def _by_merged(self, matrix: Sparse) -> Sparse:
+        return Sparse(matrix.pattern, matrix.values / self._factor[matrix.pattern.columns])
+
+
+class _ConvertingDifferences(_Converting):
+    """Steps are taken in the function's own units, in which a program's deck rounds them."""
+
+    def __init__(
+        self, evaluator: Evaluator, differences: Differencing, forms: Sequence[StandardForm]
+    ) -> None:
+        super().__init__(evaluator, forms)
+        self._differences = differences
+
+    def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
+        self._differences.confine(self._own(lower), self._own(upper), magnitude / self._factor)
+
+    def noise(self) -> Floats:
+        return self._differences.noise()
+
+    def uncertainty(self) -> Sparse:
+        return self._by_merged(self._differences.uncertainty())
+
+    def sharpen(self, inputs: Floats) -> bool:
+        return self._differences.sharpen(self._own(inputs))
+
+    def confirm(self, inputs: Floats) -> bool:
+        return self._differences.confirm(self._own(inputs))
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._differences.snapshot()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._differences.restore(state)
