@@ -16,6 +16,7 @@ from typing import Any
 
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.line_search import Level
 from coopt.numerics.loop import Ending, Iteration, minimise
@@ -49,6 +50,7 @@ class BilevelSteps(NewtonSteps):
     def __init__(self, prepared: Preparation) -> None:
         stop = Stop(prepared.tolerance, prepared.objective_scale)
         super().__init__(prepared.crew, prepared.region, prepared.start, stop)
+        self.barrier = Barrier(self.barrier.value)  # F* keeps its μ until it is minimised
         # Whether the iterate solves the subproblems. None until they have been tried.
         self._solved: bool | None = prepared.start.state and prepared.start.state["solved"]
         self._trials: int | None = None  # that the line search on F* has left; None outside it

@@ -24,8 +24,9 @@ from coopt.numerics.interior import NoAnswer
 from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import Errors, Merit
 from coopt.numerics.messages import Done
-from coopt.numerics.sparse import Floats
+from coopt.numerics.scaling import variable_scale
 from coopt.numerics.stop import ACCEPTABLE, MOST_UNCERTAIN
+from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.methods import multilevel as m
 
@@ -65,15 +66,22 @@ class Multilevel:
         self._sweeps = Sweeps(self._crew, self._levels, self._tolerance)
         self._equations = self._levels - 1 if options.approach == "first-order" else 0
         self._radius = options.radius
-        self._shared = self._trial = prepared.start.point[:, 0]
+        # The variables keep their declared scales, as in the workers' `RankedObjectives`.
+        start, given = (
+            np.nan_to_num(joined(prepared.shared, "start")),
+            joined(prepared.shared, "scale"),
+        )
+        scale = variable_scale(start, prepared.lower, prepared.upper, given)
+        self._stretch = (prepared.scale / scale)[prepared.free]
+        self._shared = self._trial = prepared.start.point[:, 0] * self._stretch
 
     def run(self) -> Generator[Iteration, None, Ending]:
         plan, length, idle = self._plan(self._levels, self._equations), 0.0, 0
-        standing = self._settle(accepted=True)
+        objective, runaway = self._settle(accepted=True)
         while True:
             solved = self._complete(plan) and all(map(self._minimal, plan))
-            yield self._iteration(plan, *standing, length, final=solved)
-            if standing[1]:
+            yield self._iteration(plan, objective, length, final=solved)
+            if runaway:
                 return Ending.RUNAWAY
             if solved or idle >= MOST_IDLE:
                 return self._ending(plan)
@@ -83,9 +91,9 @@ class Multilevel:
                 if self._radius < LEAST_RADIUS:
                     return self._ending(plan)
                 plan = self._plan(self._levels, self._equations)
-            standing, length = self._settle(accepted=True), max(level.length for level in plan)
-            plan = outcome[0]
-            idle = idle + 1 if outcome[1] and _error(plan) > 0.5 * before else 0
+            objective, runaway = self._settle(accepted=True)
+            length, (plan, within_noise) = max(level.length for level in plan), outcome
+            idle = idle + 1 if within_noise and _error(plan) > 0.5 * before else 0
 
     def snapshot(self) -> None:
         return None
@@ -161,7 +169,7 @@ class Multilevel:
         return Ending.OPTIMAL if all(map(self._minimal, plan)) else Ending.ACCEPTABLE
 
     def _iteration(
-        self, plan: Sequence[Level], objective: float, runaway: bool, length: float, final: bool
+        self, plan: Sequence[Level], objective: float, length: float, final: bool
     ) -> Iteration:
         scale, nothing = self._prepared.objective_scale, np.zeros((0, 1))
         errors = Errors(
@@ -169,7 +177,7 @@ class Multilevel:
             uncertainty=max(level.uncertainty for level in plan),
             noise=scale * sum(level.noise for level in plan),
         )
-        variables: Floats = self._shared[:, None]
+        variables = (self._shared / self._stretch)[:, None]
         merit = Merit(scale * objective)
         return Iteration(variables, nothing, nothing, merit, errors, 0.0, length, final=final)
 

@@ -8,7 +8,6 @@ import numpy as np
 from coopt.discipline_worker.methods.local_sweep import LocalSweep
 from coopt.discipline_worker.methods.ranked_objectives import Expansion, RankedObjectives
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.block import Standing
 from coopt.numerics.contribution import summed
 from coopt.numerics.measures import RUNAWAY, largest
 from coopt.numerics.messages import Done
@@ -28,7 +27,6 @@ class MultilevelHalf(WorkerHalf):
         self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
-        self._models = [part.model for part in parts if isinstance(part.model, ScaledModel)]
         self._places = [part.shared[:, 0] for part in parts]
         self.handlers |= {
             m.RankObjectives: self._rank,
@@ -43,14 +41,16 @@ class MultilevelHalf(WorkerHalf):
 
     def _rank(self, request: m.RankObjectives) -> m.LevelsReady:
         self._objectives, self._trials = [], []
-        for part, model in zip(self.parts, self._models, strict=True):
-            name, start = model.form.discipline.name, part.start.point
+        for part in self.parts:
+            assert isinstance(part.model, ScaledModel)
+            name = part.model.form.discipline.name
             if part.kkt.rows:
                 return m.LevelsReady(f"{name} has constraints")
             if np.isfinite([part.region.lower, part.region.upper]).any():
                 return m.LevelsReady(f"{name} has bounds on its local variables")
-            self._objectives.append(RankedObjectives(model, start, request.priorities))
-            self._trials.append(Expansion(self._objectives[-1], start[:, 0]))
+            objectives = RankedObjectives(part.model, part.start.point, request.priorities)
+            self._objectives.append(objectives)
+            self._trials.append(Expansion(objectives, objectives.start))
         return m.LevelsReady("")
 
     def _open(self, request: m.OpenLevel) -> m.LevelPull:
@@ -109,10 +109,8 @@ class MultilevelHalf(WorkerHalf):
     def _settle(self, request: m.SettleTrialPoint) -> m.TrialPointSettled:
         if request.accepted:
             self._iterates = list(self._trials)
-            for k, at in enumerate(self._iterates):
-                point, values = at.point[:, None], at.values.sum() * self._models[k].factors
-                self._objectives[k].stand_at(point)
-                self.parts[k].hold(Standing(point, values, np.ones((1, 1))))
+            for part, own, at in zip(self.parts, self._objectives, self._iterates, strict=True):
+                part.hold(own.standing(at))
         self._trials = list(self._iterates)
         return m.TrialPointSettled(
             objective=float(sum(at.values.sum() for at in self._iterates)),

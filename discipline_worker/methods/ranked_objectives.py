@@ -14,10 +14,13 @@ from itertools import combinations
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
+from coopt.numerics.block import Standing
 from coopt.numerics.box import EPSILON
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Undefined
+from coopt.numerics.scaling import variable_scale
 from coopt.numerics.sparse import Floats
+from coopt.protocol.declarations import joined
 
 # The longest step of a difference, however rough the function that is differenced.
 LONGEST_DIFFERENCE = 0.05
@@ -35,33 +38,49 @@ class Rough:
 
 
 class RankedObjectives:
-    """For each level, the `model` with only that level's objectives. It must have no rows."""
+    """For each level, the `model` with only that level's objectives. It must have no rows.
+
+    Their variables keep the declared scales. The `model`'s were fitted to the slope of the summed
+    objectives, which says nothing where the levels have different magnitudes.
+    """
 
     def __init__(self, model: ScaledModel, start: Floats, priorities: Sequence[int]) -> None:
+        form, self._model = model.form, model
+        starts, given = (
+            np.nan_to_num(joined(form.quantities, "start")),
+            joined(form.quantities, "scale"),
+        )
+        scale = variable_scale(starts, form.lower, form.upper, given)[:, None]
+        self._stretch = (model.scale / scale)[form.free]
+        self.start = (start * self._stretch)[:, 0]
         self.levels = []
         for priority in priorities:
-            form = copy.copy(model.form)
-            form.weight = form.weight * [o.priority == priority for o in form.layout.objectives]
-            level = ScaledModel(model.evaluator, [form], model.variables(start), model.scale)
-            level.apart = model.apart
-            self.levels.append(level)
-        discipline = model.form.discipline
+            own = copy.copy(form)
+            own.weight = form.weight * [o.priority == priority for o in form.layout.objectives]
+            self.levels.append(ScaledModel(model.evaluator, [own], model.variables(start), scale))
+            self.levels[-1].apart = model.apart
+        discipline = form.discipline
         self.differenced = discipline.derivatives == "finite-difference" and not discipline.jacobian
         self.noise = np.zeros(len(priorities))
-        self._model = model
         model.sharpen(start, confirming=False)  # measures the noise
-        self.stand_at(start)
+        self._listen(start)
 
-    def stand_at(self, point: Floats) -> None:
-        """Leave the Jacobian of an iterate for the result, and learn the noise there."""
-        with contextlib.suppress(Undefined):
-            if self._model.slopes(point).noise is not None:
-                noises = [level.slopes(point).noise for level in self.levels]
-                self.noise = np.array([0.0 if n is None else largest(n) for n in noises])
-                self.differenced = True
+    def standing(self, at: "Expansion") -> Standing:
+        """An iterate, as the `model` knows it."""
+        point = at.point[:, None] / self._stretch
+        self._listen(point)
+        return Standing(point, at.values.sum() * self._model.factors, np.ones((1, 1)))
 
     def values(self, point: Floats) -> Floats:
         return np.array([level.values(point[:, None])[0, 0] for level in self.levels])
+
+    def _listen(self, point: Floats) -> None:
+        """Learn the noise at a point of the `model`, and leave its Jacobian for the result."""
+        with contextlib.suppress(Undefined):
+            if self._model.slopes(point).noise is not None:
+                noises = [level.slopes(point * self._stretch).noise for level in self.levels]
+                self.noise = np.array([0.0 if n is None else largest(n) for n in noises])
+                self.differenced = True
 
 
 class Expansion:
