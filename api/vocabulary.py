@@ -3,7 +3,7 @@
 from coopt.numerics import copy_messages, messages, nogales_messages
 from coopt.protocol import control, conversation
 from coopt.protocol.codec import Codec
-from coopt.protocol.methods import multilevel
+from coopt.protocol.methods import multilevel, variable_metric
 
 MESSAGES = (
     *control.MESSAGES,
@@ -12,5 +12,6 @@ MESSAGES = (
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,
     *multilevel.MESSAGES,
+    *variable_metric.MESSAGES,
 )
 CODEC = Codec(MESSAGES)

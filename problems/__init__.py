@@ -20,6 +20,7 @@ BUILT_IN = {
     "valley": "coopt.problems.valley:valley",
     "bilinear": "coopt.problems.bertsekas:bilinear",
     "graded-squares": "coopt.problems.bertsekas:graded_squares",
+    "subsystems": "coopt.problems.subsystems:subsystems",
 }
 
 

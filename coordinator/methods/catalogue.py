@@ -26,6 +26,7 @@ class Entry:
 METHODS = {
     "schur": Entry("schur:Schur", newton=None, alone=False),
     "convexify": Entry("convexify:Convexify"),
+    "variable-metric": Entry("variable_metric:VariableMetric"),
     "benders": Entry("benders:Benders"),
     "collaborative": Entry("collaborative:Collaborative"),
     "modified-collaborative": Entry("modified_collaborative:ModifiedCollaborative"),

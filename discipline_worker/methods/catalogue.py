@@ -10,6 +10,7 @@ from coopt.numerics.worker_half import WorkerHalf
 # "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
 HALVES: dict[str, str] = {
     "convexify": "proximal:ProximalHalf",
+    "variable-metric": "variable_metric:VariableMetricHalf",
     "benders": "elastic:ElasticHalf",
     "collaborative": "elastic:ElasticHalf",
     "modified-collaborative": "elastic:ElasticHalf",

@@ -1,0 +1,168 @@
+"""The global level of Wierzbicki, "A primal-dual large scale optimization method based on augmented
+Lagrange functions and interaction shift prediction".
+
+Its function is the Lagrange function at the subsystems' predicted saddle points, (37a). Its v are
+the multipliers of the interactions: λ, or ρ2·ϑ2. Its y are the targets w in case C, and cases A and
+B have none. So it takes the same step as a subsystem does, with a third and a fourth metric.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from coopt.coordinator.methods.copies import Copies
+from coopt.numerics.crew import BadReply, Seat, check
+from coopt.numerics.measures import largest
+from coopt.numerics.saddle_point import Iterate, Limits, Metric, positive, searched
+from coopt.numerics.sparse import Floats
+from coopt.protocol.methods.variable_metric import PredictResponses, ResponsesPredicted
+
+# Where prices move no response, a step multiplies them by at most one over this.
+DAMPING = 1e-2
+# The least curvature in w that a step relies on, over ρ2.
+FLATTEST = 1e-6
+# Computed matrices hold only until a subsystem meets a limit. So the step is repeated on the
+# predictions, until this share of their disagreement is left, or so many times.
+DISAGREEMENT_LEFT, MOST_PASSES = 1e-2, 8
+# The error of a prediction, relative to the responses.
+ROUNDING = 1e-13
+# A step asks again for none but its last few predictions.
+REMEMBERED = 4
+
+
+class Coordination:
+    def __init__(self, copies: Copies, *, learnt: bool, primal: bool) -> None:
+        self._copies, self._learnt = copies, learnt
+        self._rows, self._limits = _interactions(copies)
+        self.w = copies.design.variables[: None if primal else 0, 0]
+        self.v = np.zeros(len(self._rows))
+        self._spread = 1.0 * (copies.entry[:, None] == np.arange(len(self.w)))  # w, by response
+        self._known: dict[bytes, tuple[Floats, Floats]] = {}
+
+    def reset(self, penalty: float) -> None:
+        """(11f). With V_v = ρ2, the first compensation is the penalty shift of section 2."""
+        self._penalty = penalty
+        self._metric_w = Metric(len(self.w))
+        self._metric_v = Metric(len(self.v), 1 / (penalty or 1.0))
+
+    @property
+    def skipped(self) -> int:
+        return self._metric_w.skipped + self._metric_v.skipped
+
+    @property
+    def link_multipliers(self) -> Floats:
+        return self.v[len(self.v) - self._copies.crew.links :, None]
+
+    def step(self, *, compensating: bool) -> None:
+        """Move w, and v too if it is `compensating`, by what the subsystems predict."""
+        self._known.clear()
+        first = self._disagreement()
+        for _ in range(1 if self._learnt else MOST_PASSES):
+            self._pass(compensating)
+            if self._disagreement() <= DISAGREEMENT_LEFT * first + self._rounding():
+                break
+
+    def request(self, seat: Seat, w: Floats, v: Floats, compensating: bool) -> PredictResponses:
+        places = [self._copies.places[k] for k in self._copies._owned[seat]]
+        prices, targets = v @ self._rows, self._spread @ w
+        return PredictResponses(
+            tuple(prices[at] for at in places), tuple(targets[at] for at in places), compensating
+        )
+
+    def joined(self, responses: Sequence[Sequence[Floats]]) -> Floats:
+        """Every worker's responses, in one vector."""
+        each = [check(seat, own, (size,)) for seat, own, size in self._by_discipline(responses)]
+        return np.concatenate(each)
+
+    def gradient(self, move: Floats, v: Floats) -> Floats:
+        if not len(move):
+            return move
+        missed = self._spread @ (self.w + move) - self._predicted(move, v)[0]
+        return self._penalty * missed @ self._spread
+
+    def violation(self, move: Floats, v: Floats) -> Floats:
+        """(25a), (38b), (41)."""
+        return self._rows @ self._predicted(move, v)[0]
+
+    def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
+        answer = self._rows @ self._predicted(move, v)[1]
+        return self._penalty * answer @ self._spread, -answer @ self._rows.T
+
+    def _pass(self, compensating: bool) -> None:
+        still, free = np.zeros(len(self.w)), np.full(len(self.w), np.inf)
+        iterate = Iterate(
+            self.v,
+            positive(self._curvature(), FLATTEST * self._penalty, -1),
+            Limits(-free, free).of_moves(self.w),
+            self._limits,
+            self._metric_v.matrix if self._learnt else None,
+            DAMPING * self._disagreement() / max(1.0, largest(self.v)),
+        )
+        step = iterate.step(self, compensating=compensating)
+        direction, before = step.direction, self.gradient(still, step.v)
+        move = direction * searched(
+            lambda length: float(self.gradient(length * direction, step.v) @ direction),
+            float(before @ direction),
+        )
+        if self._learnt:
+            change, doubt = self.gradient(move, step.v) - before, self._rounding()
+            self._metric_w.update(move, change, self._penalty * doubt)
+            self._metric_v.update(step.v - self.v, step.compensated, doubt)
+        self.w, self.v = self.w + move, step.v
+
+    def _curvature(self) -> Floats:
+        """A_w of (37d)."""
+        if self._learnt:
+            return self._metric_w.matrix
+        answer = self._predicted(np.zeros(len(self.w)), self.v)[1] @ self._spread
+        return self._penalty * self._spread.T @ (self._spread - self._penalty * answer)
+
+    def _disagreement(self) -> float:
+        """How far the predictions are from the saddle point, in units of the responses."""
+        still, limits = np.zeros(len(self.w)), self._limits
+        values = self.violation(still, self.v)
+        missed = values - np.clip(values + self.v, limits.lower, limits.upper)
+        return max(largest(missed), largest(self.gradient(still, self.v)) / (self._penalty or 1.0))
+
+    def _rounding(self) -> float:
+        return ROUNDING * max(1.0, largest(self._predicted(np.zeros(len(self.w)), self.v)[0]))
+
+    def _predicted(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
+        """The responses, and how they fall as their prices rise. It takes a round, once."""
+        w, copies = self.w + move, self._copies
+        if (key := w.tobytes() + v.tobytes()) not in self._known:
+            replies = copies.crew.ask(lambda s: self.request(s, w, v, True), ResponsesPredicted)
+            answers = np.zeros((len(copies.entry),) * 2 if not self._learnt else 0)
+            blocks = self._by_discipline([reply.sensitivities for reply in replies])
+            for at, (seat, block, size) in zip(copies.places, blocks, strict=True):
+                if not self._learnt:
+                    answers[np.ix_(at, at)] = check(seat, block, (size, size))
+            self._known = dict(list(self._known.items())[-REMEMBERED:])
+            self._known[key] = self.joined([reply.responses for reply in replies]), answers
+        return self._known[key]
+
+    def _by_discipline(
+        self, replies: Sequence[Sequence[Floats]]
+    ) -> Iterator[tuple[Seat, Floats, int]]:
+        copies = self._copies
+        for seat, arrays in zip(copies.crew.seats, replies, strict=True):
+            if len(arrays) != len(copies._owned[seat]):
+                raise BadReply(seat.name, "responses that are not one for each discipline")
+            for k, array in zip(copies._owned[seat], arrays, strict=True):
+                yield seat, array, len(copies.places[k])
+
+
+def _interactions(copies: Copies) -> tuple[Floats, Limits]:
+    """B2 of (19c), by response: orthonormal differences between each entry's copies, which must
+    vanish, and then the links' sums."""
+    rows = []
+    for entry in range(copies.crew.shared):
+        places = np.flatnonzero(copies.entry == entry)
+        for count in range(1, len(places)):
+            row = np.zeros(len(copies.entry))
+            row[places[:count]], row[places[count]] = 1.0, -count
+            rows.append(row / np.linalg.norm(row))
+    zeros, region = np.zeros(len(rows)), copies.prepared.region
+    rows += [1.0 * (copies.entry == copies.crew.shared + k) for k in range(copies.crew.links)]
+    limits = Limits(np.append(zeros, region.row_lower), np.append(zeros, region.row_upper))
+    return np.reshape(rows, (len(rows), len(copies.entry))), limits

@@ -1,0 +1,167 @@
+"""The method `variable-metric`: Wierzbicki's coordination, with one local step an iteration.
+
+"A primal-dual large scale optimization method based on augmented Lagrange functions and
+interaction shift prediction", sections 4 to 7. No subproblem is ever solved. Each subsystem
+predicts where one variable-metric step would take it, the coordinator compensates the predicted
+violation of the interactions, and the subsystems take their step.
+
+Case A prices every constraint. Case B also penalises the local ones by ρ1, and case C the
+interactions too, by ρ2, around targets w that the coordinator minimises over.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Literal
+
+import numpy as np
+
+from coopt.coordinator.methods.coordination import Coordination
+from coopt.coordinator.methods.copies import Copies, Run
+from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
+from coopt.coordinator.preparation import Preparation, listed
+from coopt.numerics import messages as m
+from coopt.numerics.crew import BadReply, check
+from coopt.numerics.loop import Iteration
+from coopt.numerics.measures import RUNNING, largest
+from coopt.numerics.saddle_point import ALGORITHMS
+from coopt.numerics.stop import optimality
+from coopt.protocol.errors import ProblemError
+from coopt.protocol.methods import variable_metric as w
+
+# ρ1 and ρ2 on the scaled problem, and their rise at each reset.
+FIRST_PENALTY, PENALTY_RISE = 10.0, 4.0
+# The metrics are reset if the error has not fallen by this factor in the iterations that learning
+# them takes and some more. After so many resets the run ends.
+PROGRESS, PATIENCE, MOST_RESETS = 0.5, 15, 5
+# Every metric is dense and is factored at each step, which takes seconds at this order.
+MOST_DENSE = 2000
+# Multipliers beyond this have run away, as they do where the constraints conflict.
+LARGEST_MULTIPLIER = 1e12
+
+
+class VariableMetric:
+    @dataclass(frozen=True)
+    class Options:
+        algorithm: Literal["A1", "A2", "A3", "A4", "A5", "A6"] = "A5"
+        case: Literal["A", "B", "C"] = "C"
+        local_penalty: float | None = None  # ρ1 on the scaled problem; None adapts it
+        global_penalty: float | None = None  # ρ2, likewise
+
+        def __post_init__(self) -> None:
+            penalties = {"local_penalty": self.local_penalty, "global_penalty": self.global_penalty}
+            refuse_unless_positive("variable-metric", **penalties)
+            for name, cases in (("local_penalty", "BC"), ("global_penalty", "C")):
+                if penalties[name] is not None and self.case not in cases:
+                    raise ProblemError(
+                        f'case {self.case} of "variable-metric" has no "{name}": '
+                        f"choose case {' or '.join(cases)}"
+                    )
+
+    def __init__(self, prepared: Preparation, options: Options) -> None:
+        self._options, self._algorithm = options, ALGORITHMS[options.algorithm]
+        lacking = [d.name for d in prepared.declarations if not d.has_hessian]
+        if lacking and not self._algorithm.learns_y:
+            raise ProblemError(
+                f'the algorithm {options.algorithm} of "variable-metric" needs every Hessian, and '
+                f'{listed(lacking)} gives none: use derivatives="casadi" or "jax", or one of A3 to A6'
+            )
+        self._copies = copies = Copies(prepared)
+        _refuse_if_large(len(copies.entry), "copies of shared variables and parts of links")
+        for seat, reply in zip(
+            copies.crew.seats, replies := copies.crew.tell(w.SizeUp(), w.SizedUp), strict=True
+        ):
+            if min(reply.variables, reply.rows) < 0:
+                raise BadReply(seat.name, "a negative size")
+            size = max(reply.variables, reply.rows)
+            _refuse_if_large(size, f"variables or constraints in one discipline ({seat.name})")
+        self._top = Coordination(
+            copies, learnt=self._algorithm.learns_v, primal=options.case == "C"
+        )
+        # The iterations that each metric takes to learn: those of y, η, w and the interactions.
+        self._lessons = (
+            max(reply.variables for reply in replies),
+            max(reply.rows for reply in replies) * self._algorithm.learns_v,
+            len(self._top.w) * self._algorithm.learns_v,
+            len(self._top.v) * self._algorithm.learns_v,
+        )
+        self._skipped = 0
+
+    def run(self) -> Run:
+        copies = self._copies
+        yield copies.design
+        for resets in range(MOST_RESETS + 1):
+            yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
+            if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:
+                return "failed", UNBOUNDED
+            if copies.design.final or largest(self._top.v) > LARGEST_MULTIPLIER:
+                break
+            copies.crew.tell(m.Sharpen(False), m.Sharpened)
+        return (yield from copies.conclude(self._why_stalled()))
+
+    def snapshot(self) -> None:
+        return None
+
+    def _search(self, penalty: float) -> Generator[Iteration, None, None]:
+        """From unit metrics to the saddle point, or until the reset (11f) is due."""
+        copies, top, options = self._copies, self._top, self._options
+        local_penalty = (options.local_penalty or penalty) * (options.case != "A")
+        global_penalty = (options.global_penalty or penalty) * (options.case == "C")
+        copies.crew.tell(w.ResetMetrics(local_penalty, global_penalty), m.Done)
+        top.reset(global_penalty)
+        # A4 and A6 release η, then w, then the interactions' multipliers, each when the metrics
+        # below it have been learnt (section 4, and the end of section 6).
+        eta_held, w_held, v_held = np.cumsum(self._lessons[:3]) * self._algorithm.warms_up
+        best, due, earlier = math.inf, 0, self._skipped
+        for number in count(1):
+            if number > w_held:
+                top.step(compensating=number > v_held)
+            length, skipped = self._step_locally(compensating=bool(number > eta_held))
+            self._skipped = earlier + skipped + top.skipped
+            notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}
+            yield replace(copies.judged(), length=length, notes=notes)
+            if self._error() < PROGRESS * best:
+                best, due = self._error(), number + sum(self._lessons) + PATIENCE
+            away = copies.design.errors.runaway or largest(top.v) > LARGEST_MULTIPLIER
+            if copies.design.final or number >= due or away:
+                return
+
+    def _step_locally(self, *, compensating: bool) -> tuple[float, int]:
+        """The new design has the subsystems' local variables and the mean of their copies."""
+        copies, top, crew, error = self._copies, self._top, self._copies.crew, self._error()
+        replies = crew.ask(
+            lambda seat: w.StepLocally(top.request(seat, top.w, top.v, compensating), error),
+            w.SteppedLocally,
+        )
+        for seat, reply in zip(crew.seats, replies, strict=True):
+            check(seat, np.array([reply.length]), (1,))
+        crew.failed([reply.failure for reply in replies])
+        mean = copies.mean(top.joined([reply.responses for reply in replies]))
+        if trial := copies.attempt(1.0, mean[: crew.shared]):
+            copies.hold(trial, top.link_multipliers)
+        return min(reply.length for reply in replies), sum(reply.skipped for reply in replies)
+
+    def _error(self) -> float:
+        errors = self._copies.design.errors
+        return max(optimality(errors), errors.violation)
+
+    def _why_stalled(self) -> str:
+        hints = []
+        if self._options.case != "C" or self._algorithm.learns_v:
+            hints.append("A5 in case C asks least of a problem")
+        if not self._copies.stop.feasible(self._copies.design.errors):
+            hints.append("the constraints may conflict")
+        if failure := self._copies.crew.last_failure:
+            hints.append(f"the last failed evaluation was {failure}")
+        return "the steps come no nearer to a saddle point" + (
+            f" ({'; '.join(hints)})" if hints else ""
+        )
+
+
+def _refuse_if_large(size: int, what: str) -> None:
+    if size > MOST_DENSE:
+        raise ProblemError(
+            f'the matrices of "variable-metric" are dense, so it takes at most {MOST_DENSE:,} '
+            f'{what}, and there are {size:,}: use "schur"'
+        )

@@ -1,0 +1,118 @@
+"""A discipline in the form of Wierzbicki's (39): f(y), its own rows g(y), and its responses.
+
+y is its local variables and its copies of what it reads. A coupling that it computes has no copy
+and no row: the response is the output h(y) itself. All is dense, as a variable metric is.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coopt.discipline_worker.methods.copies import Copy
+from coopt.discipline_worker.scaled_model import ScaledModel
+from coopt.numerics.block import Standing
+from coopt.numerics.model import Undefined
+from coopt.numerics.saddle_point import Limits
+from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.worker_half import OVERFLOW
+
+# Squares of larger outputs or slopes overflow.
+LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Of the outputs, with the errors of differences."""
+
+    jacobian: Floats
+    uncertainty: Floats
+    noise: Floats
+
+
+class Subsystem:
+    """Its *outputs* are its `rows`, its `responses` and last its objective. They are a fixed
+    linear map of the discipline's values and point."""
+
+    def __init__(self, copy: Copy) -> None:
+        model, region = copy.part.model, copy.region
+        assert isinstance(model, ScaledModel)
+        self._copy, self._model, self._start = copy, model, copy.design.point[:, 0]
+        form, values = model.form, len(copy.design.values)
+        computed = (form.coupled >= form.layout.inputs.size) & np.isin(form.coupled, form.free)
+        ties = np.arange(copy.rows - len(computed), copy.rows)[computed]
+        column = {variable: k for k, variable in enumerate(form.free)}
+        columns = np.array([column[variable] for variable in form.coupled[computed]], dtype=int)
+        self._kept = np.setdiff1d(np.arange(len(self._start)), columns)
+        lower, upper = region.lower[:, 0], region.upper[:, 0]
+        self.box, self.start = Limits(lower[self._kept], upper[self._kept]), self._start[self._kept]
+
+        own = np.setdiff1d(np.arange(copy.rows), ties)
+        bounded = columns[np.isfinite(lower[columns]) | np.isfinite(upper[columns])]
+        self.limits = Limits(
+            np.append(region.row_lower[own], lower[bounded]),
+            np.append(region.row_upper[own], upper[bounded]),
+        )
+        shared = np.arange(copy.local, len(self._start))
+        self._taken = np.concatenate(
+            [own, values + bounded, values + shared, np.arange(copy.rows, values)]
+        )
+        self._ties, self._computed, self._values = ties, values + columns, values
+        self._factors = model.factors[ties] * model.scale[form.coupled[computed]]
+        count = len(self.limits.lower)
+        self.rows, self.responses = slice(0, count), slice(count, -1)
+        self.copies = slice(count, count + len(self._start) - copy.local)
+
+    @cached_property
+    def _map(self) -> Floats:
+        whole = np.eye(self._values + len(self._start))
+        whole[self._computed] += whole[self._ties] / self._factors
+        return np.asarray(whole[self._taken])
+
+    @property
+    def _of_values(self) -> Floats:
+        return self._map[:, : self._values]
+
+    def outputs(self, y: Floats) -> Floats:
+        point = self._point(y)
+        return _sound(self._map @ np.append(self._model.values(point), point))
+
+    def slopes(self, y: Floats) -> Slopes:
+        own, sizes = self._model.slopes(self._point(y)), np.abs(self._of_values)
+        rows = np.concatenate([_dense(own.jacobian), own.gradient.T, np.eye(len(self._start))])
+        jacobian = _sound(self._map @ rows[:, self._kept])
+        uncertainty, noise = np.zeros_like(jacobian), np.zeros(len(jacobian))
+        if own.uncertainty is not None:
+            uncertainty = sizes @ _dense(own.uncertainty)[:, self._kept]
+        return Slopes(
+            jacobian, uncertainty, noise if own.noise is None else sizes @ own.noise[:, 0]
+        )
+
+    def hessian(self, y: Floats, weights: Floats) -> Floats:
+        """Of `weights`ᵀ outputs, for a discipline that has one."""
+        curvature = self._model.curvature(self._point(y), (weights @ self._of_values)[:, None])
+        assert curvature is not None
+        half = _dense(curvature.triangle)[np.ix_(self._kept, self._kept)]
+        return _sound(half + half.T - np.diag(half.diagonal()))
+
+    def offer(self, y: Floats, weights: Floats) -> None:
+        """Make `y` the next design's local variables, with the multipliers in `weights`."""
+        multipliers = (weights @ self._of_values)[:, None]
+        self._copy.solution = Standing(self._point(y), self._copy.design.values, multipliers)
+
+    def _point(self, y: Floats) -> Floats:
+        point = self._start.copy()
+        point[self._kept] = y
+        return point[:, None]
+
+
+def _dense(matrix: Sparse) -> Floats:
+    whole = np.zeros(matrix.pattern.shape)
+    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
+    return whole
+
+
+def _sound(numbers: Floats) -> Floats:
+    if not (np.abs(numbers) < LARGEST).all():
+        raise Undefined(OVERFLOW)
+    return numbers

@@ -1,0 +1,242 @@
+"""The local level of Wierzbicki, "A primal-dual large scale optimization method based on augmented
+Lagrange functions and interaction shift prediction".
+
+Each subsystem takes one step an iteration towards the saddle point of its Lagrange function: (23)
+in case A, (27) in case B and (35b) in case C, with inequalities as in (42b).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.methods.copies import CopiesHalf
+from coopt.discipline_worker.methods.subsystem import Slopes, Subsystem
+from coopt.numerics.measures import largest
+from coopt.numerics.messages import Done
+from coopt.numerics.model import Undefined
+from coopt.numerics.part import Part
+from coopt.numerics.saddle_point import (
+    ALGORITHMS,
+    LEAST_SHARE,
+    Algorithm,
+    Iterate,
+    Metric,
+    Step,
+    positive,
+)
+from coopt.numerics.sparse import Floats
+from coopt.numerics.worker_half import NOTHING
+from coopt.protocol.methods import variable_metric as w
+
+# The search for τ: Armijo's share of the promised fall, the trials, and how each may shrink.
+ARMIJO, MOST_TRIALS, LEAST_FACTOR, MOST_FACTOR = 1e-4, 20, 0.1, 0.5
+# Relative errors of a Lagrange function's value and of its slopes.
+ROUNDING = 1e-14
+# Where no y meets the rows, a step multiplies their multipliers by at most one over this.
+DAMPING = 1e-3
+# The least curvature that a step relies on is this share of the design's error, within these ends.
+FLATTEST_SHARE, FLATTEST = 0.1, (1e-6, 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """φ(y, η) = f + ηᵀg + pricesᵀ responses + Σ penalty/2·(output - aim)², around the iterate."""
+
+    search: "LocalSearch"
+    prices: Floats
+    aims: Floats  # by output: the limits that rows are held to, and the targets w
+
+    def weights(self, outputs: Floats, v: Floats) -> Floats:
+        """The derivatives of φ by the outputs."""
+        return self._linear(v) + self.search.penalties * (outputs - self.aims)
+
+    def value(self, outputs: Floats, v: Floats) -> float:
+        """Less a constant. A row that was free pays for leaving its limits."""
+        search, rows, limits = self.search, self.search.system.rows, self.search.system.limits
+        outside = outputs[rows] - np.clip(outputs[rows], limits.lower, limits.upper)
+        outside *= search.penalties[rows] == 0
+        penalty = search.penalties @ (outputs - self.aims) ** 2
+        penalty += search.local_penalty * outside @ outside
+        return float(self._linear(v) @ (outputs - search.outputs) + 0.5 * penalty)
+
+    def gradient(self, move: Floats, v: Floats) -> Floats:
+        return self.weights(self.search.outputs, v) @ self.search.slopes.jacobian
+
+    def violation(self, move: Floats, v: Floats) -> Floats:
+        return self.search.predicted(move)[self.search.system.rows]
+
+    def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
+        return self.search.slopes.jacobian[self.search.system.rows], np.zeros((len(v), len(v)))
+
+    def _linear(self, v: Floats) -> Floats:
+        return np.concatenate([v, self.prices, [1.0]])
+
+
+class LocalSearch:
+    """One subsystem's y and η, and its two metrics."""
+
+    def __init__(self, system: Subsystem, algorithm: Algorithm) -> None:
+        self.system, self._algorithm = system, algorithm
+        self.y, self.v = system.start, np.zeros(len(system.limits.lower))
+        self.outputs, self.slopes = system.outputs(self.y), system.slopes(self.y)
+        self.failure = ""
+
+    def reset(self, request: w.ResetMetrics) -> None:
+        """(11f)."""
+        self.local_penalty, self._global_penalty = request.local_penalty, request.global_penalty
+        self._metric_y = Metric(len(self.y))
+        self._metric_v = Metric(len(self.v), 1 / (request.local_penalty or 1.0))
+        if not self._algorithm.learns_y:
+            objective = np.eye(len(self.outputs))[-1]
+            self._metric_y.matrix = self.system.hessian(self.y, objective)
+        self._expand(FLATTEST[1])
+
+    @property
+    def skipped(self) -> int:
+        return self._metric_y.skipped + self._metric_v.skipped
+
+    def predicted(self, move: Floats) -> Floats:
+        return np.asarray(self.outputs + self._bend + self.slopes.jacobian @ move)
+
+    def plan(self, prices: Floats, targets: Floats, compensating: bool) -> tuple[Lagrangian, Step]:
+        phi = Lagrangian(self, prices, np.concatenate([self._limit, targets, [0.0]]))
+        return phi, self._iterate.step(phi, compensating=compensating)
+
+    def sensitivity(self, step: Step) -> Floats:
+        """This subsystem's term of A_λ (25a), (29b), with the rows and bounds that hold."""
+        system, jacobian, inverse = self.system, self.slopes.jacobian, self._iterate.inverse
+        rows = jacobian[system.rows][(step.v != 0) | (system.limits.lower == system.limits.upper)]
+        held = np.concatenate([rows, np.eye(len(self.y))[step.held != 0]])
+        matrix, responses = held @ inverse @ held.T, jacobian[system.responses]
+        damping = LEAST_SHARE * np.maximum(matrix.diagonal(), LEAST_SHARE)
+        damping[: len(rows)] += self._iterate.damping
+        cross = held @ inverse @ responses.T
+        stopped = cross.T @ np.linalg.solve(matrix + np.diag(damping), cross)
+        return np.asarray(responses @ inverse @ responses.T - stopped)
+
+    def take(self, phi: Lagrangian, step: Step, error: float) -> float:
+        """(10e), then (10b) and the prediction of (10c) for the next iteration. Returns τ."""
+        before, old = self.y, self.slopes
+        weights = phi.weights(self.outputs + old.jacobian @ step.direction, step.v)
+        length = self._search(phi, step, weights)
+        if self._algorithm.learns_y:
+            self._learn(self.y - before, old, weights)
+        if self._algorithm.learns_v:
+            self._metric_v.update(step.v - self.v, step.compensated, ROUNDING)
+        self.v = step.v
+        self.system.offer(self.y, weights)
+        self._expand(float(np.clip(FLATTEST_SHARE * error, *FLATTEST)))
+        if not self._algorithm.linearises:
+            self._foresee(self.plan(phi.prices, phi.aims[self.system.responses], False)[1])
+        return length
+
+    def _search(self, phi: Lagrangian, step: Step, weights: Floats) -> float:
+        """Move y, unless no length lowers φ(y, η) and can be evaluated."""
+        system, direction, v = self.system, step.direction, step.v
+        first, slope = phi.value(self.outputs, v), phi.gradient(direction, v) @ direction
+        noise = np.abs(weights) @ (2 * self.slopes.noise + ROUNDING * np.abs(self.outputs))
+        length = 1.0
+        for _ in range(MOST_TRIALS):
+            y = np.clip(self.y + length * direction, system.box.lower, system.box.upper)
+            try:
+                outputs = system.outputs(y)
+                rise = phi.value(outputs, v) - first
+                if self._algorithm.linearises or rise <= ARMIJO * length * slope + noise:
+                    slopes = system.slopes(y)
+                    if not self._algorithm.learns_y:
+                        self._metric_y.matrix = system.hessian(y, weights)
+                    self.y, self.outputs, self.slopes = y, outputs, slopes
+                    return length
+                vertex = 0.5 * length * slope / (length * slope - rise)
+                length *= float(np.clip(np.nan_to_num(vertex), LEAST_FACTOR, MOST_FACTOR))
+            except Undefined as failure:
+                self.failure = str(failure)
+                length *= MOST_FACTOR
+        return 0.0
+
+    def _learn(self, step: Floats, old: Slopes, weights: Floats) -> None:
+        new = self.slopes
+        errors = old.uncertainty + new.uncertainty + ROUNDING * np.abs(new.jacobian)
+        doubt = float(np.linalg.norm(np.abs(weights) @ errors))
+        self._metric_y.update(step, weights @ (new.jacobian - old.jacobian), doubt)
+
+    def _expand(self, flattest: float) -> None:
+        """Choose the rows that the penalty holds, and add its known curvature to A_y."""
+        system, v, jacobian = self.system, self.v, self.slopes.jacobian
+        rows, lower, upper = self.outputs[system.rows], system.limits.lower, system.limits.upper
+        shifted = rows + v / (self.local_penalty or np.inf)
+        self._limit = np.clip(shifted, lower, upper)
+        self.penalties = np.zeros(len(self.outputs))
+        self.penalties[system.rows] = self.local_penalty * ((shifted <= lower) | (shifted >= upper))
+        self.penalties[system.copies] = self._global_penalty
+        matrix = self._metric_y.matrix + (jacobian.T * self.penalties) @ jacobian
+        self._bend = np.zeros(len(self.outputs))
+        self._iterate = Iterate(
+            v,
+            positive(matrix, flattest, -1),
+            system.box.of_moves(self.y),
+            system.limits,
+            self._metric_v.matrix if self._algorithm.learns_v else None,
+            DAMPING * largest(rows - np.clip(rows, lower, upper)) / max(1.0, largest(v)),
+        )
+
+    def _foresee(self, step: Step) -> None:
+        """(4b): evaluate at y + d̃, and keep what the linearisation misses there."""
+        box = self.system.box
+        try:
+            outputs = self.system.outputs(np.clip(self.y + step.direction, box.lower, box.upper))
+        except Undefined:
+            return
+        self._bend = outputs - self.predicted(step.direction)
+
+
+class VariableMetricHalf(CopiesHalf):
+    def __init__(
+        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(parts, shared, links, options)
+        self._algorithm = ALGORITHMS[options["algorithm"]]
+        self._searches: list[LocalSearch] = []
+        self.handlers |= {
+            w.SizeUp: self._size_up,
+            w.ResetMetrics: self._reset,
+            w.PredictResponses: self._predict,
+            w.StepLocally: self._step,
+        }
+
+    def _size_up(self, request: w.SizeUp) -> w.SizedUp:
+        self._systems = [Subsystem(copy) for copy in self.copies]
+        return w.SizedUp(
+            max(len(system.start) for system in self._systems),
+            max(len(system.limits.lower) for system in self._systems),
+        )
+
+    def _reset(self, request: w.ResetMetrics) -> Done:
+        self._searches = self._searches or [LocalSearch(s, self._algorithm) for s in self._systems]
+        for search in self._searches:
+            search.reset(request)
+        return Done()
+
+    def _plans(self, request: w.PredictResponses) -> list[tuple[Lagrangian, Step]]:
+        asked = zip(self._searches, request.prices, request.targets, strict=True)
+        return [search.plan(*given, request.compensating) for search, *given in asked]
+
+    def _predict(self, request: w.PredictResponses) -> w.ResponsesPredicted:
+        plans = [(phi.search, step) for phi, step in self._plans(request)]
+        learnt = self._algorithm.learns_v
+        return w.ResponsesPredicted(
+            tuple(one.predicted(step.direction)[one.system.responses] for one, step in plans),
+            tuple(NOTHING if learnt else one.sensitivity(step) for one, step in plans),
+        )
+
+    def _step(self, request: w.StepLocally) -> w.SteppedLocally:
+        plans, searches = self._plans(request.predicted), self._searches
+        length = min([phi.search.take(phi, step, request.error) for phi, step in plans])
+        return w.SteppedLocally(
+            tuple(search.outputs[search.system.responses] for search in searches),
+            length,
+            sum(search.skipped for search in searches),
+            max(search.failure for search in searches),
+        )
