@@ -32,6 +32,7 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.protocol.platform import cores
 from coopt.starting import start_from
+from coopt.threads import one_blas_thread
 from coopt.vocabulary import CODEC
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def run(
             team = _in_this_process(staffing, path, local, cleanup)
         else:
             team = _over_sockets(staffing, registry, path, local, cleanup)
-        cleanup.enter_context(_one_blas_thread())
+        cleanup.enter_context(one_blas_thread())
         return Supervisor(team, settings, folder, observe).run()
 
 
@@ -111,15 +112,6 @@ def terminate_as_interrupt() -> Iterator[None]:
     finally:
         if ours:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """The idle threads of a BLAS spin, on the cores that the workers need."""
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 def _in_this_process(

@@ -57,18 +57,19 @@ def test_a_thread_can_solve_and_gets_the_iterates_of_this_process(shell, undistu
         assert run.result().bytes > 0
 
 
-def test_a_worker_has_one_blas_thread_the_users_environment_and_a_voice(caplog):
+def test_a_worker_has_one_blas_thread_the_users_environment_and_a_voice(caplog, monkeypatch):
     def report(v):
         from threadpoolctl import threadpool_info
 
         logging.getLogger("coopt").warning("heard from %d", os.getpid())
         threads = max(pool["num_threads"] for pool in threadpool_info())
-        return {"f": v["y"] ** 2, "threads": threads, "pinned": len(ours ^ pinning())}
+        return {"f": v["y"] ** 2, "threads": threads, "pinned": len(pinning())}
 
     def pinning():
         return {name for name in os.environ if name.endswith("_THREADS")}
 
-    ours = pinning()
+    for name in pinning():
+        monkeypatch.delenv(name)
     outputs = solve(Problem([bowl("a", report)])).outputs["a"]
 
     assert (outputs["threads"], outputs["pinned"]) == (1, 0)
