@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from coopt.coordinator.summary import as_table, as_text
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import from_plain, to_plain
 
@@ -45,6 +44,7 @@ class Result:
     history: list[dict[str, Any]] = field(default_factory=list)
     evaluations: dict[str, dict[str, int]] = field(default_factory=dict)
     versions: dict[str, dict[str, Any]] = field(default_factory=dict)
+    problem: dict[str, Any] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -64,7 +64,8 @@ class Result:
             "status": self.status,
             "success": self.success,
         }
-        return json.dumps(to_plain(head | vars(self)), allow_nan=False)
+        values = to_plain(head | vars(self) | {"problem": None})
+        return json.dumps(values | {"problem": self.problem}, allow_nan=False)  # plain already
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
@@ -72,7 +73,7 @@ class Result:
         file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
         try:
             stored = json.loads(file.read_bytes())
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RecursionError) as error:
             raise ProblemError(f"{file} holds no result: {error}") from None
         if not isinstance(stored, dict) or stored.get("format") != FORMAT:
             raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "{FORMAT}"')
@@ -89,10 +90,8 @@ class Result:
             raise ProblemError(f"{file} is a damaged result: {error!r}") from None
 
     def summary(self) -> str:
-        """A few lines for a terminal."""
-        lines = [f"{self.status}: {self.message}", f"objective = {self.objective:.10g}"]
-        for name, value in self.shared.items():
-            lines.append(f"{name} = {np.array2string(np.asarray(value), precision=7, threshold=8)}")
-        calls = sum(counts["function"] for counts in self.evaluations.values())
-        lines.append(f"{self.iterations} iterations, {self.rounds} rounds, {calls} evaluations")
-        return "\n".join(lines)
+        """The status, the design, the limits that bind and the cost, as lines for a terminal."""
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_table(self)

@@ -1,17 +1,17 @@
-"""Drives one run: consumes a method's iterations, applies the limits, and makes the result."""
+"""Drives one run: consumes a method's iterations, and applies the limits."""
 
-import hashlib
+import functools
 import json
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from coopt.coordinator.endings import CONFLICT_SHARE, describe
+from coopt.coordinator.findings import findings, timing
 from coopt.coordinator.merging import merge
 from coopt.coordinator.methods.catalogue import METHODS, method_named
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.outline import Row, by_name, followed, outline
+from coopt.coordinator.preparation import Preparation
 from coopt.coordinator.result import Result
 from coopt.coordinator.roster import Roster
 from coopt.coordinator.settings import Settings
@@ -19,16 +19,13 @@ from coopt.numerics.crew import BadReply
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.quadratic import excess
-from coopt.numerics.scaling import bound_prices
 from coopt.numerics.stop import optimality
 from coopt.numerics.team import Reply
-from coopt.protocol.conversation import Collect, Collected, Report
+from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
-from coopt.protocol.values import flat_values
 
 State = dict[str, Any]
-Row = dict[str, Any]
 Observer = Callable[[Row, Callable[[], State]], bool | None]
 
 MAX_ITERATIONS = 3000
@@ -64,7 +61,7 @@ def coordinate(
 
 def last_design(state: State, status: str, message: str) -> Result:
     """A result from a snapshot alone."""
-    history = state["history"]
+    history, problem = state["history"], json.loads(state.get("problem", "{}"))
     return Result(
         status,
         message,
@@ -73,7 +70,8 @@ def last_design(state: State, status: str, message: str) -> Result:
         iterations=history[-1]["iteration"],
         rounds=state["round"],
         bytes=state["bytes"],
-        history=history,
+        history=[by_name(row, problem) for row in history],
+        problem=problem,
     )
 
 
@@ -87,6 +85,8 @@ class _Run:
         _refuse_priorities(self._declarations, settings.method)
         merged = merge(self._declarations, settings.links, complete=True)
         self._prepared = Preparation(self, team.members, merged, settings)
+        self._outline = outline(settings.method, merged, self._declarations)
+        self._followed = self._prepared.entries.of(followed(self._prepared.shared))
         self._rounds: int = resume["round"] if resume else 0
         self._bytes = (resume["bytes"] if resume else 0) - team.bytes * bool(resume)
         self._history: list[Row] = list(resume["history"]) if resume else []
@@ -114,7 +114,7 @@ class _Run:
                 iteration = next(iterations)
                 self._history.append(self._row(number, iteration))
                 self.last = iteration
-                if observe and observe(dict(self._history[-1]), self._snapshot):
+                if observe and observe(by_name(self._history[-1], self._outline), self._snapshot):
                     return self._collected("interrupted", "stopped by the callback")
                 if number >= limit and not iteration.final:
                     return self._collected("iteration_limit", f"stopped after {number} iterations")
@@ -158,6 +158,7 @@ class _Run:
             "rounds": self._rounds,
             "seconds": time.perf_counter() - self._began,
             **iteration.notes,
+            "shared": self._prepared.unscaled(iteration.variables)[self._followed],
         }
 
     def _snapshot(self) -> State:
@@ -169,93 +170,29 @@ class _Run:
             "history": list(self._history),
             "shared": prepared.by_name(prepared.unscaled(self.last.variables)),
             "method": self._method.snapshot(),
+            "problem": self._outline_text,
         }
 
     def _result(self, status: str, message: str, replies: Sequence[Collected | None]) -> Result:
-        prepared, last = self._prepared, self.last
-        assert last is not None
-        reports = sorted(
-            (report for reply in replies if reply for report in reply.reports),
-            key=lambda report: report.discipline,
-        )
-        local = [report.local for report in reports if report.local is not None]
-        values = prepared.unscaled(last.variables)
+        assert self.last is not None
+        reports = [report for reply in replies if reply for report in reply.reports]
+        setup, solve = self._solving_since - self._began, time.perf_counter() - self._solving_since
         return Result(
             status,
             message,
             objective=self._history[-1]["objective"],
-            shared=prepared.by_name(values),
-            local={own.discipline: own.local for own in local},
-            outputs={own.discipline: own.outputs for own in local},
-            multipliers={own.discipline: own.multipliers for own in local},
-            links=self._links(last),
-            bound_multipliers=prepared.by_name(self._bound_prices(values, reports)),
-            sensitivities={report.discipline: report.sensitivities for report in reports},
             iterations=self._history[-1]["iteration"],
             rounds=self._rounds,
             bytes=self._bytes + self._team.bytes,
-            timing=self._timing(replies),
-            history=self._history,
-            evaluations={report.discipline: report.evaluations for report in reports},
-            versions={
-                d.name: _version(d) for d in sorted(self._declarations, key=lambda d: d.name)
-            },
+            timing=timing(self._team.members, replies, setup, solve),
+            history=[by_name(row, self._outline) for row in self._history],
+            **findings(self._prepared, self.last, reports, self._outline),
         )
 
-    def _bound_prices(self, values: Any, reports: Sequence[Report]) -> Any:
-        prepared = self._prepared
-        gradient = np.zeros(len(values))
-        for report in reports:
-            known = [q for name in report.sensitivities if (q := prepared.merged.shared.get(name))]
-            gradient[prepared.entries.of(known)] += flat_values(report.sensitivities, known)
-        return bound_prices(
-            gradient,
-            values,
-            prepared.lower,
-            prepared.upper,
-            prepared.scale,
-            prepared.objective_scale,
-        )
-
-    def _links(self, last: Iteration) -> dict[str, dict[str, Any]]:
-        """An entry with no limit is never summed, so its total is NaN."""
-        prepared, scale = self._prepared, self._prepared.link_scale
-        totals, prices = np.full(len(prepared.limited), np.nan), np.zeros(len(prepared.limited))
-        totals[prepared.limited] = last.links[:, 0] / scale
-        if not last.restoring:
-            prices[prepared.limited] = (
-                -last.link_multipliers[:, 0] * scale / prepared.objective_scale
-            )
-        entries = Numbering(prepared.links, None)
-        return {
-            link.name: {
-                "total": link.shaped(totals[entries.of([link])]),
-                "multiplier": link.shaped(prices[entries.of([link])]),
-            }
-            for link in prepared.links
-        }
-
-    def _timing(self, replies: Sequence[Collected | None]) -> dict[str, Any]:
-        now = time.perf_counter()
-        solve = now - self._solving_since
-        workers = [
-            {
-                "disciplines": listed([d.name for d in member]),
-                **reply.seconds,
-                "waiting": max(
-                    solve - sum(s for kind, s in reply.seconds.items() if kind != "setup"), 0.0
-                ),
-            }
-            for member, reply in zip(self._team.members, replies, strict=True)
-            if reply is not None
-        ]
-        setup = self._solving_since - self._began
-        return {"total": setup + solve, "setup": setup, "solve": solve, "workers": workers}
-
-
-def _version(declaration: Declaration) -> dict[str, Any]:
-    digest = hashlib.sha256(json.dumps(declaration.fingerprint, sort_keys=True).encode())
-    return {"version": declaration.version, "fingerprint": digest.hexdigest()[:16]}
+    @functools.cached_property
+    def _outline_text(self) -> str:
+        """Every checkpoint holds it, and text is the quickest form to store."""
+        return json.dumps(self._outline)
 
 
 def _refuse_priorities(declarations: Sequence[Declaration], method: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.block import Standing
 from coopt.numerics.measures import RUNNING
@@ -14,6 +15,7 @@ from coopt.numerics.model import Region
 from coopt.numerics.quadratic import excess
 from coopt.numerics.scaling import bound_prices
 from coopt.numerics.sparse import Floats, Mask, Sparse
+from coopt.protocol.binding import Binding, binding
 from coopt.protocol.conversation import LocalResult, Report
 
 
@@ -39,6 +41,7 @@ def reports(
         _by_variable(batch, pattern, np.abs(model.output_weights(violated.astype(np.float64)))) > 0
     )
     involved[form.coupled] |= violated[len(form.limited) : form.rows]
+    held = _binding(batch, standing, 0.0 - multipliers, prices)
     running = np.abs(variables / model.scale) > RUNNING
     try:
         outputs = batch.evaluator.report(model.inputs(standing.point))
@@ -54,6 +57,7 @@ def reports(
             discipline=own.discipline.name,
             sensitivities={name: pulls[name] for name in shared},
             evaluations={kind: vars(calls)[kind] for kind in ("function", "jacobian", "hessian")},
+            seconds=calls.seconds,
             violated=_violated_names(own, violated[:, lane]) or None,
             violated_over=_marked(own.variables, shared, involved[:, lane]),
             runaway=_marked(own.variables, local, running[:, lane]) or None,
@@ -62,8 +66,38 @@ def reports(
                 {name: values[name] for name in local},
                 outputs[lane],
                 {name: bounds[name] for name in local} | limits,
+                {q.name: q.units for q in own.layout.local if q.units},
+                tuple(
+                    {"name": term.name, "weight": float(term.weight), "units": term.units}
+                    for term in own.layout.objectives
+                ),
+                held[lane],
             ),
         )
+
+
+def _binding(
+    batch: Batch, standing: Standing, row_prices: Floats, variable_prices: Floats
+) -> list[tuple[Binding, ...]]:
+    """Each lane's constraints and local bounds that hold it."""
+    model, form, rows = batch.model, batch.form, len(batch.form.limited)
+    lower = stacked([own.row_lower[:rows] for own in batch.forms])
+    upper = stacked([own.row_upper[:rows] for own in batch.forms])
+    scale, objective = 1 / model.factors[:rows], float(model.factors[-1, 0])
+    values = standing.values[:rows] * scale
+    prices = bound_prices(row_prices[:rows], values, lower, upper, scale, objective)
+    constraints = binding(
+        "constraint",
+        [own.layout.constraints for own in batch.forms],
+        *(_by_constraint(form, array) for array in (prices, lower, upper, scale)),
+    )
+    arrays = variable_prices, model.lower, model.upper, model.scale
+    bounds = binding(
+        "bound",
+        [own.layout.local for own in batch.forms],
+        *(array[: form.local_size] for array in arrays),
+    )
+    return [(*first, *second) for first, second in zip(constraints, bounds, strict=True)]
 
 
 def _by_variable(batch: Batch, jacobian: Sparse | None, output_weights: Floats) -> Floats:
@@ -78,7 +112,7 @@ def _constraint_slots(form: StandardForm) -> Slots:
 
 
 def _by_constraint(form: StandardForm, by_value: Floats) -> Floats:
-    entries = np.zeros(sum(q.size for q in form.layout.constraints))
+    entries = np.zeros((sum(q.size for q in form.layout.constraints), *by_value.shape[1:]))
     entries[form.limited] = by_value[: len(form.limited)]
     return entries
 

@@ -4,9 +4,10 @@ Values here are in the user's units. docs/messages.md gives their order.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from coopt.protocol.binding import Binding
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.values import Named, from_plain, to_plain
 
@@ -19,13 +20,24 @@ class LocalResult:
     local: Named
     outputs: Named
     multipliers: Named
+    units: dict[str, str] = field(default_factory=dict)  # of the local variables that have some
+    objectives: tuple[dict[str, Any], ...] = ()  # each one's name, weight and units
+    binding: tuple[Binding, ...] = ()
 
     def to_json(self) -> str:
-        return json.dumps(to_plain(vars(self)), allow_nan=False)
+        return json.dumps(
+            to_plain(vars(self)) | {"binding": [vars(limit) for limit in self.binding]},
+            allow_nan=False,
+        )
 
     @classmethod
     def from_json(cls, text: str) -> "LocalResult":
-        return cls(**from_plain(json.loads(text)))
+        """As much as a warm start needs."""
+        stored = json.loads(text)
+        local, outputs, prices = (
+            from_plain(stored[k]) for k in ("local", "outputs", "multipliers")
+        )
+        return cls(stored["discipline"], local, outputs, prices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +143,7 @@ class Report:
     discipline: str
     sensitivities: Named
     evaluations: dict[str, int]
+    seconds: float  # in the user's code
     violated: tuple[str, ...] | None  # None if nothing is; no names from a worker started apart
     violated_over: tuple[str, ...]  # the shared variables that those rows depend on
     runaway: tuple[str, ...] | None  # local variables, likewise
