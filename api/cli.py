@@ -89,6 +89,12 @@ def _grammar() -> argparse.ArgumentParser:
     add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
+    report = command("report", "coopt.report.command:report", "Show a run as one HTML page.")
+    add = report.add_argument
+    add("source", type=_path, metavar="RUN_DIR", help="finished or running; or a result's JSON")
+    add("--output", type=_path_or_dash, metavar="FILE", help="default: RUN_DIR/report.html")
+    add("--csv", type=_path_or_dash, metavar="FILE", help="also write the history, a row a step")
+
     keygen = command("keygen", "coopt.key_command:keygen", "Make a pair of keys.")
     keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
     keygen.add_argument("--keys", type=_path, required=True, metavar="DIR", help="where to write")
@@ -117,6 +123,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         "--run-dir", type=_path, metavar="DIR", help="keep the run here, and go on where it stopped"
     )
     add("--json", type=_path_or_dash, metavar="FILE", help="for the result; - is standard output")
+    add("--report", type=_path, metavar="FILE", help="for the run as one HTML page")
     add("--quiet", action="store_true", help="print no progress")
 
 

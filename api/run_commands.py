@@ -49,6 +49,10 @@ def _expected(text: str) -> tuple[str, ...] | int:
 def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | None) -> int:
     if isinstance(options.json, Path):
         check_writable(options.json)
+    if options.report:
+        check_writable(options.report)
+        if options.report == options.json:
+            raise ProblemError("--json and --report each need a file of their own")
     if options.set and not options.targets:
         raise ProblemError(f'no target takes the setting "{options.set[0][0]}": none is given')
     spares = fork_spares((cores() if workers is None else workers) if options.targets else 0)
@@ -63,19 +67,20 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     )
     disciplines = problem.disciplines if problem else ()
     staffing = Staffing(disciplines, workers, door=door, remake=remake, spares=spares)
-    progress = Progress(sys.stderr)
+    progress = None if options.quiet else Progress(sys.stderr)
 
     def observe(row: dict[str, Any]) -> None:
-        if not options.quiet:
+        if progress:
             progress.show(row)
 
     try:
-        result = run(staffing, settings, options.start, options.run_dir, observe)
+        result = run(staffing, settings, options.start, options.run_dir, observe, progress)
     except DisciplineError as error:
         failed = error.result or Result("failed", str(error).splitlines()[0])
         _write_json(failed, options.json, output)
+        _write_report(failed, options)
         raise
-    written = _write_json(result, options.json, output)
+    written = _write_json(result, options.json, output) & _write_report(result, options)
     if not result.history:
         logger.error("%s: %s", result.status, result.message)
     elif options.json != "-":
@@ -83,6 +88,14 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     elif not (options.quiet and result.success):
         print(result.summary(), file=sys.stderr)
     return exit_code(result.status) if written else NO_SOLUTION
+
+
+def _write_report(result: Result, options: Namespace) -> bool:
+    if not options.report:
+        return True
+    from coopt.report.command import write_report
+
+    return write_report(result, " ".join(options.targets) or options.report.stem, options.report)
 
 
 def _write_json(result: Result, file: Path | str | None, output: TextIO) -> bool:

@@ -27,6 +27,7 @@ from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.worker_folder import stored_results
 from coopt.launching import Children, LocalChild
 from coopt.problem import Problem
+from coopt.progress import Progress
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
@@ -61,6 +62,7 @@ def run(
     start: object,
     run_dir: str | os.PathLike[str] | None,
     observe: Observer,
+    progress: Progress | None,
 ) -> Result:
     if not METHODS[settings.method].decomposed:
         staffing = _undecomposed(staffing, settings.method)
@@ -88,6 +90,9 @@ def run(
         else:
             team = _over_sockets(staffing, registry, path, local, cleanup)
         cleanup.enter_context(one_blas_thread())
+        if progress:
+            awaited = team.awaited if isinstance(team, NetworkTeam) else lambda: None
+            cleanup.enter_context(progress.watching(awaited))
         return Supervisor(team, settings, folder, observe).run()
 
 

@@ -65,7 +65,8 @@ def solve(
             display.show(row)
         return callback(row) if callback else False
 
-    return run(Staffing(problem.disciplines, workers, cluster), settings, start, run_dir, observe)
+    staffing = Staffing(problem.disciplines, workers, cluster)
+    return run(staffing, settings, start, run_dir, observe, display)
 
 
 def _is_count(value: object) -> bool:

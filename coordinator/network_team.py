@@ -39,7 +39,7 @@ class NetworkTeam:
         self._seats: list[Seat] = []
         self._number = 0
         self._pending: dict[Seat, bytes] = {}
-        self._next_look = self._next_probe = 0.0
+        self._next_look = self._next_probe = self._asked_at = 0.0
 
     def __len__(self) -> int:
         return len(self._seats)
@@ -48,12 +48,18 @@ class NetworkTeam:
     def hellos(self) -> list[Hello]:
         return [seat.hello for seat in self._seats]
 
+    def awaited(self) -> tuple[str, float] | None:
+        """Who owes an answer, and for how many seconds. Another thread may call this."""
+        pending = listed(name for seat in list(self._pending) for name in seat.names)
+        who = self._reception.missing or pending
+        return (who, self._post.clock() - self._asked_at) if who else None
+
     def pin(self, identity: Identity) -> None:
         self._registry.pin(identity)
 
     def gather(self) -> None:
         """Wait until every discipline has a worker."""
-        self._pending = {}
+        self._pending, self._asked_at = {}, self._post.clock()
         while not self._registry.is_complete():
             self._reception.receive()
             self._look_after()
@@ -108,7 +114,7 @@ class NetworkTeam:
             bodies = {key: self._codec.encode(request) for key, request in distinct.items()}
         except Malformed as error:
             raise ProblemError(f"the problem is too large for the protocol: {error}") from None
-        self._number += 1
+        self._number, self._asked_at = self._number + 1, self._post.clock()
         self._pending = {s: bodies[id(r)] for s, r in zip(seats, requests, strict=True)}
         self._next_probe = self._post.clock() + _PROBE_SECONDS
         for seat, body in self._pending.items():

@@ -71,6 +71,11 @@ class Reception:
         self._missing = ""
         self._reminder = Reminder(post.clock())
 
+    @property
+    def missing(self) -> str:
+        """Who was missing at the last look."""
+        return self._missing
+
     def receive(self) -> Arrival | None:
         """A numbered message or a new hello from a seated worker, if one comes."""
         letter = self.post.receive()

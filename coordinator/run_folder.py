@@ -14,6 +14,7 @@ from coopt.protocol.storage import lock_folder, read_document, write_atomically,
 logger = logging.getLogger("coopt")
 
 RESULT = "result.json"
+NOT_ENDED = "the run has not ended"
 _MANIFEST = "run.json"
 _FIELDS = {"run": str, "start": str | None, "terms": dict, "disciplines": dict}
 _CHECKPOINTS = "checkpoints"
@@ -102,5 +103,5 @@ def last_result(path: Path) -> Result:
         if not checkpoints.names():
             raise ProblemError(f"the run in {path} has not accepted any design yet")
         state = checkpoints.state(checkpoints.names()[-1])
-        return last_design(state, "interrupted", "the run has not ended")
+        return last_design(state, "interrupted", NOT_ENDED)
     return Result.load(path)

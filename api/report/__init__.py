@@ -1,0 +1,1 @@
+"""A run as one HTML page, and its history as a spreadsheet."""

@@ -1,0 +1,124 @@
+"""A line chart in SVG, with round ticks and lines for limits."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.coordinator.wording import number
+from coopt.protocol.declarations import Floats
+from coopt.report.markup import Markup, joined, tag
+
+COLOURS = 6  # the classes c0, c1... of the style sheet
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 340, 62, 12, 10, 32
+_POINTS = 300  # of a line: about one for each pixel
+_MARKED_POINTS = 40
+# Values that differ by less than this share of their size are drawn as one level.
+_FLAT = 1e-6
+
+
+@dataclass(frozen=True)
+class _Axis:
+    low: float
+    high: float
+    first: float  # the pixel of `low`
+    last: float
+
+    def place(self, value: float) -> float:
+        return self.first + (value - self.low) / (self.high - self.low) * (self.last - self.first)
+
+    def ticks(self, whole: bool) -> list[float]:
+        rough = (self.high - self.low) / 5
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = max(next(k * power for k in (1, 2, 5, 10) if k * power >= rough), float(whole))
+        first, last = math.ceil(self.low / step), math.floor(self.high / step)
+        return [k * step for k in range(first, last + 1)]
+
+
+def chart(
+    title: str,
+    x: Floats,
+    lines: Floats,
+    *,
+    across: str = "iteration",
+    limits: Mapping[str, float] | None = None,
+    shaded: Sequence[float] = (),
+    logarithmic: bool = False,
+    height: int = 170,
+) -> Markup:
+    """`lines` has a row for each line. `shaded` are values of `x` whose step is set off."""
+    limits = limits or {}
+    if logarithmic:
+        lines = np.log10(np.where(lines > 0, lines, np.nan))
+    lines = np.where(np.abs(lines) < 1e300, lines, np.nan)  # so that differences stay finite
+    known = [*lines[np.isfinite(lines)], *limits.values()]
+    xs = _Axis(x.min(), max(x.max(), x.min() + 1), _LEFT, _WIDTH - _RIGHT)
+    ys = _Axis(*_extent(known, logarithmic), height - _BOTTOM, _TOP)
+    parts = [
+        *(_band(xs, ys, value) for value in shaded),
+        *_scales(xs, ys, across, logarithmic),
+        *(_limit(xs, ys, label, level) for label, level in limits.items()),
+        *(_line(xs, ys, x, line, k, len(lines)) for k, line in enumerate(lines)),
+    ]
+    named = {"role": "img", "aria-label": title}
+    return tag("svg", "chart", parts, viewBox=f"0 0 {_WIDTH} {height}", **named)
+
+
+def legend(labels: Sequence[str]) -> Markup:
+    return joined(tag("span", f"key c{k % COLOURS}", label) for k, label in enumerate(labels))
+
+
+def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
+    low, high = min(values, default=0.0), max(values, default=0.0)
+    if logarithmic:
+        return math.floor(low - 0.1), math.ceil(high + 0.1)
+    if high - low <= max(_FLAT * abs(high), 1e-290):
+        margin = 0.1 * abs(high) if abs(high) > 1e-280 else 1.0
+    else:
+        margin = 0.1 * (high - low)
+    return low - margin, high + margin
+
+
+def _scales(xs: _Axis, ys: _Axis, across: str, logarithmic: bool) -> Iterator[Markup]:
+    for value in ys.ticks(whole=logarithmic):
+        y, label = ys.place(value), f"1e{value:.0f}" if logarithmic else _tick(value)
+        yield tag("line", "grid", x1=xs.first, x2=xs.last, y1=y, y2=y)
+        yield tag("text", "end", label, x=xs.first - 5, y=y + 3.5)
+    for value in xs.ticks(whole=True):
+        yield tag("text", "middle", number(value), x=xs.place(value), y=ys.first + 14)
+    yield tag("line", "axis", x1=xs.first, x2=xs.last, y1=ys.first, y2=ys.first)
+    yield tag("text", "middle", across, x=(xs.first + xs.last) / 2, y=ys.first + 28)
+
+
+def _tick(value: float) -> str:
+    return number(value).replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+
+
+def _band(xs: _Axis, ys: _Axis, value: float) -> Markup:
+    left, right = xs.place(max(value - 1, xs.low)), xs.place(value)
+    return tag("rect", "band", x=left, y=ys.last, width=right - left, height=ys.first - ys.last)
+
+
+def _limit(xs: _Axis, ys: _Axis, label: str, level: float) -> Markup:
+    y = ys.place(level)
+    beside = y - 3 if y < (ys.first + ys.last) / 2 else y + 9.5
+    line = tag("line", "limit", x1=xs.first, x2=xs.last, y1=y, y2=y)
+    return joined([line, tag("text", "end limit", label, x=xs.last, y=beside)])
+
+
+def _line(xs: _Axis, ys: _Axis, x: Floats, y: Floats, index: int, count: int) -> Markup:
+    kept = np.flatnonzero(np.isfinite(y))
+    if len(kept) > _POINTS:  # each stretch keeps its extremes, so that no spike is lost
+        stretches = np.array_split(kept, _POINTS // 2)
+        extremes = [at[pick(y[at])] for at in stretches for pick in (np.argmin, np.argmax)]
+        kept = np.unique([kept[0], *extremes, kept[-1]])
+    points = [(xs.place(x[k]), ys.place(y[k])) for k in kept]
+    few = count <= COLOURS
+    marked = points if few and len(points) <= _MARKED_POINTS else points[-1:]
+    return tag(
+        "g",
+        f"c{index}" if few else "c0 faint",
+        tag("polyline", "", points=" ".join(f"{a:.1f},{b:.1f}" for a, b in points)),
+        (tag("circle", "", cx=a, cy=b, r=2) for a, b in marked),
+    )

@@ -1,0 +1,40 @@
+"""The plots of how a run converged."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.what_if import goal_of
+from coopt.protocol.declarations import Floats
+from coopt.report.charts import chart, legend
+from coopt.report.markup import Content, Markup, note, tag
+
+
+def convergence(result: Result) -> Iterator[Markup]:
+    x, goal = column(result, "iteration"), goal_of(result.problem)
+    restoring = [row["iteration"] for row in result.history if row["phase"] == "restoration"]
+
+    def figure(title: str, lines: list[Floats], remark: Content, logarithmic: bool) -> Markup:
+        drawn = chart(
+            title, x, np.array(lines), shaded=restoring, logarithmic=logarithmic, height=200
+        )
+        caption = tag("figcaption", "", tag("b", "", title), tag("span", "", remark))
+        return tag("figure", "", caption, drawn)
+
+    errors = ["infeasibility", "optimality"]
+    name = goal.name + (f", in {goal.units}" if goal.units else "")
+    yield tag(
+        "div",
+        "figures",
+        figure("Objective", [column(result, "objective") / goal.weight], name, False),
+        figure("Errors", [column(result, error) for error in errors], legend(errors), True),
+        figure("Step", [column(result, "step")], "the share of the full step taken", True),
+    )
+    if restoring:
+        yield note("In the shaded iterations the run only sought to meet the constraints.")
+
+
+def column(result: Result, key: str) -> Floats:
+    """With NaN where a row has no finite value."""
+    return np.array([row.get(key) for row in result.history], dtype=np.float64)

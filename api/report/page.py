@@ -1,0 +1,79 @@
+"""The report: one HTML page with no script, which asks the network for nothing."""
+
+from collections.abc import Iterable
+from importlib import resources
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.summary import cost, objective
+from coopt.report import design
+from coopt.report.convergence import convergence
+from coopt.report.costs import costs
+from coopt.report.markup import Markup, note, tag
+from coopt.report.matrix import matrix
+from coopt.report.prices import prices
+from coopt.report.pulls import pulls
+
+# The policy is a second guard, behind the escaping. With no icon, a browser would ask for one.
+_HEAD = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
+    '<link rel="icon" href="data:,">'
+)
+_VERDICTS = {
+    "optimal": "An optimum was found",
+    "acceptable": "An acceptable design was found",
+    "infeasible": "The constraints cannot be met",
+    "iteration_limit": "The run reached its limit of iterations",
+    "failed": "The run failed",
+    "interrupted": "The run was interrupted",
+}
+
+
+def page(result: Result, name: str, *, ended: bool = True) -> str:
+    """`name` says which run it is of. One that has not `ended` has only its checkpoint's data."""
+    style = resources.files("coopt.report").joinpath("style.css").read_text(encoding="utf-8")
+    head = tag(
+        "head", "", _HEAD, tag("title", "", f"coopt: {name}"), tag("style", "", Markup(style))
+    )
+    sections: dict[str, Iterable[Markup]] = {}
+    if result.history:
+        sections = {
+            "Convergence": convergence(result),
+            "Shared variables": design.shared(result),
+            "Binding limits": prices(result) if ended else (),
+            "Who pulls which way": pulls(result) if ended and result.shared else (),
+            "Who produces and reads what": matrix(result),
+            "Links": design.links(result),
+            "Local variables": design.local(result),
+            "Time": costs(result) if ended else (),
+        }
+    body = [
+        tag("section", "", tag("h2", "", title), content)
+        for title, parts in sections.items()
+        if (content := list(parts))
+    ]
+    whole = tag("html", "", head, tag("body", "", _header(result, name, ended), body), lang="en")
+    return f"<!DOCTYPE html>\n{whole}\n"
+
+
+def _header(result: Result, name: str, ended: bool) -> Markup:
+    method = result.problem.get("method")
+    parts = [note(f"coopt · {name}" + (f" · method {method}" if method else ""))]
+    if ended:
+        verdict = _VERDICTS.get(result.status, result.status)
+        parts += [tag("h1", "", verdict), tag("p", "", f"{result.status}: {result.message}")]
+    else:
+        parts += [
+            tag("h1", "", "The run has not ended"),
+            tag(
+                "p",
+                "",
+                "This is its last accepted design. Prices, pulls and times come at the end.",
+            ),
+        ]
+    if result.history:
+        parts.append(
+            tag("p", "", tag("b", "", f"objective = {objective(result)}"), " · ", cost(result))
+        )
+    return tag("header", "good" if result.success else "bad" if ended else "", parts)

@@ -1,0 +1,43 @@
+"""The limits that bind, with their prices."""
+
+from collections.abc import Iterator
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.summary import kept_apart
+from coopt.coordinator.what_if import families
+from coopt.coordinator.wording import number
+from coopt.protocol.binding import NAMED_ENTRIES
+from coopt.protocol.identity import listed
+from coopt.report.markup import Markup, folded, long_table, note, table
+
+_HEADS = ("what", "is", "price", "what if")
+_ROWS = 24
+
+
+def prices(result: Result) -> Iterator[Markup]:
+    if not result.success:
+        yield note("This design is no optimum, so its limits have no prices.")
+        return
+    every = _rows(result, NAMED_ENTRIES)
+    if len(every) > _ROWS:
+        yield long_table(_HEADS, _rows(result, 1), _ROWS, numbers=[2])
+        if len(every) > len(_rows(result, 1)):
+            yield folded(f"Up to {NAMED_ENTRIES} entries of each", table(_HEADS, every, [2]))
+    elif every:
+        yield table(_HEADS, every, numbers=[2])
+    yield note(
+        "The weightiest first. A price is the change of the objective per unit by which the limit "
+        "is raised. It holds for small moves, while the same limits bind."
+        if every
+        else "The result holds no limit with a price."
+    )
+    if apart := kept_apart(result):
+        yield note(f"Started apart, and keeping their own limits to themselves: {listed(apart)}.")
+
+
+def _rows(result: Result, named: int) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = []
+    for family in families(result.problem, named):
+        rows += [(k.subject, k.position, number(k.price, 4), k.effect) for k in family.named]
+        rows += [(family.rest,)] if family.rest else []
+    return rows

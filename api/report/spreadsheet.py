@@ -1,0 +1,42 @@
+"""A run's history as CSV, in which no text is a formula."""
+
+import csv
+import io
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from coopt.coordinator.result import Result
+from coopt.coordinator.wording import entry_name, one_line
+
+# Where a cell may begin. In many locales a spreadsheet splits at semicolons, whatever is quoted.
+_FORMULA = re.compile(r'(^|[;,])(?=[ "]*[=+\-@])')
+
+
+def history_csv(result: Result) -> str:
+    declared = result.problem.get("shared", {})
+    keys = list({key: None for row in result.history for key in row if key != "shared"})
+    last = result.history[-1].get("shared", {}) if result.history else {}
+    heads = list(keys)
+    for name, value in last.items():
+        units = f" ({units})" if (units := declared.get(name, {}).get("units")) else ""
+        shape = np.shape(value)
+        heads += [f"shared.{entry_name(name, shape, k)}{units}" for k in range(np.size(value))]
+    file = io.StringIO()
+    writer = csv.writer(file)
+    writer.writerow(map(_cell, heads))
+    for row in result.history:
+        cells = [row.get(key) for key in keys]
+        for name, value in last.items():
+            cells += np.ravel(row.get("shared", {}).get(name, [None] * np.size(value))).tolist()
+        writer.writerow(map(_cell, cells))
+    text = file.getvalue()
+    return text if text.isascii() else f"\ufeff{text}"  # by which Excel knows UTF-8
+
+
+def _cell(value: Any) -> object:
+    if isinstance(value, int | float):
+        return value if math.isfinite(value) else ""
+    return "" if value is None else _FORMULA.sub(r"\1'", one_line(str(value)))
