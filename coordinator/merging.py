@@ -1,7 +1,7 @@
 """Merges the disciplines' shared variables and links by name."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from coopt.coordinator.units import Inconvertible, conversion, quoted
 from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Declaration, Floats, Quantity, limited
 from coopt.protocol.errors import ProblemError, near_name
+from coopt.protocol.identity import listed
 
 log = logging.getLogger("coopt")
 
@@ -28,6 +29,30 @@ class Merged:
     links: dict[str, Quantity]
     producers: dict[str, Declaration]
     namers: dict[str, list[str]]  # the disciplines that name each shared variable
+    contributors: dict[str, list[str]]  # those that add to each link
+    remarks: list[str]  # on what was chosen where declarations differ
+
+    def unusable_links(self) -> Iterator[str]:
+        """What is wrong with each link that no run could use."""
+        for name, link in self.links.items():
+            if name not in self.contributors:
+                near = near_name(name, self.contributors)
+                yield f'no discipline contributes to the link "{name}"{near}'
+            elif not limited([link]).any():
+                yield (
+                    f'the link "{name}" of {listed(self.contributors[name])} has no limit: '
+                    "give lower, upper or equals in a discipline or in the Problem's links"
+                )
+
+    def lone_variables(self) -> dict[str, str]:
+        """For each shared variable that only one discipline names, a line that says so."""
+        return {
+            name: f'only {namers[0]} names the shared variable "{name}"'
+            f"{near_name(name, (other for other in self.shared if other != name))}: it may be "
+            "misspelt, lack its Coupling, or belong among the local variables"
+            for name, namers in self.namers.items()
+            if len(namers) == 1
+        }
 
     def conversions(self, declarations: Iterable[Declaration]) -> tuple[Conversion, ...]:
         """All that these disciplines need, so that no worker has to read units."""
@@ -56,20 +81,23 @@ def merge(
             claims.insert(0 if first else len(claims), (declaration.name, variable))
         for link in declaration.links:
             links.setdefault(link.name, []).append((declaration.name, link))
+    contributors = {name: [who for who, _ in claims] for name, claims in links.items()}
     for link in limits:
-        if complete and link.name not in links:
-            raise ProblemError(
-                f'no discipline contributes to the link "{link.name}"{near_name(link.name, links)}'
-            )
         links.setdefault(link.name, []).insert(0, ("the problem", link))
+    remarks: list[str] = []
     merged = Merged(
-        {name: _merged("shared variable", claims, complete) for name, claims in shared.items()},
-        {name: _merged("link", claims, complete) for name, claims in links.items()},
+        {name: _merged("shared variable", claims, remarks) for name, claims in shared.items()},
+        {name: _merged("link", claims, remarks) for name, claims in links.items()},
         producers,
         {name: [who for who, _ in claims] for name, claims in shared.items()},
+        contributors,
+        remarks,
     )
     if complete:
-        _check_complete(merged, links, len(ordered))
+        for fault in merged.unusable_links():
+            raise ProblemError(fault)
+        for remark in (*remarks, *(merged.lone_variables().values() if len(ordered) > 1 else ())):
+            log.warning("%s", remark)
     return merged
 
 
@@ -85,7 +113,7 @@ def _producers(declarations: Sequence[Declaration]) -> dict[str, Declaration]:
     return producers
 
 
-def _merged(kind: str, claims: Sequence[Claim], warn: bool) -> Quantity:
+def _merged(kind: str, claims: Sequence[Claim], remarks: list[str]) -> Quantity:
     who, first = claims[0]
     what = f'the {kind} "{first.name}"'
     for other, claim in claims:
@@ -94,7 +122,7 @@ def _merged(kind: str, claims: Sequence[Claim], warn: bool) -> Quantity:
                 f"{what} has the size {_size(first)} in {who} and {_size(claim)} in {other}"
             )
     units = next((q.units for _, q in claims if q.units is not None), None)
-    conversions = _conversions(what, claims, summed=kind == "link", warn=warn)
+    conversions = _conversions(what, claims, remarks, summed=kind == "link")
     converted = [(name, _converted(q, conversions.get(q.units))) for name, q in claims]
     offset = max((abs(c.offset) for c in conversions.values()), default=None)
     lowers, uppers = (
@@ -109,12 +137,12 @@ def _merged(kind: str, claims: Sequence[Claim], warn: bool) -> Quantity:
             f"{one} wants at least {_amount(least.lower[k], least)}, and "
             f"{other} at most {_amount(most.upper[k], most)}"
         )
-    start, scale = (_first_given(what, converted, f, offset, warn) for f in ("start", "scale"))
+    start, scale = (_first_given(what, converted, f, offset, remarks) for f in ("start", "scale"))
     return replace(first, lower=lower, upper=upper, start=start, scale=scale, units=units)
 
 
 def _conversions(
-    what: str, claims: Sequence[Claim], *, summed: bool, warn: bool
+    what: str, claims: Sequence[Claim], remarks: list[str], *, summed: bool
 ) -> dict[str | None, Conversion]:
     """To the first units that are given, from each of the others."""
     users: dict[str, str] = {}
@@ -137,10 +165,10 @@ def _conversions(
                 'both, or differences such as "delta_degC"'
             )
     silent = next((who for who, claim in claims if claim.units is None), None)
-    if warn and silent is not None and any(c.factor != 1 or c.offset for c in found.values()):
-        log.warning(
-            "%s has no units in %s and several elsewhere: %s is assumed, as in %s",
-            *(what, silent, quoted(target), first),
+    if silent is not None and any(c.factor != 1 or c.offset for c in found.values()):
+        remarks.append(
+            f"{what} has no units in {silent} and several elsewhere: {quoted(target)} is assumed, "
+            f"as in {first}"
         )
     return found
 
@@ -173,34 +201,16 @@ def _size(quantity: Quantity) -> str:
 
 
 def _first_given(
-    what: str, claims: Sequence[Claim], field: str, offset: float | None, warn: bool
+    what: str, claims: Sequence[Claim], field: str, offset: float | None, remarks: list[str]
 ) -> Floats | None:
     given = [(who, values) for who, q in claims if (values := getattr(q, field)) is not None]
     if not given:
         return None
     chosen: Floats = given[0][1]
     other = next((who for who, values in given if not _same(values, chosen, offset).all()), None)
-    if warn and other is not None:
+    if other is not None:
         first = given[0][0]
-        log.warning(
-            "%s has one %s in %s and another in %s: %s's is used", what, field, first, other, first
+        remarks.append(
+            f"{what} has one {field} in {first} and another in {other}: {first}'s is used"
         )
     return chosen
-
-
-def _check_complete(merged: Merged, links: dict[str, list[Claim]], disciplines: int) -> None:
-    for name, link in merged.links.items():
-        if not limited([link]).any():
-            raise ProblemError(
-                f'the link "{name}" of {", ".join(who for who, _ in links[name])} has no limit: '
-                "give lower, upper or equals in a discipline or in the Problem's links"
-            )
-    for name, namers in merged.namers.items():
-        if disciplines > 1 and len(namers) == 1:
-            log.warning(
-                'only %s names the shared variable "%s"%s: it may be misspelt, lack its Coupling, '
-                "or belong among the local variables",
-                namers[0],
-                name,
-                near_name(name, (other for other in merged.shared if other != name)),
-            )

@@ -8,6 +8,7 @@ import numpy as np
 
 from coopt.coordinator.merging import Merged
 from coopt.coordinator.methods.catalogue import METHODS
+from coopt.coordinator.restating import restated
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
 from coopt.numerics import scaling
@@ -68,7 +69,7 @@ class Preparation:
 
     def run(self, earlier: Result | None, state: dict[str, Any] | None, first_round: int) -> None:
         """Start from the snapshot `state` if every worker recalls it too, else from `earlier`."""
-        team = self.crew.team
+        team, earlier = self.crew.team, earlier and restated(earlier, self.merged)
         prepared = team.ask(
             [self._prepare(k, earlier, first_round) for k in range(len(team))], c.Prepared
         )

@@ -14,8 +14,9 @@ from typing import Any
 from coopt.protocol.conversation import Conversion
 
 MOST_CHARACTERS = 100  # which also bounds the parser's depth
-# Pint's chains of definitions leave roundings in the last digit: 0.30479999999999996 m to a foot.
-DIGITS = 15
+# Pint's chains of definitions leave roundings, as in 0.30479999999999996 m to a foot. A number
+# that is this near to one of so many digits is taken to be that one.
+ROUNDING, DIGITS = 1e-14, 10
 
 # What OpenMDAO knows and Pint does not, or not by this name.
 _DEFINITIONS = (
@@ -31,13 +32,17 @@ _DEFINITIONS = (
     "MMBtu = 1e6 * Btu_it",
     "cali = international_calorie",
     "wk = week",
+    "SI_gauss = 1e-4 * tesla",
+    "Nmm = newton * millimeter",
+    "tropical_twelfth = tropical_year / 12",
     "USD = [money]",
     "pax = [passengers]",
 )
 # Names that Pint would read otherwise than OpenMDAO, or than an engineer.
 _MEANINGS = {
     "unitless": "dimensionless",
-    "Nm": "joule",  # not a count of yarn
+    **{f"{prefix}Nm": f"{prefix}J" for prefix in ("", "m", "k", "M")},  # no count of yarn
+    "gauss": "SI_gauss",
     "Btu": "Btu_it",
     "Ang": "angstrom",
     "AU": "astronomical_unit",
@@ -67,7 +72,7 @@ class _Unit:
 
     def times(self, other: "_Unit") -> "_Unit":
         powers = {
-            base: round(self.powers.get(base, 0) + other.powers.get(base, 0), DIGITS - 3)
+            base: round(self.powers.get(base, 0) + other.powers.get(base, 0), DIGITS)
             for base in self.powers | other.powers
         }
         return _Unit(self.size * other.size, {base: p for base, p in powers.items() if p})
@@ -85,8 +90,7 @@ def conversion(source: str, target: str) -> Conversion:
     factor, offset = own.size / merged.size, (own.zero - merged.zero) / merged.size
     if not (0 < factor < math.inf and math.isfinite(offset)):
         raise Inconvertible("their ratio is out of range")
-    # An offset is a difference of two larger numbers, so it has fewer good digits.
-    return Conversion(source, target, _rounded(factor, DIGITS), _rounded(offset, DIGITS - 2))
+    return Conversion(source, target, _rounded(factor), _rounded(offset))
 
 
 def quoted(units: str) -> str:
@@ -95,10 +99,10 @@ def quoted(units: str) -> str:
     return f'"{shown}{"..." * (len(units) > MOST_CHARACTERS)}"'
 
 
-def _rounded(number: float, digits: int) -> float:
+def _rounded(number: float) -> float:
     """The short decimal that `number` is but for a rounding, if there is one."""
-    short = float(f"{number:.{digits - 3}g}")
-    return short if abs(short - number) <= 10.0 ** (1 - digits) * abs(number) else number
+    short = float(f"{number:.{DIGITS}g}")
+    return short if math.isclose(short, number, rel_tol=ROUNDING) else number
 
 
 def _read(text: str) -> _Unit:
@@ -183,6 +187,6 @@ def _registry() -> Any:
     import pint
 
     registry: Any = pint.UnitRegistry(on_redefinition="ignore")
-    for definition in (*_DEFINITIONS, "tropical_twelfth = tropical_year / 12"):
+    for definition in _DEFINITIONS:
         registry.define(definition)
     return registry

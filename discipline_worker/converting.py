@@ -20,21 +20,32 @@ def in_merged_units(evaluator: Evaluator, forms: Sequence[StandardForm]) -> Eval
     return _Converting(evaluator, forms)
 
 
+class OwnUnits:
+    """Takes inputs from the merged units to those of each lane's function."""
+
+    def __init__(self, forms: Sequence[StandardForm]) -> None:
+        declared = [form.layout.local + form.layout.reads for form in forms]
+        self._lower, self._upper = (
+            np.stack([joined(own, side) for own in declared], axis=1) for side in ("lower", "upper")
+        )
+        self.factor, self._offset = np.ones_like(self._lower), np.zeros_like(self._lower)
+        for lane, form in enumerate(forms):
+            for name, conversion in form.conversions.items():
+                at = form.layout.inputs.slices[name], lane
+                self.factor[at], self._offset[at] = conversion.factor, conversion.offset
+
+    def __call__(self, inputs: Floats) -> Floats:
+        """The way there and back may round a bound outwards."""
+        return np.asarray(np.clip((inputs - self._offset) / self.factor, self._lower, self._upper))
+
+
 class _Converting:
     """Only inputs convert: a coupling has its producer's units, and a link converts by weight."""
 
     def __init__(self, evaluator: Evaluator, forms: Sequence[StandardForm]) -> None:
         self.disciplines, self.batched = evaluator.disciplines, evaluator.batched
-        self._evaluator = evaluator
-        declared = [form.layout.local + form.layout.reads for form in forms]
-        self._lower, self._upper = (
-            np.stack([joined(own, side) for own in declared], axis=1) for side in ("lower", "upper")
-        )
-        self._factor, self._offset = np.ones_like(self._lower), np.zeros_like(self._lower)
-        for lane, form in enumerate(forms):
-            for name, conversion in form.conversions.items():
-                at = form.layout.inputs.slices[name], lane
-                self._factor[at], self._offset[at] = conversion.factor, conversion.offset
+        self._evaluator, self._own = evaluator, OwnUnits(forms)
+        self._factor = self._own.factor
 
     def values(self, inputs: Floats) -> Floats:
         return self._evaluator.values(self._own(inputs))
@@ -51,10 +62,6 @@ class _Converting:
 
     def calls(self) -> list[Calls]:
         return self._evaluator.calls()
-
-    def _own(self, inputs: Floats) -> Floats:
-        """The way there and back may round a bound outwards."""
-        return np.asarray(np.clip((inputs - self._offset) / self._factor, self._lower, self._upper))
 
     def _by_merged(self, matrix: Sparse) -> Sparse:
         return Sparse(matrix.pattern, matrix.values / self._factor[matrix.pattern.columns])

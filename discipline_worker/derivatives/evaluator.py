@@ -11,6 +11,7 @@ from coopt.discipline_worker.derivatives.blocks import hessian_entries
 from coopt.discipline_worker.derivatives.box import Box
 from coopt.discipline_worker.derivatives.complex_step import check_imaginary_part, complex_step
 from coopt.discipline_worker.derivatives.differences import Differences
+from coopt.discipline_worker.derivatives.digits import Digits
 from coopt.discipline_worker.derivatives.entries import Entries, GrowingPattern
 from coopt.discipline_worker.derivatives.estimate import Estimate
 from coopt.discipline_worker.derivatives.recent import key_of
@@ -107,6 +108,16 @@ class FunctionEvaluator:
         """End any run of a program that is still going."""
         self._runs.cancel()
 
+    def site(self, point: Floats, digits: Digits) -> Site:
+        """A point, with the derivatives there that need no differences."""
+        exact, missing = Entries.joined([]), np.ones(self._layout.outputs.size, bool)
+        if (given := self._runs.given_jacobian(point)) is not None:
+            exact, missing = self._finite(given.entries, point, "Jacobian"), ~given.rows
+        if self._discipline.derivatives == "complex-step" and missing.any():
+            exact = Entries.joined([exact, self._complex_step(point, missing)])
+            missing = np.zeros_like(missing)
+        return Site(self._runs, self._box, digits, point, missing, exact)
+
     def _attach(self) -> None:
         if callable(attach := getattr(self._discipline.function, "attach", None)):
             unpack = self._layout.model_inputs.unpack
@@ -119,13 +130,7 @@ class FunctionEvaluator:
         """Have the whole Jacobian at `inputs` at hand, for no run if it is already."""
         point, site = self._point(inputs), self._site
         if site is None or site.box is not self._box or not np.array_equal(site.point, point):
-            exact, missing = Entries.joined([]), np.ones(self._layout.outputs.size, bool)
-            if (given := self._runs.given_jacobian(point)) is not None:
-                exact, missing = self._finite(given.entries, point, "Jacobian"), ~given.rows
-            if self._discipline.derivatives == "complex-step" and missing.any():
-                exact = Entries.joined([exact, self._complex_step(point, missing)])
-                missing = np.zeros_like(missing)
-            site = Site(self._runs, self._box, self._estimate.digits, point, missing, exact)
+            site = self.site(point, self._estimate.digits)
         self._differences.update(site)
         self._site = site
         return site
