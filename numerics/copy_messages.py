@@ -78,6 +78,7 @@ class CopySolution:
 @dataclass(frozen=True, eq=False)
 class CopiesSolved:
     ending: str  # "solved", or the first subproblem's that is "infeasible", "unbounded" or "failed"
+    discipline: str  # whose subproblem that is, or empty
     failure: str  # why an evaluation failed, or empty
     solutions: tuple[CopySolution, ...]  # empty unless all are solved
 

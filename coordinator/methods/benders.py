@@ -25,6 +25,8 @@ from coopt.numerics.sparse import Floats
 # The paper's V is compact. Ours is a box round the best point, which reaches this many times each
 # target's size at first, and grows whenever a better point lies this near to its edge.
 FIRST_RADIUS, GROWTH, EDGE = 1.0, 2.0, 0.99
+# A design within ε of a smooth minimum has slopes of up to about this many √ε.
+SLOPE_AT_A_GAP = 10.0
 
 
 class Benders:
@@ -69,7 +71,8 @@ class Benders:
             bounds = self._bounds(best.value, gap, boxed and not near)
             yield replace(copies.judged(suspected=near or closed), notes=bounds)
             if closed or copies.design.final:
-                return (yield from copies.conclude("the bounds have met", self._note(bounds)))
+                leeway = SLOPE_AT_A_GAP * np.sqrt(self._enough)
+                return (yield from copies.conclude("the bounds met", self._note(bounds), leeway))
             if largest(best.point) > RUNNING:
                 return "failed", UNBOUNDED
             try:

@@ -75,7 +75,8 @@ class Collaborative:
                 if number and max(step, iterate.errors.violation) <= SETTLED * distance:
                     break
             if iterate.errors.violation > distance / FALL:
-                return (yield from copies.conclude("the disciplines come no nearer to the targets"))
+                why = "the disciplines come no nearer to the targets (the constraints may conflict)"
+                return (yield from copies.conclude(why))
             distance, path, multipliers = FALL * distance, [*path[-1:], point], iterate.multipliers
         return (yield from copies.conclude("the master's rows are too degenerate to go on"))
 

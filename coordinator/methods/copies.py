@@ -125,7 +125,7 @@ class Copies:
         replies = self.crew.ask(lambda seat: request(split(seat)), c.CopiesSolved)
         for seat, reply in zip(self.crew.seats, replies, strict=True):
             if reply.ending != "solved":
-                raise Unsolved(seat.name, reply.ending, reply.failure)
+                raise Unsolved(reply.discipline or seat.name, reply.ending, reply.failure)
             if len(reply.solutions) != len(self._owned[seat]):
                 raise BadReply(seat.name, "solutions that are not one for each discipline")
             for k, solution in zip(self._owned[seat], reply.solutions, strict=True):
@@ -207,8 +207,11 @@ class Copies:
             return self.verify()
         return self.design
 
-    def conclude(self, why: str, note: str = "") -> Run:
-        """End at the design: as optimal if it is, and otherwise for the reason `why`."""
+    def conclude(self, why: str, note: str = "", leeway: float = 0.0) -> Run:
+        """End at the design: as optimal if it is, and otherwise for the reason `why`.
+
+        A feasible design is acceptable if its optimality error is within the user's `leeway`.
+        """
         if not self._verified:
             yield self.verify()
         design = self.design
@@ -217,6 +220,7 @@ class Copies:
         errors = design.errors
         reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
         near = self.stop.acceptable_at_a_stall(design.merit, errors)
+        near |= self.stop.feasible(errors) and optimality(errors) <= leeway
         return "acceptable" if near else "failed", f"{why}, at {reached}{note}"
 
 

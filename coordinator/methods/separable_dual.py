@@ -28,9 +28,9 @@ from coopt.numerics.stop import optimality
 
 # In tolerances: the subproblems' least barrier parameter, and the accuracy of an exact minimisation.
 BARRIER, EXACT = 1e-4, 1e-2
-# Newton's method on a smooth concave dual needs a fraction of these steps, and of these
-# rejected trials between steps that bring the copies nearer together by the last factor.
-MOST_STEPS, MOST_TRIALS, PROGRESS = 20, 6, 0.9
+# Newton's method on a smooth concave dual needs a fraction of these steps, and of these trials
+# before the copies come nearer together by the last factor.
+MOST_STEPS, MOST_TRIALS, PROGRESS = 20, 8, 0.9
 # A dual that stalls has still done its work if the copies differ by less than this share of the
 # way that they have moved from the design.
 HARMLESS = 1e-2
@@ -45,8 +45,8 @@ class ProximalPoint:
     agreed: bool  # False if no prices were found that make the copies agree and the links hold
 
 
-class _Kinked(Exception):
-    """No short step raises the dual, as where a subproblem jumps between local minima."""
+class _Stuck(Exception):
+    """The copies come no nearer, as where a subproblem jumps between local minima."""
 
 
 class SeparableDual:
@@ -100,13 +100,13 @@ class SeparableDual:
 
         def pay_while_it_helps(prices: Floats) -> Solved:
             if next(trials) >= MOST_TRIALS:
-                raise _Kinked
+                raise _Stuck
             return pay(prices)
 
         subproblems, trials = Subproblems(copies, self._space, pay_while_it_helps), count()
         subproblems.at(self._prices)
         dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
-        with suppress(_Kinked):
+        with suppress(_Stuck):
             for iterate in islice(
                 sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS
             ):
@@ -115,8 +115,8 @@ class SeparableDual:
                 if optimality(iterate.errors) <= enough:
                     return self._point(solved, agreed=True)
                 discord = self._discord(solved)
-                progress = all(discord < PROGRESS * earlier for earlier, _ in seen)
-                trials = count(0 if progress else max(next(trials) - 1, 0))
+                if all(discord < PROGRESS * earlier for earlier, _ in seen):
+                    trials = count()
                 seen.append((discord, iterate.point))
         least = min((discord for discord, _ in seen), default=0.0)
         self._prices = next((at for discord, at in seen if discord <= 2 * least), self._prices)

@@ -5,11 +5,12 @@ is a point of the original problem, and lies in its `Part`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
+from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics import copy_messages as c
 from coopt.numerics import messages as m
 from coopt.numerics.block import Linearisation, Standing, doubt, reported, row_terms
@@ -29,9 +30,11 @@ LONGEST = 2.0
 ENDINGS = {Ending.INFEASIBLE: "infeasible", Ending.RUNAWAY: "unbounded"}
 
 
+@dataclass
 class Unsolved(Exception):
-    def __init__(self, ending: str, failure: str) -> None:
-        self.ending, self.failure = ending, failure
+    ending: str
+    discipline: str
+    failure: str
 
 
 class Subproblem(Model, Protocol):
@@ -46,6 +49,8 @@ class Copy:
     """One discipline with its copies: `model` always has a Hessian, and `region` bounds both."""
 
     def __init__(self, part: Part, request: c.ListCopies) -> None:
+        assert isinstance(part.model, ScaledModel)
+        self.name = part.model.form.discipline.name
         self.part, own, point = part, part.region, part.start.point
         self.local, self.rows = len(own.lower), len(own.row_lower)
         lower, upper, unit = (
@@ -75,7 +80,7 @@ class Copy:
 
     def solve(self, subproblem: Subproblem, barrier: float, near: bool) -> Centre:
         """`near` says that its solution lies near that of the last. Raises `Unsolved`."""
-        unsolved, last = Unsolved("failed", ""), self._last if near else None
+        unsolved, last = Unsolved("failed", self.name, ""), self._last if near else None
         starts: list[Centre | Standing | None] = [last, self.design, self.solution]
         for start in filter(None, starts):
             try:
@@ -86,7 +91,7 @@ class Copy:
                         subproblem, subproblem.region(), subproblem.start(start), barrier
                     )
             except NoAnswer as error:
-                unsolved = Unsolved("failed", str(error))
+                unsolved = Unsolved("failed", self.name, str(error))
                 continue
             if found.solved:
                 point, weights = found.point[: len(self.shares)], np.ones_like(self.design.weights)
@@ -95,7 +100,7 @@ class Copy:
                 self.solution = Standing(point, self.model.values(point), weights)
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
-            unsolved = Unsolved(ending, found.steps.crew.last_failure)
+            unsolved = Unsolved(ending, self.name, found.steps.crew.last_failure)
             if start is not last and isinstance(self.model, LearntModel):  # it may have misled
                 self.model = LearntModel(self.part.model, len(self.shares), len(self.design.values))
         raise unsolved
@@ -155,12 +160,12 @@ class CopiesHalf(WorkerHalf):
         try:
             found = tuple(solutions)
         except Unsolved as unsolved:
-            return c.CopiesSolved(unsolved.ending, unsolved.failure, ())
+            return c.CopiesSolved(unsolved.ending, unsolved.discipline, unsolved.failure, ())
         except Undefined as failure:
-            return c.CopiesSolved("failed", str(failure), ())
+            return c.CopiesSolved("failed", "", str(failure), ())
         if not all(np.isfinite(field).all() for one in found for field in vars(one).values()):
-            return c.CopiesSolved("failed", OVERFLOW, ())
-        return c.CopiesSolved("solved", "", found)
+            return c.CopiesSolved("failed", "", OVERFLOW, ())
+        return c.CopiesSolved("solved", "", "", found)
 
     def _begin(self, request: m.Begin) -> m.Tried:
         """The loop, which verifies a design, starts from it and from its multipliers."""

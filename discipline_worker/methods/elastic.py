@@ -17,7 +17,7 @@ from coopt.numerics.centred import Centre
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Curvature, Region, Slopes
 from coopt.numerics.part import Part, Start
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
 # Targets that move less than this are met by a few steps from the last solution's very iterate.
 NEAR = 0.1
@@ -113,8 +113,8 @@ class Elastic:
     def _miss(self, point: Floats, values: Floats) -> Floats:
         return self.copy.responses(point, values)[: len(self.targets)] - self.targets
 
-    def _rows(self, values: Any) -> Any:
-        """Where the discipline's values lie among these: after the copies' rows, but for its own."""
+    def _rows(self, values: Indices) -> Indices:
+        """Where the discipline's values lie here: its links and objective follow the copies."""
         return values + (self.size - self.copy.local) * (values >= self.copy.rows)
 
     def _jacobian_pattern(self, own: Pattern) -> Pattern:
