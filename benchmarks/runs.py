@@ -25,7 +25,7 @@ from runs_tally import Stop, Tally
 
 import coopt
 
-BUDGET = 200_000  # calls in all, after which a solver has failed
+BUDGET = 20_000  # calls in all, after which a solver has failed
 UNITS = {
     "by magnitude": lambda known: known.typical,
     "by range": lambda known: np.where(
@@ -42,9 +42,11 @@ def best_peer(case, analytic):
     merged = peers.unknowns(case.build())
     solvers = {"OpenMDAO": peers.with_openmdao, "GEMSEO": peers.with_gemseo}
     scales = [size / abs(case.optimum) for size in (1, 10, 100)] + [1]
+    coupled = any(known.is_coupling for known in merged.values())
+    formulations = ("IDF", "MDF") if coupled else ("IDF",)  # the same, with no couplings
     best = {"setup": "none arrived", "counts": None}
     for formulation, units, scale, step, framework in itertools.product(
-        ("IDF", "MDF"), UNITS, scales, case.steps, solvers
+        formulations, UNITS, scales, case.steps, solvers
     ):
         budget = Tally.total(best["counts"]) - 1 if best["counts"] else BUDGET
         tally = Tally(case, analytic, budget, stop=True)

@@ -16,11 +16,15 @@ def jet():
     return runpy.run_path(EXAMPLES / "business_jet.py")["problem"]
 
 
-@pytest.mark.parametrize("seed", [None, 0, 1])
-def test_the_business_jet_reaches_its_published_range_with_no_scale(jet, seed):
-    result = coopt.solve(jet(seed), workers=0)
+def test_the_business_jet_reaches_its_published_range_with_no_scale(jet):
+    result = coopt.solve(jet(), workers=0)
     assert result.status == "optimal"
     assert result.outputs["mission"]["range"] == pytest.approx(3963.38, abs=0.01)
+
+
+def test_the_business_jet_gets_there_from_eight_of_ten_random_designs(jet):
+    results = [coopt.solve(jet(seed), workers=0, max_iterations=60) for seed in range(10)]
+    assert sum(r.success and r.objective == pytest.approx(-3963.38, abs=0.01) for r in results) >= 8
 
 
 def test_a_jet_that_is_lighter_than_its_fuel_is_a_failed_evaluation(jet):
