@@ -41,6 +41,7 @@ def valley(shape: str = "sphere", levels: int = 3, derivatives: str = "exact") -
             **derivative_arguments("valley", derivatives, exact.jacobian, exact.hessian),
         )
 
+    ranked: dict[str, Callable[[Named], Named]]
     ranked = {"surface": partial(surface, shape=shape), "height": height, "distance": distance}
     if levels == 2:
         del ranked["height"]

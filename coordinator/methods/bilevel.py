@@ -9,23 +9,19 @@ its local part is the first-order change of the solutions (3.20), from which the
 F* exists only where every subproblem is feasible. Elsewhere the step is `schur`'s.
 """
 
-import logging
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
+from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import messages as m
 from coopt.numerics.barrier import Barrier
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.line_search import Level
-from coopt.numerics.loop import Ending, Iteration, minimise
+from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import Reach, total
-from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
-from coopt.numerics.stop import Stop
-
-log = logging.getLogger("coopt")
 
 # Trial points in one line search on F*. Each costs a solve of every subproblem.
 MOST_TRIALS = 4
@@ -40,19 +36,18 @@ class Bilevel:
         self.steps = BilevelSteps(prepared)
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        return minimise(self.steps)
+        return self.steps.run()
 
     def snapshot(self) -> dict[str, Any]:
         return self.steps.snapshot()
 
 
-class BilevelSteps(NewtonSteps):
+class BilevelSteps(SafeguardedSteps):
     def __init__(self, prepared: Preparation) -> None:
-        stop = Stop(prepared.tolerance, prepared.objective_scale)
-        super().__init__(prepared.crew, prepared.region, prepared.start, stop)
+        super().__init__(prepared)
         self.barrier = Barrier(self.barrier.value)  # F* keeps its μ until it is minimised
         # Whether the iterate solves the subproblems. None until they have been tried.
-        self._solved: bool | None = prepared.start.state and prepared.start.state["solved"]
+        self._solved: bool | None = (prepared.start.state or {}).get("solved")
         self._trials: int | None = None  # that the line search on F* has left; None outside it
 
     def advance(self) -> bool:
@@ -60,10 +55,7 @@ class BilevelSteps(NewtonSteps):
             self._solved = True
             return True
         self._solved = not self.stuck and self._master_step()
-        if self._solved:
-            return True
-        log.debug("no step lowers the subproblems' optimal value, so the safeguard's is taken")
-        return super().advance()
+        return self._solved or self.safeguard()
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"solved": self._solved}

@@ -5,23 +5,20 @@ interior-point methods", Figures 4.1 and 3.1. Their theory is local. So their st
 lowers the optimality error, as it does near a solution, and otherwise `schur`'s takes its place.
 """
 
-import logging
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.line_search import Level
-from coopt.numerics.loop import Ending, Iteration, minimise
+from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import Merit, Reach, total
-from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.newton_system import LEAST_FRACTION
 from coopt.numerics.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.stop import Stop, optimality
-
-log = logging.getLogger("coopt")
+from coopt.numerics.stop import optimality
 
 # μ is at most this share of the error, and at least this share of the tolerance.
 BARRIER_SHARE = 0.1
@@ -41,7 +38,7 @@ class GaussSeidel:
         self.steps = DecompositionSteps(prepared, self.update, options.safeguard)
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        return minimise(self.steps)
+        return self.steps.run()
 
     def snapshot(self) -> dict[str, Any]:
         return self.steps.snapshot()
@@ -51,11 +48,10 @@ class OneStep(GaussSeidel):
     update = False
 
 
-class DecompositionSteps(NewtonSteps):
+class DecompositionSteps(SafeguardedSteps):
     def __init__(self, prepared: Preparation, update: bool, safeguard: bool) -> None:
-        stop = Stop(prepared.tolerance, prepared.objective_scale)
-        super().__init__(prepared.crew, prepared.region, prepared.start, stop)
-        self._update, self._safeguard = update, safeguard
+        super().__init__(prepared)
+        self._update, self._guarded = update, safeguard
         state = prepared.start.state or {"watched": [], "kept": []}
         self._recent = [(Merit(**merit), error) for merit, error in state["watched"]]
         self._kept: list[float] = state["kept"]  # the errors after the paper's last steps
@@ -68,10 +64,7 @@ class DecompositionSteps(NewtonSteps):
             self.search.filter, self.stuck = [], False
             return True
         self.barrier.value = barrier
-        if not self._safeguard:
-            return False
-        log.debug("the decomposition's step makes no progress, so the safeguard's replaces it")
-        return super().advance()
+        return self._guarded and self.safeguard()
 
     def snapshot(self) -> dict[str, Any]:
         recent = [[vars(merit), error] for merit, error in self._recent]
@@ -131,7 +124,7 @@ class DecompositionSteps(NewtonSteps):
     def _promising(self, trial: Level) -> bool:
         """Whether the point deserves derivatives. A small error alone may be a plateau's."""
         levels = [self.level(merit) for merit, _ in self._recent]
-        return not self._safeguard or (
+        return not self._guarded or (
             trial.infeasibility < max(level.infeasibility for level in levels)
             or trial.objective <= max(level.objective for level in levels) + self.errors.noise
         )
@@ -141,4 +134,4 @@ class DecompositionSteps(NewtonSteps):
         worst = max(error for _, error in self._recent)
         if len(self._kept) == MEMORY:
             worst = min(worst, max(self._kept))
-        return not self._safeguard or self._error() <= PROGRESS * worst
+        return not self._guarded or self._error() <= PROGRESS * worst

@@ -80,13 +80,14 @@ class Sweeps:
             gradient = crew.sum_shared([reply.gradient for reply in replies])[:, 0]
             above.append(Spectrum(schur, gradient, _orthonormal(free, metric), resolution))
             own = above[-1].substep(radius, as_equation)
-            crew.ask(lambda seat, own=own: m.DescendLevel(own.step[seat.shared]), Done)
+            crew.team.ask([m.DescendLevel(own.step[seat.shared]) for seat in crew.seats], Done)
             free, step = above[-1].directions[:, above[-1].flat], step + own.step
             change, length = self._scalars(replies)
+            change += float((gradient + schur @ own.step / 2) @ own.step)
             yield Level(
                 value=value,
                 correction=correction,
-                predicted=value + change + (gradient + schur @ own.step / 2) @ own.step,
+                predicted=value + correction + change,
                 noise=noise + 10 * EPSILON * (abs(value) + unit),
                 unit=unit,
                 error=error,
@@ -99,13 +100,11 @@ class Sweeps:
             )
 
     def _opened(self, number: int, above: Sequence[Spectrum]) -> Floats:
-        """A level's gradient. The workers are left with its multipliers for the levels above."""
-        gradient = unbalanced = self._pull([m.OpenLevel(number)] * len(self._crew.seats))
+        """∇f + Σ ∇²f_above·λ of a level, with the λ that balance all of it that they can."""
+        gradient = self._pull([m.OpenLevel(number)] * len(self._crew.seats))
         for spectrum in reversed(above):
-            multiplier = -spectrum.solve(unbalanced)
-            unbalanced = self._pull(
-                [m.BalanceLevel(multiplier[s.shared]) for s in self._crew.seats]
-            )
+            multiplier = -spectrum.solve(gradient)
+            gradient = self._pull([m.BalanceLevel(multiplier[s.shared]) for s in self._crew.seats])
         return gradient
 
     def _pull(self, requests: Sequence[object]) -> Floats:

@@ -39,8 +39,8 @@ LEAST_RADIUS = 1e-14
 MOST_CORRECTIONS = 10
 # The most that a step may lose above, whatever it gains below: more means another valley.
 MOST_LOSS = 1e-4
-# Steps in a row that promise less than the noise, and lower the error little, end the run.
-MOST_IDLE = 5
+# This many steps that promise less than the noise end the run, unless its least error halves.
+MOST_IDLE = 10
 # Noise excuses no larger error than this.
 MOST_EXCUSED = 1e-2
 
@@ -78,6 +78,7 @@ class Multilevel:
     def run(self) -> Generator[Iteration, None, Ending]:
         plan, length, idle = self._plan(self._levels, self._equations), 0.0, 0
         objective, runaway = self._settle(accepted=True)
+        least = _error(plan)
         while True:
             solved = self._complete(plan) and all(map(self._minimal, plan))
             yield self._iteration(plan, objective, length, final=solved)
@@ -85,7 +86,6 @@ class Multilevel:
                 return Ending.RUNAWAY
             if solved or idle >= MOST_IDLE:
                 return self._ending(plan)
-            before = _error(plan)
             while (outcome := self._attempt(plan)) is None:
                 self._settle(accepted=False)
                 if self._radius < LEAST_RADIUS:
@@ -93,7 +93,9 @@ class Multilevel:
                 plan = self._plan(self._levels, self._equations)
             objective, runaway = self._settle(accepted=True)
             length, (plan, within_noise) = max(level.length for level in plan), outcome
-            idle = idle + 1 if within_noise and _error(plan) > 0.5 * before else 0
+            idle += within_noise
+            if _error(plan) < 0.5 * least:
+                least, idle = _error(plan), 0
 
     def snapshot(self) -> None:
         return None

@@ -83,7 +83,7 @@ def _solved(part: Part, request: SolveBarrierSubproblems) -> Block:
 def _kept_rows(part: Part) -> Mask:
     """All but the equalities that the last factorisation passed to the master."""
     kkt, region = part.kkt, part.region
-    (group,) = part.block._groups
+    (group,) = part.block.groups
     rigid = np.zeros(kkt.rows, dtype=np.bool_)
     rigid[group.border[kkt.shared + kkt.links :] - kkt.variables] = True
     return np.asarray(~rigid | (region.row_lower < region.row_upper)[:, 0])

@@ -44,7 +44,7 @@ def _subproblem_step(part: Part, request: StepSubproblems) -> Reach:
     if request.shared is not None:
         # Where a bound cuts the master's step short, the update is extrapolated to all of it.
         rhs[:own] -= _nonlinear_update(block, request.shared[part.shared]) / request.length
-    (group,) = block._groups
+    (group,) = block.groups
     border = block._solution[group.border]
     border[: part.kkt.shared] = 0.0  # to the subproblem, the shared variables are parameters
     step = group.factors.backward(group.factors.forward(rhs), border)

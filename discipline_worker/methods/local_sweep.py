@@ -40,32 +40,35 @@ class LocalSweep:
     def open(self) -> Floats:
         """The next level's gradient, by the shared variables."""
         level = len(self._passed)
-        self._gradient = self._unbalanced = self._at.gradients[level].value
+        self._gradient = self._at.gradients[level].value
         self._multipliers.append([])
         return self._lift.T @ self._gradient
 
     def balance(self, shared: Floats) -> Floats:
-        """λ in ∇f + ∇²f_above·λ = 0, for the levels above in turn, from the nearest up."""
+        """λ in ∇f + ∇²f_above·λ = 0, for the levels above in turn, from the nearest up.
+
+        The residual is the gradient from now on: that of the Lagrangian, f + Σ λᵀ∇f_above.
+        """
         level = len(self._passed) - 1 - len(self._multipliers[-1])
         above = self._passed[level]
-        multiplier = above.lift @ shared - above.spectrum.solve(self._unbalanced)
+        multiplier = above.lift @ shared - above.spectrum.solve(self._gradient)
         self._multipliers[-1].insert(0, multiplier)
-        self._unbalanced = self._unbalanced + above.hessian @ multiplier
-        return self._passed[max(level - 1, 0)].lift.T @ self._unbalanced
+        self._gradient = self._gradient + above.hessian @ multiplier
+        return (self._passed[level - 1].lift if level else self._lift).T @ self._gradient
 
     def measure(self) -> tuple[Floats, Floats]:
-        """Turn to the Hessian of the Lagrangian, f + Σ λᵀ∇f_above. Returns as `LevelMeasured`."""
+        """Take the Lagrangian's Hessian. Returns the two arrays of `LevelMeasured`."""
         at, level = self._at, len(self._passed)
         curvature = at.lagrangian_hessian(self._multipliers)
         self._hessian, self._error = curvature.value, curvature.error
-        sizes = largest(self._gradient), largest(at.hessians[level].value)
-        estimate, noise, slope_error = 0.0, at.noise[level], at.gradients[level].error
+        sizes = largest(at.gradients[level].value), largest(at.hessians[level].value)
+        correction, noise, slope_error = 0.0, at.noise[level], at.gradients[level].error
         for above, multiplier in enumerate(self._multipliers[-1]):
-            estimate += multiplier @ at.gradients[above].value
+            correction += float(multiplier @ at.gradients[above].value)
             noise += largest(multiplier) * at.gradients[above].error
             slope_error += largest(multiplier) * self._passed[above].error
         slope = self._free.T @ self._gradient
-        sums = np.array([at.values[level], estimate, slope @ slope, noise])
+        sums = np.array([at.values[level], correction, slope @ slope, noise])
         return sums, np.array([*sizes, slope_error, curvature.error])
 
     def eliminate(

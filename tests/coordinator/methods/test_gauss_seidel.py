@@ -183,3 +183,11 @@ def test_the_safeguard_changes_no_iterate_where_the_papers_iteration_converges(m
     bare = solve(get("two-system-qp"), method=method, **UNGUARDED)
     guarded = solve(get("two-system-qp"), method=method, workers=0)
     assert [r["objective"] for r in guarded.history] == [r["objective"] for r in bare.history]
+    assert not any(row["safeguarded"] for row in guarded.history)
+
+
+@pytest.mark.parametrize("method", ["gauss-seidel", "bilevel"])
+def test_the_safeguard_serves_far_from_sellars_solution_and_not_near_it(method):
+    history = solve(get("sellar"), method=method, workers=0).history
+    assert any(row["safeguarded"] for row in history)
+    assert not any(row["safeguarded"] for row in history[-2:])

@@ -137,6 +137,21 @@ def test_the_objectives_magnitudes_do_not_matter(weights):
     assert design(result) == pytest.approx([-0.6, 0.8], abs=1e-6)
 
 
+def test_the_answer_may_lie_where_the_valley_runs_along_a_local_variable():
+    result = solved(ranked(lambda v: on_a_circle(v) | {"f2": 2 * v["x"]}, [X], [Y]))
+    assert result.status == "optimal"
+    assert design(result) == pytest.approx([-1, 0], abs=1e-6)
+
+
+def test_outputs_of_six_digits_are_solved_to_their_noise_and_not_called_optimal():
+    def printed(v):
+        return {name: float(f"{value:.5e}") for name, value in on_a_circle(v).items()}
+
+    result = solved(ranked(printed, [X], [Y]))
+    assert result.status == "acceptable"
+    assert design(result) == pytest.approx([-0.6, 0.8], abs=1e-3)
+
+
 def test_an_isolated_minimum_leaves_the_lower_level_no_say():
     def function(v):
         x, y = v["x"], v["y"]
