@@ -95,6 +95,9 @@ def _grammar() -> argparse.ArgumentParser:
     add("--output", type=_path_or_dash, metavar="FILE", help="default: RUN_DIR/report.html")
     add("--csv", type=_path_or_dash, metavar="FILE", help="also write the history, a row a step")
 
+    check = command("check", "coopt.checking.command:check", "Find faults before a long run.")
+    _add_targets(check, "+")
+
     keygen = command("keygen", "coopt.key_command:keygen", "Make a pair of keys.")
     keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
     keygen.add_argument("--keys", type=_path, required=True, metavar="DIR", help="where to write")

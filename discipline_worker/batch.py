@@ -77,9 +77,12 @@ class Batch:
             inputs = self.form.layout.inputs.size
             model.differences.confine(model.lower[:inputs], model.upper[:inputs], scale[:inputs])
 
+    def first_inputs(self) -> Floats:
+        return self.model.inputs(self._point)
+
     def output_names(self) -> list[list[str]]:
         """Of all that each lane returns at the start, with a role or not."""
-        return [list(lane) for lane in self.evaluator.report(self.model.inputs(self._point))]
+        return [list(lane) for lane in self.evaluator.report(self.first_inputs())]
 
     def measure(self) -> Sizes:
         """Evaluate at the start, and scale what is this batch's own."""

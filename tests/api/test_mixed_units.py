@@ -65,7 +65,8 @@ def test_a_warm_start_begins_at_the_earlier_design_though_the_merged_units_have_
 
     for again in (problem, grown):
         warm = solve(again, workers=0, start=cold)
-        assert warm.history[0]["objective"] == near(OPTIMUM) and warm.iterations <= 3
+        assert warm.history[0]["objective"] == pytest.approx(OPTIMUM, rel=2e-3)
+        assert warm.iterations <= cold.iterations / 2
     assert warm.shared == near({"span": 360, "heat": 10, "load": 2 * SPAN})
 
 

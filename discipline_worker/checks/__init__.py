@@ -1,0 +1,1 @@
+"""What `coopt check` finds out about one discipline, near its starting point."""

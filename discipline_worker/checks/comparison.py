@@ -1,0 +1,193 @@
+"""Finds the wrong entries of a matrix of derivatives, in few runs.
+
+Differences along two directions through all inputs show which rows are wrong. Only then are the
+columns tried: each in turn if they are few, else by halving the direction.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.site import Site
+from coopt.numerics.sparse import Floats, Indices, Mask
+
+# The inner pair of a stencil's four points lies at this fraction of the outer.
+INNER = 0.43
+STENCIL = (-1.0, -INNER, INNER, 1.0)
+# Relative steps lie between these: the cube root of the noise is best for central differences.
+SHORTEST, LONGEST = 1e-4, 2e-2
+# A miss counts if it is this many times the error of the differences.
+MARGIN = 3
+# An error of less than this share of its row's largest term misleads no step.
+NEGLIGIBLE = 1e-5
+# Up to this many columns are all tried. Among more, there are at most so many searches.
+FEW_COLUMNS, SEARCHES = 12, 3
+# An entry is tried again with a step shorter by a factor in this range, as the noise allows: a
+# wrong derivative misses by the same, and a function that is sharper than the step does not.
+RETRIAL = (0.01, 0.6)
+
+Changes = Callable[[Iterable[Floats]], Iterator[Floats | None]]
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    row: int
+    column: int
+    given: float
+    differenced: float
+    share: float  # of the error, in its row's largest term
+
+    @property
+    def relative(self) -> float:
+        return abs(self.given - self.differenced) / max(abs(self.given), abs(self.differenced))
+
+
+@dataclass(frozen=True, eq=False)
+class _Miss:
+    """By row: the true slope along a move, less the matrix's."""
+
+    slope: Floats
+    error: Floats
+    clear: Mask
+
+
+class Comparison:
+    """`matrix` should be the derivative of some values at `site`, in its `rows`.
+
+    `changes` gives those values at other points, less those at the site, or None where they fail.
+    `noise` is their error, and `sizes` their magnitude.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        changes: Changes,
+        matrix: Entries,
+        rows: Mask,
+        noise: Floats,
+        sizes: Floats,
+    ) -> None:
+        self._site, self._changes, self._matrix = site, changes, matrix
+        self._rows, self._noise = rows, noise
+        self._terms = np.zeros(len(rows))
+        scaled = np.abs(matrix.values) * (site.lengths * (site.box.width > 0))[matrix.columns]
+        np.maximum.at(self._terms, matrix.rows, scaled)
+        self._sizes = np.where(sizes > 0, sizes, np.inf)
+        step = np.clip(
+            np.max(noise / self._sizes, where=rows, initial=0) ** (1 / 3), SHORTEST, LONGEST
+        )
+        room = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
+        self._step = float(step)
+        self.reach = np.minimum(np.maximum(step * site.lengths, site.resolution / INNER), room)
+        self.doubtful = np.zeros_like(rows)  # the rows that missed along a direction
+        self.accuracy: float | None = None  # relative; None if no stencil could be evaluated
+
+    def mismatches(self) -> list[Mismatch]:
+        """The worst first."""
+        columns = np.flatnonzero(self.reach)
+        found: dict[tuple[int, int], Mismatch] = {}
+        for move in self._directions(columns):
+            if (miss := self._miss(move)) is None:
+                continue
+            worst = np.maximum(np.abs(miss.slope), miss.error) / (self._step * self._sizes)
+            self.accuracy = max(self.accuracy or 0.0, float(worst[self._rows].max(initial=0)))
+            self.doubtful |= miss.clear
+            if miss.clear.any() and not found:
+                few = len(columns) <= FEW_COLUMNS
+                tried = self._tried(columns) if few else self._searched(columns, move, miss)
+                found = {(entry.row, entry.column): entry for entry in tried}
+        return sorted(found.values(), key=lambda entry: -entry.share)
+
+    def _directions(self, columns: Indices) -> Iterator[Floats]:
+        """Errors that cancel along one do not along both."""
+        random, size = np.random.default_rng(0), len(self.reach)
+        for _ in range(min(len(columns), 2)):
+            yield self.reach * random.uniform(0.4, 1, size) * random.choice([-1, 1], size)
+
+    def _tried(self, columns: Indices) -> Iterator[Mismatch]:
+        for column in columns:
+            yield from self._in_column(int(column))
+
+    def _searched(self, columns: Indices, move: Floats, miss: _Miss) -> Iterator[Mismatch]:
+        left = miss.slope * miss.clear
+        for _ in range(SEARCHES):
+            unexplained = np.abs(left) > np.maximum(MARGIN * miss.error, self._least)
+            if not unexplained.any() or not len(columns):
+                return
+            row = int(np.argmax(unexplained * np.abs(left) / self._sizes))
+            column = self._halved(columns, move, row, left[row])
+            columns, entries = columns[columns != column], list(self._in_column(column))
+            for entry in entries:
+                left[entry.row] -= (entry.differenced - entry.given) * move[column]
+            if all(entry.row != row for entry in entries):
+                left[row] = 0
+            yield from entries
+
+    def _halved(self, columns: Indices, move: Floats, row: int, total: float) -> int:
+        """Misses add up, so one stencil tells which half holds more of a row's."""
+        while len(columns) > 1:
+            first, second = np.array_split(columns, 2)
+            miss = self._miss(self._only(first, move))
+            part = 0.0 if miss is None else miss.slope[row]
+            columns, total = (
+                (first, part)
+                if abs(2 * part) > abs(total) and part * total > 0
+                else (second, total - part)
+            )
+        return int(columns[0])
+
+    def _in_column(self, column: int) -> Iterator[Mismatch]:
+        move = self._only(np.array([column]), self.reach)
+        if (miss := self._miss(move)) is None or not miss.clear.any():
+            return
+        needed = 10 * MARGIN * self._noise[miss.clear] / np.abs(miss.slope[miss.clear])
+        by_deck = self._site.resolution[column] / (INNER * move[column])
+        shorter = min(max(float(np.clip(needed.max(), *RETRIAL)), by_deck), 1.0)
+        if (again := self._miss(shorter * move)) is None:
+            return
+        steady = np.abs(again.slope / shorter - miss.slope) < np.abs(miss.slope) / 2
+        given = self._matrix.times(move / move[column], len(self._rows))
+        for row in np.flatnonzero(miss.clear & steady):
+            error = miss.slope[row] / move[column]
+            term = abs(error) * self._site.lengths[column]
+            share = term / max(self._terms[row], term)
+            yield Mismatch(int(row), column, given[row], given[row] + error, share)
+
+    @property
+    def _least(self) -> Floats:
+        return NEGLIGIBLE * self._step * self._terms
+
+    @staticmethod
+    def _only(columns: Indices, move: Floats) -> Floats:
+        part = np.zeros_like(move)
+        part[columns] = move[columns]
+        return part
+
+    def _miss(self, move: Floats) -> _Miss | None:
+        """In four runs. Where one fails, the stencil shrinks."""
+        site = self._site
+        for fraction in (1.0, 0.77, 0.1):
+            points = [site.moved(at * fraction * move) for at in STENCIL]
+            unexplained = [
+                change - self._matrix.times(point - site.point, len(change))
+                for point, change in zip(points, self._changes(points), strict=True)
+                if change is not None
+            ]
+            if len(unexplained) == len(STENCIL):
+                return self._judged(np.array(unexplained) / fraction, self._noise / fraction)
+        return None
+
+    def _judged(self, unexplained: Floats, noise: Floats) -> _Miss:
+        """Richardson's extrapolation. Beside a kink one side is right, so both must miss."""
+        far_left, left, right, far_right = unexplained / np.array(STENCIL)[:, None]
+        outer, inner = (far_left + far_right) / 2, (left + right) / 2
+        slope = (inner - INNER**2 * outer) / (1 - INNER**2)
+        sides = [
+            (near - INNER * far) / (1 - INNER)
+            for near, far in ((left, far_left), (right, far_right))
+        ]
+        error = np.abs(outer - inner) + noise / INNER
+        least = np.min(np.sign(slope) * np.array([slope, *sides]), axis=0)
+        return _Miss(slope, error, self._rows & (least > np.maximum(MARGIN * error, self._least)))

@@ -1,0 +1,25 @@
+"""What a check has to say about one discipline, or about the problem."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A `fault` would stop a run or spoil its result. Anything else is advice."""
+
+    fault: bool
+    topic: str  # equal for findings that say the same of alike disciplines
+    text: str
+
+
+@dataclass
+class Findings:
+    name: str
+    facts: dict[str, str] = field(default_factory=dict)  # by their headings
+    found: list[Finding] = field(default_factory=list)
+
+    def fault(self, topic: str, text: str) -> None:
+        self.found.append(Finding(True, topic, text))
+
+    def advise(self, topic: str, text: str) -> None:
+        self.found.append(Finding(False, topic, text))

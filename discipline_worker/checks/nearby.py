@@ -1,0 +1,35 @@
+"""The point at which derivatives and noise are judged: near the start, and clear of the bounds.
+
+A start is often a poor place. Zeros and ones hide a wrong factor, and kinks lie at round numbers
+and on bounds.
+"""
+
+import numpy as np
+
+from coopt.discipline_worker.derivatives.box import irregular
+from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
+from coopt.discipline_worker.derivatives.site import Site
+from coopt.discipline_worker.evaluator import FailedEvaluation
+from coopt.numerics.sparse import Floats
+
+# Relative moves, in the order in which they are tried where the function fails.
+MOVES = (0.04, -0.04, 0.004, -0.004)
+
+
+def nearby(evaluator: FunctionEvaluator, start: Site) -> Site | None:
+    """None if the function fails at every point that is tried."""
+    for move in MOVES:
+        point = shifted(start, move)
+        try:
+            evaluator.values(point[:, None])
+            return evaluator.site(point, start.digits)
+        except FailedEvaluation:
+            continue
+    return None
+
+
+def shifted(site: Site, move: float) -> Floats:
+    box, reach = site.box, site.lengths * irregular(len(site.point)) * (site.box.width > 0)
+    margin = abs(move) * reach
+    inside = np.clip(site.point + move * reach, box.lower + margin, box.upper - margin)
+    return site.moved(inside - site.point)

@@ -1,0 +1,171 @@
+"""One discipline under a check. Whatever goes wrong with it becomes a finding."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.batch import Batch
+from coopt.discipline_worker.checks.findings import Findings
+from coopt.discipline_worker.checks.given_derivatives import (
+    check_hessian,
+    check_jacobian,
+    entries_of,
+)
+from coopt.discipline_worker.checks.magnitudes import check_influence, check_magnitudes
+from coopt.discipline_worker.checks.nearby import nearby
+from coopt.discipline_worker.checks.noise import measure_noise, report_noise
+from coopt.discipline_worker.converting import OwnUnits
+from coopt.discipline_worker.declaring import refuse_forgotten_couplings
+from coopt.discipline_worker.derivatives.digits import Digits
+from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
+from coopt.discipline_worker.derivatives.site import Site
+from coopt.discipline_worker.discipline import TRACED, Discipline, has_hessian, layout_of
+from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
+from coopt.discipline_worker.preparation import failed_start
+from coopt.discipline_worker.responder import full_account
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics.sparse import Floats
+from coopt.protocol.conversation import Prepare
+from coopt.protocol.errors import DisciplineError, ProblemError
+
+# More inputs than this are not differenced only to judge their scaling.
+MOST_DIFFERENCED = 30
+
+
+@contextmanager
+def reporting_errors(findings: Findings) -> Iterator[None]:
+    try:
+        yield
+    except FailedEvaluation as failure:
+        findings.fault(failure.cause, _own_words(failed_start(failure, False), findings.name))
+    except (ProblemError, DisciplineError) as error:
+        text = _own_words(error, findings.name)
+        findings.fault(text.partition("\n")[0], text)
+    except SystemExit:
+        findings.fault("exit", "its code called exit(): raise EvaluationError, or any exception")
+
+
+def _own_words(error: Exception, name: str) -> str:
+    return full_account(error).removeprefix(f"{name}: ")
+
+
+class Subject:
+    """`outputs` is what it returns at the start, once that has succeeded."""
+
+    def __init__(self, discipline: Discipline) -> None:
+        self.discipline, self.layout = discipline, layout_of(discipline)
+        self.findings = Findings(discipline.name)
+        self.outputs: dict[str, Any] | None = None
+        self.runs_per_iteration: int | None = None
+        self.differenced = False
+        self.seconds_per_iteration: float | None = None
+        self._evaluator: Evaluator | None = None
+        self._batch: Batch | None = None
+
+    @property
+    def prepared(self) -> bool:
+        return self._batch is not None
+
+    @property
+    def runs(self) -> int:
+        return self._evaluator.calls()[0].function if self._evaluator else 0
+
+    def prepare(self, request: Prepare) -> None:
+        with reporting_errors(self.findings):
+            shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
+            form = StandardForm(self.discipline, shared, links, request.conversions)
+            if self.discipline.derivatives in TRACED:
+                from coopt.discipline_worker.tracing.evaluators import traced_evaluators
+
+                (self._evaluator,) = traced_evaluators([self.discipline], False)
+            else:
+                self._evaluator = FunctionEvaluator(self.discipline, None)
+            self._batch = Batch(self._evaluator, [form], request, {})
+
+    def sweep(self, known: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Its couplings, if it can compute them. If not, `evaluate` will say why."""
+        with reporting_errors(Findings(self.discipline.name)):
+            if self._batch is not None:
+                outputs, slices = self._batch.sweep(known)[:, 0], self.layout.outputs.slices
+                return {q.name: outputs[slices[q.name]] for q in self.layout.couplings}
+        return {}
+
+    def evaluate(self, start: Floats, scale: Floats) -> Findings:
+        """At these values of its shared variables. What fails is returned, and not yet kept."""
+        assert self._batch is not None
+        failures = Findings(self.discipline.name)
+        with reporting_errors(failures):
+            self._batch.place(start[:, None], scale[:, None], False)
+            inputs, own = self._batch.first_inputs(), OwnUnits(self._batch.forms)
+            self._batch.evaluator.values(inputs)
+            self.outputs = self._batch.evaluator.report(inputs)[0]
+            self.start = own(inputs)[:, 0]
+        return failures
+
+    def examine(self, shared_names: Collection[str], *, closely: bool) -> None:
+        """Take its derivatives at the start. Then, `closely`, spend runs on judging it."""
+        evaluator, findings = self._evaluator, self.findings
+        assert evaluator is not None and self.outputs is not None
+        with reporting_errors(findings):
+            refuse_forgotten_couplings(self.discipline, self.outputs, shared_names)
+        with reporting_errors(findings):
+            site = self._iterate(evaluator)
+            if not closely:
+                return
+            if site is None:
+                values = evaluator.values(self.start[:, None])[:, 0]
+                check_magnitudes(self.layout, self.start, np.abs(values), findings)
+            elif isinstance(evaluator, FunctionEvaluator) and len(site.box.free):
+                self._judge(evaluator, site)
+
+    def close(self) -> None:
+        if isinstance(self._evaluator, FunctionEvaluator):
+            self._evaluator.close()
+
+    def _iterate(self, evaluator: Evaluator) -> Site | None:
+        """Do what an iteration does, but for differences, and note its cost."""
+        inputs, size, site = self.start[:, None], self.layout.outputs.size, None
+        before = evaluator.calls()[0]
+        if isinstance(evaluator, FunctionEvaluator):
+            site = evaluator.site(self.start, Digits.unseen(size))
+            given = site.runs.given_jacobian(self.start)
+            whole = not size or (given is not None and given.rows.all())
+            self.runs_per_iteration = 1 + (0 if whole else len(site.box.free))
+            self.differenced = site.differenced
+        else:
+            evaluator.jacobian(inputs)
+        if has_hessian(self.discipline):
+            evaluator.hessian(inputs, np.ones((size, 1)))
+        rounds = math.ceil(len(site.box.free) / self.discipline.jobs) if site else 0
+        run = before.seconds / max(before.function, 1)
+        derivatives = evaluator.calls()[0].seconds - before.seconds
+        self.seconds_per_iteration = run * (1 + self.differenced * rounds) + derivatives
+        return site
+
+    def _judge(self, evaluator: FunctionEvaluator, start: Site) -> None:
+        layout, findings = self.layout, self.findings
+        if (site := nearby(evaluator, start)) is None:
+            evaluator.jacobian(self.start[:, None])  # which a run could not do without
+            findings.advise(
+                "nearby",
+                "it fails at each point that was tried near the start, so its derivatives and its "
+                "noise are not checked: give it bounds that keep it where it can evaluate",
+            )
+            return
+        jacobian, whole = site.exact, not site.differenced
+        if not whole and len(site.box.free) <= MOST_DIFFERENCED:
+            jacobian, whole = entries_of(evaluator.jacobian(site.point[:, None])), True
+        noise = measure_noise(start, site, jacobian, whole, layout.outputs)
+        report_noise(noise, site, layout, findings)
+        doubtful = np.zeros_like(site.rows)
+        if not site.rows.all():
+            doubtful = check_jacobian(evaluator, site, noise, findings)
+        if self.discipline.hessian is not None:
+            check_hessian(evaluator, site, noise, doubtful, findings)
+        if not doubtful.any():
+            check_magnitudes(layout, start.point, noise.sizes, findings)
+            if whole:
+                check_influence(layout, site, jacobian, findings)
