@@ -98,6 +98,16 @@ def _grammar() -> argparse.ArgumentParser:
     check = command("check", "coopt.checking.command:check", "Find faults before a long run.")
     _add_targets(check, "+")
 
+    compare = command("compare", "coopt.compare_command:compare", "Solve by every method in turn.")
+    _add_targets(compare, "+")
+    add = compare.add_argument
+    add("--method", action="append", default=[], metavar="M,...", help="only these; default: all")
+    add("--time-limit", type=_seconds, default=300.0, metavar="SECONDS", help="each; default: 300")
+    add("--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none")
+    add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
+    add("--max-iterations", type=_count, metavar="N")
+    add("--json", type=_path_or_dash, metavar="FILE", help="for the table; - is standard output")
+
     keygen = command("keygen", "coopt.key_command:keygen", "Make a pair of keys.")
     keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
     keygen.add_argument("--keys", type=_path, required=True, metavar="DIR", help="where to write")
