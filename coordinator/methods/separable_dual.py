@@ -26,7 +26,7 @@ from coopt.numerics.quadratic import excess
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.numerics.stop import optimality
 
-# In tolerances: the subproblems' least barrier parameter, and the accuracy of an exact minimisation.
+# In tolerances: the subproblems' least barrier parameter, and an exact minimisation's error.
 BARRIER, EXACT = 1e-4, 1e-2
 # Newton's method on a smooth concave dual needs a fraction of these steps, and of these trials
 # before the copies come nearer together by the last factor.

@@ -120,5 +120,6 @@ class Penalty:
             self.value *= PENALTY_RISE
         why = f"the disciplines miss their targets even at the penalty {self.value:.0e}"
         if copies.design.errors.violation > np.sqrt(copies.prepared.tolerance):
+            yield copies.design
             return "infeasible", f"{why}: their constraints or the links conflict near this design"
         return (yield from copies.conclude(why))

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics import copy_messages as c
 from coopt.numerics import messages as m
@@ -50,7 +51,8 @@ class Copy:
 
     def __init__(self, part: Part, request: c.ListCopies) -> None:
         assert isinstance(part.model, ScaledModel)
-        self.name = part.model.form.discipline.name
+        discipline = part.model.form.discipline
+        self.name = discipline.name
         self.part, own, point = part, part.region, part.start.point
         self.local, self.rows = len(own.lower), len(own.row_lower)
         lower, upper, unit = (
@@ -63,7 +65,7 @@ class Copy:
         weights = np.zeros_like(values)
         weights[-1] = 1.0
         self.model: Model = part.model
-        if part.model.curvature(point, weights) is None:
+        if not has_hessian(discipline):
             self.model = LearntModel(part.model, len(point), len(values))
         part.hold(Standing(point, values, weights))
         self._last: Centre | None = None  # the last subproblem that was solved
