@@ -6,7 +6,10 @@ from typing import Any
 
 from coopt.coordinator.wording import amount, counted, entry_name, number
 
+SUM = "the objective"
 _PRICE_DIGITS = 4
+# Beside the weightiest limit, a share this small is rounding error, as of a fixed reference angle.
+_NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def goal_of(problem: dict[str, Any]) -> Goal:
     if len(terms) == 1:
         return Goal(**terms[0])
     units = {term["units"] for term in terms}
-    return Goal("the objective", 1.0, units.pop() if len(units) == 1 else None)
+    return Goal(SUM, 1.0, units.pop() if len(units) == 1 else None)
 
 
 def families(problem: dict[str, Any], named: int) -> Iterator[Family]:
@@ -49,6 +52,8 @@ def families(problem: dict[str, Any], named: int) -> Iterator[Family]:
     goal = goal_of(problem)
     groups: dict[tuple[object, ...], list[dict[str, Any]]] = {}
     limits = problem.get("binding", ())
+    floor = _NEGLIGIBLE * max((limit["weights"][0] for limit in limits), default=0.0)
+    limits = [limit for limit in limits if limit["weights"][0] >= floor]
     for limit in sorted(
         limits, key=lambda limit: (limit["side"] == "equals", -limit["weights"][0])
     ):
@@ -59,7 +64,7 @@ def families(problem: dict[str, Any], named: int) -> Iterator[Family]:
         entries = sorted(entries, key=lambda pair: -pair[0]["weights"][pair[1]])[:named]
         more = sum(limit["count"] for limit in group) - len(entries)
         where = f", in {counted(len(group), 'discipline')}" if len(group) > 1 else ""
-        rest = f"and {counted(more, 'more entry', 'more entries')} of {group[0]['name']}{where}"
+        rest = f"and {more:,} more of {group[0]['name']} likewise{where}"
         yield Family([_what_if(limit, k, goal) for limit, k in entries], rest if more else "")
 
 

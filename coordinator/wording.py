@@ -41,7 +41,9 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 
 
 def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.2g} s" if 0.001 <= seconds < 10 else f"{seconds:.0f} s"
+    if 0 < seconds < 0.001:
+        return "under 1 ms"
+    if seconds < 60 or not np.isfinite(seconds):
+        return f"{seconds:.2g} s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"

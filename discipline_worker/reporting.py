@@ -7,6 +7,7 @@ import numpy as np
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.roles import Objective
 from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.block import Standing
@@ -67,13 +68,15 @@ def reports(
                 outputs[lane],
                 {name: bounds[name] for name in local} | limits,
                 {q.name: q.units for q in own.layout.local if q.units},
-                tuple(
-                    {"name": term.name, "weight": float(term.weight), "units": term.units}
-                    for term in own.layout.objectives
-                ),
+                tuple(map(_term, own.layout.objectives)),
                 held[lane],
             ),
         )
+
+
+def _term(objective: Objective) -> dict[str, object]:
+    units = str(objective.units) if objective.units else None
+    return {"name": objective.name, "weight": float(objective.weight), "units": units}
 
 
 def _binding(

@@ -1,7 +1,7 @@
 """A line chart in SVG, with round ticks and lines for limits."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +29,7 @@ class _Axis:
         return self.first + (value - self.low) / (self.high - self.low) * (self.last - self.first)
 
     def ticks(self, whole: bool) -> list[float]:
-        rough = (self.high - self.low) / 5
+        rough = (self.high - self.low) / 6
         power = 10.0 ** math.floor(math.log10(rough))
         step = max(next(k * power for k in (1, 2, 5, 10) if k * power >= rough), float(whole))
         first, last = math.ceil(self.low / step), math.floor(self.high / step)
@@ -42,23 +42,22 @@ def chart(
     lines: Floats,
     *,
     across: str = "iteration",
-    limits: Mapping[str, float] | None = None,
+    limits: Sequence[float] = (),
     shaded: Sequence[float] = (),
     logarithmic: bool = False,
     height: int = 170,
 ) -> Markup:
     """`lines` has a row for each line. `shaded` are values of `x` whose step is set off."""
-    limits = limits or {}
     if logarithmic:
         lines = np.log10(np.where(lines > 0, lines, np.nan))
     lines = np.where(np.abs(lines) < 1e300, lines, np.nan)  # so that differences stay finite
-    known = [*lines[np.isfinite(lines)], *limits.values()]
+    known = [*lines[np.isfinite(lines)], *limits]
     xs = _Axis(x.min(), max(x.max(), x.min() + 1), _LEFT, _WIDTH - _RIGHT)
     ys = _Axis(*_extent(known, logarithmic), height - _BOTTOM, _TOP)
     parts = [
         *(_band(xs, ys, value) for value in shaded),
         *_scales(xs, ys, across, logarithmic),
-        *(_limit(xs, ys, label, level) for label, level in limits.items()),
+        *(_level("limit", xs, ys.place(level)) for level in limits),
         *(_line(xs, ys, x, line, k, len(lines)) for k, line in enumerate(lines)),
     ]
     named = {"role": "img", "aria-label": title}
@@ -72,22 +71,22 @@ def legend(labels: Sequence[str]) -> Markup:
 def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
     low, high = min(values, default=0.0), max(values, default=0.0)
     if logarithmic:
-        return math.floor(low - 0.1), math.ceil(high + 0.1)
+        return min(math.floor(low - 0.1), math.floor(high) - 1), min(high + 0.04 * (high - low + 1), 308)
     if high - low <= max(_FLAT * abs(high), 1e-290):
         margin = 0.1 * abs(high) if abs(high) > 1e-280 else 1.0
     else:
-        margin = 0.1 * (high - low)
+        margin = 0.06 * (high - low)
     return low - margin, high + margin
 
 
 def _scales(xs: _Axis, ys: _Axis, across: str, logarithmic: bool) -> Iterator[Markup]:
     for value in ys.ticks(whole=logarithmic):
-        y, label = ys.place(value), f"1e{value:.0f}" if logarithmic else _tick(value)
-        yield tag("line", "grid", x1=xs.first, x2=xs.last, y1=y, y2=y)
+        y, label = ys.place(value), _tick(10.0**value if logarithmic else value)
+        yield _level("grid", xs, y)
         yield tag("text", "end", label, x=xs.first - 5, y=y + 3.5)
     for value in xs.ticks(whole=True):
         yield tag("text", "middle", number(value), x=xs.place(value), y=ys.first + 14)
-    yield tag("line", "axis", x1=xs.first, x2=xs.last, y1=ys.first, y2=ys.first)
+    yield _level("axis", xs, ys.first)
     yield tag("text", "middle", across, x=(xs.first + xs.last) / 2, y=ys.first + 28)
 
 
@@ -100,11 +99,8 @@ def _band(xs: _Axis, ys: _Axis, value: float) -> Markup:
     return tag("rect", "band", x=left, y=ys.last, width=right - left, height=ys.first - ys.last)
 
 
-def _limit(xs: _Axis, ys: _Axis, label: str, level: float) -> Markup:
-    y = ys.place(level)
-    beside = y - 3 if y < (ys.first + ys.last) / 2 else y + 9.5
-    line = tag("line", "limit", x1=xs.first, x2=xs.last, y1=y, y2=y)
-    return joined([line, tag("text", "end limit", label, x=xs.last, y=beside)])
+def _level(kind: str, xs: _Axis, y: float) -> Markup:
+    return tag("line", kind, x1=xs.first, x2=xs.last, y1=y, y2=y)
 
 
 def _line(xs: _Axis, ys: _Axis, x: Floats, y: Floats, index: int, count: int) -> Markup:

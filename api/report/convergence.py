@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.what_if import goal_of
+from coopt.coordinator.what_if import SUM, goal_of
 from coopt.protocol.declarations import Floats
 from coopt.report.charts import chart, legend
 from coopt.report.markup import Content, Markup, note, tag
@@ -23,7 +23,8 @@ def convergence(result: Result) -> Iterator[Markup]:
         return tag("figure", "", caption, drawn)
 
     errors = ["infeasibility", "optimality"]
-    name = goal.name + (f", in {goal.units}" if goal.units else "")
+    name = "the sum that is minimised" if goal.name == SUM else goal.name
+    name += f", in {goal.units}" if goal.units else ""
     yield tag(
         "div",
         "figures",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from coopt.coordinator.result import Result
 from coopt.coordinator.wording import duration
 from coopt.report.charts import legend
-from coopt.report.markup import Markup, long_table, note, tag
+from coopt.report.markup import Markup, long_table, tag
 
 _ROWS = 10
 _CALLS = {"function": "evaluations", "jacobian": "Jacobians", "hessian": "Hessians"}
@@ -29,9 +29,6 @@ def costs(result: Result) -> Iterator[Markup]:
         )
         for name in sorted(result.evaluations, key=lambda name: -seconds.get(name, 0.0))
     ]
-    if not rows:
-        yield note("The disciplines have not reported their times.")
-        return
     heads = ("discipline", *_CALLS.values(), "in its model", "")
     yield long_table(heads, rows, _ROWS, numbers=range(1, 5))
     workers = sorted(result.timing.get("workers", ()), key=lambda worker: worker["waiting"])

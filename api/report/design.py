@@ -14,7 +14,7 @@ from coopt.report.charts import COLOURS, chart, legend
 from coopt.report.markup import Markup, folded, long_table, note, table, tag
 
 _OPEN_FIGURES, _FIGURES = 12, 120
-_ROWS = 12
+_ROWS = 8
 _SEPARATE_ENTRIES = 4  # an array up to this size gets a figure for each entry
 # A bound further off than this many times the path's size would flatten it, and is only named.
 _FAR = 10.0
@@ -27,6 +27,7 @@ def shared(result: Result) -> Iterator[Markup]:
     every = (figure for name in result.shared for figure in _figures(result, name))
     figures = list(itertools.islice(every, _FIGURES))
     yield tag("div", "figures", figures[:_OPEN_FIGURES])
+    yield note("A dashed line is a bound.")
     if rest := figures[_OPEN_FIGURES:]:
         yield folded(f"{len(rest)} more figures", tag("div", "figures", rest))
         rows = [(*line, _range(result, "shared", line[0])) for line in shared_values(result)]
@@ -66,7 +67,7 @@ def _figures(result: Result, name: str) -> Iterator[Markup]:
     limits, room = _near(paths, lower, upper), upper - lower
     if np.isfinite(room).all() and room.any() and (np.ptp(lower) or np.ptp(upper)):
         paths = (paths - lower[:, None]) / np.where(room > 0, room, np.nan)[:, None]
-        limits, remark = {"lower": 0.0, "upper": 1.0}, "each entry as a share of its own range"
+        limits, remark = [0.0, 1.0], "each entry as a share of its own range"
     drawn = chart(name, x, paths if rows else paths.T, across=across, limits=limits, height=140)
     keyed = len(final) if rows and len(final) <= COLOURS else 0
     yield _figure(title, remark, drawn, legend([entry_name("", shape, k) for k in range(keyed)]))
@@ -85,14 +86,14 @@ def _limits(declared: dict[str, Any], size: int) -> tuple[Floats, Floats]:
     return side("lower", -np.inf), side("upper", np.inf)
 
 
-def _near(paths: Floats, lower: Floats, upper: Floats) -> dict[str, float]:
+def _near(paths: Floats, lower: Floats, upper: Floats) -> list[float]:
     """The bounds that all entries have in common, and that fit into the figure."""
     reach = _FAR * np.abs(paths).max()
-    return {
-        label: float(bound[0])
-        for label, bound in (("lower", lower), ("upper", upper))
+    return [
+        float(bound[0])
+        for bound in (lower, upper)
         if (bound == bound[0]).all() and np.abs(paths - bound[0]).min() <= reach
-    }
+    ]
 
 
 def _range(result: Result, kind: str, name: str) -> str:
@@ -107,5 +108,5 @@ def _between(lower: Floats, upper: Floats) -> str:
     if lower[0] == upper[0]:
         return f"held at {low}"
     if np.isfinite(lower[0]):
-        return f"from {low} to {high}" if np.isfinite(upper[0]) else f"at least {low}"
+        return f"between {low} and {high}" if np.isfinite(upper[0]) else f"at least {low}"
     return f"at most {high}" if np.isfinite(upper[0]) else "no bounds"

@@ -38,7 +38,7 @@ def matrix(result: Result) -> Iterator[Markup]:
     yield _grid(heads, labels, rows) if labelled else _map(heads, labels, rows)
     used = {role for row in rows for role in row.values()}
     keys = (
-        [tag("b", role, _MARKS[role] if labelled else "■"), f" {words} \u2003"]
+        [tag("b", role, _MARKS[role] if labelled else "■"), tag("span", "meaning", words)]
         for role, words in _ROLES.items()
         if role in used
     )

@@ -42,11 +42,11 @@ def page(result: Result, name: str, *, ended: bool = True) -> str:
             "Convergence": convergence(result),
             "Shared variables": design.shared(result),
             "Binding limits": prices(result) if ended else (),
-            "Who pulls which way": pulls(result) if ended and result.shared else (),
+            "Who pulls which way": pulls(result) if result.sensitivities and result.shared else (),
             "Who produces and reads what": matrix(result),
             "Links": design.links(result),
             "Local variables": design.local(result),
-            "Time": costs(result) if ended else (),
+            "Time": costs(result) if result.evaluations else (),
         }
     body = [
         tag("section", "", tag("h2", "", title), content)

@@ -21,6 +21,10 @@ def pulls(result: Result) -> Iterator[Markup]:
     for discipline, own in result.sensitivities.items():
         for name in own.keys() & namers.keys():
             namers[name].append(discipline)
+    declared = result.problem.get("disciplines", {})
+    producers = {name: d for d, own in declared.items() for name in own["produces"]}
+    gained = min(abs(result.history[0]["objective"] - result.objective), 1.0)
+    slight = _SLIGHT_BESIDE_OBJECTIVE * max(abs(result.objective), gained)
     entries: list[tuple[float, str, list[str], Floats]] = []
     for name, who in namers.items():
         value = result.shared[name]
@@ -28,26 +32,27 @@ def pulls(result: Result) -> Iterator[Markup]:
         slopes = np.array([*(np.ravel(result.sensitivities[d][name]) for d in who), -held])
         sizes = np.maximum(np.abs(np.ravel(value)), _start(result, name))
         stakes = np.abs(slopes).sum(axis=0) * np.where(sizes > 0, sizes, 1.0)
-        parties = [*who, "its bound"]
-        for k in np.flatnonzero(stakes > _SLIGHT_BESIDE_OBJECTIVE * abs(result.objective)):
+        parties = [
+            *(f"{d}, its producer" if d == producers.get(name) else d for d in who),
+            "its bound",
+        ]
+        for k in np.flatnonzero(stakes > slight):
             label = entry_name(name, np.shape(value), int(k))
             entries.append((stakes[k], label, parties, slopes[:, k]))
-    if not (entries and result.sensitivities):
-        yield note("No discipline pulls any shared variable." if result.sensitivities else _NONE)
+    if not entries:
+        yield note("No discipline pulls any shared variable.")
         return
     entries.sort(key=lambda entry: -entry[0])
     heads = ("variable", "wants it lower", "", "wants it higher")
-    rows = [_row(*entry[1:]) for entry in entries[:_ROWS]]
+    rows = [_row(*entry, entries[0][0]) for entry in entries[:_ROWS]]
     yield tag("div", "pulls", long_table(heads, rows, _OPEN_ROWS, numbers=[1]))
     calm = sum(np.size(value) for value in result.shared.values()) - len(rows)
     yield note(
-        "The most contested first. Each number is what the objective would gain in that discipline "
-        "per unit that the variable went its way. At an optimum the two sides balance."
+        "Each number is what the objective would gain on that side, per unit that the variable "
+        "went its way. Each bar is that number times the variable's size. At an optimum the "
+        "two sides balance."
         + (f" Not shown, with little or no pull: {counted(calm, 'entry', 'entries')}." * bool(calm))
     )
-
-
-_NONE = "The disciplines have not reported their pulls."
 
 
 def _start(result: Result, name: str) -> Floats:
@@ -55,8 +60,10 @@ def _start(result: Result, name: str) -> Floats:
     return np.abs(np.ravel(result.history[0].get("shared", {}).get(name, 0.0)))
 
 
-def _row(label: str, parties: list[str], slopes: Floats) -> tuple[Content, ...]:
-    whole = max(slopes[slopes > 0].sum(), -slopes[slopes < 0].sum())
+def _row(
+    stake: float, label: str, parties: list[str], slopes: Floats, most: float
+) -> tuple[Content, ...]:
+    whole = max(slopes[slopes > 0].sum(), -slopes[slopes < 0].sum()) * most / stake
     slight = _SLIGHT_BESIDE_OTHERS * np.abs(slopes).max()
     lower, higher = (_side(parties, sign * slopes, slight) for sign in (1, -1))
     halves = (_bar(lower, whole, "lower"), _bar(higher, whole, "higher"))
@@ -72,7 +79,9 @@ def _side(parties: list[str], gains: Floats, slight: float) -> list[tuple[str, f
 
 
 def _names(side: list[tuple[str, float]]) -> Content:
-    return [tag("div", "", name, " ", tag("small", "", number(gain, 3))) for name, gain in side]
+    return [
+        tag("div", "", name, " ", tag("small", "", f"({number(gain, 4)})")) for name, gain in side
+    ]
 
 
 def _bar(side: list[tuple[str, float]], whole: float, kind: str) -> Markup:
