@@ -41,7 +41,7 @@ def best_peer(case, analytic):
 
     merged = peers.unknowns(case.build())
     solvers = {"OpenMDAO": peers.with_openmdao, "GEMSEO": peers.with_gemseo}
-    scales = [size / abs(case.optimum) for size in (1, 10, 100)] + [1]
+    scales = [size / abs(case.optimum) for size in (10, 1, 100)] + [1]  # the likeliest first
     coupled = any(known.is_coupling for known in merged.values())
     formulations = ("IDF", "MDF") if coupled else ("IDF",)  # the same, with no couplings
     best = {"setup": "none arrived", "counts": None}
