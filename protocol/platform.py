@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from typing import Any, Protocol
 
@@ -143,6 +144,8 @@ else:
     def terminate_own_group() -> None:
         """Send SIGTERM to this process, which must lead its group, and to its children."""
         os.killpg(os.getpid(), signal.SIGTERM)
+        # Another thread may have taken that one, and left the main thread asleep.
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
     def try_lock(descriptor: int) -> bool:
         """Lock an open file until it is closed, or the process dies. False if another holds it."""

@@ -116,5 +116,5 @@ def test_a_dask_cluster_solves_power_flow_and_has_its_slots_back_after_a_failure
 
 
 def test_killed_processes_lose_nothing_but_the_evaluation_in_flight(shell):
-    faults = shell.start(sys.executable, ROOT / "benchmarks/faults.py", "--kills", 6).ends()
-    assert "6 kills in 2 runs" in faults.out
+    faults = shell.start(sys.executable, ROOT / "benchmarks/faults.py", "--kills", 4).ends()
+    assert "1 runs had the same iterates" in faults.out

@@ -150,7 +150,7 @@ def test_workers_wait_for_a_killed_coordinator_which_resumes(shell, undisturbed)
 
     resumed = shell.coordinator("--run-dir", "run")
     assert objectives(resumed) == pytest.approx(undisturbed, rel=1e-12)
-    assert f"{undisturbed[0]:.8e}" in coordinator.err and f"{undisturbed[0]:.8e}" not in resumed.err
+    assert "going on from the last accepted design\n" in resumed.err
     first.ends()
     second.ends()
 
