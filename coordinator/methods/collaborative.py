@@ -16,12 +16,18 @@ from typing import Literal
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
-from coopt.coordinator.methods.master_problem import Space, Subproblems, region_of, sqp
+from coopt.coordinator.methods.master_problem import (
+    MasterIterate,
+    Space,
+    Subproblems,
+    region_of,
+    sqp,
+)
 from coopt.coordinator.methods.targets import UNBOUNDED, extrapolated, target_space
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.copy_messages import NearTargets
 from coopt.numerics.measures import RUNNING, largest
-from coopt.numerics.model import Curvature, Slopes
+from coopt.numerics.model import Curvature, Slopes, Undefined
 from coopt.numerics.part import Start
 from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
@@ -30,6 +36,8 @@ FIRST_DISTANCE, FALL, LEAST_DISTANCE = 0.1, 0.1, 1e-3
 # A master problem is solved when its step and its violation are below this many δ, or after so
 # many steps.
 SETTLED, MOST_STEPS = 0.1, 60
+# The move limit shrinks unless a step mends this share of the violation that it promised to.
+KEPT = 0.25
 # The subproblems' barrier parameter in units of δ, small enough to leave their solutions in place.
 BARRIER = 1e-5
 # An objective's target that pulls less than this says nothing of the links' multipliers.
@@ -65,7 +73,7 @@ class Collaborative:
             master.subproblems.at(point)
             iterates = sqp(master, master.region, Start(point, multipliers), SETTLED * distance)
             for number, iterate in enumerate(islice(iterates, MOST_STEPS)):
-                step, point = largest(iterate.point - point), iterate.point
+                step, point = master.accept(iterate), iterate.point
                 self._hold(point, master.subproblems.at(point))
                 yield copies.judged(suspected=distance <= self._tolerance)
                 if copies.design.final:
@@ -101,7 +109,8 @@ class _Master(ABC):
         self.subproblems, self._distance = Subproblems(copies, space, solve), distance
         self._costs = np.zeros((space.size, 1))
         self._costs[space.variable[[at[-1] for at in copies.places]]] = 1.0
-        self._places = copies.places
+        self._places, self._limit = copies.places, np.inf
+        self._last: MasterIterate | None = None
         own, self._links = space.region, space.rows
         rows, columns, lower, upper = self._layout(copies, space)
         links = self._links.pattern
@@ -113,7 +122,22 @@ class _Master(ABC):
         limits = np.append(lower, own.row_lower), np.append(upper, own.row_upper)
         self.region = region_of(own.lower[:, 0], own.upper[:, 0], *limits)
 
+    def accept(self, iterate: MasterIterate) -> float:
+        """Set the move limit from the step to `iterate`, and return that step's size.
+
+        A distance has a ridge wherever the nearest point jumps (5.2.3), across which full steps
+        would swing to and fro.
+        """
+        before, self._last = self._last or iterate, iterate
+        step, miss = largest(iterate.point - before.point), before.errors.violation
+        kept = iterate.errors.violation <= (1 - KEPT * iterate.length) * miss
+        if step:
+            self._limit = 2 * self._limit if kept or miss <= self._distance else step / 2
+        return step
+
     def values(self, point: Floats) -> Floats:
+        if self._last and largest(point - self._last.point) > self._limit:
+            raise Undefined("a step beyond the master's move limit")
         rows = self._rows(self.subproblems.at(point))[:, None]
         return np.concatenate([rows, self._links.times(point), self._costs.T @ point])
 

@@ -88,6 +88,7 @@ class MasterIterate:
     objective: float
     multipliers: Floats
     errors: Errors
+    length: float  # of the step that led here
 
 
 def sqp(model: Model, region: Region, start: Start, tolerance: float) -> Iterator[MasterIterate]:
@@ -97,4 +98,6 @@ def sqp(model: Model, region: Region, start: Start, tolerance: float) -> Iterato
         standing = part.standing
         assert standing is not None
         objective, multipliers = float(standing.values[-1, 0]), standing.weights[:-1]
-        yield MasterIterate(standing.point, objective, multipliers, iteration.errors)
+        yield MasterIterate(
+            standing.point, objective, multipliers, iteration.errors, iteration.length
+        )
