@@ -17,11 +17,17 @@ from coopt.targets import load_problem_from
 
 
 def check(options: Namespace, output: TextIO) -> int:
+    overall = Findings("the problem")
+    return report(_load(options.targets, dict(options.set), overall), overall, output)
+
+
+def report(problem: Problem, overall: Findings, output: TextIO) -> int:
+    """Print each part as it is done, and return the exit code. `overall` is what loading found."""
+
     def show(lines: Iterable[str]) -> None:
         print(*lines, "", sep="\n", file=output, flush=True)
 
-    overall = Findings("the problem")
-    problem, everything = _load(options.targets, dict(options.set), overall), []
+    everything: list[Findings] = []
     for part in survey(problem, overall, whole=not overall.found):
         if isinstance(part, Kind):
             everything += [subject.findings for subject in part.subjects]

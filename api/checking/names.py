@@ -46,8 +46,8 @@ def check_lone_variables(merged: Merged, findings: Findings) -> None:
             findings.fault(
                 "misspelt",
                 f'only {owner} names the shared variable "{name}", and "{meant}" is named by '
-                f"{listed(merged.namers[meant])}: one is likely misspelt, and nothing ties the two. "
-                "If they do differ, make this one local",
+                f"{listed(merged.namers[meant])}: one is likely misspelt, and nothing ties the "
+                "two. If they do differ, make this one local",
             )
 
 

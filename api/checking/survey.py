@@ -135,9 +135,12 @@ def _evaluates(subject: Subject, start: StartingPoint) -> bool:
     startless = [
         name
         for name in reads
-        if merged.shared[name].start is None and len(merged.namers[name]) == 1
+        if merged.shared[name].start is None
+        and len(merged.namers[name]) == 1
+        and not start.values[start.entries.of([merged.shared[name]])].any()
     ]
     if startless and not subject.evaluate(*start.of(subject, startless)).found:
+        subject.stand_in = True
         findings.advise(
             "startless",
             f"it fails at 0, so it was checked with 1 for {listed(startless)}: a run needs starts "

@@ -10,11 +10,13 @@ from coopt.checking.survey import Kind
 from coopt.coordinator.wording import amount, counted, duration, one_line
 from coopt.discipline_worker.checks.findings import Finding, Findings
 from coopt.discipline_worker.checks.subject import Subject
+from coopt.discipline_worker.discipline import TRACED
 from coopt.protocol.control import printable
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.identity import listed
 
 WIDTH, HEADINGS = 100, 14
+TITLE_NAMES = 3
 SHOWN_ALIKE = 8  # findings of the problem on one topic
 NOTABLE_SECONDS = 0.01
 
@@ -22,9 +24,9 @@ NOTABLE_SECONDS = 0.01
 def of_kind(kind: Kind) -> Iterator[str]:
     subjects = kind.subjects
     first = next((subject for subject in subjects if subject.outputs is not None), subjects[0])
-    title = listed(subject.discipline.name for subject in subjects[:3])
-    if len(subjects) > 3:
-        title += f" and {len(subjects) - 3:,} more like them"
+    title = listed(subject.discipline.name for subject in subjects[:TITLE_NAMES])
+    if len(subjects) > TITLE_NAMES:
+        title += f" and {len(subjects) - TITLE_NAMES:,} more like them"
     yield one_line(title)
     facts = _facts(first) | first.findings.facts
     if len(subjects) > 1:
@@ -32,7 +34,9 @@ def of_kind(kind: Kind) -> Iterator[str]:
     runs = counted(sum(subject.runs for subject in subjects), "run")
     if kind.judged < sum(subject.outputs is not None for subject in subjects):
         runs += f": all at the start, and the first {kind.judged} for derivatives and noise"
-    for heading, text in (facts | {"this check": runs}).items():
+    if first.discipline.derivatives not in TRACED:
+        facts["this check"] = runs
+    for heading, text in facts.items():
         yield from _wrapped(heading, one_line(text))
     alike: dict[tuple[bool, str], list[tuple[str, Finding]]] = {}
     for subject in subjects:

@@ -41,7 +41,8 @@ class Mismatch:
 
     @property
     def relative(self) -> float:
-        return abs(self.given - self.differenced) / max(abs(self.given), abs(self.differenced))
+        larger = max(abs(self.given), abs(self.differenced))
+        return abs(self.given - self.differenced) / larger if larger else 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from coopt.discipline_worker.layout import Layout
 from coopt.numerics.sparse import Floats
 from coopt.protocol.identity import listed
 
-# Stresses in pascals stay below this, and few quantities in fitting units lie outside it either way.
+# Stresses in pascals stay below this, and in fitting units little lies beyond it, up or down.
 EXTREME = 1e10
 # A declared scale or start that is off by this factor is no guide.
 MISLEADING = 1e4

@@ -47,7 +47,7 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
     distance = site.box.distance(site.point, start.point)
     sizes = np.maximum(np.abs(site.values), np.abs(site.values - start.values) / (distance or 1))
     np.maximum.at(sizes, jacobian.rows, np.abs(jacobian.values) * site.lengths[jacobian.columns])
-    sizes = floored(sizes, outputs)
+    sizes = _floored(sizes, outputs)
     terms = jacobian.absolute().times(np.abs(site.point), outputs.size)
     arithmetic = DOUBLE * (sizes + terms)
 
@@ -60,7 +60,8 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
     else:
         lines.walk(site, NOISE_LENGTH, lines.CHECK_FRACTIONS, 2)  # to see more printed digits
     rounding = digits.quantum(site.values, printed=False) / 2
-    rounding = np.maximum(rounding, (digits.precision > DOUBLE) * digits.precision * sizes / 2)
+    single = (digits.precision > DOUBLE) * digits.precision * (np.abs(site.values) + terms) / 2
+    rounding = np.maximum(rounding, single)
     suspect = first > np.maximum(ROUNDING_MARGIN * rounding, NOISY * (arithmetic + DOUBLE))
     if (suspect & (first > NOTICEABLE * sizes)).any():  # a kink would not be on a second line too
         other = shifted(site, -3 * NOISE_LENGTH)
@@ -70,7 +71,7 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
     return Noise(np.max([first, second, rounding, arithmetic], axis=0), certain, rounding, sizes)
 
 
-def floored(sizes: Floats, slots: Slots) -> Floats:
+def _floored(sizes: Floats, slots: Slots) -> Floats:
     for at in slots.slices.values():
         sizes[at] = np.maximum(sizes[at], LEAST_SHARE * sizes[at].max())
     return sizes

@@ -9,11 +9,8 @@ import numpy as np
 
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.checks.findings import Findings
-from coopt.discipline_worker.checks.given_derivatives import (
-    check_hessian,
-    check_jacobian,
-    entries_of,
-)
+from coopt.discipline_worker.checks.hessian import check_hessian
+from coopt.discipline_worker.checks.jacobian import check_jacobian, entries_of
 from coopt.discipline_worker.checks.magnitudes import check_influence, check_magnitudes
 from coopt.discipline_worker.checks.nearby import nearby
 from coopt.discipline_worker.checks.noise import measure_noise, report_noise
@@ -53,14 +50,15 @@ def _own_words(error: Exception, name: str) -> str:
 
 
 class Subject:
-    """`outputs` is what it returns at the start, once that has succeeded."""
+    """`outputs` is what it returns at the start, once that has succeeded. Where that start is a
+    `stand_in`, magnitudes mean nothing. A traced discipline has no `runs_per_iteration`."""
 
     def __init__(self, discipline: Discipline) -> None:
         self.discipline, self.layout = discipline, layout_of(discipline)
         self.findings = Findings(discipline.name)
         self.outputs: dict[str, Any] | None = None
         self.runs_per_iteration: int | None = None
-        self.differenced = False
+        self.differenced = self.stand_in = False
         self.seconds_per_iteration: float | None = None
         self._evaluator: Evaluator | None = None
         self._batch: Batch | None = None
@@ -102,7 +100,7 @@ class Subject:
             inputs, own = self._batch.first_inputs(), OwnUnits(self._batch.forms)
             self._batch.evaluator.values(inputs)
             self.outputs = self._batch.evaluator.report(inputs)[0]
-            self.start = own(inputs)[:, 0]
+            self._start = own(inputs)[:, 0]
         return failures
 
     def examine(self, shared_names: Collection[str], *, closely: bool) -> None:
@@ -116,8 +114,8 @@ class Subject:
             if not closely:
                 return
             if site is None:
-                values = evaluator.values(self.start[:, None])[:, 0]
-                check_magnitudes(self.layout, self.start, np.abs(values), findings)
+                values = evaluator.values(self._start[:, None])[:, 0]
+                check_magnitudes(self.layout, self._start, np.abs(values), findings)
             elif isinstance(evaluator, FunctionEvaluator) and len(site.box.free):
                 self._judge(evaluator, site)
 
@@ -127,11 +125,11 @@ class Subject:
 
     def _iterate(self, evaluator: Evaluator) -> Site | None:
         """Do what an iteration does, but for differences, and note its cost."""
-        inputs, size, site = self.start[:, None], self.layout.outputs.size, None
+        inputs, size, site = self._start[:, None], self.layout.outputs.size, None
         before = evaluator.calls()[0]
         if isinstance(evaluator, FunctionEvaluator):
-            site = evaluator.site(self.start, Digits.unseen(size))
-            given = site.runs.given_jacobian(self.start)
+            site = evaluator.site(self._start, Digits.unseen(size))
+            given = site.runs.given_jacobian(self._start)
             whole = not size or (given is not None and given.rows.all())
             self.runs_per_iteration = 1 + (0 if whole else len(site.box.free))
             self.differenced = site.differenced
@@ -148,7 +146,7 @@ class Subject:
     def _judge(self, evaluator: FunctionEvaluator, start: Site) -> None:
         layout, findings = self.layout, self.findings
         if (site := nearby(evaluator, start)) is None:
-            evaluator.jacobian(self.start[:, None])  # which a run could not do without
+            evaluator.jacobian(self._start[:, None])  # which a run could not do without
             findings.advise(
                 "nearby",
                 "it fails at each point that was tried near the start, so its derivatives and its "
@@ -165,7 +163,7 @@ class Subject:
             doubtful = check_jacobian(evaluator, site, noise, findings)
         if self.discipline.hessian is not None:
             check_hessian(evaluator, site, noise, doubtful, findings)
-        if not doubtful.any():
+        if not (doubtful.any() or self.stand_in):
             check_magnitudes(layout, start.point, noise.sizes, findings)
             if whole:
                 check_influence(layout, site, jacobian, findings)

@@ -1,0 +1,71 @@
+"""Checks a discipline's own Jacobian against differences, and names what is wrong."""
+
+from collections.abc import Callable, Sequence
+
+from coopt.discipline_worker.checks.comparison import Comparison, Mismatch
+from coopt.discipline_worker.checks.findings import Findings
+from coopt.discipline_worker.checks.noise import Noise
+from coopt.discipline_worker.derivatives.digits import DOUBLE
+from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
+from coopt.discipline_worker.derivatives.site import Site
+from coopt.discipline_worker.discipline import layout_of
+from coopt.numerics.sparse import Mask, Sparse
+
+# An entry that is off by less than this, relatively, may be printed to four digits or come from a
+# loosely converged adjoint. A run still converges on it.
+WRONG = 1e-3
+# Differences that are less accurate than this have checked nothing.
+USELESS = 0.2
+NAMED_ENTRIES = 3
+
+
+def entries_of(matrix: Sparse) -> Entries:
+    return Entries(matrix.pattern.rows, matrix.pattern.columns, matrix.values[:, 0])
+
+
+def check_jacobian(
+    evaluator: FunctionEvaluator, site: Site, noise: Noise, findings: Findings
+) -> Mask:
+    """Return the rows that are in doubt."""
+    discipline = evaluator.disciplines[0]
+    layout = layout_of(discipline)
+    comparison = Comparison(site, site.changes, site.exact, ~site.rows, noise.error, noise.sizes)
+    found = comparison.mismatches()
+
+    def name(entry: Mismatch) -> str:
+        output, by = layout.model_outputs.label(entry.row), layout.model_inputs.label(entry.column)
+        return f'the derivative of "{output}" by "{by}"'
+
+    what = "Jacobian" if discipline.jacobian else "complex step"
+    report_entries(what, found, comparison.accuracy, name, findings)
+    return comparison.doubtful & bool(found)
+
+
+def report_entries(
+    what: str,
+    found: Sequence[Mismatch],
+    accuracy: float | None,
+    name: Callable[[Mismatch], str],
+    findings: Findings,
+) -> None:
+    wrong = [entry for entry in found if entry.relative > WRONG]
+    entries = wrong or found
+    lines = [
+        f"{name(entry)} is given as {entry.given:.6g}, and differences give {entry.differenced:.6g}"
+        for entry in entries[:NAMED_ENTRIES]
+    ]
+    if len(entries) > NAMED_ENTRIES:
+        lines.append(f"and at least {len(entries) - NAMED_ENTRIES} more")
+    if wrong:
+        findings.fault(
+            what, "\n".join([f"its {what} is wrong near the start, worst first:", *lines])
+        )
+    elif found:
+        findings.advise(what, f"its {what} is slightly off, which may slow the end:\n{lines[0]}")
+    elif accuracy is None:
+        findings.advise(what, f"its {what} is not checked: it fails at points near the start")
+    elif accuracy > USELESS:
+        findings.advise(what, f"its {what} is not wholly checked: an output is too rough for that")
+    else:
+        findings.facts[what] = f"agrees with differences, to {max(accuracy, DOUBLE):.0e}"
