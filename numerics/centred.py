@@ -14,7 +14,7 @@ from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.part import Part, Start
 from coopt.numerics.pivoted import triangle
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop, Verdict
+from coopt.numerics.stop import NOISY_ROWS, Stop, Verdict
 from coopt.numerics.subproblem import run_alone, steps_alone
 
 # A master's line search compares least values to their last digits, and their error is of the
@@ -43,6 +43,9 @@ class _FlooredBarrier(Barrier):
     ) -> bool:
         before = self.value
         if before > self.floor:
+            # The floor may lie below what rounding and differences let the errors reach.
+            errors = replace(errors, stationarity=max(errors.unexplained - target, 0.0))
+            violation = max(violation - max(TOLERANCE, NOISY_ROWS * errors.row_noise), 0.0)
             super().update(errors, violation, length, min(target, self.floor), stuck)
         self.value = max(self.value, self.floor)
         return self.value != before

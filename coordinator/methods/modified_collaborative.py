@@ -39,7 +39,7 @@ MOST_STRAIN = 0.9
 # m1), and its stiffness falls if it gains the second share.
 SERIOUS, GOOD = 0.1, 0.5
 # The stiffness at first and at least, and the factor by which it changes.
-FIRST_STIFFNESS, LEAST_STIFFNESS, STIFFENING = 1.0, 1e-6, 2.0
+FIRST_STIFFNESS, LEAST_STIFFNESS, STIFFENING = 1.0, 1e-12, 2.0
 # No step is longer than this many times each target's size.
 RADIUS = 1.0
 
