@@ -131,7 +131,8 @@ def _merged(kind: str, claims: Sequence[Claim], remarks: list[str]) -> Quantity:
     lower, upper = lowers.max(axis=0), uppers.min(axis=0)
     upper = np.where(_same(lower, upper, offset), lower, upper)
     for k in np.flatnonzero(lower > upper)[:1]:
-        (one, least), (other, most) = claims[lowers[:, k].argmax()], claims[uppers[:, k].argmin()]
+        one, least = claims[int(lowers[:, k].argmax())]
+        other, most = claims[int(uppers[:, k].argmin())]
         raise ProblemError(
             f"{what} has no value left{f' at entry {k}' if first.shape else ''}: "
             f"{one} wants at least {_amount(least.lower[k], least)}, and "

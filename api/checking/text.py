@@ -75,8 +75,8 @@ def _facts(subject: Subject) -> dict[str, str]:
     layout = subject.layout
     facts = {"shared": _shapes(layout.reads), "local": _shapes(layout.local)}
     if subject.outputs is not None:
-        declared = [*layout.objectives, *layout.constraints, *layout.links, *layout.couplings]
-        units = {output.name: output.units for output in declared}
+        units = {objective.name: objective.units for objective in layout.objectives}
+        units |= {q.name: q.units for q in layout.constraints + layout.links + layout.couplings}
         facts["at the start"] = listed(
             (_value(name, subject.outputs[name], units[name]) for name in layout.outputs.shapes),
             "; ",
