@@ -2,7 +2,8 @@
 
 It adapts to the iterates for as long as they make progress, and otherwise falls monotonely until
 they do again (Nocedal, Wächter and Waltz, "Adaptive barrier update strategies for nonlinear
-interior methods"). The adaptive rule reads only the last step's length, so it costs no round.
+interior methods"). The adaptive rule reads only the last step's length, so it costs no round: the
+further that step could go, the smaller the share of the mean complementarity that is asked next.
 """
 
 import os
@@ -16,55 +17,59 @@ def P(n, d):
     return float(os.environ.get("X_" + n, d))
 
 
-COLD, WARM = 0.1, P("WARM", 1e-4)
+COLD, WARM = 0.1, 1e-4
 # κ_ε, κ_μ and θ_μ of Wächter and Biegler (7).
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5
 # Progress is an error below this share of the worst of so many earlier ones.
 PROGRESS, REMEMBERED = 0.9999, 4
-ADAPT = P("ADAPT", 1)
-SMIN = P("SMIN", 0.1)
-GUARD = P("GUARD", 0)
-POW = P("POW", 2)
-QMIN = P("QMIN", 0.01)
-SMAX = P("SMAX", 0.3)
+# The share after a short step, after a full one, and after a full one on a quadratic model.
+MOST_SHARE, LEAST_SHARE, LEAST_MODEL_SHARE = 0.3, 0.1, 0.01
+# The share that the monotone fall begins with, and the most that μ ever rises to.
+FALLBACK_SHARE, MOST = 0.8, 1.0
 
 
 @dataclass
 class Barrier:
+    """With no `least_share` it only ever falls monotonely."""
+
     value: float
-    adaptive: bool = False
-    bold: bool = False
+    least_share: float = 0.0
     free: bool = True
     errors: list[float] = field(default_factory=list)
+
+    @classmethod
+    def adaptive(cls, value: float) -> "Barrier":
+        return cls(value, LEAST_SHARE)
+
+    @classmethod
+    def for_a_model(cls, value: float) -> "Barrier":
+        return cls(value, LEAST_MODEL_SHARE)
 
     def update(
         self, errors: Errors, violation: float, length: float, target: float, stuck: bool
     ) -> bool:
-        """After a step of this `length`, which is `stuck` if lost in rounding. True if μ changed."""
+        """After a step of this `length`, which is `stuck` if it was rounding. True if μ changed."""
         before, least = self.value, target / (SOLVED + 1)
-        error = max(optimality(errors), violation)
-        progress = len(self.errors) < REMEMBERED or error <= PROGRESS * max(self.errors)
-        solved = stuck or max(optimality(errors, self.value), violation) <= SOLVED * self.value
-        if self.adaptive and errors.pairs:
-            mean = errors.products / errors.pairs
-            if progress and not stuck and (self.free or solved):
-                self.free, self.errors = True, [*self.errors[1 - REMEMBERED :], error]
-                if length:
-                    share = max(
-                        min((1 - length) ** POW, SMAX), min(QMIN if self.bold else SMIN, mean**0.5)
-                    )
-                    value = share * mean
-                    if not self.bold:
-                        value = max(
-                            value,
-                            min(before, GUARD * max(errors.stationarity, violation) ** P("GP", 1)),
-                        )
-                    self.value = max(least, min(value, max(before, P("CAP", 1))))
-                return self.value != before
+        solved = stuck or self._solved(errors, violation)
+        if self.least_share and errors.pairs:
+            error, mean = max(optimality(errors), violation), errors.products / errors.pairs
+            progress = len(self.errors) < REMEMBERED or error <= PROGRESS * max(self.errors)
+            was_free, self.free = self.free, progress and not stuck and (self.free or solved)
             if self.free:
-                self.free, self.value = False, max(least, min(0.8 * mean, max(before, P("CAP", 1))))
-                return True
+                self.errors = [*self.errors[1 - REMEMBERED :], error]
+            if self.free or was_free:
+                share = self._share(length, mean) if self.free else FALLBACK_SHARE
+                if length or not self.free:
+                    self.value = max(least, min(share * mean, max(before, MOST)))
+                return self.value != before or not self.free
         while self.value > least and solved:
             self.value = max(least, min(LINEAR * self.value, self.value**SUPERLINEAR))
-            solved = max(optimality(errors, self.value), violation) <= SOLVED * self.value
+            solved = self._solved(errors, violation)
         return self.value != before
+
+    def _share(self, length: float, mean: float) -> float:
+        """The root of the mean makes the last steps superlinear."""
+        return max(min((1 - length) ** 2, MOST_SHARE), min(self.least_share, float(mean**0.5)))
+
+    def _solved(self, errors: Errors, violation: float) -> bool:
+        return max(optimality(errors, self.value), violation) <= SOLVED * self.value

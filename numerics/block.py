@@ -120,7 +120,7 @@ class Block:
             self._curvature = None
         if groups is None:
             return None
-        self._groups = groups
+        self.groups = groups
         self._rhs = self._padded(constant), self._padded(centring)
         self._work = self._forward(self._rhs[0]), self._forward(self._rhs[1])
         return groups
@@ -149,19 +149,19 @@ class Block:
             self._correcting = False
         self._correcting |= request.system == "correction"
         rhs, work = self._system
-        pairs = zip(self._groups, work, border_steps, strict=True)
+        pairs = zip(self.groups, work, border_steps, strict=True)
         solution = self._joined([group.factors.backward(w, step) for group, w, step in pairs])
         if request.system == "refinement":
             solution += self._solution
         self._solution = solution
         parts = [
             rhs[:, group.lanes] - group.factors.times(_lanes(solution, group))
-            for group in self._groups
+            for group in self.groups
         ]
         residuals = self._on_border(parts)
-        self._system = rhs, [g.factors.forward(p) for g, p in zip(self._groups, parts, strict=True)]
+        self._system = rhs, [g.factors.forward(p) for g, p in zip(self.groups, parts, strict=True)]
         remainders = self._on_border(self._system[1])
-        local = max(_largest_local(p, g) for g, p in zip(self._groups, parts, strict=True))
+        local = max(_largest_local(p, g) for g, p in zip(self.groups, parts, strict=True))
         own = kkt.variables + kkt.rows
         reach = self.unknowns.expand(solution[:own], barrier, request.fraction)
         if not self._correcting:
@@ -181,16 +181,16 @@ class Block:
         return np.concatenate([own, np.zeros((self.kkt.order - len(own), own.shape[1]))])
 
     def _forward(self, rhs: Floats) -> list[Floats]:
-        return [group.factors.forward(_lanes(rhs, group)) for group in self._groups]
+        return [group.factors.forward(_lanes(rhs, group)) for group in self.groups]
 
     def _on_border(self, parts: list[Floats]) -> list[Floats]:
-        return [part[group.border] for group, part in zip(self._groups, parts, strict=True)]
+        return [part[group.border] for group, part in zip(self.groups, parts, strict=True)]
 
     def _joined(self, parts: list[Floats]) -> Floats:
         if len(parts) == 1:
             return parts[0]
         whole = np.empty((self.kkt.order, self.point.shape[1]))
-        for group, part in zip(self._groups, parts, strict=True):
+        for group, part in zip(self.groups, parts, strict=True):
             whole[:, group.lanes] = part
         return whole
 

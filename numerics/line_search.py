@@ -19,6 +19,7 @@ MOST_GROWTH = 1e5
 NEGLIGIBLE_STEP = 10 * EPSILON
 # Noise below this, relative to the objective, is only the rounding of doubles.
 ROUNDING = 1e-12
+LEAST_EXCUSED = 0.01
 
 
 class Level(NamedTuple):
@@ -145,7 +146,7 @@ class LineSearch:
         return None
 
     def _acceptable(self, trial: Level, length: float) -> bool:
-        here, slack = self._outlook.here, self._slack()
+        here, slack = self._outlook.here, self._slack(length)
         if here.infeasibility <= LITTLE_INFEASIBLE * self.scale and self._switching(length):
             better = self._armijo(trial, length)
         else:  # (18)
@@ -169,10 +170,13 @@ class LineSearch:
     def _armijo(self, trial: Level, length: float) -> bool:
         """(20)"""
         rise = trial.objective - self._outlook.here.objective
-        return rise <= ARMIJO * length * self._outlook.slope + self._slack()
+        return rise <= ARMIJO * length * self._outlook.slope + self._slack(length)
 
-    def _slack(self) -> float:
-        return 10 * EPSILON * abs(self._outlook.here.objective) + self._outlook.noise
+    def _slack(self, length: float) -> float:
+        """Noise excuses a step, but not one that was shortened until noise is all there is."""
+        outlook = self._outlook
+        noise = outlook.noise if length >= LEAST_EXCUSED * outlook.longest else 0.0
+        return 10 * EPSILON * abs(outlook.here.objective) + noise
 
     def _shortest(self) -> float:
         """α^min of (23), and never a move that rounding swallows."""

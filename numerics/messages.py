@@ -41,12 +41,16 @@ class PoseRestoration:
 
 @dataclass(frozen=True, eq=False)
 class PoseQuadratic:
-    """Start a loop on the elastic quadratic model, whose variables are a step. Reply: `Tried`."""
+    """Start a loop on the elastic quadratic model, whose point is a step over
+    max(1, |variable|). Reply: `Tried`."""
 
     shared: Floats
     barrier: float
+    magnitude: float  # that the objective is divided by
     price: float  # of a unit of violation
+    cap: float  # on each variable's move, over max(1, |variable|)
     shift: float  # added to the Hessian's diagonal
+    bold: bool  # whether quasi-Newton matrices may be indefinite
     corrected: bool  # whether the rows are moved to agree with the last trial point
 
 
@@ -173,12 +177,15 @@ class Survey:
     """Take first derivatives, and update the quasi-Newton matrices. Reply: `Surveyed`."""
 
     moved: bool  # whether to move to the last trial point first
-    forget: bool  # whether to begin the quasi-Newton matrices again
+    forget: (
+        float | None
+    )  # begin the quasi-Newton matrices again, for an objective of this magnitude
 
 
 @dataclass(frozen=True, eq=False)
 class Surveyed:
     failure: str
+    objective_terms: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,14 @@ from coopt.numerics.kkt import Kkt
 from coopt.numerics.measures import Merit, Reach, largest, residual_merit
 from coopt.numerics.messages import PoseQuadratic
 from coopt.numerics.model import Curvature, Model, Region, Slopes
-from coopt.numerics.quadratic import PUSH, QuadraticModel, design_errors, excess, step_region
+from coopt.numerics.quadratic import (
+    PUSH,
+    design_errors,
+    excess,
+    quadratic_model,
+    step_region,
+    step_units,
+)
 from coopt.numerics.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.numerics.unknowns import Unknowns
@@ -51,8 +58,8 @@ class ModelBlock:
         point = np.concatenate([np.clip(variables, region.lower, region.upper), shared])
         self._trial = point, self.model.values(point)
 
-    def survey(self, moved: bool, forget: bool) -> None:
-        """Take derivatives, and learn from how they changed."""
+    def survey(self, moved: bool, forget: float | None) -> float:
+        """Take derivatives, and learn from how they changed. Returns the objective's terms."""
         before, slopes = self.standing, self._slopes
         point, values = self._trial if moved else (before.point, before.values)
         self._slopes = self.model.slopes(point)
@@ -61,16 +68,17 @@ class ModelBlock:
         self.hessian_weights = before.weights
         exact = self.model.curvature(point, before.weights)
         if exact is not None:
-            self._hessian, self._exact = exact, True
-            return
-        if self._estimate is None or forget:
+            self._exact = exact
+        elif forget is not None:
+            self._estimate = quasi_newton(forget * self._share / step_units(point) ** 2)
+        elif self._estimate is None:
             self._estimate = quasi_newton(self._share)
         elif moved and slopes is not None:
             step = point - before.point
             if largest(step / (1.0 + np.abs(point))) > LEAST_INFORMATIVE_STEP:
                 gradients = [s.lagrangian_gradient(before.weights) for s in (slopes, self._slopes)]
                 self._estimate.update(step, gradients[1] - gradients[0])
-        self._hessian, self._exact = self._estimate.curvature(), False
+        return largest(self._slopes.gradient * point)
 
     def mark(self) -> None:
         """Remember the iterate for `revert`, in case the next survey fails anywhere."""
@@ -88,15 +96,17 @@ class ModelBlock:
         if request.corrected:
             point, values = self._trial
             constant = values[:-1] - slopes.jacobian.times(point - standing.point)
-        self._posed = QuadraticModel(constant, slopes, self._shifted(request.shift))
-        region, start = step_region(self.region, standing.point[: self.kkt.variables])
+        self._units, self._magnitude = step_units(standing.point), request.magnitude
+        self._bent = self._hessian(request)
+        model = quadratic_model(constant, slopes, self._bent, self._units, self._magnitude)
+        region, start = step_region(self.region, standing.point[: self.kkt.variables], request.cap)
         unknowns = Unknowns(region, price=request.price)
-        block = Block(self._posed, self.kkt, unknowns, np.concatenate([start, shared]))
+        block = Block(model, self.kkt, unknowns, np.concatenate([start, shared]))
         unknowns.begin(start, block.rows, request.barrier, PUSH)
         return block
 
     def correct(self, solved: Block) -> None:
-        self._correction = solved.point
+        self._correction = solved.point * self._units
 
     def assess(
         self, solved: Block, link_multipliers: Floats
@@ -104,8 +114,8 @@ class ModelBlock:
         """Take the model's solution as the step, and judge the iterate with its multipliers."""
         slopes, local, rows = self._known_slopes(), self.kkt.variables, self.kkt.rows
         point, values = self.standing.point, self.standing.values
-        step = self._step = solved.point
-        multipliers = solved.unknowns.iterate.multipliers
+        step = self._step = solved.point * self._units
+        multipliers = solved.unknowns.iterate.multipliers * self._magnitude
         weights = np.concatenate([multipliers, link_multipliers, np.ones_like(values[-1:])])
         self.standing = Standing(point, values, weights)
         gradient = slopes.lagrangian_gradient(weights)
@@ -125,8 +135,8 @@ class ModelBlock:
             slope=float(np.vdot(slopes.gradient, step)),
             size=largest(step / (1.0 + np.abs(point))),
             multiplier=largest(multipliers),
-            curvature=float(np.vdot(step, self._posed.hessian.times(step))),
-            squares=float(np.vdot(step, self._share * step)) if self._exact else 0.0,
+            curvature=float(np.vdot(step, self._bent.times(step))),
+            squares=float(np.vdot(step, self._share * step)) if self._estimate is None else 0.0,
             infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
         )
         linearisation = reported(errors, slopes, self.standing, gradient[local:], shared)
@@ -157,15 +167,15 @@ class ModelBlock:
         weights[-1] = 1.0
         return weights
 
-    def _shifted(self, shift: float) -> Curvature:
+    def _hessian(self, request: PoseQuadratic) -> Curvature:
         """An exact Hessian may be indefinite, and so takes the shift."""
-        if not self._exact:
-            return self._hessian
-        triangle = self._hessian.triangle
+        if self._estimate is not None:
+            return self._estimate.curvature(request.bold)
+        triangle = self._exact.triangle
         pattern = triangle.pattern
         if self._shifted_pattern is None or self._shifted_pattern[0] is not pattern:
             diagonal = np.arange(pattern.shape[0])
             places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
             self._shifted_pattern = pattern, Pattern(pattern.shape, *places)
-        values = np.concatenate([triangle.values, shift * self._share])
+        values = np.concatenate([triangle.values, request.shift * self._share])
         return Curvature(Sparse(self._shifted_pattern[1], values))

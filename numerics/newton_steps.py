@@ -21,9 +21,7 @@ class NewtonSteps(InteriorSteps):
 
     def __init__(self, crew: Crew, region: Region, start: Start, stop: Stop) -> None:
         cold = start.multipliers is None and start.state is None
-        barrier = Barrier(
-            barriers.COLD if cold else barriers.WARM, adaptive=bool(barriers.P("ADAPT", 1))
-        )
+        barrier = Barrier.adaptive(barriers.COLD if cold else barriers.WARM)
         if start.state is not None:
             barrier = Barrier(**start.state["barrier"])
         merit, links = posed(crew, lambda seat: m.Begin(barrier.value))

@@ -1,15 +1,15 @@
 """The quadratic model of a batch at an iterate, and how an iterate on its bounds is judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coopt.numerics.box import pushed_inside
 from coopt.numerics.measures import RUNAWAY, Errors, emphasis, largest, violation
 from coopt.numerics.model import Curvature, Region, Slopes
-from coopt.numerics.sparse import Floats
+from coopt.numerics.sparse import Floats, Sparse
 
-# A step moves a variable by at most this many times max(1, |variable|).
+# A step moves a variable by at most this many times max(1, |variable|), to begin with.
 STEP_CAP = 2.0
 # How far inside its bounds the loop on the model starts.
 PUSH = 0.1
@@ -38,15 +38,36 @@ class QuadraticModel:
         return False
 
 
-def step_region(region: Region, variables: Floats) -> tuple[Region, Floats]:
-    """Where a step from `variables` may go, and a step well inside that to start from."""
-    cap = STEP_CAP * np.maximum(1.0, np.abs(variables))
-    lower = np.maximum(region.lower - variables, -cap)
-    upper = np.minimum(region.upper - variables, cap)
-    steps = Region(
-        lower, upper, region.row_lower, region.row_upper, np.ones_like(cap), region.row_unit
+def step_units(variables: Floats) -> Floats:
+    """Steps are measured in these, so that the model stays well scaled wherever the iterates go."""
+    return np.asarray(np.maximum(1.0, np.abs(variables)))
+
+
+def quadratic_model(
+    constant: Floats, slopes: Slopes, hessian: Curvature, units: Floats, magnitude: float
+) -> QuadraticModel:
+    """In steps of these `units`, with the objective divided by `magnitude`."""
+    jacobian, triangle, root = slopes.jacobian, hessian.triangle, units / magnitude**0.5
+    by_step = Sparse(jacobian.pattern, jacobian.values * units[jacobian.pattern.columns])
+    both = root[triangle.pattern.rows] * root[triangle.pattern.columns]
+    return QuadraticModel(
+        constant,
+        Slopes(slopes.gradient * units / magnitude, by_step),
+        Curvature(
+            Sparse(triangle.pattern, triangle.values * both),
+            None if hessian.columns is None else hessian.columns * root,
+            hessian.signs,
+        ),
     )
-    return steps, pushed_inside(np.zeros_like(cap), lower, upper, PUSH)
+
+
+def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, Floats]:
+    """Where a step from `variables` may go, and a step well inside that to start from."""
+    units = step_units(variables)
+    lower = np.maximum((region.lower - variables) / units, -cap)
+    upper = np.minimum((region.upper - variables) / units, cap)
+    steps = replace(region, lower=lower, upper=upper, unit=np.ones_like(units))
+    return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
 
 
 def excess(values: Floats, region: Region, noise: Floats | None = None) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.numerics.barrier import P
 from coopt.numerics.model import Curvature
 from coopt.numerics.pivoted import triangle
 from coopt.numerics.sparse import Floats, Pattern, Sparse
@@ -50,9 +51,14 @@ def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tu
 
 
 class DenseBfgs:
+    """It also offers a bold matrix: its own, made to fit the last steps by symmetric rank-one
+    updates. That one may be indefinite, as the true Hessian may, and is offered for as long as it
+    foretells the gradient the better."""
+
     def __init__(self, diagonal: Floats) -> None:
-        self._matrix = np.diag(diagonal[:, 0])
-        self._updates = 0
+        self._matrix = self._fitted = np.diag(diagonal[:, 0])
+        self._pairs: list[list[Floats]] = []
+        self._trusted = False
 
     def update(self, step: Floats, change: Floats) -> None:
         """Learn that the gradient changed by `change` over `step`."""
@@ -61,27 +67,39 @@ class DenseBfgs:
         seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
         if not expected > 0:
             return
-        if self._updates and 0 < seen < expected:
-            shrinkage = max(seen / expected, MOST_SHRINKAGE)
-            matrix, product, expected = (
-                shrinkage * matrix,
-                shrinkage * product,
-                shrinkage * expected,
+        misses = np.linalg.norm(change - self._fitted @ step), np.linalg.norm(change - product)
+        self._trusted = bool(misses[0] < P("TRUST", 0.8) * misses[1])
+        if 0 < seen < expected if self._pairs else seen > expected:
+            factor = max(seen / expected, MOST_SHRINKAGE) ** (
+                P("SH", 1) if self._pairs else P("UP", 1)
             )
+            matrix, product, expected = factor * matrix, factor * product, factor * expected
+        self._pairs = [*self._pairs, [step, change]][-min(len(step), int(P("FIT", 6))) :]
         change, seen = _damped(change, product, seen, expected)
         ridge = np.diag(RIDGE * matrix.diagonal())
         self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
-        self._updates += 1
+        self._fit()
 
-    def curvature(self) -> Curvature:
-        pattern = _dense_pattern(len(self._matrix))
-        return Curvature(Sparse(pattern, self._matrix[pattern.rows, pattern.columns][:, None]))
+    def curvature(self, bold: bool = False) -> Curvature:
+        matrix = self._fitted if bold and self._trusted else self._matrix
+        pattern = _dense_pattern(len(matrix))
+        return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
 
     def snapshot(self) -> dict[str, Any]:
-        return {"matrix": self._matrix, "updates": self._updates}
+        return {"matrix": self._matrix, "pairs": self._pairs, "trusted": self._trusted}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._matrix, self._updates = state["matrix"], state["updates"]
+        self._matrix, self._pairs, self._trusted = state["matrix"], state["pairs"], state["trusted"]
+        self._fit()
+
+    def _fit(self) -> None:
+        fitted = self._matrix.copy()
+        for step, change in self._pairs:
+            miss = change - fitted @ step
+            along = np.vdot(miss, step)
+            if abs(along) > P("ANG", 1e-2) * np.linalg.norm(miss) * np.linalg.norm(step):
+                fitted += miss * miss.T / along
+        self._fitted = fitted
 
 
 class LimitedBfgs:
@@ -103,14 +121,14 @@ class LimitedBfgs:
         self._pairs = [*self._pairs[1 - MEMORY :], [step, change]]
         self._unroll()
 
-    def curvature(self) -> Curvature:
+    def curvature(self, bold: bool = False) -> Curvature:
         return self._curvature
 
     def snapshot(self) -> dict[str, Any]:
-        return {"pairs": self._pairs}
+        return {"pairs": self._pairs, "diagonal": self._diagonal}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._pairs = state["pairs"]
+        self._pairs, self._diagonal = state["pairs"], state["diagonal"]
         self._unroll()
 
     def _unroll(self) -> None:

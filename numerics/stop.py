@@ -38,13 +38,15 @@ class Stop:
     objective_unit: float = 1.0  # the user's 1, in the scaled objective
     acceptable_run: int = 0
 
+    def magnitude(self, objective: float, terms: float) -> float:
+        """1, unless the objective has shrunk or grown far from the size that it was scaled by."""
+        if terms > LARGEST_GRADIENT:
+            return terms / LARGEST_GRADIENT
+        return min(1.0, MOST_LOOSENING * max(self.objective_unit, terms, abs(objective)))
+
     def target(self, merit: Merit, errors: Errors) -> float:
-        """The tolerance of optimality. It follows an objective that has shrunk or grown far from
-        the size that it was scaled by."""
-        if errors.objective_terms > LARGEST_GRADIENT:
-            return self.tolerance * errors.objective_terms / LARGEST_GRADIENT
-        magnitude = max(self.objective_unit, errors.objective_terms, abs(merit.objective))
-        return self.tolerance * min(1.0, MOST_LOOSENING * magnitude)
+        """The tolerance of optimality."""
+        return self.tolerance * self.magnitude(merit.objective, errors.objective_terms)
 
     def feasible(self, errors: Errors, leeway: float = 1.0) -> bool:
         return errors.violation <= leeway * self.tolerance
@@ -56,7 +58,11 @@ class Stop:
         if errors.runaway:
             return Verdict.RUNAWAY
         beyond_noise = max(errors.unexplained / _excuse(errors), complementarity(errors))
-        if self.feasible(errors) and beyond_noise <= target and error <= _most_blurred(errors):
+        if (
+            self.feasible(errors)
+            and beyond_noise <= target
+            and error <= self._most_blurred(merit, errors)
+        ):
             return Verdict.NOISE
         near = self.feasible(errors, ACCEPTABLE) and error <= ACCEPTABLE * target
         self.acceptable_run = self.acceptable_run + 1 if near else 0
@@ -67,16 +73,19 @@ class Stop:
 
     def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
-        blurred = NOISE_AT_A_STALL * max(errors.uncertainty, errors.noise**0.5)
-        level = max(level, min(blurred, _most_blurred(errors)), UNRESOLVED * errors.uncertainty)
+        hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5
+        blurred = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
+        level = max(
+            level, min(blurred, self._most_blurred(merit, errors)), UNRESOLVED * errors.uncertainty
+        )
         feasible = errors.violation <= max(
             ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
         )
         return feasible and optimality(errors) <= level
 
-
-def _most_blurred(errors: Errors) -> float:
-    return MOST_BLURRED * max(1.0, errors.objective_terms)
+    def _most_blurred(self, merit: Merit, errors: Errors) -> float:
+        terms = errors.objective_terms
+        return MOST_BLURRED * max(self.magnitude(merit.objective, terms), terms)
 
 
 def _excuse(errors: Errors) -> float:

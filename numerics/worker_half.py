@@ -122,11 +122,10 @@ class WorkerHalf:
             part.posed = None
             part.model_block.mark()
         try:
-            for part in self.parts:
-                part.model_block.survey(request.moved, request.forget)
+            terms = [part.model_block.survey(request.moved, request.forget) for part in self.parts]
         except Undefined as failure:
-            return m.Surveyed(str(failure))
-        return m.Surveyed("")
+            return m.Surveyed(str(failure), 0.0)
+        return m.Surveyed("" if math.isfinite(sum(terms)) else OVERFLOW, min(max(terms), 1e300))
 
     def _pose_quadratic(self, request: m.PoseQuadratic) -> m.Tried:
         def pose(part: Part) -> None:

@@ -1,0 +1,152 @@
+"""Solves the elastic quadratic model at an iterate, by the interior-point loop."""
+
+from dataclasses import dataclass, replace
+
+from coopt.numerics import messages as m
+from coopt.numerics.barrier import Barrier
+from coopt.numerics.crew import Crew
+from coopt.numerics.interior import InteriorSteps, NoAnswer, posed
+from coopt.numerics.measures import Errors, Merit, Reach, largest, total
+from coopt.numerics.model import Region
+from coopt.numerics.quadratic import PUSH, design_errors, excess, step_region, step_units
+from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import Stop, optimality
+from coopt.numerics.unknowns import Unknowns
+
+# The price of violating a row: at least, at most, and the steps that it rises by.
+LEAST_PRICE, MOST_PRICE, PRICE_RISE = 1e3, 1e13, 100.0
+# The model is solved this much more finely than the problem, in at most so many iterations.
+FINER, MOST_ITERATIONS = 1e-2, 200
+# A gradient is no more exact than this share of the price that it holds.
+PRICE_ROUNDING = 1e-15
+# A step that promises to mend less than this share of the violation does nothing for it.
+LEAST_GAIN = 1e-3
+MOST_SHIFTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """An iterate, as the master knows it."""
+
+    merit: Merit
+    variables: Floats
+    links: Floats
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How the model is posed, as in `PoseQuadratic`."""
+
+    magnitude: float
+    tolerance: float
+    cap: float
+    price: float
+    shift: float = 0.0
+    bold: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The model's solution, and how the iterate stands by its multipliers."""
+
+    terms: Terms
+    step: Floats
+    multipliers: Floats
+    errors: Errors
+    reach: Reach
+    gap: float  # how far the step may be from the model's least value
+
+
+class ModelSolver:
+    def __init__(self, crew: Crew, region: Region, stop: Stop, design: Design) -> None:
+        self._crew, self._region, self._stop, self._design = crew, region, stop, design
+
+    def propose(self, terms: Terms) -> Proposal:
+        proposal = self._proposal(terms)
+        if proposal.reach.infeasibility > self._stop.tolerance:
+            proposal = self._steered(proposal)
+        for _ in range(MOST_SHIFTS):  # exact Hessians may bend the model the wrong way
+            reach, shift = proposal.reach, proposal.terms.shift
+            if reach.curvature >= 0 or not reach.squares or reach.slope < 0:
+                break
+            shift = max(4 * shift, shift - 2 * reach.curvature / reach.squares)
+            proposal = self._proposal(replace(proposal.terms, shift=shift))
+        return proposal
+
+    def correct(self, terms: Terms) -> Floats:
+        """The step again, with the rows moved to agree with the last trial point."""
+        steps, _ = self._solved(terms, corrected=True)
+        self._assess(steps.multipliers, corrected=True)
+        return steps.variables * step_units(self._design.variables)
+
+    def _steered(self, proposal: Proposal) -> Proposal:
+        """Raise the price if a far higher one would halve the linearised violation, or double what
+        the step mends of it (Byrd, Nocedal and Waltz, "Steering exact penalty methods")."""
+        terms = proposal.terms
+        now, before = self._design.merit.infeasibility, proposal.reach.infeasibility
+        highest = min(terms.price * PRICE_RISE**3, MOST_PRICE)
+        least = self._proposal(replace(terms, price=highest)).reach.infeasibility
+        if least > 0.5 * before and now - least <= max(2 * (now - before), LEAST_GAIN * now):
+            return self._proposal(terms)
+        while True:
+            terms = replace(terms, price=min(terms.price * PRICE_RISE, highest))
+            proposal = self._proposal(terms)
+            left = proposal.reach.infeasibility - least
+            if terms.price == highest or left <= (before - least) / PRICE_RISE:
+                return proposal
+
+    def _solved(self, terms: Terms, corrected: bool = False) -> tuple[InteriorSteps, Terms]:
+        region, start = step_region(self._region, self._design.variables, terms.cap)
+        first = max(1.0, 0.1 * terms.price * min(self._design.merit.worst, 1e6))
+        merit, links = posed(
+            self._crew,
+            lambda seat: m.PoseQuadratic(
+                shared=start[seat.shared, 0],
+                barrier=first,
+                magnitude=terms.magnitude,
+                price=terms.price,
+                cap=terms.cap,
+                shift=terms.shift,
+                bold=terms.bold,
+                corrected=corrected,
+            ),
+        )
+        unknowns = Unknowns(region, price=terms.price)
+        unknowns.begin(start, links, first, PUSH)
+        stop = Stop(max(terms.tolerance, PRICE_ROUNDING * terms.price))
+        steps = InteriorSteps(self._crew, unknowns, merit, Barrier.for_a_model(first), stop)
+        if not steps.linearise():
+            raise NoAnswer(self._crew.last_failure)
+        for _ in range(MOST_ITERATIONS):
+            feasible = steps.errors.violation <= FINER * self._stop.tolerance
+            if (feasible and optimality(steps.errors) <= stop.tolerance) or not steps.advance():
+                break
+            if terms.bold and steps.system.last_shift:  # the bold matrices' sum is not convex
+                return self._solved(replace(terms, bold=False), corrected)
+        return steps, terms
+
+    def _assess(self, multipliers: Floats, corrected: bool) -> list[m.Assessed]:
+        return self._crew.ask(lambda s: m.Assess(multipliers[s.links, 0], corrected), m.Assessed)
+
+    def _proposal(self, terms: Terms) -> Proposal:
+        """The workers take the same solution as their step."""
+        crew, region, design = self._crew, self._region, self._design
+        steps, terms = self._solved(terms)
+        multipliers = steps.multipliers * terms.magnitude
+        replies = self._assess(multipliers, corrected=False)
+        gradient = crew.sum_shared([reply.gradient for reply in replies])
+        doubt = crew.sum_uncertainty([reply.uncertainty for reply in replies])
+        errors = design_errors(
+            region, design.variables, design.links, multipliers, gradient, doubt=doubt
+        )
+        left = excess(crew.sum_links([reply.links for reply in replies]), region)
+        reach = Reach(multiplier=largest(multipliers), infeasibility=float(left.sum()))
+        gap = min(steps.errors.products, steps.errors.pairs * steps.stop.tolerance)
+        return Proposal(
+            terms,
+            steps.variables * step_units(design.variables),
+            multipliers,
+            total([errors, crew.total([reply.errors for reply in replies])]),
+            total([reach, crew.total([reply.reach for reply in replies])]),
+            gap * terms.magnitude,
+        )
