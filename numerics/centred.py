@@ -62,12 +62,14 @@ class _CentredStop(Stop):
         return super().acceptable_at_a_stall(merit, self._off_centre(errors, 1.0))
 
     def _off_centre(self, errors: Errors, weight: float) -> Errors:
+        """The errors of the barrier problem, beyond what the outputs' noise accounts for."""
         off = max(errors.largest_product - self.barrier, self.barrier - errors.smallest_product)
         return replace(
             errors,
             stationarity=max(errors.stationarity - DAMPED * self.barrier, 0.0),
-            unexplained=max(errors.unexplained - DAMPED * self.barrier, 0.0),
-            largest_product=weight * max(off, 0.0),
+            unexplained=max(errors.unexplained - errors.uncertainty - DAMPED * self.barrier, 0.0),
+            violation=max(errors.violation - NOISY_ROWS * errors.row_noise, 0.0),
+            largest_product=weight * max(off - errors.noise, 0.0),
             smallest_product=0.0,
         )
 

@@ -54,7 +54,8 @@ class LearntModel:
         self._weights = weights
         if self._each is None:
             return self._together.curvature()
-        matrix, pattern = np.tensordot(weights[:, 0], self._each, 1), self._pattern
+        matrix: Floats = np.einsum("k,kij->ij", weights[:, 0], self._each)
+        pattern = self._pattern
         return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
 
     def sharpen(self, point: Floats, confirming: bool) -> bool:

@@ -203,7 +203,7 @@ class CopiesMaster(_Master):
         that pull as hard."""
         pulls = [
             np.linalg.norm(self._distance * own @ weights[at])
-            / max(np.linalg.norm(solved.gradient[at]), 1.0)
+            / max(float(np.linalg.norm(solved.gradient[at])), 1.0)
             for at, own in zip(self._places, solved.hessians, strict=True)
         ]
         return np.array(pulls)

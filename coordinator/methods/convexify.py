@@ -21,6 +21,7 @@ from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
 from coopt.coordinator.preparation import Preparation, listed
 from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
 
 # On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
@@ -31,8 +32,9 @@ FIRST_C, LEAST_C, MOST_C, GROWTH, FALL = 1.0, 1e-6, 1e4, 2.0, 0.25
 MOST_GAPS = 8
 # How often the longest step is halved towards x(y, c) in search of a feasible one.
 MOST_HALVINGS = 3
-# A design that moves less than this many tolerances, so many times in a row, has stopped.
-STANDSTILL, MOST_STANDSTILLS = 1e-3, 3
+# A design has stopped if, so many times in a row, it moves less than this many tolerances, or is
+# acceptable and no better than before.
+STANDSTILL, MOST_STANDSTILLS = 1e-3, 4
 
 
 class Convexify:
@@ -70,7 +72,7 @@ class Convexify:
 
     def run(self) -> Run:
         copies, options = self._copies, self._options
-        gaps = standstills = 0
+        gaps, standstills, least = 0, 0, np.inf
         yield copies.design
         for number in count(1):
             try:
@@ -82,8 +84,12 @@ class Convexify:
             if options.step == "newton" and proximal.agreed and not copies.judged().final:
                 copies.newton_step()
             still = proximal.distance <= STANDSTILL * self._prepared.tolerance
+            design = copies.judged(suspected=still)
+            yield replace(design, notes={"c": self._c})
+            if copies.stop.acceptable_at_a_stall(design.merit, design.errors):
+                error = max(optimality(design.errors), design.errors.violation)
+                still, least = still or error >= least, min(error, least)
             standstills, gaps = (standstills + 1) * still, (gaps + 1) * (not proximal.agreed)
-            yield replace(copies.judged(suspected=still), notes={"c": self._c})
             if copies.design.final or standstills == MOST_STANDSTILLS or gaps == MOST_GAPS:
                 break
             if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:

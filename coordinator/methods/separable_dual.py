@@ -132,5 +132,6 @@ class SeparableDual:
     def _discord(self, solved: Solved) -> float:
         copies, responses = self._copies, solved.responses
         differences = (responses - copies.mean(responses)[copies.entry, 0])[copies.is_copy]
-        totals = np.bincount(copies.link, responses[copies.is_link], copies.crew.links)
-        return max(largest(differences), largest(excess(totals[:, None], copies.prepared.region)))
+        totals = np.zeros((copies.crew.links, 1))
+        np.add.at(totals[:, 0], copies.link, responses[copies.is_link])
+        return max(largest(differences), largest(excess(totals, copies.prepared.region)))

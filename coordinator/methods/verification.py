@@ -29,9 +29,9 @@ def verified(prepared: Preparation, shared: Floats) -> Iteration:
     for _ in range(MOST_SHARPENINGS):
         if verdict not in (Verdict.CONVERGED, Verdict.NOISE):
             break
-        replies = prepared.crew.tell(m.Sharpen(verdict is Verdict.CONVERGED), m.Sharpened)
+        final = verdict is Verdict.CONVERGED and stop.certain(steps.merit, steps.errors)
+        replies = prepared.crew.tell(m.Sharpen(confirming=final), m.Sharpened)
         if not any(reply.changed for reply in replies):
-            final = verdict is Verdict.CONVERGED and stop.certain(steps.merit, steps.errors)
             return replace(iteration_of(steps), final=final)
         verdict = stop.judge(steps.merit, steps.errors) if steps.refresh() else Verdict.GO_ON
     return iteration_of(steps)

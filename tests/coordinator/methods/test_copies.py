@@ -100,6 +100,17 @@ def test_a_region_where_evaluations_fail_is_avoided(method):
     assert result.shared["x"] == pytest.approx(np.log(2), abs=1e-5)
 
 
+@pytest.mark.parametrize("method", ["benders", "modified-collaborative", "convexify"])
+def test_outputs_printed_to_eight_digits_end_near_the_answer(method):
+    def printed(v):
+        return {name: float(f"{value:.7e}") for name, value in bowl(v).items()}
+
+    link = Link("area", upper=2)
+    result = solve(pair(printed, [link], [link]), method=method, workers=0)
+    assert result.success
+    assert result.objective == pytest.approx(2, abs=1e-4)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_constraints_in_conflict_are_no_success(method):
     problem = pair(bowl, [Constraint("shift", lower=1)], [Constraint("shift", upper=0)])
