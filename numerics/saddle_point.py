@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from coopt.numerics.cone import projected
-from coopt.numerics.quadratic import STEP_CAP
+from coopt.numerics.measures import largest
 from coopt.numerics.sparse import Floats
 
 # (6b): an update is skipped if its correction is this near to a right angle with the step.
@@ -26,6 +26,11 @@ ROUNDING = 1e-10
 LEAST_SHARE = 1e-10
 # A search ends where this share of the first slope is left, or after so many trials.
 SLOPE_LEFT, MOST_TRIALS = 0.5, 15
+# Where no step can mend a violation, v moves by about its own size and this many penalties, of
+# which one counts as at least the second number.
+SHIFT, LEAST_PENALTY = 3.0, 10.0
+# A metric is learnt from one step at a time, so no step is longer than this share of max(1, |y|).
+STEP_CAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,12 @@ def positive(matrix: Floats, least: float, power: int = 1) -> Floats:
     return np.asarray((vectors * sizes**power) @ vectors.T)
 
 
+def damping(violation: float, v: Floats, penalty: float) -> float:
+    """What is added to A_v, lest v run away where no step can mend the `violation`. It vanishes
+    with that, so the last steps are whole."""
+    return violation / (SHIFT * max(penalty, LEAST_PENALTY) + largest(v))
+
+
 class Function(Protocol):
     """φ near an iterate y. A `move` is a change of y."""
 
@@ -97,9 +108,11 @@ class Limits:
     lower: Floats
     upper: Floats
 
-    def of_moves(self, y: Floats) -> "Limits":
+    def of_moves(self, y: Floats, share: float = 1.0) -> "Limits":
+        """Of a step from `y` that goes at most this `share` of the way to a bound."""
         cap = STEP_CAP * np.maximum(1.0, np.abs(y))
-        return Limits(np.maximum(self.lower - y, -cap), np.minimum(self.upper - y, cap))
+        below, above = share * (self.lower - y), share * (self.upper - y)
+        return Limits(np.maximum(below, -cap), np.minimum(above, cap))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,17 +13,15 @@ import numpy as np
 from coopt.coordinator.methods.copies import Copies
 from coopt.numerics.crew import BadReply, Seat, check
 from coopt.numerics.measures import largest
-from coopt.numerics.saddle_point import Iterate, Limits, Metric, positive, searched
+from coopt.numerics.saddle_point import Iterate, Limits, Metric, damping, positive, searched
 from coopt.numerics.sparse import Floats
 from coopt.protocol.methods.variable_metric import PredictResponses, ResponsesPredicted
 
-# Where prices move no response, a step multiplies them by at most one over this.
-DAMPING = 1e-2
 # The least curvature in w that a step relies on, over ρ2.
 FLATTEST = 1e-6
-# Computed matrices hold only until a subsystem meets a limit. So the step is repeated on the
-# predictions, until this share of their disagreement is left, or so many times.
-DISAGREEMENT_LEFT, MOST_PASSES = 1e-2, 8
+# The step is repeated on the predictions until this share of their disagreement is left, and
+# moves w so many times.
+DISAGREEMENT_LEFT, MOVING_PASSES = 1e-2, 6
 # The error of a prediction, relative to the responses.
 ROUNDING = 1e-13
 # A step asks again for none but its last few predictions.
@@ -31,11 +29,17 @@ REMEMBERED = 4
 
 
 class Coordination:
-    def __init__(self, copies: Copies, *, learnt: bool, primal: bool) -> None:
+    def __init__(
+        self, copies: Copies, counts: Sequence[int], *, learnt: bool, primal: bool
+    ) -> None:
+        """`counts` are the workers' numbers of subsystems."""
+        owned = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        self._owned = dict(zip(copies.crew.seats, owned, strict=True))
         self._copies, self._learnt = copies, learnt
         self._rows, self._limits = _interactions(copies)
         self.w = copies.design.variables[: None if primal else 0, 0]
-        self.v = np.zeros(len(self._rows))
+        self.v = self._anchor = np.zeros(len(self._rows))
+        self._damping = 0.0
         self._spread = 1.0 * (copies.entry[:, None] == np.arange(len(self.w)))  # w, by response
         self._known: dict[bytes, tuple[Floats, Floats]] = {}
 
@@ -53,17 +57,24 @@ class Coordination:
     def link_multipliers(self) -> Floats:
         return self.v[len(self.v) - self._copies.crew.links :, None]
 
-    def step(self, *, compensating: bool) -> None:
-        """Move w, and v too if it is `compensating`, by what the subsystems predict."""
+    def step(self, passes: int, *, compensating: bool) -> None:
+        """Move w, and v too if it is `compensating`, by what the subsystems predict.
+
+        Where subsystems meet their limits, steps in both may cycle. So the later passes hold w: in v
+        alone the function is concave, and every step gains.
+        """
         self._known.clear()
-        first = self._disagreement()
-        for _ in range(1 if self._learnt else MOST_PASSES):
-            self._pass(compensating)
-            if self._disagreement() <= DISAGREEMENT_LEFT * first + self._rounding():
+        self._anchor = self.v
+        left = self._disagreement(moving=True)
+        self._damping = damping(left, self.v, self._penalty)
+        enough = DISAGREEMENT_LEFT * max(left, DISAGREEMENT_LEFT * self._copies.prepared.tolerance)
+        for number in range(passes):
+            self._pass(compensating, moving := number < MOVING_PASSES)
+            if self._disagreement(moving) <= enough:
                 break
 
     def request(self, seat: Seat, w: Floats, v: Floats, compensating: bool) -> PredictResponses:
-        places = [self._copies.places[k] for k in self._copies._owned[seat]]
+        places = [self._copies.places[k] for k in self._owned[seat]]
         prices, targets = v @ self._rows, self._spread @ w
         return PredictResponses(
             tuple(prices[at] for at in places), tuple(targets[at] for at in places), compensating
@@ -82,21 +93,24 @@ class Coordination:
 
     def violation(self, move: Floats, v: Floats) -> Floats:
         """(25a), (38b), (41)."""
-        return self._rows @ self._predicted(move, v)[0]
+        return self._rows @ self._predicted(move, v)[0] - self._damping * (v - self._anchor)
 
     def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
         answer = self._rows @ self._predicted(move, v)[1]
-        return self._penalty * answer @ self._spread, -answer @ self._rows.T
+        return (
+            self._penalty * answer @ self._spread,
+            -answer @ self._rows.T - self._damping * np.eye(len(v)),
+        )
 
-    def _pass(self, compensating: bool) -> None:
-        still, free = np.zeros(len(self.w)), np.full(len(self.w), np.inf)
+    def _pass(self, compensating: bool, moving: bool) -> None:
+        still, free = np.zeros(len(self.w)), np.full(len(self.w), np.inf if moving else 0.0)
         iterate = Iterate(
             self.v,
             positive(self._curvature(), FLATTEST * self._penalty, -1),
-            Limits(-free, free).of_moves(self.w),
+            Limits(self.w - free, self.w + free).of_moves(self.w),
             self._limits,
-            self._metric_v.matrix if self._learnt else None,
-            DAMPING * self._disagreement() / max(1.0, largest(self.v)),
+            self._metric_v.matrix + self._damping * np.eye(len(self.v)) if self._learnt else None,
+            0.0,
         )
         step = iterate.step(self, compensating=compensating)
         direction, before = step.direction, self.gradient(still, step.v)
@@ -107,7 +121,8 @@ class Coordination:
         if self._learnt:
             change, doubt = self.gradient(move, step.v) - before, self._rounding()
             self._metric_w.update(move, change, self._penalty * doubt)
-            self._metric_v.update(step.v - self.v, step.compensated, doubt)
+            shift = step.v - self.v
+            self._metric_v.update(shift, step.compensated - self._damping * shift, doubt)
         self.w, self.v = self.w + move, step.v
 
     def _curvature(self) -> Floats:
@@ -117,12 +132,13 @@ class Coordination:
         answer = self._predicted(np.zeros(len(self.w)), self.v)[1] @ self._spread
         return self._penalty * self._spread.T @ (self._spread - self._penalty * answer)
 
-    def _disagreement(self) -> float:
+    def _disagreement(self, moving: bool) -> float:
         """How far the predictions are from the saddle point, in units of the responses."""
         still, limits = np.zeros(len(self.w)), self._limits
         values = self.violation(still, self.v)
         missed = values - np.clip(values + self.v, limits.lower, limits.upper)
-        return max(largest(missed), largest(self.gradient(still, self.v)) / (self._penalty or 1.0))
+        off_target = largest(self.gradient(still, self.v)) / (self._penalty or 1.0)
+        return max(largest(missed), moving * off_target)
 
     def _rounding(self) -> float:
         return ROUNDING * max(1.0, largest(self._predicted(np.zeros(len(self.w)), self.v)[0]))
@@ -146,9 +162,9 @@ class Coordination:
     ) -> Iterator[tuple[Seat, Floats, int]]:
         copies = self._copies
         for seat, arrays in zip(copies.crew.seats, replies, strict=True):
-            if len(arrays) != len(copies._owned[seat]):
+            if len(arrays) != len(self._owned[seat]):
                 raise BadReply(seat.name, "responses that are not one for each discipline")
-            for k, array in zip(copies._owned[seat], arrays, strict=True):
+            for k, array in zip(self._owned[seat], arrays, strict=True):
                 yield seat, array, len(copies.places[k])
 
 

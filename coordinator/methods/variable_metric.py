@@ -31,7 +31,10 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.methods import variable_metric as w
 
 # ρ1 and ρ2 on the scaled problem, and their rise at each reset.
-FIRST_PENALTY, PENALTY_RISE = 10.0, 4.0
+FIRST_PENALTY, PENALTY_RISE = 100.0, 4.0
+# The coordinator's steps for each local one, at most. A learnt metric gains from using its update
+# at once. A computed one holds only until a subsystem meets a limit, and is then computed anew.
+LEARNT_PASSES, COMPUTED_PASSES = 2, 12
 # The metrics are reset if the error has not fallen by this factor in the iterations that learning
 # them takes and some more. After so many resets the run ends.
 PROGRESS, PATIENCE, MOST_RESETS = 0.5, 15, 5
@@ -48,10 +51,11 @@ class VariableMetric:
         case: Literal["A", "B", "C"] = "C"
         local_penalty: float | None = None  # ρ1 on the scaled problem; None adapts it
         global_penalty: float | None = None  # ρ2, likewise
+        passes: int | None = None  # the coordinator's steps for each local one; he takes 1
 
         def __post_init__(self) -> None:
             penalties = {"local_penalty": self.local_penalty, "global_penalty": self.global_penalty}
-            refuse_unless_positive("variable-metric", **penalties)
+            refuse_unless_positive("variable-metric", passes=self.passes, **penalties)
             for name, cases in (("local_penalty", "BC"), ("global_penalty", "C")):
                 if penalties[name] is not None and self.case not in cases:
                     raise ProblemError(
@@ -69,23 +73,23 @@ class VariableMetric:
             )
         self._copies = copies = Copies(prepared)
         _refuse_if_large(len(copies.entry), "copies of shared variables and parts of links")
-        for seat, reply in zip(
-            copies.crew.seats, replies := copies.crew.tell(w.SizeUp(), w.SizedUp), strict=True
-        ):
-            if min(reply.variables, reply.rows) < 0:
-                raise BadReply(seat.name, "a negative size")
+        replies = copies.crew.tell(w.SizeUp(), w.SizedUp)
+        counts = [reply.subsystems for reply in replies]
+        for seat, reply in zip(copies.crew.seats, replies, strict=True):
+            if min(vars(reply).values()) < 0 or sum(counts) != len(copies.places):
+                raise BadReply(seat.name, "sizes that do not fit its disciplines")
             size = max(reply.variables, reply.rows)
-            _refuse_if_large(size, f"variables or constraints in one discipline ({seat.name})")
-        self._top = Coordination(
-            copies, learnt=self._algorithm.learns_v, primal=options.case == "C"
-        )
+            _refuse_if_large(size, f"variables or constraints in a discipline (of {seat.name})")
+        learnt, primal = self._algorithm.learns_v, options.case == "C"
+        self._top = Coordination(copies, counts, learnt=learnt, primal=primal)
         # The iterations that each metric takes to learn: those of y, η, w and the interactions.
         self._lessons = (
             max(reply.variables for reply in replies),
-            max(reply.rows for reply in replies) * self._algorithm.learns_v,
-            len(self._top.w) * self._algorithm.learns_v,
-            len(self._top.v) * self._algorithm.learns_v,
+            max(reply.rows for reply in replies) * learnt,
+            len(self._top.w) * learnt,
+            len(self._top.v) * learnt,
         )
+        self._passes = options.passes or (LEARNT_PASSES if learnt else COMPUTED_PASSES)
         self._skipped = 0
 
     def run(self) -> Run:
@@ -116,7 +120,7 @@ class VariableMetric:
         best, due, earlier = math.inf, 0, self._skipped
         for number in count(1):
             if number > w_held:
-                top.step(compensating=number > v_held)
+                top.step(self._passes, compensating=number > v_held)
             length, skipped = self._step_locally(compensating=bool(number > eta_held))
             self._skipped = earlier + skipped + top.skipped
             notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}

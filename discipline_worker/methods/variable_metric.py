@@ -24,6 +24,7 @@ from coopt.numerics.saddle_point import (
     Iterate,
     Metric,
     Step,
+    damping,
     positive,
 )
 from coopt.numerics.sparse import Floats
@@ -32,12 +33,16 @@ from coopt.protocol.methods import variable_metric as w
 
 # The search for τ: Armijo's share of the promised fall, the trials, and how each may shrink.
 ARMIJO, MOST_TRIALS, LEAST_FACTOR, MOST_FACTOR = 1e-4, 20, 0.1, 0.5
-# Relative errors of a Lagrange function's value and of its slopes.
-ROUNDING = 1e-14
-# Where no y meets the rows, a step multiplies their multipliers by at most one over this.
-DAMPING = 1e-3
+# Relative errors of a slope, and of a value that may be summed from far larger terms.
+ROUNDING, CANCELLATION = 1e-14, 1e-11
 # The least curvature that a step relies on is this share of the design's error, within these ends.
 FLATTEST_SHARE, FLATTEST = 0.1, (1e-6, 0.1)
+# Functions are often singular at a bound, and a metric that is learnt there misleads. So a step
+# leaves this share of the way to one, or as much as the design's error.
+GAP_LEFT = 0.3
+# This share of the penalties may make up for negative curvature. Were it all, a subsystem could be
+# left flat, and answer the least change of a price with its longest step.
+CONVEXIFYING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +96,7 @@ class LocalSearch:
         if not self._algorithm.learns_y:
             objective = np.eye(len(self.outputs))[-1]
             self._metric_y.matrix = self.system.hessian(self.y, objective)
-        self._expand(FLATTEST[1])
+        self._expand(np.inf)
 
     @property
     def skipped(self) -> int:
@@ -127,7 +132,7 @@ class LocalSearch:
             self._metric_v.update(step.v - self.v, step.compensated, ROUNDING)
         self.v = step.v
         self.system.offer(self.y, weights)
-        self._expand(float(np.clip(FLATTEST_SHARE * error, *FLATTEST)))
+        self._expand(error)
         if not self._algorithm.linearises:
             self._foresee(self.plan(phi.prices, phi.aims[self.system.responses], False)[1])
         return length
@@ -136,7 +141,9 @@ class LocalSearch:
         """Move y, unless no length lowers φ(y, η) and can be evaluated."""
         system, direction, v = self.system, step.direction, step.v
         first, slope = phi.value(self.outputs, v), phi.gradient(direction, v) @ direction
-        noise = np.abs(weights) @ (2 * self.slopes.noise + ROUNDING * np.abs(self.outputs))
+        noise = np.abs(weights) @ (
+            2 * self.slopes.noise + CANCELLATION * (1 + np.abs(self.outputs))
+        )
         length = 1.0
         for _ in range(MOST_TRIALS):
             y = np.clip(self.y + length * direction, system.box.lower, system.box.upper)
@@ -162,7 +169,7 @@ class LocalSearch:
         doubt = float(np.linalg.norm(np.abs(weights) @ errors))
         self._metric_y.update(step, weights @ (new.jacobian - old.jacobian), doubt)
 
-    def _expand(self, flattest: float) -> None:
+    def _expand(self, error: float) -> None:
         """Choose the rows that the penalty holds, and add its known curvature to A_y."""
         system, v, jacobian = self.system, self.v, self.slopes.jacobian
         rows, lower, upper = self.outputs[system.rows], system.limits.lower, system.limits.upper
@@ -171,15 +178,17 @@ class LocalSearch:
         self.penalties = np.zeros(len(self.outputs))
         self.penalties[system.rows] = self.local_penalty * ((shifted <= lower) | (shifted >= upper))
         self.penalties[system.copies] = self._global_penalty
-        matrix = self._metric_y.matrix + (jacobian.T * self.penalties) @ jacobian
+        known = (jacobian.T * self.penalties) @ jacobian
+        flattest = float(np.clip(FLATTEST_SHARE * error, *FLATTEST))
+        matrix = positive(self._metric_y.matrix + CONVEXIFYING * known, flattest)
         self._bend = np.zeros(len(self.outputs))
         self._iterate = Iterate(
             v,
-            positive(matrix, flattest, -1),
-            system.box.of_moves(self.y),
+            positive(matrix + (1 - CONVEXIFYING) * known, flattest, -1),
+            system.box.of_moves(self.y, 1.0 - min(error, GAP_LEFT)),
             system.limits,
             self._metric_v.matrix if self._algorithm.learns_v else None,
-            DAMPING * largest(rows - np.clip(rows, lower, upper)) / max(1.0, largest(v)),
+            damping(largest(rows - np.clip(rows, lower, upper)), v, self.local_penalty),
         )
 
     def _foresee(self, step: Step) -> None:
@@ -209,6 +218,7 @@ class VariableMetricHalf(CopiesHalf):
     def _size_up(self, request: w.SizeUp) -> w.SizedUp:
         self._systems = [Subsystem(copy) for copy in self.copies]
         return w.SizedUp(
+            len(self._systems),
             max(len(system.start) for system in self._systems),
             max(len(system.limits.lower) for system in self._systems),
         )

@@ -20,6 +20,7 @@ class SizeUp:
 
 @dataclass(frozen=True)
 class SizedUp:
+    subsystems: int
     variables: int  # the most that a subsystem has: N
     rows: int  # and the most constraints: M
 
