@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from coopt.coordinator.result import Result
 
 # A summary fits on a screen or two, however large the problem.
-_VARIABLES, _FAMILIES, _ENTRIES = 12, 8, 3
+_VARIABLES, _FAMILIES, _ENTRIES = 12, 6, 3
 
 Line = tuple[str, str]  # a name and what is said of it; no name for a remark
 
@@ -23,7 +23,11 @@ def as_text(result: "Result") -> str:
         lines.append(f"objective = {objective(result)}")
     for title, joint, entries in _sections(result):
         lines += ["", title]
-        lines += [f"  {name}{joint}{text}" if name else f"  {text}" for name, text in entries]
+        for name, text in entries:
+            if not name:
+                lines.append(f"  {text}")
+            else:
+                lines += [f"  {name}{joint}{text}"] if joint else [f"  {name}:", f"    {text}"]
     if result.history:
         lines += ["", cost(result)]
     return "\n".join(map(one_line, lines))
@@ -89,7 +93,7 @@ def link_totals(result: "Result") -> Iterator[Line]:
 
 
 def _sections(result: "Result") -> Iterator[tuple[str, str, list[Line]]]:
-    """Each with its title, and what joins a name to its text."""
+    """Each with its title, and what joins a name to its text, if they share a line."""
     if result.shared:
         yield "Shared variables", " = ", _first(shared_values(result), len(result.shared))
     if (count := sum(map(len, result.local.values()))) > 2 * _VARIABLES:
@@ -101,7 +105,7 @@ def _sections(result: "Result") -> Iterator[tuple[str, str, list[Line]]]:
         yield "Links", " = ", _first(link_totals(result), len(result.links))
     # Away from an optimum, multipliers are no prices.
     if result.success and (limits := list(_binding(result))):
-        yield "Binding limits, the weightiest first", " ", limits
+        yield "Binding limits, the weightiest first", "", limits
 
 
 def _first(lines: Iterator[Line], count: int) -> list[Line]:
@@ -113,10 +117,10 @@ def _binding(result: "Result") -> Iterator[Line]:
     found = list(families(result.problem, _ENTRIES))
     if sum(len(family.named) for family in found) > _VARIABLES:
         found = list(families(result.problem, 1))
-    shown = found[: _FAMILIES if any(family.rest for family in found) else _VARIABLES]
+    shown = found[: _VARIABLES if len(found) <= _VARIABLES else _FAMILIES]
     for family in shown:
         for limit in family.named:
-            yield limit.subject, f"is {limit.position}: {limit.effect}"
+            yield f"{limit.subject} is {limit.position}", limit.effect
         if family.rest:
             yield "", f"  {family.rest}"
     if len(found) > len(shown):

@@ -15,7 +15,7 @@ def one_line(text: str) -> str:
 
 
 def number(value: float, digits: int = 7) -> str:
-    return f"{value + 0.0:.{digits}g}"  # the sum turns -0 into 0
+    return "unknown" if np.isnan(value) else f"{value + 0.0:.{digits}g}"  # the sum turns -0 to 0
 
 
 def amount(value: Any, units: str | None, digits: int = 7) -> str:
@@ -26,7 +26,10 @@ def amount(value: Any, units: str | None, digits: int = 7) -> str:
     elif values.size <= _SHOWN_VALUES:
         text = f"[{', '.join(number(entry, digits) for entry in values.flat)}]"
     else:
-        low, high = (number(end, digits) for end in (values.min(), values.max()))
+        low, high = (
+            number(end, digits)
+            for end in (np.fmin.reduce(values, None), np.fmax.reduce(values, None))
+        )
         text = f"{values.size:,} values from {low} to {high}"
     return f"{text} {units}" if units else text
 

@@ -71,7 +71,9 @@ def legend(labels: Sequence[str]) -> Markup:
 def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
     low, high = min(values, default=0.0), max(values, default=0.0)
     if logarithmic:
-        return min(math.floor(low - 0.1), math.floor(high) - 1), min(high + 0.04 * (high - low + 1), 308)
+        return min(math.floor(low - 0.1), math.floor(high) - 1), min(
+            high + 0.04 * (high - low + 1), 308
+        )
     if high - low <= max(_FLAT * abs(high), 1e-290):
         margin = 0.1 * abs(high) if abs(high) > 1e-280 else 1.0
     else:

@@ -32,6 +32,8 @@ def convergence(result: Result) -> Iterator[Markup]:
         figure("Errors", [column(result, error) for error in errors], legend(errors), True),
         figure("Step", [column(result, "step")], "the share of the full step taken", True),
     )
+    if any((column(result, error) == 0).any() for error in errors):
+        yield note("An error of exactly 0 is not drawn.")
     if restoring:
         yield note("In the shaded iterations the run only sought to meet the constraints.")
 

@@ -11,7 +11,7 @@ from coopt.protocol.identity import listed
 from coopt.report.markup import Markup, folded, long_table, note, table
 
 _HEADS = ("what", "is", "price", "what if")
-_ROWS = 24
+_ROWS, _FEW = 24, 3
 
 
 def prices(result: Result) -> Iterator[Markup]:
@@ -20,8 +20,10 @@ def prices(result: Result) -> Iterator[Markup]:
         return
     every = _rows(result, NAMED_ENTRIES)
     if len(every) > _ROWS:
-        yield long_table(_HEADS, _rows(result, 1), _ROWS, numbers=[2])
-        if len(every) > len(_rows(result, 1)):
+        brief = _rows(result, _FEW)
+        brief = brief if len(brief) <= _ROWS else _rows(result, 1)
+        yield long_table(_HEADS, brief, _ROWS, numbers=[2])
+        if every != brief:
             yield folded(f"Up to {NAMED_ENTRIES} entries of each", table(_HEADS, every, [2]))
     elif every:
         yield table(_HEADS, every, numbers=[2])

@@ -93,7 +93,7 @@ def multipliers(result):
 
 def said(result):
     """The change of the objective per unit that each limit is raised, by the summary's words."""
-    pattern = r"  (.+) is .+: (raising|lowering) .+ lowers the objective by (\S+) per"
+    pattern = r"  (.+) is .+:\s+(raising|lowering) .+ lowers the objective by (\S+) per"
     return {
         subject: float(gain) * (-1 if way == "raising" else 1)
         for subject, way, gain in re.findall(pattern, result.summary())
@@ -142,8 +142,8 @@ def test_a_lone_maximised_objective_is_spoken_of_by_its_own_name_sense_and_units
     assert re.search(r"which is area = (25|24.9999)\S* m\*\*2", summary)
     assert re.search(r"sides of yard = \[\S+, \S+\] m\n", summary)
     assert (
-        "fence of yard is at its upper limit, 10 m: raising the limit raises area by 5 m**2 per m"
-        in summary
+        "fence of yard is at its upper limit, 10 m:\n"
+        "    raising the limit raises area by 5 m**2 per m\n" in summary
     )
 
 
