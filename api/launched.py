@@ -32,6 +32,7 @@ def main() -> None:
         instance, assignment = pickle.load(sys.stdin.buffer)
         _watch_lifeline()
         load_blas_with_one_thread()
+        platform.keep_freed_memory()
         try:
             _work(instance, assignment, signals)
         finally:

@@ -62,14 +62,17 @@ class ScaledModel:
         self.scale, self.factors = scale, factors
         self._free_scale = scale[self.form.free]
         self._terms = self._weight * factors[self.form.target]
+        self._last: tuple[Floats, Floats] | None = None
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
 
     def variables(self, point: Floats) -> Floats:
         """All of them, in the user's units, and never outside the bounds."""
-        whole = self._start.copy()
-        whole[self.form.free] = point * self._free_scale
-        return np.clip(whole, self.lower, self.upper, out=whole)
+        if self._last is None or self._last[0] is not point:
+            whole = self._start.copy()
+            whole[self.form.free] = point * self._free_scale
+            self._last = point, np.minimum(np.maximum(whole, self.lower), self.upper)
+        return self._last[1]
 
     def inputs(self, point: Floats) -> Floats:
         return self.variables(point)[: self._inputs]

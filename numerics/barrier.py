@@ -6,16 +6,10 @@ interior methods"). The adaptive rule reads only the last step's length, so it c
 further that step could go, the smaller the share of the mean complementarity that is asked next.
 """
 
-import os
 from dataclasses import dataclass, field
 
 from coopt.numerics.measures import Errors
 from coopt.numerics.stop import optimality
-
-
-def P(n, d):
-    return float(os.environ.get("X_" + n, d))
-
 
 COLD, WARM = 0.1, 1e-4
 # κ_ε, κ_μ and θ_μ of Wächter and Biegler (7).

@@ -7,7 +7,7 @@ Biegler's filter line search. It takes three rounds: `Linearise`, `Substitute` a
 from collections.abc import Callable
 
 from coopt.numerics import messages as m
-from coopt.numerics.barrier import Barrier, P
+from coopt.numerics.barrier import Barrier
 from coopt.numerics.crew import BadReply, Crew, Seat
 from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
 from coopt.numerics.measures import Merit, total
@@ -20,6 +20,9 @@ from coopt.numerics.unknowns import Unknowns
 MOST_ESTIMATE = 1e3
 # This many steps in a row, each this short, are jammed against bounds, and restoration does better.
 JAMMED, JAMMED_LENGTH = 8, 1e-3
+# A step that is cut to this share has overshot, as one from a nearly singular Hessian does, so the
+# next is damped. The damping rises by at most this factor, and decays after each full step.
+OVERSHOT, MOST_DAMPING_RISE, DECAY, RESTORING_DECAY = 0.1, 100.0, 0.1, 0.25
 
 
 class InteriorSteps:
@@ -153,13 +156,12 @@ class InteriorSteps:
     def _damp(self, share: float) -> None:
         """Levenberg and Marquardt's damping follows the `share` of a step that could be taken."""
         if self.unknowns.penalty:
-            self.least_shift *= 0.25 if share >= 1 else P("LU", 1.0) / share
-        elif share < P("CUT", 0.1) and not self.unknowns.price:
-            self.least_shift = max(self.system.factor.shift, FIRST_SHIFT) * min(
-                P("LM", 0.5) / share, 100
-            )
+            self.least_shift *= RESTORING_DECAY if share >= 1 else 1 / share
+        elif share < OVERSHOT and not self.unknowns.price:
+            shift = max(self.system.factor.shift, FIRST_SHIFT)
+            self.least_shift = shift * min(0.5 / share, MOST_DAMPING_RISE)
         elif share >= 1:
-            self.least_shift *= 0.1 if self.least_shift > FIRST_SHIFT else 0.0
+            self.least_shift *= DECAY if self.least_shift > FIRST_SHIFT else 0.0
 
     def revert(self) -> None:
         self.crew.tell(m.Revert(), m.Done)

@@ -4,8 +4,11 @@ The unknowns lie as: local variables, rows, one for each low-rank term of the He
 the border, which is shared variables and links. Rigid rows join the border at its end.
 """
 
+import threading
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
 
 NO_ROWS = np.zeros(0, dtype=np.int64)
 MOST_PARTITIONS = 16
+
+# Batches of one pattern share a plan while any uses it. It holds work space, so threads do not.
+_PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
 
 
 class Factors(Protocol):
@@ -116,12 +122,9 @@ class Kkt:
     ) -> tuple[list[Eliminated], Indices]:
         """The lanes that fixed pivots can factor, and the numbers of the others."""
         if self._plan is None:
-            from coopt.numerics.batched.fixed_pivots import FixedPivots
-
             rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
-            kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
             border = np.concatenate([self._border, rigid + self.variables])
-            self._plan = FixedPivots(self.pattern, values, self.variables, kept, border), border
+            self._plan = self._planned(values, rigid, border), border
         plan, border = self._plan
         factors = plan.factor(values)
         healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
@@ -134,6 +137,17 @@ class Kkt:
                 return [], np.arange(values.shape[1])
         excess = int((factors.negative - self._right_negative(border)).sum())
         return [Eliminated(lanes, border, factors, excess)], others
+
+    def _planned(self, values: Floats, rigid: Indices, border: Indices) -> "FixedPivots":
+        from coopt.numerics.batched.fixed_pivots import FixedPivots
+
+        kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
+        arrays = (self.pattern.rows, self.pattern.columns, kept, border)
+        key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
+        plan = _PLANS.get(key)
+        if plan is None:
+            plan = _PLANS[key] = FixedPivots(self.pattern, values, self.variables, kept, border)
+        return plan
 
     def _with_pivoting(
         self, values: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics.barrier import P
 from coopt.numerics.model import Curvature
 from coopt.numerics.pivoted import triangle
 from coopt.numerics.sparse import Floats, Pattern, Sparse
@@ -19,8 +18,12 @@ MOST_DENSE = 400
 MEMORY = 12
 # Powell's damping: an update leaves at least this share of the curvature along its step.
 LEAST_SHARE = 0.2
-# An update first shrinks the whole matrix towards the curvature seen, by at most this factor.
+# The first update raises the whole matrix to the curvature seen. Later ones shrink it towards that,
+# by at most this factor.
 MOST_SHRINKAGE = 0.1
+# The bold matrix fits this many steps, but none that is nearly square to what it misses. It is
+# trusted while it misses less than this share of what the positive one does.
+FITTED, LEAST_COSINE, TRUSTED_MISS = 6, 1e-2, 0.8
 # Keeps the matrix positive in floating point, relative to its own diagonal.
 RIDGE = 1e-14
 
@@ -68,13 +71,11 @@ class DenseBfgs:
         if not expected > 0:
             return
         misses = np.linalg.norm(change - self._fitted @ step), np.linalg.norm(change - product)
-        self._trusted = bool(misses[0] < P("TRUST", 0.8) * misses[1])
+        self._trusted = bool(misses[0] < TRUSTED_MISS * misses[1])
         if 0 < seen < expected if self._pairs else seen > expected:
-            factor = max(seen / expected, MOST_SHRINKAGE) ** (
-                P("SH", 1) if self._pairs else P("UP", 1)
-            )
+            factor = max(seen / expected, MOST_SHRINKAGE)
             matrix, product, expected = factor * matrix, factor * product, factor * expected
-        self._pairs = [*self._pairs, [step, change]][-min(len(step), int(P("FIT", 6))) :]
+        self._pairs = [*self._pairs, [step, change]][-min(len(step), FITTED) :]
         change, seen = _damped(change, product, seen, expected)
         ridge = np.diag(RIDGE * matrix.diagonal())
         self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
@@ -97,7 +98,7 @@ class DenseBfgs:
         for step, change in self._pairs:
             miss = change - fitted @ step
             along = np.vdot(miss, step)
-            if abs(along) > P("ANG", 1e-2) * np.linalg.norm(miss) * np.linalg.norm(step):
+            if abs(along) > LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
                 fitted += miss * miss.T / along
         self._fitted = fitted
 

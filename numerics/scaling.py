@@ -10,13 +10,11 @@ from coopt.numerics.stop import LARGEST_GRADIENT
 # A box this wide stands for "no bounds", and says nothing of a variable's magnitude.
 MEANINGLESS_WIDTH = 1e8
 # Magnitudes within this factor of 1 are taken as the user's own scaling, and left alone.
-from coopt.numerics.barrier import P
-
-ORDINARY = P("ORD", 16.0)
+ORDINARY = 16.0
 # A start at zero may stand for any magnitude up to this.
 UNKNOWN_MAGNITUDE = 1e6
 # A variable with less than this share of every value's slope has too small a scale.
-WEAK = P("WEAK", 0.1)
+WEAK = 0.1
 # A share below this may be no more than a difference's error, where the slope is zero.
 NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
@@ -53,7 +51,7 @@ def ceiling(start: Floats, lower: Floats, upper: Floats, scale: Floats, given: b
     """The most that one array's scales may be raised to, should they prove too small."""
     if given:
         return scale
-    most = np.where(start == 0, P("ZC", UNKNOWN_MAGNITUDE), max(1.0, float(scale.max())))
+    most = np.where(start == 0, UNKNOWN_MAGNITUDE, max(1.0, float(scale.max())))
     return np.asarray(np.maximum(scale, np.minimum(most, upper - lower)))
 
 
@@ -69,7 +67,7 @@ def influence(slopes: Slopes, values: Floats) -> Floats:
 def raised(scale: Floats, influence: Floats, ceiling: Floats) -> Floats:
     """A variable that hardly moves anything was small by chance, not by its units."""
     weak = (influence > NO_INFLUENCE) & (influence < WEAK)
-    wanted = np.minimum(scale * P("TO", WEAK) / np.where(weak, influence, 1.0), ceiling)
+    wanted = np.minimum(scale * WEAK / np.where(weak, influence, 1.0), ceiling)
     return np.where(weak, power_of_two(wanted), scale)
 
 

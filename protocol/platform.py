@@ -166,3 +166,14 @@ else:
 
     def readable_by_others(path: os.PathLike[str]) -> bool:
         return bool(os.stat(path).st_mode & 0o044)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large arrays' pages: a batch's algebra frees and takes them at every step,
+    and faulting them in anew costs a tenth of its time."""
+    import ctypes
+
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 64 << 20)
+        mallopt(mmap_threshold, 32 << 20)
