@@ -43,7 +43,8 @@ class Noise:
 def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outputs: Slots) -> Noise:
     """In 6 runs, and 7 more if there is any. Only a `whole` Jacobian undoes a deck's rounding."""
     digits, nothing = site.digits, np.zeros(outputs.size)
-    digits.observe(site.values, start.values, irregular=True)
+    for values in (start.values, site.values):  # two short values may be a start and a clip
+        digits.observe(values, None, irregular=False)
     distance = site.box.distance(site.point, start.point)
     sizes = np.maximum(np.abs(site.values), np.abs(site.values - start.values) / (distance or 1))
     np.maximum.at(sizes, jacobian.rows, np.abs(jacobian.values) * site.lengths[jacobian.columns])
@@ -56,7 +57,7 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
 
     first = second = nothing
     if whole or not (site.resolution > NOTICEABLE * site.lengths).any():
-        first = along(site, digits.moved & ~digits.rounded & (site.values != 0))
+        first = along(site, (site.values != start.values) & (site.values != 0))
     else:
         lines.walk(site, NOISE_LENGTH, lines.CHECK_FRACTIONS, 2)  # to see more printed digits
     rounding = digits.quantum(site.values, printed=False) / 2
@@ -85,7 +86,11 @@ def report_noise(noise: Noise, site: Site, layout: Layout, findings: Findings) -
         rounded = error <= ROUNDING_MARGIN * noise.rounding[worst]
         if rounded and error > 0:
             digits = int(site.digits.significant[at].max())
-            how = f"{digits} digits" if digits <= MOST_DIGITS else "single precision"
+            how = (
+                f"{digits} digit{'s' * (digits > 1)}"
+                if digits <= MOST_DIGITS
+                else "single precision"
+            )
             printed.setdefault(how, []).append(name)
         if share < (COARSE if rounded else NOTICEABLE):
             continue

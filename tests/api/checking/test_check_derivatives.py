@@ -151,6 +151,12 @@ def test_six_printed_digits_are_only_noted():
     assert "y to 6 digits" in report and report.endswith("no fault\n")
 
 
+def test_coarse_rounding_is_a_fault_and_an_output_that_is_clipped_is_not():
+    code, report = check_disciplines(scalar(lambda v: {"f": round(v["x"], 2)}, start=0.37))
+    assert code == 2 and 'output "f" is coarsely rounded' in report
+    assert check_disciplines(scalar(lambda v: {"f": min(v["x"], 0.51)}, start=0.5))[0] == 0
+
+
 def test_a_root_at_its_bound_is_not_taken_for_noise():
     x = Variable("x", start=0, lower=0, upper=1)
     root = Discipline("root", lambda v: {"f": v["x"] ** 0.5}, local=[x], outputs=[Objective("f")])
