@@ -17,7 +17,7 @@ from coopt.numerics.saddle_point import Iterate, Limits, Metric, damping, positi
 from coopt.numerics.sparse import Floats
 from coopt.protocol.methods.variable_metric import PredictResponses, ResponsesPredicted
 
-# The least curvature in w that a step relies on, over ρ2.
+# The least curvature in w that a step relies on, in units of ρ2 over the size of w.
 FLATTEST = 1e-6
 # The step is repeated on the predictions until this share of their disagreement is left, and
 # moves w so many times.
@@ -60,8 +60,8 @@ class Coordination:
     def step(self, passes: int, *, compensating: bool) -> None:
         """Move w, and v too if it is `compensating`, by what the subsystems predict.
 
-        Where subsystems meet their limits, steps in both may cycle. So the later passes hold w: in v
-        alone the function is concave, and every step gains.
+        Where subsystems meet their limits, steps in both may cycle. So the later passes hold w: in
+        v alone the function is concave, and every step gains.
         """
         self._known.clear()
         self._anchor = self.v
@@ -106,7 +106,7 @@ class Coordination:
         still, free = np.zeros(len(self.w)), np.full(len(self.w), np.inf if moving else 0.0)
         iterate = Iterate(
             self.v,
-            positive(self._curvature(), FLATTEST * self._penalty, -1),
+            positive(self._curvature(), FLATTEST * self._penalty / max(1.0, largest(self.w)), -1),
             Limits(self.w - free, self.w + free).of_moves(self.w),
             self._limits,
             self._metric_v.matrix + self._damping * np.eye(len(self.v)) if self._learnt else None,

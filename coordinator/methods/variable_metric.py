@@ -35,8 +35,8 @@ FIRST_PENALTY, PENALTY_RISE = 100.0, 4.0
 # The coordinator's steps for each local one, at most. A learnt metric gains from using its update
 # at once. A computed one holds only until a subsystem meets a limit, and is then computed anew.
 LEARNT_PASSES, COMPUTED_PASSES = 2, 12
-# The metrics are reset if the error has not fallen by this factor in the iterations that learning
-# them takes and some more. After so many resets the run ends.
+# The metrics are reset if neither the error nor a feasible objective has fallen by this factor in
+# the iterations that learning them takes and some more. After so many resets the run ends.
 PROGRESS, PATIENCE, MOST_RESETS = 0.5, 15, 5
 # Every metric is dense and is factored at each step, which takes seconds at this order.
 MOST_DENSE = 2000
@@ -69,7 +69,7 @@ class VariableMetric:
         if lacking and not self._algorithm.learns_y:
             raise ProblemError(
                 f'the algorithm {options.algorithm} of "variable-metric" needs every Hessian, and '
-                f'{listed(lacking)} gives none: use derivatives="casadi" or "jax", or one of A3 to A6'
+                f'{listed(lacking)} gives none: use derivatives="casadi" or "jax", or A3 to A6'
             )
         self._copies = copies = Copies(prepared)
         _refuse_if_large(len(copies.entry), "copies of shared variables and parts of links")
@@ -97,11 +97,14 @@ class VariableMetric:
         yield copies.design
         for resets in range(MOST_RESETS + 1):
             yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
-            if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:
+            if self._unbounded():
                 return "failed", UNBOUNDED
             if copies.design.final or largest(self._top.v) > LARGEST_MULTIPLIER:
                 break
-            copies.crew.tell(m.Sharpen(False), m.Sharpened)
+            sharper = any(r.changed for r in copies.crew.tell(m.Sharpen(False), m.Sharpened))
+            design = copies.design
+            if not sharper and copies.stop.acceptable_at_a_stall(design.merit, design.errors):
+                break
         return (yield from copies.conclude(self._why_stalled()))
 
     def snapshot(self) -> None:
@@ -117,7 +120,7 @@ class VariableMetric:
         # A4 and A6 release η, then w, then the interactions' multipliers, each when the metrics
         # below it have been learnt (section 4, and the end of section 6).
         eta_held, w_held, v_held = np.cumsum(self._lessons[:3]) * self._algorithm.warms_up
-        best, due, earlier = math.inf, 0, self._skipped
+        best, lowest, due, earlier = math.inf, copies.design.merit.objective, 0, self._skipped
         for number in count(1):
             if number > w_held:
                 top.step(self._passes, compensating=number > v_held)
@@ -125,9 +128,12 @@ class VariableMetric:
             self._skipped = earlier + skipped + top.skipped
             notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}
             yield replace(copies.judged(), length=length, notes=notes)
-            if self._error() < PROGRESS * best:
-                best, due = self._error(), number + sum(self._lessons) + PATIENCE
-            away = copies.design.errors.runaway or largest(top.v) > LARGEST_MULTIPLIER
+            design = copies.design
+            fallen = design.merit.objective < lowest - PROGRESS * max(1.0, abs(lowest))
+            if self._error() < PROGRESS * best or (fallen and copies.stop.feasible(design.errors)):
+                best, lowest = min(best, self._error()), design.merit.objective
+                due = number + sum(self._lessons) + PATIENCE
+            away = self._unbounded() or largest(top.v) > LARGEST_MULTIPLIER
             if copies.design.final or number >= due or away:
                 return
 
@@ -149,6 +155,10 @@ class VariableMetric:
     def _error(self) -> float:
         errors = self._copies.design.errors
         return max(optimality(errors), errors.violation)
+
+    def _unbounded(self) -> bool:
+        design = self._copies.design
+        return bool(design.errors.runaway) or largest(design.variables) > RUNNING
 
     def _why_stalled(self) -> str:
         hints = []

@@ -35,7 +35,8 @@ from coopt.protocol.methods import variable_metric as w
 ARMIJO, MOST_TRIALS, LEAST_FACTOR, MOST_FACTOR = 1e-4, 20, 0.1, 0.5
 # Relative errors of a slope, and of a value that may be summed from far larger terms.
 ROUNDING, CANCELLATION = 1e-14, 1e-11
-# The least curvature that a step relies on is this share of the design's error, within these ends.
+# The least curvature that a step relies on is this share of the design's error, within these ends,
+# over the size of y.
 FLATTEST_SHARE, FLATTEST = 0.1, (1e-6, 0.1)
 # Functions are often singular at a bound, and a metric that is learnt there misleads. So a step
 # leaves this share of the way to one, or as much as the design's error.
@@ -179,7 +180,7 @@ class LocalSearch:
         self.penalties[system.rows] = self.local_penalty * ((shifted <= lower) | (shifted >= upper))
         self.penalties[system.copies] = self._global_penalty
         known = (jacobian.T * self.penalties) @ jacobian
-        flattest = float(np.clip(FLATTEST_SHARE * error, *FLATTEST))
+        flattest = float(np.clip(FLATTEST_SHARE * error, *FLATTEST)) / max(1.0, largest(self.y))
         matrix = positive(self._metric_y.matrix + CONVEXIFYING * known, flattest)
         self._bend = np.zeros(len(self.outputs))
         self._iterate = Iterate(
