@@ -23,7 +23,7 @@ from coopt.coordinator.methods.master_problem import (
     region_of,
     sqp,
 )
-from coopt.coordinator.methods.targets import UNBOUNDED, extrapolated, target_space
+from coopt.coordinator.methods.targets import UNBOUNDED, extrapolated, keep_near, target_space
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.copy_messages import NearTargets
 from coopt.numerics.measures import RUNNING, largest
@@ -110,6 +110,7 @@ class _Master(ABC):
         self._costs = np.zeros((space.size, 1))
         self._costs[space.variable[[at[-1] for at in copies.places]]] = 1.0
         self._places, self._limit = copies.places, np.inf
+        self._shared = copies.crew.shared
         self._last: MasterIterate | None = None
         own, self._links = space.region, space.rows
         rows, columns, lower, upper = self._layout(copies, space)
@@ -136,8 +137,10 @@ class _Master(ABC):
         return step
 
     def values(self, point: Floats) -> Floats:
-        if self._last and largest(point - self._last.point) > self._limit:
-            raise Undefined("a step beyond the master's move limit")
+        if self._last:
+            keep_near(self._last.point, point, self._shared)
+            if largest(point - self._last.point) > self._limit:
+                raise Undefined("a step beyond the master's move limit")
         rows = self._rows(self.subproblems.at(point))[:, None]
         return np.concatenate([rows, self._links.times(point), self._costs.T @ point])
 

@@ -63,8 +63,10 @@ class SumOfValues:
     subproblems: Subproblems
     sign: float
     costs: Floats
+    admit: Callable[[Floats], None] = lambda point: None  # may raise `Undefined` for a trial
 
     def values(self, point: Floats) -> Floats:
+        self.admit(point)
         objective = self.sign * self.subproblems.at(point).values.sum() + self.costs.T @ point
         return np.concatenate([self.subproblems.space.rows.times(point), objective])
 

@@ -20,6 +20,7 @@ from coopt.coordinator.methods.targets import (
     Attempt,
     Penalty,
     extrapolated,
+    keep_near,
     refuse_unless_positive,
     target_space,
 )
@@ -72,9 +73,10 @@ class ModifiedCollaborative:
         while barrier >= LEAST_BARRIER * self._tolerance:
             solve = partial(penalty.solve, barrier=barrier, hessians=True)
             subproblems, before = Subproblems(copies, space, solve), np.inf
-            start = Start(extrapolated(path or [self._point], FALL, space))
-            subproblems.at(start.point)
-            master = SumOfValues(subproblems, 1.0, np.zeros_like(start.point))
+            self._point = extrapolated(path or [self._point], FALL, space)
+            subproblems.at(self._point)
+            master = SumOfValues(subproblems, 1.0, np.zeros_like(self._point), self._admit)
+            start = Start(self._point)
             for iterate in islice(sqp(master, space.region, start, barrier), MOST_STEPS):
                 self._point, solved = iterate.point, subproblems.at(iterate.point)
                 penalty.hold(iterate.point, solved, barrier)
@@ -90,6 +92,9 @@ class ModifiedCollaborative:
                 return None
             barrier, path = FALL * barrier, [*path[-1:], self._point]
         return (yield from copies.conclude("the barrier parameter can fall no further"))
+
+    def _admit(self, point: Floats) -> None:
+        keep_near(self._point, point, self._copies.crew.shared)
 
     def _bundle(self) -> Attempt:
         """Section 6.3, as in Schramm and Zowe's proximal bundle method: a step that keeps the

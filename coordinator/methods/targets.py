@@ -14,6 +14,8 @@ from coopt.coordinator.methods.cuts import Probe
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.copy_messages import MeetTargets
 from coopt.numerics.loop import Iteration
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Undefined
 from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.protocol.errors import ProblemError
 
@@ -25,6 +27,9 @@ Attempt = Generator[Iteration, None, tuple[str, str] | None]
 FIRST_PENALTY, PENALTY_RISE, MOST_RISES = 10.0, 10.0, 8
 # If γ is large enough, what is paid for missing the targets is a few times what is left to gain.
 MOST_GAINS_PAID = 100.0
+# A step moves a shared entry by at most this share of its size. Longer ones lead the subproblems
+# to other local solutions (5.2.3).
+MOVE_LIMIT = 0.5
 UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
 
 
@@ -48,6 +53,12 @@ def target_space(copies: Copies) -> tuple[Space, Floats]:
     start[copies.is_link] += missing[copies.link] / np.bincount(copies.link)[copies.link]
     point = np.append(copies.design.variables, start[own])[:, None]
     return Space(region_of(*bounds, *limits), rows, variable), point
+
+
+def keep_near(here: Floats, point: Floats, shared: int) -> None:
+    """Raises `Undefined`, which shortens a master's step for no round, if it goes too far."""
+    if largest(((point - here) / np.maximum(1.0, np.abs(here)))[:shared]) > MOVE_LIMIT:
+        raise Undefined("a step beyond the master's move limit")
 
 
 def extrapolated(solutions: Sequence[Floats], fall: float, space: Space) -> Floats:
