@@ -21,8 +21,9 @@ NO_INFLUENCE = 1e-6
 LEAST_MAGNITUDE = 1e-12
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
 VALUE_SHARE = 1e-3
-# How far inequalities are widened, as in Wächter and Biegler (35).
-RELAXATION = 1e-8
+# How far inequalities are widened (Wächter and Biegler, 35). Their 1e-8 shows in the answer where a
+# row ends far smaller than it began.
+RELAXATION = 1e-10
 # A scaled variable further than this from a bound is not held by it.
 NEAR_BOUND = 1e-3
 

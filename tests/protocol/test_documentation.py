@@ -1,4 +1,4 @@
-"""docs/protocol.md says what the code does."""
+"""docs/protocol.md and docs/messages.md say what the code does."""
 
 import dataclasses
 import re
@@ -6,11 +6,18 @@ from pathlib import Path
 
 import pytest
 
-from coopt.protocol import control, framing
+from coopt.numerics import measures, messages
+from coopt.protocol import control, conversation, framing
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity
 
-PAGE = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
+NESTED = (
+    *(Declaration, Quantity, messages.Move),
+    *(measures.Merit, measures.Errors, measures.Reach, measures.Accuracy),
+    *(conversation.Earlier, conversation.Conversion, conversation.Report, conversation.LocalResult),
+)
 
 
 def test_the_example_frame_is_the_one_that_is_sent():
@@ -18,7 +25,9 @@ def test_the_example_frame_is_the_one_that_is_sent():
     assert bytes.fromhex(re.search(r"```hex(.*?)```", PAGE, re.DOTALL)[1]) == frame
 
 
-@pytest.mark.parametrize("kind", [*control.MESSAGES, Declaration, Quantity])
+@pytest.mark.parametrize(
+    "kind", [*control.MESSAGES, *conversation.MESSAGES, *messages.MESSAGES, *NESTED]
+)
 def test_each_message_is_documented_with_exactly_its_fields(kind):
     rows = re.search(rf"^\| `{kind.__name__}` .*\n(\| \|.*\n)*", PAGE, re.MULTILINE)[0]
     rows = rows.replace("\\|", "or")
