@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import RUNNING
 from coopt.numerics.stop import optimality
 from coopt.protocol.conversation import Report
+from coopt.protocol.identity import listed
 
 # A row takes part in a conflict if it has this share of the worst violation.
 CONFLICT_SHARE = 1e-3

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Iteration
 from coopt.numerics.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
 from coopt.protocol.conversation import Collected, LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
+from coopt.protocol.identity import listed
 from coopt.protocol.values import flat_values, to_plain
 
 

@@ -21,18 +21,13 @@ from coopt.numerics.team import Team
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.identity import listed
 from coopt.protocol.values import Named, flat_values
 
 log = logging.getLogger("coopt")
 
 # With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
 NEWTON_TOLERANCE, MODEL_TOLERANCE = 1e-8, 1e-6
-MOST_NAMES = 5
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
-    return ", ".join(names[:MOST_NAMES]) + more
 
 
 class Preparation:

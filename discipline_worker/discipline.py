@@ -10,7 +10,7 @@ from typing import Any
 from coopt.discipline_worker.layout import Layout
 from coopt.discipline_worker.quantities import checked_name
 from coopt.discipline_worker.roles import Coupling, Role, Variable
-from coopt.protocol.errors import ProblemError, near_name
+from coopt.protocol.errors import DisciplineError, ProblemError, near_name
 
 Function = Callable[[dict[str, Any]], Any]
 Hessian = Callable[[dict[str, Any], dict[str, Any]], Any]
@@ -140,7 +140,13 @@ def built(discipline: Discipline) -> Discipline:
     """The discipline itself, or what a deferred one builds, under the deferred one's name."""
     if discipline._build is None:
         return discipline
-    made = discipline._build()
+    name = discipline.name
+    try:
+        made = discipline._build()
+    except (ProblemError, DisciplineError):
+        raise
+    except Exception as error:
+        raise DisciplineError(f"{name}: its build() raised {type(error).__name__}", name) from error
     if not isinstance(made, Discipline):
         raise ProblemError(f"{discipline.name}: its build() returned {made!r}, not a Discipline")
     made = copy.copy(built(made))

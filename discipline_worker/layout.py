@@ -9,7 +9,7 @@ import numpy as np
 
 from coopt.discipline_worker.quantities import checked_name, checked_weight, quantity
 from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Role, Variable
-from coopt.protocol.declarations import Quantity, joined
+from coopt.protocol.declarations import Quantity
 from coopt.protocol.errors import ProblemError, near_name
 
 
@@ -143,6 +143,3 @@ class Layout:
                     f"{near_name(ours, declared)}"
                 )
         return model_name
-
-
-__all__ = ["Layout", "Slots", "joined"]

@@ -15,7 +15,6 @@ from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.reporting import reports
 from coopt.numerics.worker_half import WorkerHalf
 from coopt.protocol import conversation as c
-from coopt.protocol.errors import DisciplineError, ProblemError
 
 log = logging.getLogger("coopt")
 
@@ -36,7 +35,7 @@ class Worker:
         start: Mapping[str, c.LocalResult] | None = None,
     ) -> None:
         began = time.perf_counter()
-        self._disciplines = sorted(map(_built, disciplines), key=lambda d: d.name)
+        self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
         self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
         self._apart, self._folder, self._start = apart, folder, dict(start or {})
         self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
@@ -148,16 +147,6 @@ class Worker:
     def _users_seconds(self) -> float:
         batches = self._preparation.batches
         return sum(calls.seconds for batch in batches for calls in batch.evaluator.calls())
-
-
-def _built(discipline: Discipline) -> Discipline:
-    try:
-        return built(discipline)
-    except ProblemError:
-        raise
-    except Exception as error:
-        name = discipline.name
-        raise DisciplineError(f"{name}: its build() raised {type(error).__name__}", name) from error
 
 
 def _withheld(report: c.Report) -> c.Report:

@@ -63,9 +63,9 @@ class Block:
         self.model, self.kkt, self.unknowns = model, kkt, unknowns
         self._trial = point, model.values(point)
         self.point, self.values = self._trial
-        self._slopes: Slopes | None = None
+        self.slopes: Slopes | None = None
         self.standing: Standing | None = None
-        self._solution: Floats
+        self.solution: Floats
 
     @property
     def rows(self) -> Floats:
@@ -83,15 +83,15 @@ class Block:
         self.unknowns.measure(primal, self._trial[1][: self.kkt.rows])
 
     def forget_slopes(self) -> None:
-        self._slopes = None
+        self.slopes = None
 
     def linearise(self, move: Move | None, link_multipliers: Floats) -> Linearisation:
         unknowns, local = self.unknowns, self.kkt.variables
         if move is not None:
             unknowns.move(move)
             if move.primal:
-                (self.point, self.values), self._slopes = self._trial, None
-        slopes = self._slopes = self._slopes or self.model.slopes(self.point)
+                (self.point, self.values), self.slopes = self._trial, None
+        slopes = self.slopes = self.slopes or self.model.slopes(self.point)
         objective_weight = np.full((1, self.point.shape[1]), 0.0 if unknowns.penalty else 1.0)
         weights = np.concatenate([unknowns.iterate.multipliers, link_multipliers, objective_weight])
         gradient = slopes.lagrangian_gradient(weights)
@@ -130,7 +130,7 @@ class Block:
 
     def correct(self, length: float) -> list[Floats]:
         """The reduced right-hand side of a second-order correction, by group."""
-        rhs = self._newton_rhs.copy()
+        rhs = self.newton_rhs.copy()
         rhs[self.kkt.variables : self.kkt.variables + self.kkt.rows] += self.unknowns.correction(
             length
         )
@@ -143,17 +143,17 @@ class Block:
         """Complete the step. Also returns, by group, the border's residual, raw and reduced."""
         kkt, barrier = self.kkt, request.barrier
         if request.system == "newton":
-            self._newton_rhs = self._rhs[0] + barrier * self._rhs[1]
+            self.newton_rhs = self._rhs[0] + barrier * self._rhs[1]
             work = [first + barrier * second for first, second in zip(*self._work, strict=True)]
-            self._system = self._newton_rhs, work
+            self._system = self.newton_rhs, work
             self._correcting = False
         self._correcting |= request.system == "correction"
         rhs, work = self._system
         pairs = zip(self.groups, work, border_steps, strict=True)
         solution = self._joined([group.factors.backward(w, step) for group, w, step in pairs])
         if request.system == "refinement":
-            solution += self._solution
-        self._solution = solution
+            solution += self.solution
+        self.solution = solution
         parts = [
             rhs[:, group.lanes] - group.factors.times(_lanes(solution, group))
             for group in self.groups
@@ -174,7 +174,7 @@ class Block:
     def revert(self) -> None:
         self.unknowns.revert()
         if self._marked[0] is not self.point:
-            self._slopes = None
+            self.slopes = None
         self.point, self.values, self.standing = self._marked
 
     def _padded(self, own: Floats) -> Floats:

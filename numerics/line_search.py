@@ -11,6 +11,8 @@ ARMIJO = 1e-8
 INFEASIBILITY_POWER, SLOPE_POWER = 1.1, 2.3
 CORRECTION_GAIN, MOST_CORRECTIONS = 0.99, 4
 MOST_INFEASIBLE, LITTLE_INFEASIBLE = 1e4, 1e-4
+# A quasi-Newton matrix learns nothing of use from a far more infeasible point.
+FRUGAL_MOST_INFEASIBLE = 30.0
 # As in Ipopt: the filter is emptied when it alone has shortened this many steps in a row.
 MOST_BLOCKED, MOST_RESETS = 5, 5
 # And a step that multiplies the objective by this is refused, whatever it does for feasibility.
@@ -103,7 +105,8 @@ class LineSearch:
         self.filter.append(Level((1 - INFEASIBILITY_MARGIN) * infeasibility, objective - margin))
 
     def passes(self, trial: Level, slack: float = 0.0) -> bool:
-        return trial.infeasibility <= MOST_INFEASIBLE * self.scale and all(
+        most = FRUGAL_MOST_INFEASIBLE if self._frugal else MOST_INFEASIBLE
+        return trial.infeasibility <= most * self.scale and all(
             trial.infeasibility <= entry.infeasibility or trial.objective <= entry.objective + slack
             for entry in self.filter
         )

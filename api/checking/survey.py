@@ -13,10 +13,9 @@ from coopt.coordinator.wording import one_line
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.subject import Subject, reporting_errors
 from coopt.discipline_worker.declaring import declare
-from coopt.discipline_worker.discipline import TRACED, Discipline, built
+from coopt.discipline_worker.discipline import TRACED, built
 from coopt.discipline_worker.tracing.sameness import code_of
 from coopt.problem import Problem, link_limits
-from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.identity import listed
 
 log = logging.getLogger("coopt")
@@ -43,7 +42,7 @@ def survey(problem: Problem, overall: Findings, *, whole: bool) -> Iterator[Kind
     subjects = []
     for discipline in problem.disciplines:
         with reporting_errors(findings := Findings(discipline.name)):
-            subjects.append(Subject(_built(discipline)))
+            subjects.append(Subject(built(discipline)))
         if findings.found:
             yield findings
     declarations = [declare(subject.discipline, fingerprint=False) for subject in subjects]
@@ -60,15 +59,6 @@ def survey(problem: Problem, overall: Findings, *, whole: bool) -> Iterator[Kind
             overall.fault("cycle", cycle)
         for alike in kinds:
             yield _checked(alike, start)
-
-
-def _built(discipline: Discipline) -> Discipline:
-    try:
-        return built(discipline)
-    except ProblemError:
-        raise
-    except Exception as error:
-        raise DisciplineError(f"its build() raised {type(error).__name__}") from error
 
 
 def _check_declarations(merged: Merged, disciplines: int, overall: Findings) -> None:

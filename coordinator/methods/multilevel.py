@@ -18,7 +18,7 @@ from typing import Literal
 import numpy as np
 
 from coopt.coordinator.methods.level_sweep import Level, Sweeps
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.preparation import Preparation
 from coopt.numerics.crew import check
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.loop import Ending, Iteration
@@ -28,6 +28,7 @@ from coopt.numerics.scaling import variable_scale
 from coopt.numerics.stop import ACCEPTABLE, MOST_UNCERTAIN
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.identity import listed
 from coopt.protocol.methods import multilevel as m
 
 # Actual over predicted reduction: a step is accepted from the first, and the region shrinks below

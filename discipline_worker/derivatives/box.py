@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from coopt.discipline_worker.layout import Layout, joined
+from coopt.discipline_worker.layout import Layout
 from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.protocol.declarations import joined
 
 # A narrow box says that the model changes over less than the input's size: 300 K, give or take 5.
 WIDTHS = 4

@@ -40,12 +40,12 @@ class GaussSeidelHalf(WorkerHalf):
 def _subproblem_step(part: Part, request: StepSubproblems) -> Reach:
     """M·Δŷ = -g₂ (3.6), or -g₂⁺ (4.3), with the factors that gave the Schur complement."""
     block, own = part.block, part.kkt.variables + part.kkt.rows
-    rhs = block._newton_rhs.copy()
+    rhs = block.newton_rhs.copy()
     if request.shared is not None:
         # Where a bound cuts the master's step short, the update is extrapolated to all of it.
         rhs[:own] -= _nonlinear_update(block, request.shared[part.shared]) / request.length
     (group,) = block.groups
-    border = block._solution[group.border]
+    border = block.solution[group.border]
     border[: part.kkt.shared] = 0.0  # to the subproblem, the shared variables are parameters
     step = group.factors.backward(group.factors.forward(rhs), border)
     reach = block.unknowns.expand(step[:own], request.barrier, request.fraction)
@@ -56,12 +56,12 @@ def _subproblem_step(part: Part, request: StepSubproblems) -> Reach:
 
 def _nonlinear_update(block: Block, shared: Floats) -> Floats:
     """g₂⁺ - g₂ of (4.2): what the new `shared` variables do to the local slopes and the rows."""
-    assert block.standing is not None and block._slopes is not None, "Linearise comes first"
+    assert block.standing is not None and block.slopes is not None, "Linearise comes first"
     local, weights = block.kkt.variables, block.standing.weights
     point = np.concatenate([block.point[:local], shared])
     rows = block.model.values(point)[: block.kkt.rows] - block.rows
     if not local:
         return rows
     gradient = block.model.slopes(point).lagrangian_gradient(weights)
-    gradient -= block._slopes.lagrangian_gradient(weights)
+    gradient -= block.slopes.lagrangian_gradient(weights)
     return np.concatenate([gradient[:local], rows])

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from coopt.discipline_worker.discipline import Discipline
-from coopt.discipline_worker.layout import Layout, joined
+from coopt.discipline_worker.layout import Layout
 from coopt.discipline_worker.programs.command import parse_command
 from coopt.discipline_worker.programs.dakota import DAKOTA_KEYS, Response, parse_dakota
 from coopt.discipline_worker.programs.declarations import (
@@ -23,6 +23,7 @@ from coopt.discipline_worker.programs.staging import STAGING_KEYS, parse_staging
 from coopt.discipline_worker.programs.tables import Table, open_table
 from coopt.discipline_worker.programs.templates import Names
 from coopt.discipline_worker.roles import Role, Variable
+from coopt.protocol.declarations import joined
 
 log = logging.getLogger("coopt")
 

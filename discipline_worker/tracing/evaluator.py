@@ -9,10 +9,10 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
-from coopt.discipline_worker.layout import joined
 from coopt.discipline_worker.tracing.parameters import flattened
 from coopt.discipline_worker.tracing.trace import Trace
 from coopt.numerics.sparse import Floats, Indices, Mask, Sparse
+from coopt.protocol.declarations import joined
 
 Answer = TypeVar("Answer")
 

@@ -16,11 +16,11 @@ import casadi
 import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
-from coopt.discipline_worker.layout import joined
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, flattened
 from coopt.discipline_worker.tracing.symbolic_arrays import column, entries, sparse_product
 from coopt.discipline_worker.tracing.trace import called, check_shape
 from coopt.numerics.sparse import Floats
+from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
 
 SX = casadi.SX
