@@ -89,7 +89,7 @@ class Coordination:
         if not len(move):
             return move
         missed = self._spread @ (self.w + move) - self._predicted(move, v)[0]
-        return self._penalty * missed @ self._spread
+        return np.asarray(self._penalty * missed @ self._spread)
 
     def violation(self, move: Floats, v: Floats) -> Floats:
         """(25a), (38b), (41)."""
@@ -130,7 +130,7 @@ class Coordination:
         if self._learnt:
             return self._metric_w.matrix
         answer = self._predicted(np.zeros(len(self.w)), self.v)[1] @ self._spread
-        return self._penalty * self._spread.T @ (self._spread - self._penalty * answer)
+        return np.asarray(self._penalty * self._spread.T @ (self._spread - self._penalty * answer))
 
     def _disagreement(self, moving: bool) -> float:
         """How far the predictions are from the saddle point, in units of the responses."""

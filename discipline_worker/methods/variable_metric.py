@@ -232,7 +232,7 @@ class VariableMetricHalf(CopiesHalf):
 
     def _plans(self, request: w.PredictResponses) -> list[tuple[Lagrangian, Step]]:
         asked = zip(self._searches, request.prices, request.targets, strict=True)
-        return [search.plan(*given, request.compensating) for search, *given in asked]
+        return [one.plan(prices, targets, request.compensating) for one, prices, targets in asked]
 
     def _predict(self, request: w.PredictResponses) -> w.ResponsesPredicted:
         plans = [(phi.search, step) for phi, step in self._plans(request)]

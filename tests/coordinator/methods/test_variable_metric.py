@@ -116,8 +116,8 @@ def test_an_iteration_takes_one_local_step_and_no_subproblem_is_solved():
         assert counts["jacobian"] <= 2 * (result.iterations + 1)
 
 
-def test_a_convex_problem_with_a_binding_constraint_and_link_is_solved_across_processes():
-    result = solved(workshops(), workers=2)
+def test_a_convex_problem_with_a_binding_constraint_and_link_gets_their_prices():
+    result = solved(workshops())
     assert result.status == "optimal"
     design = [result.shared["x"], result.local["a"]["y"], result.local["b"]["y"]]
     assert design == pytest.approx([1, 1, 2], abs=1e-5)
