@@ -6,7 +6,7 @@ interior methods"). The adaptive rule reads only the last step's length, so it c
 further that step could go, the smaller the share of the mean complementarity that is asked next.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from coopt.numerics.measures import Errors
 from coopt.numerics.stop import optimality
@@ -43,6 +43,7 @@ class Barrier:
         self, errors: Errors, violation: float, length: float, target: float, stuck: bool
     ) -> bool:
         """After a step of this `length`, which is `stuck` if it was rounding. True if μ changed."""
+        errors = replace(errors, stationarity=errors.unexplained)  # noise must not hold μ up
         before, least = self.value, target / (SOLVED + 1)
         solved = stuck or self._solved(errors, violation)
         if self.least_share and errors.pairs:

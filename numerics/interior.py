@@ -10,7 +10,7 @@ from coopt.numerics import messages as m
 from coopt.numerics.barrier import Barrier
 from coopt.numerics.crew import BadReply, Crew, Seat
 from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
-from coopt.numerics.measures import Merit, total
+from coopt.numerics.measures import Merit, Reach, total
 from coopt.numerics.newton_system import FIRST_SHIFT, NewtonSystem
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop
@@ -18,6 +18,8 @@ from coopt.numerics.unknowns import Unknowns
 
 # λ_max of Wächter and Biegler: larger least-squares multipliers are not believed.
 MOST_ESTIMATE = 1e3
+# No step moves a variable by more than this many times its size, however flat the model is.
+MOST_MOVE = 1e3
 # This many steps in a row, each this short, are jammed against bounds, and restoration does better.
 JAMMED, JAMMED_LENGTH = 8, 1e-3
 # A step that is cut to this share has overshot, as one from a nearly singular Hessian does, so the
@@ -123,7 +125,7 @@ class InteriorSteps:
             return moved
         self.stuck = False
         noise = 2 * self.errors.noise
-        outlook = Outlook(self.level(self.merit), reach.slope, reach.primal, reach.size, noise)
+        outlook = Outlook(self.level(self.merit), reach.slope, _longest(reach), reach.size, noise)
         return self.search.search(self, outlook) is not None
 
     def attempt(self, length: float) -> Level | None:
@@ -142,10 +144,10 @@ class InteriorSteps:
         if reach is None:
             return None
         self._reach = reach
-        return reach.primal
+        return _longest(reach)
 
     def accept(self, length: float) -> bool:
-        self._damp(length / self._reach.primal)
+        self._damp(length / _longest(self._reach))
         if not self.linearise(m.Move(length, length, self._reach.dual, self.barrier.value)):
             return False
         self.merit, self.length = self._trial, length
@@ -167,6 +169,10 @@ class InteriorSteps:
         self.crew.tell(m.Revert(), m.Done)
         self.unknowns.revert()
         self._reach = self._marked
+
+
+def _longest(reach: Reach) -> float:
+    return min(reach.primal, MOST_MOVE / max(reach.size, 1.0))
 
 
 def posed(crew: Crew, request: Callable[[Seat], object]) -> tuple[Merit, Floats]:
