@@ -2,8 +2,9 @@
 
 import functools
 import io
+import marshal
 import sys
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -19,6 +20,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Sends by value whatever a worker could not import, such as a target's file or a test."""
 
     def reducer_override(self, thing: object) -> Any:
+        if isinstance(thing, CodeType):
+            # cloudpickle drops the file's name, which tracebacks and fingerprints need.
+            return marshal.loads, (marshal.dumps(thing),)
         module = thing
         if isinstance(thing, FunctionType | type):
             module = sys.modules.get(thing.__module__)

@@ -115,7 +115,9 @@ def test_a_build_that_fails_shows_the_users_traceback(workers):
     def build():
         raise KeyError("no such material")
 
-    with pytest.raises(DisciplineError, match=r"(?s)lazy.*in build.*no such material"):
+    with pytest.raises(
+        DisciplineError, match=r"(?s)lazy.*in build.*raise KeyError.*no such material"
+    ):
         solve(Problem([Discipline.deferred("lazy", build)]), workers=workers)
 
 
