@@ -24,7 +24,7 @@ class RunFolder:
     """`start` names the design that the run begins from, if any.
 
     With it, a folder of another problem or another start holds a new run. Without it, a folder of
-    another problem is refused.
+    another problem is refused, unless its run accepted no design, as when a model has a slip.
     """
 
     def __init__(self, path: Path, start: str | None) -> None:
@@ -40,7 +40,7 @@ class RunFolder:
 
     def required(self) -> Identity | None:
         """The disciplines that the run must have, if it can only go on."""
-        return self._manifest["disciplines"] if self._manifest and self._start is None else None
+        return self._manifest["disciplines"] if self._manifest and self._must_go_on() else None
 
     def unfinished(self) -> str | None:
         """The name of the run that must go on, if any."""
@@ -59,7 +59,7 @@ class RunFolder:
             change = changes(manifest["disciplines"], identity) or (other and f"changed {other}")
             if not change and self._start in (None, manifest["start"]):
                 return str(manifest["run"])
-            if self._start is None:
+            if self._must_go_on():
                 raise self.refusal(change)
         run = secrets.token_hex(8)
         fields = {"run": run, "start": self._start, "terms": terms, "disciplines": identity}
@@ -83,6 +83,9 @@ class RunFolder:
     def close(self) -> None:
         self._lock.close()
 
+    def _must_go_on(self) -> bool:
+        return self._start is None and bool(self.checkpoints.names())
+
     def _keep_earlier_result(self) -> None:
         if (self.path / RESULT).exists():
             count = 1
@@ -101,7 +104,9 @@ def last_result(path: Path) -> Result:
         read_document(path / _MANIFEST, "run")
         checkpoints = Checkpoints(path / _CHECKPOINTS)
         if not checkpoints.names():
-            raise ProblemError(f"the run in {path} has not accepted any design yet")
+            raise ProblemError(
+                f"the run in {path} has not accepted any design yet: leave out --start"
+            )
         state = checkpoints.state(checkpoints.names()[-1])
         return last_design(state, "interrupted", NOT_ENDED)
     return Result.load(path)

@@ -58,12 +58,13 @@ class Steward:
         ours = {link.name for declaration in self.declarations for link in declaration.links}
         folder = self._folder
         outdated = folder.outdated(identity_of(self.declarations)) if folder else None
+        # The coordinator's record decides for a launched worker, and no state means none to mix.
         return Hello(
             instance or secrets.token_hex(16),
             self.declarations,
             tuple(link for link in links if link.name in ours),
             has_folder=folder is not None,
-            outdated=outdated if self._apart else None,  # else the coordinator's record decides
+            outdated=outdated if self._apart and self._checkpoints.names() else None,
         )
 
     def answer(self, request: object) -> object:

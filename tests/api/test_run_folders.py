@@ -4,14 +4,27 @@ import errno
 import json
 import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 from support import gated_sellar
 from support.commands import SELLAR_OPTIMUM
 
-from coopt import Discipline, Link, Objective, Problem, ProblemError, Result, Variable, solve
+from coopt import (
+    Discipline,
+    DisciplineError,
+    Link,
+    Objective,
+    Problem,
+    ProblemError,
+    Result,
+    Variable,
+    solve,
+)
+from coopt.discipline_worker.steward import Steward
 from coopt.problems.sellar import sellar
+from coopt.protocol.control import Recall
 
 SAMPLE = Path(__file__).parents[1] / "samples/run-folder-1"
 
@@ -60,6 +73,11 @@ def test_a_run_goes_on_with_another_number_of_workers(tmp_path):
     assert result.objective == pytest.approx(SELLAR_OPTIMUM)
 
 
+def test_a_function_sent_by_value_is_the_same_model_in_a_worker(tmp_path):
+    solve(Problem([counted([])]), workers=0, run_dir=tmp_path, max_iterations=1)
+    assert solve(Problem([counted([])]), workers=1, run_dir=tmp_path).success
+
+
 def test_with_only_the_journal_kept_nothing_is_evaluated_again(tmp_path):
     calls = []
     first = solve(Problem([counted(calls)]), workers=0, run_dir=tmp_path / "old")
@@ -89,6 +107,26 @@ def test_the_folder_of_another_problem_is_refused_and_left_as_it_is(tmp_path, ch
     assert (tmp_path / "result.json").read_text() == before
     assert solve(changed(), workers=0, run_dir=tmp_path, start=tmp_path).success
     assert (tmp_path / "result.1.json").read_text() == before
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_model_that_failed_at_its_start_can_be_mended_in_the_same_folder(tmp_path, workers):
+    with pytest.raises(DisciplineError, match="TypeError"):
+        solve(Problem([counted([], aim="three")]), workers=workers, run_dir=tmp_path)
+    assert solve(Problem([counted([])]), workers=workers, run_dir=tmp_path).success
+
+
+def test_a_worker_apart_is_bound_to_its_model_only_once_it_has_a_checkpoint(tmp_path):
+    def outdated(aim, *requests):
+        with closing(Steward([counted([], aim=aim)], tmp_path, apart=True)) as steward:
+            for request in requests:
+                steward.answer(request)
+            return steward.hello().outdated
+
+    outdated(5.0, Recall("run", None))
+    assert outdated(4.0) is None
+    solve(Problem([counted([])]), workers=0, run_dir=tmp_path, max_iterations=1)
+    assert "part has changed" in outdated(4.0)
 
 
 def test_under_start_only_the_changed_discipline_begins_with_an_empty_journal(tmp_path):
