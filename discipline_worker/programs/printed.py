@@ -21,8 +21,12 @@ _NO_VALUE = re.compile(NO_VALUE, re.IGNORECASE)
 _GAP = re.compile(r"[\s\0]*(?:[,;|][\s\0]*)?")
 _WORD = re.compile(r"[(\[{]|[=:]|\.{2,}|[^\s\0,;|=:]+")
 _SUFFIX = re.compile(r"(?:[^\s\0,;|*+\-=:]|(?<=[^\W\d])[-*]+)*")
-# A number that goes on in one of these ways is no plain number: 1.5E+, 1/2, 12:30, 1'234, 0x1F.
-_MALFORMED = re.compile(r"[eEdD](?:[+-]|(?!\w))|[/:'’_\xa0\u202f\u2009xX]\d|\s?[x×]\s?10")
+# A number that goes on in one of these ways is no plain number: 1.5E+, 1/2, 12:30, 1'234, 0x1F,
+# 1.5 E+03, 1.5*10^3, a namelist's 3*1.5, or the factor "1.0e+03 *" above an array of MATLAB's.
+_MALFORMED = re.compile(
+    r"[eEdD](?:[+-]|(?!\w))|[/:'’_\xa0\u202f\u2009xX]\d|\s?[x×]\s?10| [eEdD][+-]\d"
+    r"|\s?[*·]\s?10(?:\^|\*\*)|\*[+-]?\.?\d|(?<=e[+-]\d\d) \*\s*$"
+)
 # The next field begins at once: 1.00002.0000, or 0.15-1030.25E+01.
 _FRACTION = re.compile(r"\.\d")
 _FRACTION_OR_BARE = re.compile(rf"\.\d|[+-]\d{{3,4}}\.\d+{_EXPONENT}")
@@ -136,9 +140,10 @@ def _free_number(line: str, found: re.Match[str]) -> Token:
     if fused or not fortran or len((exponent or "").lstrip("eEdDqQ+-")) > 3:
         cause = "has fields with nothing between them: declare their width to read them by position"
         return Token(Kind.BAD, line[start:].split()[0], start, cause=cause)
-    if _MALFORMED.match(line, end):
+    if odd := _MALFORMED.match(line, end):
         cause = "is no plain number (see the keys decimal, thousands and regex)"
-        return Token(Kind.BAD, line[start:].split(" ")[0], start, cause=cause)
+        text = line[start : odd.end()] + line[odd.end() :].split(" ")[0]
+        return Token(Kind.BAD, text, start, cause=cause)
     suffix = _SUFFIX.match(line, end)
     return _number(found, line[start : suffix.end() if suffix else end], start)
 

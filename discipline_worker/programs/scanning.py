@@ -21,6 +21,9 @@ _UNITS = re.compile(
 )
 _BANNER = re.compile(r"[01]?\s*[*#]{2}")
 _LEADER = re.compile(r"(?:[\s=:,;\"']|\.(?!\d)|(?<=\.)\.|-+>|=>)*")
+# The number in "STRESS 1 = 5.5", and that which R prints before a row, as in "[1] 5.5".
+_ENTRY = re.compile(r"\s*\d+\s*=")
+_ROW_NUMBER = re.compile(r"\A\s*\[\d+\](?= +[+-]?\.?\d)")
 _BRACKETS = frozenset("([{}])")
 
 
@@ -43,6 +46,10 @@ class Scan:
             text = _after_label(line.text, label_ended) if first else line.text
             if not values and _RULED.fullmatch(text):
                 continue
+            if _ENTRY.match(text):
+                cause = f'"{clipped(text)}" begins with a label: put that in after, or give column'
+                raise self._too_few(values, line, cause)
+            text = _ROW_NUMBER.sub("", text)
             tokens = [token for token in self.notation.tokens(text) if not _is_bracket(token)]
             leading = list(takewhile(lambda token: token.kind is not Kind.WORD, tokens))
             if not first and len(tokens) > len(leading) == 1 and leading[0].text.isdigit():
