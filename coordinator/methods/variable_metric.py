@@ -20,7 +20,7 @@ import numpy as np
 from coopt.coordinator.methods.coordination import Coordination
 from coopt.coordinator.methods.copies import Copies, Run
 from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.preparation import Preparation
 from coopt.numerics import messages as m
 from coopt.numerics.crew import BadReply, check
 from coopt.numerics.loop import Iteration
@@ -28,6 +28,7 @@ from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.saddle_point import ALGORITHMS
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.identity import listed
 from coopt.protocol.methods import variable_metric as w
 
 # ρ1 and ρ2 on the scaled problem, and their rise at each reset.
@@ -38,6 +39,9 @@ LEARNT_PASSES, COMPUTED_PASSES = 2, 12
 # The metrics are reset if neither the error nor a feasible objective has fallen by this factor in
 # the iterations that learning them takes and some more. After so many resets the run ends.
 PROGRESS, PATIENCE, MOST_RESETS = 0.5, 15, 5
+# The check of a design finds its own multipliers, which are poor where a constraint holds at no
+# price. If it disagrees with the method's so many times in a row, the design is `acceptable`.
+MOST_DISPUTES = 3
 # Every metric is dense and is factored at each step, which takes seconds at this order.
 MOST_DENSE = 2000
 # Multipliers beyond this have run away, as they do where the constraints conflict.
@@ -90,7 +94,7 @@ class VariableMetric:
             len(self._top.v) * learnt,
         )
         self._passes = options.passes or (LEARNT_PASSES if learnt else COMPUTED_PASSES)
-        self._skipped = 0
+        self._skipped = self._disputes = 0
 
     def run(self) -> Run:
         copies = self._copies
@@ -99,6 +103,11 @@ class VariableMetric:
             yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
             if self._unbounded():
                 return "failed", UNBOUNDED
+            if self._disputes == MOST_DISPUTES and not copies.design.final:
+                return "acceptable", (
+                    f"the optimality conditions hold to {copies.stop.tolerance:g} with the "
+                    f"method's multipliers, and to {self._error():.1e} with those of the check"
+                )
             if copies.design.final or largest(self._top.v) > LARGEST_MULTIPLIER:
                 break
             sharper = any(r.changed for r in copies.crew.tell(m.Sharpen(False), m.Sharpened))
@@ -127,6 +136,7 @@ class VariableMetric:
             length, skipped = self._step_locally(compensating=bool(number > eta_held))
             self._skipped = earlier + skipped + top.skipped
             notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}
+            self._disputes = (self._disputes + 1) * (self._error() <= self._target())
             yield replace(copies.judged(), length=length, notes=notes)
             design = copies.design
             fallen = design.merit.objective < lowest - PROGRESS * max(1.0, abs(lowest))
@@ -134,7 +144,7 @@ class VariableMetric:
                 best, lowest = min(best, self._error()), design.merit.objective
                 due = number + sum(self._lessons) + PATIENCE
             away = self._unbounded() or largest(top.v) > LARGEST_MULTIPLIER
-            if copies.design.final or number >= due or away:
+            if copies.design.final or number >= due or away or self._disputes == MOST_DISPUTES:
                 return
 
     def _step_locally(self, *, compensating: bool) -> tuple[float, int]:
@@ -155,6 +165,10 @@ class VariableMetric:
     def _error(self) -> float:
         errors = self._copies.design.errors
         return max(optimality(errors), errors.violation)
+
+    def _target(self) -> float:
+        stop, design = self._copies.stop, self._copies.design
+        return min(stop.tolerance, stop.target(design.merit, design.errors))
 
     def _unbounded(self) -> bool:
         design = self._copies.design

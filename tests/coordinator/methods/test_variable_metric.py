@@ -159,6 +159,12 @@ def test_a_curved_link_alone_ties_disciplines(limits, y):
     assert [result.local[name]["y"] for name in "ab"] == pytest.approx([y, y], abs=1e-5)
 
 
+def test_a_constraint_that_holds_at_no_price_is_a_success():
+    result = solved(pair(bowl, [Constraint("area", upper=4)]))
+    assert result.success
+    assert result.local["a"]["y"] == pytest.approx(2, abs=1e-3)
+
+
 def test_a_coupling_that_nobody_reads_keeps_its_bounds():
     area = Coupling(Variable("area", start=0.5, upper=1))
     result = solved(Problem(pair(bowl, [area]).disciplines[:1]))
