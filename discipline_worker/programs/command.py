@@ -1,6 +1,7 @@
 """A program's command line: where its executable is, and its arguments for one run."""
 
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from coopt.discipline_worker.programs.templates import Names, Template
 from coopt.protocol.errors import near_name
 
 _SHELL_WORDS = {"<", ">", ">>", "2>", "2>&1", "|", "&&"}
+_SHELL_MARKS = re.compile(r"""[\s;&|<>()'"]+""")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Command:
         parts = {"the command": text_digest(repr([_portable(word) for word in written]))}
         if self.executable.is_absolute():
             parts[f'the program "{self.executable.name}"'] = file_digest(self.executable)
-        for word in self._constant_words(parameters):
+        for word in [*self._constant_words(parameters), *self._script_words()]:
             for path in map(Path, {word, word.partition("=")[2]}):
                 is_input = path.is_absolute() and os.path.isfile(path) and path.suffix != ".log"
                 if is_input and path.stat().st_size:
@@ -49,6 +51,12 @@ class Command:
             if os.path.isfile(self.here / word) and not os.path.lexists(folder / word):
                 return f'; "{word}" is not in that folder: write "{{{{here}}}}/{word}" to name it'
         return ""
+
+    def _script_words(self) -> list[str]:
+        """Those within an argument that is itself a command line, as after `sh -c`."""
+        scripts = (_SHELL_MARKS.split(word.content) for word in self.arguments)
+        words = (word for script in scripts if len(script) > 1 for word in script)
+        return [word.replace("{{here}}", str(self.here)) for word in words]
 
     def _constant_words(self, parameters: Mapping[str, Any]) -> list[str]:
         return [

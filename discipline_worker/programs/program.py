@@ -24,7 +24,7 @@ from coopt.discipline_worker.programs.listing import Unreadable, clipped
 from coopt.discipline_worker.programs.outputs import Answer, Interface
 from coopt.discipline_worker.programs.processes import Cancelled, Processes
 from coopt.discipline_worker.programs.staging import Staging, text_digest
-from coopt.discipline_worker.programs.templates import Names
+from coopt.discipline_worker.programs.templates import Names, Placeholder
 from coopt.protocol.errors import EvaluationError, ProblemError
 
 log = logging.getLogger("coopt")
@@ -56,12 +56,14 @@ class Recipe:
             name: [set(everywhere) for _ in range(math.prod(shape))]
             for name, shape in self.names.variables.items()
         }
-        decks = (deck.template for deck in self.staging.decks.values())
-        for template in (*decks, *self.command.arguments):
-            for placeholder in template.placeholders:
-                for entry in placeholder.entries if placeholder.name in fields else ():
-                    fields[placeholder.name][entry].add(placeholder.field)
+        for placeholder in self.placeholders():
+            for entry in placeholder.entries if placeholder.name in fields else ():
+                fields[placeholder.name][entry].add(placeholder.field)
         return fields
+
+    def placeholders(self) -> list[Placeholder]:
+        decks = (deck.template for deck in self.staging.decks.values())
+        return [p for template in (*decks, *self.command.arguments) for p in template.placeholders]
 
 
 class Program:

@@ -170,3 +170,33 @@ def test_the_fingerprint_follows_the_executable_but_not_its_log(tmp_path):
     assert program.fingerprint() == before
     edit(tmp_path / "run", "1 |", "2 |")
     assert program.fingerprint()['the program "run"'] != before['the program "run"']
+
+
+def test_a_program_named_within_a_shells_line_counts_as_part_of_the_model(tmp_path):
+    toml = """
+        local.x.start = 1
+        program.command = ["sh", "-c", "'{{here}}/solver' {{x}}>out"]
+        outputs.y.file = "out"
+    """
+    first, same, other = (
+        load(tmp_path / folder, toml, {"solver": f"#!/bin/sh\necho {y}"}).function.fingerprint()
+        for folder, y in [("a b", 1), ("moved", 1), ("a b", 2)]
+    )
+    assert first == same != other
+
+
+def test_an_output_that_would_be_written_through_a_link_is_refused(tmp_path):
+    toml = 'program = { command = ["true"], links = ["data"] }\noutputs.y.file = "data/out"'
+    with pytest.raises(ProblemError, match=r'"data/out" is read as an output.*out of links'):
+        load(tmp_path, toml, {"data/out": "1.0"})
+
+
+def test_a_parameter_that_its_field_rounds_away_is_warned_of(tmp_path, caplog):
+    toml = """
+        parameters = { mu = 1.8e-5, g = 9.80665, n = 3, title = "a" }
+        program.command = ["echo", "{{mu:F10.4}}", "{{g:F10.4}} {{n:I2}} {{n}} {{title}} {{mu}}"]
+        outputs.y.kind = "objective"
+    """
+    load(tmp_path, toml)
+    (message,) = caplog.messages
+    assert "{{mu:F10.4}} writes 1.8e-05 as 0.0" in message
