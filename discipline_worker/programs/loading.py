@@ -1,12 +1,9 @@
 """Turns a discipline file into a `Discipline` whose function runs the program."""
 
 import logging
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
-
-import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.layout import Layout
@@ -17,7 +14,6 @@ from coopt.discipline_worker.programs.declarations import (
     parse_roles,
     parse_variables,
 )
-from coopt.discipline_worker.programs.fields import rounded
 from coopt.discipline_worker.programs.folders import inner_path
 from coopt.discipline_worker.programs.outputs import Interface, Printed, Shape, parse_output
 from coopt.discipline_worker.programs.printed import Notation
@@ -34,8 +30,6 @@ log = logging.getLogger("coopt")
 FORMAT = 1
 # Seconds from SIGTERM to SIGKILL: enough for a wrapper script to cancel its batch job.
 GRACE = 5
-# A parameter that its field changes by more than this share is no longer the value that was meant.
-PARAMETER_ROUNDING = 1e-3
 
 _TOP_KEYS = ("format", "name", "version", "rename")
 _TABLES = ("shared", "local", "parameters", "program", "outputs")
@@ -72,7 +66,6 @@ def load(path: str | os.PathLike[str]) -> Discipline:
 
     recipe = _recipe(name, program, names, outputs)
     _warn_of_unwritten(recipe)
-    _warn_of_rounded_parameters(recipe)
     bounds = (joined(layout.local + layout.reads, side) for side in ("lower", "upper"))
     lower, upper = map(layout.model_inputs.unpack, bounds)
     function = Program(recipe, lower, upper)
@@ -178,14 +171,3 @@ def _warn_of_unwritten(recipe: Recipe) -> None:
                 '%s: the variable "%s"%s is in no template, so the program never sees it',
                 *(recipe.name, name, part),
             )
-
-
-def _warn_of_rounded_parameters(recipe: Recipe) -> None:
-    parameters = recipe.names.parameters
-    for place in (p for p in recipe.placeholders() if p.name in parameters):
-        for value in np.array(parameters[place.name], object).reshape(-1)[list(place.entries)]:
-            if type(value) in (int, float) and place.field.kind != "d":
-                seen = rounded(value, [place.field], -math.inf, math.inf) or 0.0
-                if abs(seen - value) > PARAMETER_ROUNDING * abs(value):
-                    log.warning("%s writes %r as %r: give it more digits", place.label, value, seen)
-                    break

@@ -31,6 +31,8 @@ log = logging.getLogger("coopt")
 
 # The pause before a retry doubles from the first to the longest: a licence takes time to return.
 FIRST_PAUSE, LONGEST_PAUSE = 0.5, 60.0
+# A parameter that its field changes by more than this share is no longer the value that was meant.
+PARAMETER_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,22 @@ class Recipe:
         decks = (deck.template for deck in self.staging.decks.values())
         return [p for template in (*decks, *self.command.arguments) for p in template.placeholders]
 
+    def check_parameters(self, values: Mapping[str, Any]) -> None:
+        """`values` may have replaced those of the file, for which the templates were read."""
+        for place in (p for p in self.placeholders() if p.name in self.names.parameters):
+            given, shape = np.array(values[place.name], object), self.names.shape(place.name)
+            if given.shape != shape:
+                raise ProblemError(
+                    f'the parameter "{place.name}" has the shape {given.shape}, and {shape} in '
+                    "the discipline file: change it there"
+                )
+            for value in given.reshape(-1)[list(place.entries)]:
+                if isinstance(value, float) and place.field.kind not in ("d", "s"):
+                    seen = rounded(float(value), [place.field], -math.inf, math.inf) or 0.0
+                    if abs(seen - value) > PARAMETER_ROUNDING * abs(value):
+                        log.warning("%s writes %g as %g: give it digits", place.label, value, seen)
+                        break
+
 
 class Program:
     """Call it with inputs by name, from any number of threads.
@@ -76,6 +94,7 @@ class Program:
     def __init__(self, recipe: Recipe, lower: Mapping[str, Any], upper: Mapping[str, Any]) -> None:
         self._recipe = recipe
         self._fields = recipe.fields()
+        self._is_checked = False
         self._processes = Processes(recipe.timeout, recipe.grace)
         self.attach(None, lower, upper)
 
@@ -89,6 +108,9 @@ class Program:
         recipe, ticket = self._recipe, self._processes.ticket()
         values = {**recipe.names.parameters, **inputs, **self.rounded(inputs)}
         try:
+            if not self._is_checked:
+                recipe.check_parameters(values)
+                self._is_checked = True
             outputs, jacobian = self._persist(values, ticket)
         except Cancelled:
             raise EvaluationError("the run of the program was cancelled") from None

@@ -193,10 +193,22 @@ def test_an_output_that_would_be_written_through_a_link_is_refused(tmp_path):
 
 def test_a_parameter_that_its_field_rounds_away_is_warned_of(tmp_path, caplog):
     toml = """
-        parameters = { mu = 1.8e-5, g = 9.80665, n = 3, title = "a" }
+        parameters = { mu = 1.0, g = 9.80665, n = 3, title = "a" }
         program.command = ["echo", "{{mu:F10.4}}", "{{g:F10.4}} {{n:I2}} {{n}} {{title}} {{mu}}"]
         outputs.y.kind = "objective"
     """
-    load(tmp_path, toml)
+    program = function(tmp_path, toml)
+    assert [program({"mu": 1.8e-5}) for _ in range(2)] == [{"y": 0}] * 2
     (message,) = caplog.messages
-    assert "{{mu:F10.4}} writes 1.8e-05 as 0.0" in message
+    assert "{{mu:F10.4}} writes 1.8e-05 as 0:" in message
+
+
+@pytest.mark.parametrize("loads", [[3.0], [3.0, 4.0, 5.0], 3.0])
+def test_a_list_parameter_that_is_set_to_another_length_is_refused(tmp_path, loads):
+    toml = """
+        parameters.loads = [1.0, 2.0]
+        program.command = ["echo", "{{loads}}"]
+        outputs.y.kind = "objective"
+    """
+    with pytest.raises(ProblemError, match=r'model: the parameter "loads" has the shape.*\(2,\)'):
+        function(tmp_path, toml)({"loads": loads})

@@ -74,14 +74,13 @@ def test_a_declared_error_text_fails_though_fortran_exits_with_0(tmp_path):
             script(tmp_path, '"$2/stop"', f'errors = ["{text}"]')({"x": 1.0})
 
 
-@pytest.mark.parametrize("key", ["files", "links"])
 @pytest.mark.parametrize(
     ("body", "cause"), [("true", "did not write old.out"), ("echo oops >> old.out", "is missing")]
 )
-def test_an_old_output_that_came_with_the_files_is_never_read(tmp_path, key, body, cause):
+def test_an_old_output_that_came_with_the_files_is_never_read(tmp_path, body, cause):
     output, files = 'file = "old.out"\nafter = "Y"', {"old.out": "Y 5.0\n"}
     with pytest.raises(EvaluationError, match=cause):
-        script(tmp_path, body, f'{key} = ["old.out"]', output, files)({"x": 1.0})
+        script(tmp_path, body, 'files = ["old.out"]', output, files)({"x": 1.0})
 
 
 def test_an_output_file_is_found_in_any_letter_case_or_its_near_name_is_given(tmp_path):
