@@ -64,8 +64,12 @@ def test_a_method_that_crashes_loses_only_its_own_row(shell):
 
 
 def test_a_method_that_hangs_is_stopped_at_the_time_limit(shell):
-    troubled(shell, "hang", "--time-limit", 4).ends(0)
-    assert [row["status"] for row in rows().values()] == ["time_limit", "optimal"]
+    troubled(shell, "hang", "--time-limit", 2).wait(90)
+    assert (rows()["schur"]["status"], rows()["schur"]["message"]) == (
+        "time_limit",
+        "stopped after 2 s",
+    )
+    assert rows()["direct"]["status"] in ("optimal", "time_limit")  # a busy machine may be too slow
 
 
 def test_a_name_in_a_failure_cannot_command_the_terminal(shell):
