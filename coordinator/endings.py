@@ -43,7 +43,9 @@ def describe(
     hint = (
         f"the last failed evaluation was {failure}"
         if failure
-        else ("look for wrong derivatives, or outputs that jump or have kinks")
+        else (
+            "try another start, and look for wrong derivatives or outputs that jump or have kinks"
+        )
     )
     return "failed", f"no step improves on this design, at {reached}: {hint}"
 

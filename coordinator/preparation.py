@@ -130,7 +130,7 @@ class Preparation:
     def _find_start(self, earlier: Result | None) -> None:
         """Declared or earlier values, and then one sweep of the producers for the rest."""
         self.values, self._first_scale, self._ceiling = np.zeros((3, self.entries.size))
-        self._push = start_push(self.newton, warm=earlier is not None)
+        self._warm = earlier is not None
         unknown = {}
         for variable in self.shared:
             known = flat_values(earlier.shared if earlier else {}, [variable])
@@ -179,7 +179,8 @@ class Preparation:
         self._first_scale[at] = scale
         self._ceiling[at] = scaling.ceiling(start, lower, upper, scale, variable.scale is not None)
         start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-        self.values[at] = scaling.starting_point(start, lower, upper, scale, self._push)
+        push = start_push(self.newton, self._warm, given=not np.isnan(declared).any())
+        self.values[at] = scaling.starting_point(start, lower, upper, scale, push)
 
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]
@@ -195,10 +196,13 @@ class Preparation:
         slope = max(slope, *(reply.local_slope for reply in placed))
         if earlier is not None and earlier.history:  # near an optimum, slopes say little
             slope = max(slope, min(1.0, abs(earlier.history[0]["objective"] - earlier.objective)))
-        self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
+        self.objective_scale = scaling.objective_scale(
+            slope, sum(r.objective for r in placed), self.newton
+        )
         self.link_scale = scaling.row_scale(
             np.sqrt(np.abs(crew.sum_links([reply.link_slopes for reply in placed])[:, 0])),
-            scaling.extent(crew.sum_links([r.links for r in placed])[:, 0], *self._link_limits()),
+            crew.sum_links([reply.links for reply in placed])[:, 0],
+            scaling.extent(*self._link_limits()),
             joined(self.links, "scale")[self.limited],
         )
 
@@ -225,7 +229,7 @@ class Preparation:
             self.upper[self.free, None] / scale,
             *scaling.relaxed(lower, upper, link_scale, scaling.relaxation(self.tolerance)),
             1 / scale,
-            link_scale,
+            scaling.row_unit(lower, upper, link_scale),
         )
 
     def _multipliers(self, earlier: Result) -> tuple[Floats, Floats]:

@@ -73,9 +73,8 @@ class Batch:
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
         model.apart = apart
         self._point = (start / scale)[self.form.free]
-        if model.differences is not None:
-            inputs = self.form.layout.inputs.size
-            model.differences.confine(model.lower[:inputs], model.upper[:inputs], scale[:inputs])
+        if self.state is None:
+            model.confine(self._point)
 
     def first_inputs(self) -> Floats:
         return self.model.inputs(self._point)
@@ -90,8 +89,8 @@ class Batch:
         values, slopes = model.values(self._point), model.slopes(self._point)
         norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
         given = stacked([form.row_magnitude for form in self.forms])
-        extent = scaling.extent(values[: form.rows], *self._limits)
-        self._row_scale = scaling.row_scale(norms[: form.rows], extent, given)
+        rows, extent = slice(form.rows), scaling.extent(*self._limits)
+        self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given)
         local, count = form.free[: form.free_local], form.free_local
         self._local_scale[local] = scaling.raised(
             self._local_scale[local], influence[:count], self._ceiling[local]
@@ -121,6 +120,7 @@ class Batch:
         self._point = self._point * (model.scale / whole)[form.free]
         weight = np.full((1, len(self.forms)), objective)
         model.rescale(whole, np.concatenate([row_scale, scales.links[links], weight]))
+        self._restore_differences()
         local = form.free[: form.free_local]
         scale = model.scale[local]
         region = Region(
@@ -128,7 +128,7 @@ class Batch:
             model.upper[local] / scale,
             *scaling.relaxed(*self._limits, row_scale, scaling.relaxation(request.tolerance)),
             1 / scale,
-            row_scale,
+            scaling.row_unit(*self._limits, row_scale),
         )
         start = Start(self._point, state=self.state and self.state["part"])
         if request.earlier is not None and self.state is None:
@@ -153,8 +153,9 @@ class Batch:
             "differences": self.model.differences and self.model.differences.snapshot(),
         }
 
-    def restore_differences(self) -> None:
+    def _restore_differences(self) -> None:
         if self.state is not None and self.model.differences is not None:
+            self.model.confine(self.state["part"]["point"])
             self.model.differences.restore(self.state["differences"])
 
     def _local_start(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, ...]:
@@ -163,14 +164,15 @@ class Batch:
         lower, upper = form.lower[:size], form.upper[:size]
         start = scaling.default_start(joined(local, "start"), lower, upper)
         scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
-        ceiling = scale.copy()
+        ceiling, push = np.zeros((2, size))
+        newton, warm = self._request.newton, self._request.earlier is not None
         for variable in local:
             at, given = form.variables.slices[variable.name], variable.scale is not None
             ceiling[at] = scaling.ceiling(start[at], lower[at], upper[at], scale[at], given)
+            push[at] = start_push(newton, warm, variable.start is not None)
         if earlier is not None and earlier.local is not None:
             known = flat_values(earlier.local.local, local)
             start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-        push = start_push(self._request.newton, warm=self._request.earlier is not None)
         return scaling.starting_point(start, lower, upper, scale, push), scale, ceiling
 
     def _multipliers(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:

@@ -83,7 +83,6 @@ class Preparation:
             batch.state = self._states[k] if request.exact else None
             at = _places(self._entries, batch, "shared")
             batch.place(request.start[at], request.scale[at], self._apart)
-            batch.restore_differences()
         sizes = [] if request.exact else [self._measured(batch) for batch in self.batches]
 
         def total(field: str, numbering: Numbering, kind: str) -> Floats:

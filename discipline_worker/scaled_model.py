@@ -13,6 +13,9 @@ from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.model import Curvature, Slopes, Undefined
 from coopt.numerics.sparse import Floats, Indices, Pattern, Scatter, Sparse
 
+# A magnitude falls by this factor at a time, so that a difference's step seldom changes.
+MAGNITUDE_FALL, MOST_FALLS = 256.0, 2
+
 
 def stacked(columns: Sequence[Floats]) -> Floats:
     return np.stack(columns, axis=1)
@@ -50,6 +53,8 @@ class ScaledModel:
         self._column[form.free] = np.arange(len(form.free))
         self._coupling_rows = np.arange(form.rows - len(form.coupled), form.rows)
         self._inputs = form.layout.inputs.size
+        self._first_scale = scale[: self._inputs]
+        self._magnitude: Floats | None = None
         self._to_outputs = Scatter(form.source, form.layout.outputs.size)
         self._users_errors = np.geterr()
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
@@ -77,6 +82,19 @@ class ScaledModel:
     def inputs(self, point: Floats) -> Floats:
         return self.variables(point)[: self._inputs]
 
+    def confine(self, point: Floats) -> None:
+        """Give finite differences magnitudes that follow a variable down from a large start."""
+        if self.differences is None:
+            return
+        first = self._first_scale
+        size = np.maximum(np.abs(self.inputs(point)), np.minimum(first, 1.0))
+        falls = np.floor(np.log(np.maximum(first / size, 1.0)) / np.log(MAGNITUDE_FALL))
+        magnitude = first / MAGNITUDE_FALL ** np.minimum(falls, MOST_FALLS)
+        if self._magnitude is None or not np.array_equal(magnitude, self._magnitude):
+            self._magnitude = magnitude
+            count = self._inputs
+            self.differences.confine(self.lower[:count], self.upper[:count], magnitude)
+
     def values(self, point: Floats) -> Floats:
         variables = self.variables(point)
         with self._users_code():
@@ -89,6 +107,7 @@ class ScaledModel:
         return values
 
     def slopes(self, point: Floats) -> Slopes:
+        self.confine(point)
         with self._users_code():
             raw = self.evaluator.jacobian(self.inputs(point))
         self.recent.append((point, raw))

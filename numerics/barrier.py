@@ -18,6 +18,8 @@ SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5
 PROGRESS, REMEMBERED = 0.9999, 4
 # The share after a short step, after a full one, and after a full one on a quadratic model.
 MOST_SHARE, LEAST_SHARE, LEAST_MODEL_SHARE = 0.3, 0.1, 0.01
+# On a nonlinear problem μ stays above this share of the squared error, lest it vanish far away.
+CAUTION = 1e-3
 # The share that the monotone fall begins with, and the most that μ ever rises to.
 FALLBACK_SHARE, MOST = 0.8, 1.0
 
@@ -28,12 +30,13 @@ class Barrier:
 
     value: float
     least_share: float = 0.0
+    caution: float = 0.0
     free: bool = True
     errors: list[float] = field(default_factory=list)
 
     @classmethod
     def adaptive(cls, value: float) -> "Barrier":
-        return cls(value, LEAST_SHARE)
+        return cls(value, LEAST_SHARE, CAUTION)
 
     @classmethod
     def for_a_model(cls, value: float) -> "Barrier":
@@ -55,7 +58,10 @@ class Barrier:
             if self.free or was_free:
                 share = self._share(length, mean) if self.free else FALLBACK_SHARE
                 if length or not self.free:
-                    self.value = max(least, min(share * mean, max(before, MOST)))
+                    held = min(
+                        before, self.caution * min(max(errors.stationarity, violation), 1) ** 2
+                    )
+                    self.value = max(least, held, min(share * mean, max(before, MOST)))
                 return self.value != before or not self.free
         while self.value > least and solved:
             self.value = max(least, min(LINEAR * self.value, self.value**SUPERLINEAR))

@@ -11,7 +11,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 SMALLEST_GAP = 1e-100
 
 
-def pushed_inside(values: Floats, lower: Floats, upper: Floats, push: float) -> Floats:
+def pushed_inside(values: Floats, lower: Floats, upper: Floats, push: float | Floats) -> Floats:
     """Move values inside their bounds, by `push` relative (Wächter and Biegler, section 3.6)."""
     width = upper - lower
 

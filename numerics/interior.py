@@ -20,6 +20,8 @@ from coopt.numerics.unknowns import Unknowns
 MOST_ESTIMATE = 1e3
 # No step moves a variable by more than this many times its size, however flat the model is.
 MOST_MOVE = 1e3
+# A scaled curvature that is no rounding.
+CLEARLY = 1.0
 # This many steps in a row, each this short, are jammed against bounds, and restoration does better.
 JAMMED, JAMMED_LENGTH = 8, 1e-3
 # A step that is cut to this share has overshot, as one from a nearly singular Hessian does, so the
@@ -58,6 +60,11 @@ class InteriorSteps:
     @property
     def links(self) -> Floats:
         return self.unknowns.at.values
+
+    @property
+    def bends_down(self) -> bool:
+        """Whether the model has clearly negative curvature here, so that this is no minimum."""
+        return self.system.is_nonconvex(self.barrier.value, max(self.least_shift, CLEARLY))
 
     def level(self, merit: Merit) -> Level:
         barrier = self.barrier.value * merit.barrier

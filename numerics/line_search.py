@@ -19,6 +19,7 @@ MOST_BLOCKED, MOST_RESETS = 5, 5
 MOST_GROWTH = 1e5
 # A step this small relative to the variables is rounding.
 NEGLIGIBLE_STEP = 10 * EPSILON
+FRUGAL_LEAST_MOVE = 1e-12
 # Noise below this, relative to the objective, is only the rounding of doubles.
 ROUNDING = 1e-12
 LEAST_EXCUSED = 0.01
@@ -188,7 +189,7 @@ class LineSearch:
             shortest = min(shortest, OBJECTIVE_MARGIN * outlook.here.infeasibility / -outlook.slope)
             if outlook.here.infeasibility <= LITTLE_INFEASIBLE * self.scale:
                 shortest = min(shortest, self._switching_length())
-        least_move = 1e-10 if self._frugal else NEGLIGIBLE_STEP
+        least_move = FRUGAL_LEAST_MOVE if self._frugal else NEGLIGIBLE_STEP
         return max(LENGTH_MARGIN * shortest, least_move / max(outlook.size, least_move))
 
     def _shortened(self, length: float, trial: Level | None) -> float:

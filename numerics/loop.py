@@ -77,8 +77,8 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             return Ending.ACCEPTABLE if certain else Ending.NOISY
         if steps.retry():
             continue
-        if stop.feasible(errors):
-            return Ending.STALLED
+        if stop.feasible(errors):  # the tolerance may have been tightened beyond reach
+            return Ending.ACCEPTABLE if optimality(errors) <= stop.tolerance else Ending.STALLED
         if ending := (yield from _restore(steps)):
             return ending
 
@@ -130,7 +130,7 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         if errors.runaway:
             return Ending.RUNAWAY
         if slope <= LEAST_INFEASIBLE or not advanced:
-            stationary = slope <= LEAST_INFEASIBLE_AT_A_STALL
+            stationary = slope <= LEAST_INFEASIBLE_AT_A_STALL and not inner.bends_down
             far = not steps.stop.feasible(errors, ACCEPTABLE)
             return Ending.INFEASIBLE if stationary and far else Ending.STALLED
     return Ending.STALLED

@@ -23,7 +23,7 @@ class Region:
     row_lower: Floats
     row_upper: Floats
     unit: Floats  # the user's 1, in each scaled variable
-    row_unit: Floats  # and in each scaled row
+    row_unit: Floats  # and in each scaled row, or its limit if that is smaller
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from coopt.numerics.sparse import Floats, Pattern, Sparse
 from coopt.numerics.unknowns import Unknowns
 
 # A step below this, relative to the point, changes a gradient by little more than rounding.
-LEAST_INFORMATIVE_STEP = 1e-11
+LEAST_INFORMATIVE_STEP = 1e-12
 
 
 class ModelBlock:

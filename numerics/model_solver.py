@@ -17,10 +17,11 @@ from coopt.numerics.unknowns import Unknowns
 LEAST_PRICE, MOST_PRICE, PRICE_RISE = 1e3, 1e13, 100.0
 # The model is solved this much more finely than the problem, in at most so many iterations.
 FINER, MOST_ITERATIONS = 1e-2, 200
-# A gradient is no more exact than this share of the price that it holds.
-PRICE_ROUNDING = 1e-15
+# A gradient is no more exact than this share of its price, nor a row than that of its violation.
+PRICE_ROUNDING, ROW_ROUNDING = 1e-15, 1e-13
 # A step that promises to mend less than this share of the violation does nothing for it.
 LEAST_GAIN = 1e-3
+WIDENING = 1e3
 MOST_SHIFTS = 12
 
 
@@ -56,6 +57,11 @@ class Proposal:
     reach: Reach
     gap: float  # how far the step may be from the model's least value
 
+    @property
+    def held_back(self) -> bool:
+        """Whether the step reaches its cap. Its size is relative to 1 + |variable|."""
+        return self.reach.size > 0.49 * self.terms.cap
+
 
 class ModelSolver:
     def __init__(self, crew: Crew, region: Region, stop: Stop, design: Design) -> None:
@@ -64,7 +70,7 @@ class ModelSolver:
     def propose(self, terms: Terms) -> Proposal:
         proposal = self._proposal(terms)
         if proposal.reach.infeasibility > self._stop.tolerance:
-            proposal = self._steered(proposal)
+            proposal = self._steered(self._widened(proposal))
         for _ in range(MOST_SHIFTS):  # exact Hessians may bend the model the wrong way
             reach, shift = proposal.reach, proposal.terms.shift
             if reach.curvature >= 0 or not reach.squares or reach.slope < 0:
@@ -78,6 +84,20 @@ class ModelSolver:
         steps, _ = self._solved(terms, corrected=True)
         self._assess(steps.multipliers, corrected=True)
         return steps.variables * step_units(self._design.variables)
+
+    def _widened(self, proposal: Proposal) -> Proposal:
+        """Raise a cap that keeps the step from doing anything for the violation."""
+        now, wanted = self._design.merit.infeasibility, LEAST_GAIN
+        while (
+            proposal.held_back and 0 < (gain := now - proposal.reach.infeasibility) < wanted * now
+        ):
+            terms = proposal.terms
+            price = min(WIDENING * terms.price, MOST_PRICE)
+            wider = self._proposal(replace(terms, cap=WIDENING * terms.cap, price=price))
+            if now - wider.reach.infeasibility < 2 * gain:
+                return self._proposal(terms)
+            proposal, wanted = wider, 0.5
+        return proposal
 
     def _steered(self, proposal: Proposal) -> Proposal:
         """Raise the price if a far higher one would halve the linearised violation, or double what
@@ -117,8 +137,9 @@ class ModelSolver:
         steps = InteriorSteps(self._crew, unknowns, merit, Barrier.for_a_model(first), stop)
         if not steps.linearise():
             raise NoAnswer(self._crew.last_failure)
+        met = max(FINER * self._stop.tolerance, ROW_ROUNDING * self._design.merit.worst)
         for _ in range(MOST_ITERATIONS):
-            feasible = steps.errors.violation <= FINER * self._stop.tolerance
+            feasible = steps.errors.violation <= met
             if (feasible and optimality(steps.errors) <= stop.tolerance) or not steps.advance():
                 break
             if terms.bold and steps.system.last_shift:  # the bold matrices' sum is not convex

@@ -36,6 +36,10 @@ MOST_CAP, CAP_RISE = 100.0, 3.0
 MOST_FRUITLESS, MOST_UNSEEN = 2, 1
 # A move below this, relative to the variables, teaches a quasi-Newton matrix nothing to forget.
 LEAST_MOVE = 1e-6
+# A step below this, relative to the variables, comes from a matrix that is far too stiff.
+NEGLIGIBLE = 1e-11
+# What a matrix learnt is void once the objective's magnitude has changed by this factor.
+MOST_DRIFT = 1e4
 # Far from a solution the model is solved more coarsely, by up to this factor: to this share of the
 # error squared, which leaves the convergence superlinear.
 MOST_COARSENING, ERROR_SHARE = 1e3, 1e-5
@@ -48,6 +52,7 @@ class Memory:
     cap: float = STEP_CAP
     price: float = LEAST_PRICE
     error: float = 0.0
+    magnitude: float = 1.0  # of the objective, when the quasi-Newton matrices began
     fresh: bool = True  # whether the quasi-Newton matrices have nothing to forget
     fruitless: int = 0
     unseen: int = 0
@@ -105,7 +110,7 @@ class ModelSteps:
             memory.fruitless, memory.fresh = 0, True  # no new matrix would help
             return False
         lost = memory.unseen > MOST_UNSEEN and not self.stop.certain(merit, errors)
-        if lost or memory.short >= JAMMED:
+        if lost or memory.short >= JAMMED or (reach.size < NEGLIGIBLE and not memory.fresh):
             memory.unseen = memory.short = 0
             return False
         noise = 2 * errors.noise + self._proposal.gap
@@ -161,7 +166,7 @@ class ModelSteps:
 
     def accept(self, length: float) -> bool:
         before, size = self._memory, self._proposal.reach.size
-        held_back = length == 1 and size > 0.49 * before.cap  # `size` is over 1 + |variable|
+        held_back = length == 1 and self._proposal.held_back
         self._memory = replace(
             before,
             cap=min(CAP_RISE * before.cap, MOST_CAP) if held_back else STEP_CAP,
@@ -189,7 +194,7 @@ class ModelSteps:
     def _survey(self, moved: bool, forget: bool = False) -> bool:
         """Take derivatives at the last trial point, and solve the model there."""
         crew, memory, stop = self.crew, self._memory, self.stop
-        request = m.Survey(moved, self._proposal.terms.magnitude if forget else None)
+        request = m.Survey(moved, memory.magnitude if forget else None)
         replies = crew.tell(request, m.Surveyed)
         if crew.failed([reply.failure for reply in replies]):
             return False
@@ -198,8 +203,12 @@ class ModelSteps:
                 raise BadReply(seat.name, "no finite size of its objective")
         self._here = self._trial
         memory.fresh |= forget
-        self._memory_before_model = replace(memory)
         magnitude = stop.magnitude(self.merit.objective, max(r.objective_terms for r in replies))
+        drift = max(magnitude / memory.magnitude, memory.magnitude / magnitude)
+        if drift > MOST_DRIFT or (forget and drift > 1):
+            memory.magnitude = magnitude
+            return self._survey(moved=False, forget=True)
+        self._memory_before_model = replace(memory)
         finest = FINER * stop.tolerance
         tolerance = min(max(ERROR_SHARE * memory.error**2, finest), MOST_COARSENING * finest)
         self._solver = ModelSolver(crew, self.region, stop, self._here)

@@ -72,6 +72,10 @@ class NewtonSystem:
         reach, error = self._solve(own, [reply.rhs for reply in replies], barrier, "correction")
         return reach if error <= TRUSTED else None
 
+    def is_nonconvex(self, barrier: float, shift: float) -> bool:
+        self._refactor(Factor(shift))
+        return self._factored(barrier) is Inertia.NONCONVEX
+
     def _next_shift(self) -> float:
         shift = self.factor.shift
         if shift > self._least_shift:

@@ -30,9 +30,10 @@ class Start:
     state: dict[str, Any] | None = None  # a snapshot, which goes before all of these
 
 
-def start_push(newton: bool, warm: bool) -> float:
-    """Steps that solve the quadratic model need no room inside the bounds."""
-    return (WARM_PUSH if warm else COLD_PUSH) if newton else 0.0
+def start_push(newton: bool, warm: bool, given: bool = True) -> float:
+    """Steps that solve the quadratic model need no room inside the bounds. A start that nobody
+    gave leaves them all the same, since products of variables have no slope at zero."""
+    return (WARM_PUSH if warm else COLD_PUSH) if newton or not (given or warm) else 0.0
 
 
 def begin(unknowns: Unknowns, start: Start, values: Floats, barrier: float) -> None:

@@ -18,9 +18,9 @@ WEAK = 0.1
 # A share below this may be no more than a difference's error, where the slope is zero.
 NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
-LEAST_MAGNITUDE = 1e-12
+LEAST_MAGNITUDE = 1e-14
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
-VALUE_SHARE = 1e-3
+VALUE_SHARE, EXACT_VALUE_SHARE = 0.1, 1e-3
 # How far inequalities are widened (Wächter and Biegler, 35). Their 1e-8 shows in the answer where a
 # row ends far smaller than it began.
 RELAXATION = 1e-10
@@ -62,12 +62,13 @@ def influence(slopes: Slopes, values: Floats) -> Floats:
     size = np.maximum(jacobian.row_norms(), np.abs(values[:-1]))[jacobian.pattern.rows]
     shares = Sparse(jacobian.pattern, (jacobian.values / (size + 1e-300)) ** 2)
     own = gradient / (np.abs(gradient).max(axis=0, initial=0.0) + 1e-300)
-    return np.asarray(np.sqrt(shares.pattern.by_column(shares.values) + own * own))
+    share = np.sqrt(shares.pattern.by_column(shares.values) + own * own)
+    return np.where((share > NO_INFLUENCE) | (slopes.uncertainty is None), share, 0.0)
 
 
 def raised(scale: Floats, influence: Floats, ceiling: Floats) -> Floats:
     """A variable that hardly moves anything was small by chance, not by its units."""
-    weak = (influence > NO_INFLUENCE) & (influence < WEAK)
+    weak = (influence > LEAST_MAGNITUDE) & (influence < WEAK)
     wanted = np.minimum(scale * WEAK / np.where(weak, influence, 1.0), ceiling)
     return np.where(weak, power_of_two(wanted), scale)
 
@@ -78,30 +79,36 @@ def power_of_two(size: Floats) -> Floats:
 
 
 def starting_point(
-    start: Floats, lower: Floats, upper: Floats, scale: Floats, push: float
+    start: Floats, lower: Floats, upper: Floats, scale: Floats, push: float | Floats
 ) -> Floats:
     """The first point that is evaluated, in the user's units."""
     inside = pushed_inside(start / scale, lower / scale, upper / scale, push) * scale
     return np.clip(inside, lower, upper)
 
 
-def row_scale(slope: Floats, value: Floats, given: Floats) -> Floats:
+def row_scale(slope: Floats, value: Floats, limit: Floats, given: Floats) -> Floats:
     """Factors that bring steep rows down, and rows that are small in every way up."""
-    magnitude = np.maximum(slope, np.abs(value))
-    up = np.where(magnitude > LEAST_MAGNITUDE, 1 / np.clip(magnitude, LEAST_MAGNITUDE, 1.0), 1.0)
+    magnitude = np.maximum(np.maximum(slope, np.abs(value)), limit)
+    known = (magnitude > LEAST_MAGNITUDE) | (limit > 0)
+    up = 1 / np.where(known, np.minimum(magnitude, 1.0), 1.0)
     down = LARGEST_GRADIENT / np.maximum(slope, LARGEST_GRADIENT)
     return np.where(np.isnan(given), up * down, 1 / given)
 
 
-def extent(values: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The magnitude of rows, by their values and their limits."""
-    limits = np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)
-    return np.asarray(np.maximum(np.abs(values), np.abs(limits).max(axis=0)))
+def extent(lower: Floats, upper: Floats) -> Floats:
+    """The magnitude of rows' finite limits."""
+    return np.asarray(np.abs(np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)).max(axis=0))
 
 
-def objective_scale(slope: float, value: float) -> float:
-    parts = (np.array(number) for number in (slope, VALUE_SHARE * value, np.nan))
-    return float(row_scale(*parts))
+def objective_scale(slope: float, value: float, exact: bool) -> float:
+    share = EXACT_VALUE_SHARE if exact else VALUE_SHARE
+    return float(row_scale(*map(np.array, (slope, share * value, 0.0, np.nan))))
+
+
+def row_unit(lower: Floats, upper: Floats, scale: Floats) -> Floats:
+    """What counts as small in each scaled row: the user's 1, or a limit that is smaller."""
+    limit = extent(lower, upper)
+    return np.asarray(scale * np.where(limit > 0, np.minimum(limit, 1.0), 1.0))
 
 
 def relaxation(tolerance: float) -> float:
@@ -110,13 +117,13 @@ def relaxation(tolerance: float) -> float:
 
 def relaxed(lower: Floats, upper: Floats, scale: Floats, by: float) -> tuple[Floats, Floats]:
     """Scaled limits, with inequalities widened so that they always have an interior."""
-    lower, upper = lower * scale, upper * scale
+    unit, lower, upper = row_unit(lower, upper, scale), lower * scale, upper * scale
     room = by * (lower < upper)
 
     def margin(limit: Floats) -> Floats:
         return np.asarray(
             room
-            * np.maximum(np.minimum(scale, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0)))
+            * np.maximum(np.minimum(unit, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0)))
         )
 
     return lower - margin(lower), upper + margin(upper)

@@ -18,11 +18,12 @@ import numpy as np
 from coopt.coordinator.methods.copies import Copies, Run, Trial, Unsolved
 from coopt.coordinator.methods.separable_dual import ProximalPoint, SeparableDual
 from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
-from coopt.coordinator.preparation import Preparation, listed
+from coopt.coordinator.preparation import Preparation
 from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.identity import listed
 
 # On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
 # so it grows while the dual has no gap, and falls when it has.

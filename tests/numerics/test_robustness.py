@@ -283,3 +283,63 @@ def test_a_coupling_with_a_useless_start_takes_its_scale_from_its_producer():
     result = solve(Problem([aero, frame]), workers=0)
     assert result.success and result.iterations < 20
     assert result.shared["load"] == near(2e7)
+
+
+@both_steps
+def test_a_tiny_limit_is_met_and_a_tiny_conflict_is_infeasible(derivatives):
+    def can(v):
+        area = 2 * np.pi * v["r"] * (v["r"] + v["h"])
+        return {"f": area, "volume": np.pi * v["r"] ** 2 * v["h"]}
+
+    sizes = [Variable(name, start=1e-5, lower=1e-7) for name in "rh"]
+    result = minimised(can, sizes, [Constraint("volume", lower=1e-17)], derivatives=derivatives)
+    assert result.success
+    assert result.objective == near(3 * (2 * np.pi * 1e-34) ** (1 / 3))
+    rows = [Constraint("a", lower=2e-7), Constraint("b", upper=1e-7)]
+    conflict = minimised(
+        lambda v: dict.fromkeys("fab", v["x"]), [Variable("x")], rows, derivatives=derivatives
+    )
+    assert conflict.status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("function", "variable", "best"),
+    [
+        (lambda x: x**4 + (x - 1) ** 2, Variable("x", start=1e4), 0.5897545),
+        (lambda x: np.exp(x) - 2 * x, Variable("x", lower=0, upper=100), math.log(2)),
+        (lambda x: x + 1 / x, Variable("x", lower=1e-6, upper=1e7), 1),
+    ],
+)
+def test_a_start_that_misleads_the_scaling_is_recovered_from(function, variable, best):
+    result = minimised(lambda v: function(v["x"]), [variable], settings={"max_iterations": 150})
+    assert result.success
+    assert result.local["d"]["x"] == near(best)
+
+
+def test_a_limit_millions_away_from_the_start_is_reached_in_a_few_steps():
+    result = minimised(
+        lambda v: {"f": v["x"] @ [4, 6, 9], "sum": v["x"].sum()},
+        [Variable("x", 3, lower=0, upper=[1e7, np.inf, np.inf], start=0)],
+        [Constraint("sum", equals=3e7)],
+    )
+    assert result.success and result.iterations < 25
+    assert result.objective == near(16e7)
+
+
+def test_variables_with_no_start_leave_a_saddle_on_their_bounds():
+    result = minimised(
+        lambda v: {"f": -v["x"] * v["y"], "sum": v["x"] + v["y"]},
+        [Variable(name, lower=0) for name in "xy"],
+        [Constraint("sum", upper=10)],
+    )
+    assert result.objective == near(-25)
+
+
+def test_the_most_infeasible_point_is_not_called_the_least():
+    result = minimised(
+        lambda v: {"f": v["x"] ** 2, "c": v["x"] ** 2},
+        [Variable("x", start=0)],
+        [Constraint("c", lower=1)],
+        derivatives="casadi",
+    )
+    assert result.status != "infeasible"
