@@ -27,6 +27,10 @@ class Problem:
         for link in self.links:
             if not isinstance(link, Link):
                 raise ProblemError(f"the problem's links hold {link!r}, which is no Link")
+            if link.weight != 1:
+                raise ProblemError(
+                    f"the problem's link \"{link.name}\" has a weight: give it to the disciplines' own"
+                )
         names = set()
         for discipline in self.disciplines:
             if not isinstance(discipline, Discipline):

@@ -24,22 +24,23 @@ def describe(
 ) -> tuple[str, str]:
     errors = last.errors
     reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
+    failure = prepared.crew.last_failure
+    failed = f". The last failed evaluation was {failure}" if failure else ""
     match ending:
         case Ending.OPTIMAL:
             return "optimal", f"the optimality conditions hold to {prepared.tolerance:g}"
         case Ending.ACCEPTABLE:
-            return "acceptable", f"progress ended short of the tolerance, at {reached}"
+            return "acceptable", f"progress ended short of the tolerance, at {reached}{failed}"
         case Ending.NOISY:
             accuracy = max(errors.uncertainty, optimality(errors))
             return "acceptable", (
                 f"noise in the outputs allowed an accuracy of about {accuracy:.1e} in optimality "
-                f"and {errors.noise / prepared.objective_scale:.1e} in the objective"
+                f"and {errors.noise / prepared.objective_scale:.1e} in the objective{failed}"
             )
         case Ending.INFEASIBLE:
             return "infeasible", _conflict(reports, violated_links)
         case Ending.RUNAWAY:
             return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
-    failure = prepared.crew.last_failure
     hint = (
         f"the last failed evaluation was {failure}"
         if failure

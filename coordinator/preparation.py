@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,37 @@ class Preparation:
         else:
             self._find_start(earlier)
             self._find_scales(self._place(), earlier)
+        self._agree()
+        if state is not None and self.exact:
+            self.start = Start(self.start.point, state=state["method"])
+        elif earlier is not None:
+            self.start = Start(self.start.point, *self._multipliers(earlier))
+
+    def review(self, variables: Floats) -> c.Reviewed:
+        """How far the scaling has drifted at the last accepted iterate."""
+        replies = self.crew.tell(c.Review(restart=False), c.Reviewed)
+        own = scaling.drift(self.scale, self._followed(self.unscaled(variables)))
+        worst = np.max([(own, 1.0, 1.0), *(astuple(reply) for reply in replies)], axis=0)
+        return c.Reviewed(*worst.tolist())
+
+    def restart(self, variables: Floats, magnitude: float) -> None:
+        """Scale anew at that iterate, where the scaled objective has this `magnitude`."""
+        self.crew.tell(c.Review(restart=True), c.Reviewed)
+        values, most = self.unscaled(variables), self.objective_scale / magnitude
+        scale = self._first_scale = self._followed(values)
+        push = start_push(self.newton, warm=False)
+        self.values = scaling.starting_point(values, self.lower, self.upper, scale, push)
+        self._ceiling, self.exact = scale, False
+        self._find_scales(self._place(), None)
+        self.objective_scale = min(self.objective_scale, most)  # slopes vanish near an optimum
+        self._agree()
+
+    def _followed(self, values: Floats) -> Floats:
+        given = joined(self.shared, "scale")
+        return scaling.followed(values, self.lower, self.upper, self.scale, given)
+
+    def _agree(self) -> None:
+        """Give the workers the scaling."""
         counts = [len(self.merged.namers[q.name]) for q in self.shared]
         shares = self.shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
         scale = self.scale[self.free]
@@ -88,10 +120,7 @@ class Preparation:
             c.Scaled,
         )
         self.region = self._region()
-        point = (self.values / self.scale)[self.free, None]
-        self.start = Start(point, state=state["method"] if state and self.exact else None)
-        if earlier is not None and not self.exact:
-            self.start = Start(point, *self._multipliers(earlier))
+        self.start = Start((self.values / self.scale)[self.free, None])
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -196,9 +225,7 @@ class Preparation:
         slope = max(slope, *(reply.local_slope for reply in placed))
         if earlier is not None and earlier.history:  # near an optimum, slopes say little
             slope = max(slope, min(1.0, abs(earlier.history[0]["objective"] - earlier.objective)))
-        self.objective_scale = scaling.objective_scale(
-            slope, sum(r.objective for r in placed), self.newton
-        )
+        self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
         self.link_scale = scaling.row_scale(
             np.sqrt(np.abs(crew.sum_links([reply.link_slopes for reply in placed])[:, 0])),
             crew.sum_links([reply.links for reply in placed])[:, 0],

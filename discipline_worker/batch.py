@@ -11,6 +11,7 @@ from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics import scaling
+from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Region
 from coopt.numerics.part import Part, Start, start_push
@@ -43,7 +44,7 @@ class Batch:
     ) -> None:
         self.evaluator, self.forms, self.form = in_merged_units(evaluator, forms), forms, forms[0]
         self.names = [form.discipline.name for form in forms]
-        self._request = request
+        self._request, self._warm = request, request.earlier is not None
         self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: dict[str, Any] | None = None
@@ -66,10 +67,9 @@ class Batch:
 
     def place(self, start: Floats, scale: Floats, apart: bool) -> None:
         """Build the model. `start` and `scale` are by the batch's shared entries."""
-        start, scale = (
-            np.concatenate([self._local, start]),
-            np.concatenate([self._local_scale, scale]),
-        )
+        self._first_scale = self.state["first_scale"] if self.state else self._local_scale
+        start = np.concatenate([self._local, start])
+        scale = np.concatenate([self._first_scale, scale])
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
         model.apart = apart
         self._point = (start / scale)[self.form.free]
@@ -92,6 +92,7 @@ class Batch:
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
         self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given)
         local, count = form.free[: form.free_local], form.free_local
+        self._local_scale = self._local_scale.copy()
         self._local_scale[local] = scaling.raised(
             self._local_scale[local], influence[:count], self._ceiling[local]
         )
@@ -131,7 +132,7 @@ class Batch:
             scaling.row_unit(*self._limits, row_scale),
         )
         start = Start(self._point, state=self.state and self.state["part"])
-        if request.earlier is not None and self.state is None:
+        if self._warm and self.state is None:
             known = [
                 self._multipliers(*pair) for pair in zip(self.forms, self._earlier, strict=True)
             ]
@@ -144,9 +145,40 @@ class Batch:
         )
         return Part(model, region, start, shared, links, share, self.evaluator.batched)
 
+    def review(self, standing: Standing, restart: bool) -> tuple[float, float, float]:
+        """The fields of `Reviewed`."""
+        model, form = self.model, self.form
+        local, rows = slice(form.local_size), slice(form.rows)
+        values, lower, upper = (
+            model.variables(standing.point)[local],
+            model.lower[local],
+            model.upper[local],
+        )
+        given = stacked([joined(own.layout.local, "scale") for own in self.forms])
+        scale = scaling.followed(values, lower, upper, self._local_scale, given)
+        old, extent = self._row_scale, scaling.extent(*self._limits)
+        slopes = model.slopes(standing.point).jacobian.row_norms()[rows] / old
+        given = stacked([own.row_magnitude for own in self.forms])
+        new = scaling.row_scale(slopes, standing.values[rows] / old, extent, given)
+        # A row with the limit 0 may vanish because it is degenerate, whatever its units.
+        new = np.where(extent > 0, new, np.minimum(new, np.maximum(old, 1.0)))
+        variables = scaling.drift(self._local_scale, scale)
+        if restart:
+            push = start_push(self._request.newton, warm=False)
+            self._local = scaling.starting_point(values, lower, upper, scale, push)
+            self._local_scale, self._warm = scale, False
+            for lane, own in enumerate(self.forms):
+                for variable in own.layout.local:
+                    at = own.variables.slices[variable.name], lane
+                    self._ceiling[at] = scaling.ceiling(
+                        scale[at], lower[at], upper[at], scale[at], variable.scale is not None
+                    )
+        return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
+
     def snapshot(self, part: Part) -> dict[str, Any]:
         return {
             "names": self.names,
+            "first_scale": self._first_scale,
             "scale": self._local_scale,
             "row_scale": self.model.factors[: self.form.rows],
             "part": part.snapshot(),
@@ -165,7 +197,7 @@ class Batch:
         start = scaling.default_start(joined(local, "start"), lower, upper)
         scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
         ceiling, push = np.zeros((2, size))
-        newton, warm = self._request.newton, self._request.earlier is not None
+        newton, warm = self._request.newton, self._warm
         for variable in local:
             at, given = form.variables.slices[variable.name], variable.scale is not None
             ceiling[at] = scaling.ceiling(start[at], lower[at], upper[at], scale[at], given)

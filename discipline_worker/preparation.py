@@ -23,9 +23,8 @@ from coopt.protocol.errors import DisciplineError
 def failed_start(failure: FailedEvaluation, apart: bool) -> DisciplineError:
     """The detail is in the text, unless that is to leave a worker started apart."""
     error = DisciplineError(
-        f"{failure.discipline}: {failure.cause} at the starting point: give it a start that it "
-        "can evaluate, or bounds that keep it where it can"
-        + ("" if apart else f"\n{failure.detail}"),
+        f"{failure.discipline}: {failure.cause} at the starting point: mend the model, or give "
+        "it a start that it can evaluate" + ("" if apart else f"\n{failure.detail}"),
         failure.discipline,
     )
     if apart:

@@ -3,9 +3,12 @@
 import logging
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
@@ -13,6 +16,7 @@ from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.reporting import reports
+from coopt.numerics.model import Undefined
 from coopt.numerics.worker_half import WorkerHalf
 from coopt.protocol import conversation as c
 
@@ -58,6 +62,9 @@ class Worker:
                     return self._preparation.place(request)
                 case c.Scale():
                     return self._scale(request)
+                case c.Review():
+                    phase = "method"
+                    return self._review(request)
                 case c.Collect():
                     return self._collect(request)
             assert self._half is not None, "the run has not been set up"
@@ -118,8 +125,19 @@ class Worker:
         parts = preparation.parts(request)
         sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
         self._half = half_for(begun.method, parts, *sizes, begun.options)
-        self._users_seconds_in_setup = self._users_seconds()
+        self._users_seconds_in_setup = self._users_seconds_in_setup or self._users_seconds()
         return c.Scaled()
+
+    def _review(self, request: c.Review) -> c.Reviewed:
+        assert self._half is not None, "the run has not been set up"
+        drifts = [(1.0, 1.0, 1.0)]
+        for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
+            if part.standing is not None:
+                with suppress(Undefined), np.errstate(all="ignore"):
+                    drifts.append(batch.review(part.standing, request.restart))
+        if request.restart:
+            self._half = None
+        return c.Reviewed(*map(max, zip(*drifts, strict=True)))
 
     def _collect(self, request: c.Collect) -> c.Collected:
         found = self._reports(request.violation)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from coopt.numerics.measures import Errors
 from coopt.numerics.stop import optimality
 
-COLD, WARM = 0.1, 1e-4
+COLD, WARM = 0.1, 1e-5
 # κ_ε, κ_μ and θ_μ of Wächter and Biegler (7).
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5
 # Progress is an error below this share of the worst of so many earlier ones.

@@ -8,12 +8,18 @@ from coopt.numerics.model_block import LEAST_INFORMATIVE_STEP
 from coopt.numerics.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton
 from coopt.numerics.sparse import Floats
 
+# Restoration's matrix starts small beside its Gauss-Newton term, and its first update raises it.
+RESTORING_CURVATURE = 1e-2
+
 
 class EstimatedHessian:
-    """A `Model` of one lane. It learns from each pair of points where its Hessian is asked for."""
+    """A `Model` of one lane. It learns from each pair of points where its Hessian is asked for.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    One for `restoring` learns the rows' curvature alone. Any other leaves that to Gauss-Newton.
+    """
+
+    def __init__(self, model: Model, *, restoring: bool = False) -> None:
+        self._model, self._restoring = model, restoring
         self._estimate: DenseBfgs | LimitedBfgs | None = None
         self._latest: tuple[Floats, Slopes] | None = None
         self._learnt: tuple[Floats, Slopes] | None = None
@@ -28,9 +34,10 @@ class EstimatedHessian:
 
     def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
         exact = self._model.curvature(point, weights)
-        if exact is not None or not weights[-1, 0]:  # without the objective, Gauss-Newton serves
+        if exact is not None or not (weights[-1, 0] or self._restoring):
             return exact
-        self._estimate = self._estimate or quasi_newton(np.ones_like(point))
+        first = RESTORING_CURVATURE if self._restoring else 1.0
+        self._estimate = self._estimate or quasi_newton(np.full_like(point, first))
         before, self._learnt = self._learnt, (point, self.slopes(point))
         if before is not None:
             step = point - before[0]

@@ -22,7 +22,8 @@ NEGLIGIBLE_STEP = 10 * EPSILON
 FRUGAL_LEAST_MOVE = 1e-12
 # Noise below this, relative to the objective, is only the rounding of doubles.
 ROUNDING = 1e-12
-LEAST_EXCUSED = 0.01
+# Noise excuses no step below this share of the longest, nor one that does nothing for this θ/θ_0.
+LEAST_EXCUSED, CLEARLY_INFEASIBLE = 0.01, 0.01
 
 
 class Level(NamedTuple):
@@ -155,9 +156,10 @@ class LineSearch:
             better = self._armijo(trial, length)
         else:  # (18)
             rise = trial.objective - here.objective
+            excused = slack if here.infeasibility <= CLEARLY_INFEASIBLE * self.scale else 0.0
             better = rise <= MOST_GROWTH * max(1.0, abs(here.objective)) and (
                 trial.infeasibility < (1 - INFEASIBILITY_MARGIN) * here.infeasibility
-                or rise <= slack - OBJECTIVE_MARGIN * here.infeasibility
+                or rise <= excused - OBJECTIVE_MARGIN * here.infeasibility
             )
         self._filtered = better and not self.passes(trial, slack)
         return better and not self._filtered

@@ -7,6 +7,7 @@ import numpy as np
 
 from coopt.numerics.block import Block, Standing
 from coopt.numerics.box import pushed_inside
+from coopt.numerics.estimated_hessian import EstimatedHessian
 from coopt.numerics.kkt import Kkt
 from coopt.numerics.messages import PoseRestoration
 from coopt.numerics.model import Model, Region
@@ -124,7 +125,8 @@ class Part:
         variables = standing.point[: self.kkt.variables]
         variables = pushed_inside(variables, region.lower, region.upper, request.push)
         point = np.concatenate([variables, request.shared[self.shared]])
-        block = Block(self.model, self.kkt, Unknowns(region, penalty=request.penalty), point)
+        model = EstimatedHessian(self.model, restoring=True)
+        block = Block(model, self.kkt, Unknowns(region, penalty=request.penalty), point)
         block.unknowns.begin(variables, block.rows, request.barrier, slack_push(request.penalty))
         self.posed = block
 

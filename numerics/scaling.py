@@ -20,12 +20,15 @@ NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
 LEAST_MAGNITUDE = 1e-14
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
-VALUE_SHARE, EXACT_VALUE_SHARE = 0.1, 1e-3
+VALUE_SHARE = 1e-3
 # How far inequalities are widened (Wächter and Biegler, 35). Their 1e-8 shows in the answer where a
 # row ends far smaller than it began.
 RELAXATION = 1e-10
 # A scaled variable further than this from a bound is not held by it.
 NEAR_BOUND = 1e-3
+ON_BOUND = 1e-6
+# A start on a lower bound this small is a guard against zero, and no magnitude.
+GUARD = 1e-8
 
 
 def default_start(given: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -42,7 +45,8 @@ def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -
     # A start near zero in a wide box is a poor guide, and a start at zero is none.
     least = np.where(boxed, np.minimum(1.0, width / 100), 0.0)
     at_zero = np.where(boxed, np.maximum(1.0, width / 1000), 1.0)
-    size = np.where(np.abs(start) < LEAST_MAGNITUDE * least, 0.0, np.abs(start))
+    guard = (start == lower) & (np.abs(start) <= GUARD * np.minimum(width, 1.0))
+    size = np.where(guard | (np.abs(start) < LEAST_MAGNITUDE * least), 0.0, np.abs(start))
     size = np.minimum(np.where(size > 0, np.maximum(size, least), at_zero), width)
     size = np.where((size > 1 / ORDINARY) & (size < ORDINARY), 1.0, size)
     return power_of_two(np.where(np.isnan(given), size, given))
@@ -73,6 +77,24 @@ def raised(scale: Floats, influence: Floats, ceiling: Floats) -> Floats:
     return np.where(weak, power_of_two(wanted), scale)
 
 
+def followed(values: Floats, lower: Floats, upper: Floats, scale: Floats, given: Floats) -> Floats:
+    """The scale that variables would get where they stand now. One that may be passing through zero
+    falls no lower than the user's 1, and one on its bound says nothing."""
+    size = np.abs(values)
+    apart = (lower > 0) & (values > 2 * lower)
+    size = np.minimum(
+        np.where(apart, size, np.maximum(size, np.minimum(scale, 1.0))), upper - lower
+    )
+    keep = ~np.isnan(given) | (lower == upper) | (size == 0)
+    keep |= (size < scale) & (np.minimum(values - lower, upper - values) < ON_BOUND * size)
+    return power_of_two(np.where(keep, scale, size))
+
+
+def drift(old: Floats, new: Floats) -> float:
+    """The largest factor between two sets of scales, as a power of two."""
+    return float(power_of_two(np.maximum(old / new, new / old).max(initial=1.0)))
+
+
 def power_of_two(size: Floats) -> Floats:
     """The nearest, so that scaling rounds nothing."""
     return np.asarray(2.0 ** np.round(np.log2(size)))
@@ -100,9 +122,8 @@ def extent(lower: Floats, upper: Floats) -> Floats:
     return np.asarray(np.abs(np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)).max(axis=0))
 
 
-def objective_scale(slope: float, value: float, exact: bool) -> float:
-    share = EXACT_VALUE_SHARE if exact else VALUE_SHARE
-    return float(row_scale(*map(np.array, (slope, share * value, 0.0, np.nan))))
+def objective_scale(slope: float, value: float) -> float:
+    return float(row_scale(*map(np.array, (slope, VALUE_SHARE * value, 0.0, np.nan))))
 
 
 def row_unit(lower: Floats, upper: Floats, scale: Floats) -> Floats:

@@ -15,9 +15,9 @@ ACCEPTABLE_AT_A_STALL = 1e-5
 MOST_UNCERTAIN = 10.0
 # Slopes go no lower than some times their uncertainty, or the root of the noise that hides what
 # they promise. Rows stay some times their own noise from their limits.
-NOISE_AT_A_STALL, NOISY_ROWS = 10.0, 4.0
+NOISE_AT_A_STALL, NOISY_ROWS = 30.0, 4.0
 # However noisy the outputs, a larger share of the objective's slope than this is no optimum.
-MOST_BLURRED = 0.03
+MOST_BLURRED = 0.1
 # Unless it is within this many times the differences' uncertainty, where nothing more can be known.
 UNRESOLVED = 3.0
 # Scaling leaves gradients at most this large at the start.
@@ -97,7 +97,7 @@ def complementarity(errors: Errors, barrier: float = 0.0) -> float:
     error = errors.largest_product - barrier
     if errors.pairs:
         error = max(error, barrier - errors.smallest_product)
-    return max(error, 0.0) / _excuse(errors)
+    return max(error, 0.0)
 
 
 def optimality(errors: Errors, barrier: float = 0.0) -> float:

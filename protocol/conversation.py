@@ -132,6 +132,22 @@ class Scaled:
 
 
 @dataclass(frozen=True, eq=False)
+class Review:
+    """Compare the scaling with what the last accepted iterate suggests. Reply: `Reviewed`."""
+
+    restart: bool  # take that iterate as the start: `Place` and `Scale` follow
+
+
+@dataclass(frozen=True, eq=False)
+class Reviewed:
+    """The largest factors by which scales would change, as powers of two."""
+
+    variables: float
+    rows: float
+    shrunken_rows: float  # among those that have become small, where the tolerance is too lax
+
+
+@dataclass(frozen=True, eq=False)
 class Collect:
     """Report on the last accepted iterate. Reply: `Collected`."""
 
@@ -156,4 +172,17 @@ class Collected:
     seconds: dict[str, float]  # spent on "setup", "user_code" and "linear_algebra"
 
 
-MESSAGES = (Collect, Collected, Place, Placed, Prepare, Prepared, Scale, Scaled, Sweep, Swept)
+MESSAGES = (
+    Collect,
+    Collected,
+    Place,
+    Placed,
+    Prepare,
+    Prepared,
+    Review,
+    Reviewed,
+    Scale,
+    Scaled,
+    Sweep,
+    Swept,
+)

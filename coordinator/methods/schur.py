@@ -4,6 +4,8 @@
 Each worker takes one Newton step on its own subproblem, and the master one on the shared
 variables, with the workers' Schur complements as its Hessian (2.15), (2.16). The local step uses
 the master's to first order (2.17), so the whole is the step of a solver that saw everything.
+
+numerics/loop.py takes those steps. This file watches them, and changes course when they go astray.
 """
 
 import math
@@ -20,7 +22,19 @@ from coopt.numerics.part import Start
 from coopt.numerics.stop import Stop, optimality
 
 # Newton's steps have stalled if this many of them fail to halve the least error so far.
-PATIENCE = 150
+PATIENCE = 100
+# The scaling is reviewed after so many Newton or model steps, and done anew if it is off by the
+# first factor. At the end of the steps the second is enough. That happens only so often.
+NEWTON_REVIEW, MODEL_REVIEW = 40, 8
+DRIFT, FINAL_DRIFT, MOST_RESTARTS = 2000.0, 200.0, 5
+
+
+@dataclass
+class Watch:
+    restarts: int = 0
+    steps: int = 0
+    least_error: float = math.inf
+    waited: int = 0
 
 
 class Schur:
@@ -30,41 +44,63 @@ class Schur:
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._prepared, state = prepared, prepared.start.state
-        newton = prepared.newton and (state is None or "iterate" in state)
-        kind = NewtonSteps if newton else ModelSteps
-        self.steps = kind(prepared.crew, prepared.region, prepared.start, self._stop())
+        self._watch = Watch(**state["watch"]) if state else Watch()
+        self._begin(prepared.newton and (state is None or "iterate" in state), prepared.start)
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        """Where Newton's steps stall, as they do if the constraints leave no interior, steps that
-        solve the elastic model go on: their multipliers stay bounded."""
         prepared = self._prepared
-        if isinstance(self.steps, NewtonSteps):
-            ending, last = yield from _patiently(minimise(self.steps))
-            if ending is not Ending.STALLED:
+        while True:
+            ending, last = yield from self._watched()
+            if ending is None or self._is_misscaled(ending, last):
+                magnitude = self.steps.stop.magnitude(
+                    last.merit.objective, last.errors.objective_terms
+                )
+                prepared.restart(last.variables, magnitude)
+                self._watch = Watch(self._watch.restarts + 1)
+                self._begin(prepared.newton, prepared.start)
+            elif ending is Ending.STALLED and isinstance(self.steps, NewtonSteps):
+                # As where the constraints leave no interior: the elastic model's multipliers
+                # stay bounded.
+                prepared.crew.ask(lambda seat: GiveUpNewton(prepared.shares[seat.shared]), Done)
+                self._begin(False, Start(last.variables))
+            else:
                 return ending
-            prepared.crew.ask(lambda seat: GiveUpNewton(prepared.shares[seat.shared]), Done)
-            start = Start(last.variables)
-            self.steps = ModelSteps(prepared.crew, prepared.region, start, self._stop())
-        return (yield from minimise(self.steps))
-
-    def _stop(self) -> Stop:
-        return Stop(self._prepared.tolerance, self._prepared.objective_scale)
 
     def snapshot(self) -> dict[str, Any]:
-        return self.steps.snapshot()
+        return self.steps.snapshot() | {"watch": vars(self._watch).copy()}
 
+    def _begin(self, newton: bool, start: Start) -> None:
+        prepared, kind = self._prepared, NewtonSteps if newton else ModelSteps
+        stop = Stop(prepared.tolerance, prepared.objective_scale)
+        self.steps = kind(prepared.crew, prepared.region, start, stop)
 
-def _patiently(
-    iterations: Generator[Iteration, None, Ending],
-) -> Generator[Iteration, None, tuple[Ending, Iteration]]:
-    least, waited, last = math.inf, 0, next(iterations)
-    while True:
-        yield last
-        error = max(last.errors.violation, 0.0 if last.restoring else optimality(last.errors))
-        least, waited = (error, 0) if error < 0.5 * least else (least, waited + 1)
-        if waited > PATIENCE and not last.final:
-            return Ending.STALLED, last
-        try:
-            last = next(iterations)
-        except StopIteration as end:
-            return end.value, last
+    def _watched(self) -> Generator[Iteration, None, tuple[Ending | None, Iteration]]:
+        """The loop's iterations and its ending, which is None if the scaling has drifted."""
+        iterations, watch = minimise(self.steps), self._watch
+        newton = isinstance(self.steps, NewtonSteps)
+        last = next(iterations)
+        while True:
+            yield last
+            watch.steps, watch.waited = watch.steps + 1, watch.waited + 1
+            error = max(last.errors.violation, 0.0 if last.restoring else optimality(last.errors))
+            if error < 0.5 * watch.least_error:
+                watch.least_error, watch.waited = error, 0
+            if newton and watch.waited > PATIENCE and not last.final:
+                return Ending.STALLED, last
+            due = watch.steps % (NEWTON_REVIEW if newton else MODEL_REVIEW) == 0
+            if due and not last.final and watch.restarts < MOST_RESTARTS:
+                drift = self._prepared.review(last.variables)
+                if max(drift.variables, drift.rows) > DRIFT:
+                    return None, last
+            try:
+                last = next(iterations)
+            except StopIteration as end:
+                return end.value, last
+
+    def _is_misscaled(self, ending: Ending, last: Iteration) -> bool:
+        if ending is Ending.RUNAWAY or self._watch.restarts >= MOST_RESTARTS:
+            return False
+        drift = self._prepared.review(last.variables)
+        if ending is Ending.OPTIMAL:
+            return drift.shrunken_rows > DRIFT
+        return max(drift.variables, drift.rows) > FINAL_DRIFT

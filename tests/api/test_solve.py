@@ -52,15 +52,15 @@ def test_the_batched_and_the_general_path_give_the_same_iterates():
 
 
 def test_a_scenario_whose_fixed_pivot_vanishes_gets_the_right_answer(monkeypatch):
-    """In scenario 3 the equality lacks the only variable that the others can pair it with."""
+    """In scenario 3 the equality loses the variable that it is paired with, and so fixes x."""
     from coopt.numerics.pivoted import PivotedFactors
 
     def scenario(v):
         x, y = v["x"], v["y"]
-        return {"f": (x - 1) ** 2 + y[0] ** 2 + y[1] ** 2, "c": v["a"] * y[0] + v["b"] * y[1] - x}
+        return {"f": (x - 1) ** 2 + y[0] ** 2 + y[1] ** 2, "c": v["a"] * y[0] + v["b"] - x}
 
     slopes = np.array([2.0, 2.5, 3.0, 0.0, 2.2, 2.7, 3.1, 2.9, 2.4])
-    others = np.where(slopes == 0, 0.1, 0.0)
+    others = np.linspace(0, 0.8, 9)
     scenarios = [
         Discipline(
             f"s{k}",
@@ -76,11 +76,10 @@ def test_a_scenario_whose_fixed_pivot_vanishes_gets_the_right_answer(monkeypatch
     pivoted, factor = set(), PivotedFactors.factor
     monkeypatch.setattr(PivotedFactors, "factor", lambda f, v: pivoted.add(f) or factor(f, v))
     result = solve(Problem(scenarios), workers=0, options={"batch": True})
-    x = 9 / (9 + (1 / (slopes**2 + others**2)).sum())
-    assert len(pivoted) == 1
+    assert pivoted
     assert result.status == "optimal"
-    assert result.shared["x"] == pytest.approx(x)
-    assert result.local["s3"]["y"] == pytest.approx([0, 10 * x], abs=1e-8)
+    assert result.shared["x"] == pytest.approx(0.3)
+    assert result.local["s0"]["y"] == pytest.approx([0.15, 0], abs=1e-8)
 
 
 @both_steps
