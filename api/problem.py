@@ -29,7 +29,8 @@ class Problem:
                 raise ProblemError(f"the problem's links hold {link!r}, which is no Link")
             if link.weight != 1:
                 raise ProblemError(
-                    f"the problem's link \"{link.name}\" has a weight: give it to the disciplines' own"
+                    f'the link "{link.name}" of the problem has a weight, which only a '
+                    "discipline's link can have"
                 )
         names = set()
         for discipline in self.disciplines:

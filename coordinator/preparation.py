@@ -34,6 +34,9 @@ NEWTON_TOLERANCE, MODEL_TOLERANCE = 1e-8, 1e-6
 class Preparation:
     """After `run`: the master's scaled `region` and `start`, and the way back to users' units."""
 
+    region: Region
+    start: Start
+
     def __init__(
         self,
         team: Team,

@@ -151,15 +151,15 @@ class LineSearch:
         return None
 
     def _acceptable(self, trial: Level, length: float) -> bool:
-        here, slack = self._outlook.here, self._slack(length)
+        here = self._outlook.here
+        slack = self._slack(length) * (here.infeasibility <= CLEARLY_INFEASIBLE * self.scale)
         if here.infeasibility <= LITTLE_INFEASIBLE * self.scale and self._switching(length):
             better = self._armijo(trial, length)
         else:  # (18)
             rise = trial.objective - here.objective
-            excused = slack if here.infeasibility <= CLEARLY_INFEASIBLE * self.scale else 0.0
             better = rise <= MOST_GROWTH * max(1.0, abs(here.objective)) and (
                 trial.infeasibility < (1 - INFEASIBILITY_MARGIN) * here.infeasibility
-                or rise <= excused - OBJECTIVE_MARGIN * here.infeasibility
+                or rise <= slack - OBJECTIVE_MARGIN * here.infeasibility
             )
         self._filtered = better and not self.passes(trial, slack)
         return better and not self._filtered
