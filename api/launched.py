@@ -2,6 +2,7 @@
 
 import contextlib
 import faulthandler
+import gc
 import logging
 import math
 import os
@@ -37,6 +38,7 @@ def main() -> None:
             _work(instance, assignment, signals)
         finally:
             signals.unwinding = True
+            gc.freeze()  # or the exit sweeps all of numba's objects, while the parent waits
             if os.getppid() != parent and assignment.endpoint.startswith("ipc://"):
                 _remove_socket(assignment.endpoint.removeprefix("ipc://"))
 
