@@ -128,7 +128,8 @@ class _Run:
         if self.last is None:
             resume = self._resume
             return last_design(resume, status, message) if resume else Result(status, message)
-        replies = self._team.salvage([Collect(None)] * len(self), Collected)
+        request = Collect(None, self._history[-1]["rounds"])
+        replies = self._team.salvage([request] * len(self), Collected)
         return self._result(status, message, replies)
 
     def _collected(self, status: str, message: str) -> Result:

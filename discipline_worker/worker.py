@@ -16,6 +16,7 @@ from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.reporting import reports
+from coopt.discipline_worker.trail import Trail
 from coopt.numerics.model import Undefined
 from coopt.numerics.worker_half import WorkerHalf
 from coopt.protocol import conversation as c
@@ -45,7 +46,7 @@ class Worker:
         self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
         self._recalled: dict[str, Any] | None = None
         self._half: WorkerHalf | None = None
-        self._round = 0
+        self._round, self._trail = 0, Trail()
         self._seconds = {"setup": time.perf_counter() - began, "method": 0.0}
         self._users_seconds_in_setup = 0.0
 
@@ -69,7 +70,9 @@ class Worker:
                     return self._collect(request)
             assert self._half is not None, "the run has not been set up"
             phase = "method"
-            return self._half.handle(request)
+            reply = self._half.handle(request)
+            self._trail.mark(self._round, self._half.parts)
+            return reply
         finally:
             self._seconds[phase] += time.perf_counter() - began
 
@@ -125,6 +128,7 @@ class Worker:
         parts = preparation.parts(request)
         sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
         self._half = half_for(begun.method, parts, *sizes, begun.options)
+        self._trail = Trail()
         self._users_seconds_in_setup = self._users_seconds_in_setup or self._users_seconds()
         return c.Scaled()
 
@@ -140,6 +144,8 @@ class Worker:
         return c.Reviewed(*map(max, zip(*drifts, strict=True)))
 
     def _collect(self, request: c.Collect) -> c.Collected:
+        if request.round is not None:
+            self._trail.go_back(request.round)
         found = self._reports(request.violation)
         if self._apart:
             found = [_withheld(report) for report in found]
@@ -155,10 +161,11 @@ class Worker:
     def _reports(self, violation: float | None) -> list[c.Report]:
         if self._half is None:
             return []
+        batches, parts = self._preparation.batches, self._half.parts
         return [
             report
-            for batch, part in zip(self._preparation.batches, self._half.parts, strict=True)
-            if (standing := part.standing) is not None
+            for batch, part, standing in zip(batches, parts, self._trail.last, strict=False)
+            if standing is not None
             for report in reports(batch, standing, part.region, violation)
         ]
 

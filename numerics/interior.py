@@ -86,7 +86,6 @@ class InteriorSteps:
         doubt = crew.sum_uncertainty([reply.uncertainty for reply in replies])
         own = unknowns.linearise(gradient, None, doubt)
         self.errors = total([own, crew.total([reply.errors for reply in replies])])
-        self.gradient = gradient
         reductions = []
         for seat, reply in zip(crew.seats, replies, strict=True):
             if reply.reduction is None:

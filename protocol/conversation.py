@@ -152,6 +152,7 @@ class Collect:
     """Report on the last accepted iterate. Reply: `Collected`."""
 
     violation: float | None  # if given, name the rows whose scaled violation exceeds it
+    round: int | None = None  # report the iterate of that round, if a later one was broken off
 
 
 @dataclass(frozen=True, eq=False)

@@ -248,3 +248,29 @@ def test_a_warm_start_survives_new_bounds_sizes_and_variables(derivatives):
     result = minimised(*changed, derivatives=derivatives, settings={"start": earlier})
     assert result.status == "optimal"
     assert result.objective == pytest.approx(4, abs=1e-6)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_run_broken_off_between_disciplines_reports_one_design(exact):
+    calls = []
+
+    def discipline(name):
+        def jacobian(v):
+            calls.append(name)
+            if calls.count("b") == 3:
+                raise KeyboardInterrupt
+            return {"f": {"y": 4 * v["y"] ** 3}}
+
+        return Discipline(
+            name,
+            lambda v: {"f": v["y"] ** 4},
+            local=[Variable("y", start=3)],
+            outputs=[Objective("f")],
+            jacobian=jacobian,
+            hessian=(lambda v, w: {"y": {"y": 12 * w["f"] * v["y"] ** 2}}) if exact else None,
+        )
+
+    result = solve(Problem(map(discipline, "ab")), workers=0)
+    assert (result.status, result.iterations) == ("interrupted", 1)
+    assert result.local["a"] == result.local["b"]
+    assert result.objective == pytest.approx(2 * result.local["a"]["y"] ** 4)
