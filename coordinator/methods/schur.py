@@ -23,9 +23,9 @@ from coopt.numerics.stop import Stop, optimality
 
 # Newton's steps have stalled if this many of them fail to halve the least error so far.
 PATIENCE = 100
-# The scaling is reviewed after so many Newton or model steps, and done anew if it is off by the
-# first factor. At the end of the steps the second is enough. That happens only so often.
-NEWTON_REVIEW, MODEL_REVIEW = 40, 8
+# The scaling is reviewed after so many of those, or so many model steps, and done anew if it is off
+# by the first factor. At the end of the steps the second is enough. That happens only so often.
+NEWTON_REVIEW, MODEL_REVIEW = 30, 8
 DRIFT, FINAL_DRIFT, MOST_RESTARTS = 2000.0, 200.0, 5
 
 
@@ -87,7 +87,7 @@ class Schur:
                 watch.least_error, watch.waited = error, 0
             if newton and watch.waited > PATIENCE and not last.final:
                 return Ending.STALLED, last
-            due = watch.steps % (NEWTON_REVIEW if newton else MODEL_REVIEW) == 0
+            due = watch.waited == NEWTON_REVIEW if newton else watch.steps % MODEL_REVIEW == 0
             if due and not last.final and watch.restarts < MOST_RESTARTS:
                 drift = self._prepared.review(last.variables)
                 if max(drift.variables, drift.rows) > DRIFT:

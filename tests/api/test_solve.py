@@ -259,11 +259,11 @@ def test_a_run_broken_off_between_disciplines_reports_one_design(exact):
             calls.append(name)
             if calls.count("b") == 3:
                 raise KeyboardInterrupt
-            return {"f": {"y": 4 * v["y"] ** 3}}
+            return {"f": {"y": 4 * v["y"] ** 3 + 1}}
 
         return Discipline(
             name,
-            lambda v: {"f": v["y"] ** 4},
+            lambda v: {"f": v["y"] ** 4 + v["y"]},
             local=[Variable("y", start=3)],
             outputs=[Objective("f")],
             jacobian=jacobian,
@@ -273,4 +273,4 @@ def test_a_run_broken_off_between_disciplines_reports_one_design(exact):
     result = solve(Problem(map(discipline, "ab")), workers=0)
     assert (result.status, result.iterations) == ("interrupted", 1)
     assert result.local["a"] == result.local["b"]
-    assert result.objective == pytest.approx(2 * result.local["a"]["y"] ** 4)
+    assert result.objective == pytest.approx(2 * result.outputs["a"]["f"])
