@@ -106,9 +106,9 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
     from coopt.discipline_worker.serving import serve
     from coopt.discipline_worker.steward import Steward
     from coopt.protocol.control import FailedStart, Failure
-    from coopt.protocol.identity import listed
     from coopt.protocol.keys import Credentials, KeyPair
     from coopt.protocol.line import Line
+    from coopt.protocol.text import listed
     from coopt.vocabulary import CODEC
 
     def answer(request: object) -> object:

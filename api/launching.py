@@ -16,7 +16,7 @@ from typing import IO, TYPE_CHECKING, Protocol, cast
 from coopt.assignments import Assignment
 from coopt.protocol import platform
 from coopt.protocol.errors import DisciplineError
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 if TYPE_CHECKING:
     from coopt.forking import Spare

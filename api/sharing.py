@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from coopt.discipline_worker.discipline import Discipline
 from coopt.protocol.errors import ProblemError, near_name
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # MPI comes first, since `mpirun` inside an allocation is itself started by `srun`. A plain batch
 # script has SLURM_NTASKS, but no step.

@@ -16,9 +16,8 @@ from coopt.discipline_worker.worker_folder import stored_results, worker_name
 from coopt.problem import link_limits
 from coopt.protocol import keys
 from coopt.protocol.addresses import Address
-from coopt.protocol.control import printable
-from coopt.protocol.identity import listed
 from coopt.protocol.line import Line
+from coopt.protocol.text import listed, printable
 from coopt.targets import load_problem
 from coopt.vocabulary import CODEC
 

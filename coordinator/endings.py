@@ -9,7 +9,7 @@ from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import RUNNING
 from coopt.numerics.stop import optimality
 from coopt.protocol.conversation import Report
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # A row takes part in a conflict if it has this share of the worst violation.
 CONFLICT_SHARE = 1e-3

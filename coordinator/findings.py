@@ -13,7 +13,7 @@ from coopt.numerics.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
 from coopt.protocol.conversation import Collected, LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values, to_plain
 
 

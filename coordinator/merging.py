@@ -11,7 +11,7 @@ from coopt.coordinator.units import Inconvertible, conversion, quoted
 from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Declaration, Floats, Quantity, limited
 from coopt.protocol.errors import ProblemError, near_name
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
 

@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from coopt.coordinator.reception import Arrival, Reception
 from coopt.coordinator.registry import Seat
-from coopt.protocol.control import Failure, Goodbye, Hello, Probe, error_of, printable
+from coopt.protocol.control import Failure, Goodbye, Hello, Probe, error_of
 from coopt.protocol.declarations import Declaration
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import Identity, listed
+from coopt.protocol.identity import Identity
 from coopt.protocol.limits import Malformed
+from coopt.protocol.text import listed, printable
 from coopt.protocol.waiting import Reminder
 
 logger = logging.getLogger("coopt")

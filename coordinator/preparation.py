@@ -22,7 +22,7 @@ from coopt.numerics.team import Team
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
 
 log = logging.getLogger("coopt")

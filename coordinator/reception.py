@@ -7,20 +7,12 @@ from typing import NamedTuple, Protocol
 
 from coopt.coordinator.registry import Refused, Registry, Seat
 from coopt.protocol.codec import Codec
-from coopt.protocol.control import (
-    FailedStart,
-    Hello,
-    Log,
-    Refusal,
-    Welcome,
-    error_of,
-    printable,
-)
+from coopt.protocol.control import FailedStart, Hello, Log, Refusal, Welcome, error_of
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.framing import UNNUMBERED
 from coopt.protocol.hub import Peer, Post
-from coopt.protocol.identity import listed
 from coopt.protocol.limits import Malformed
+from coopt.protocol.text import listed, printable
 from coopt.protocol.waiting import Reminder
 
 logger = logging.getLogger("coopt")

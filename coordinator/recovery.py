@@ -17,7 +17,8 @@ from coopt.coordinator.settings import Settings
 from coopt.protocol.checkpoints import Checkpoints, State
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.errors import DisciplineError
-from coopt.protocol.identity import Identity, digest_of, identity_of, listed
+from coopt.protocol.identity import Identity, digest_of, identity_of
+from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 

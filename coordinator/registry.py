@@ -12,9 +12,10 @@ from coopt.protocol.control import Hello
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.errors import near_name
 from coopt.protocol.hub import Peer
-from coopt.protocol.identity import Identity, changes, identity_of, listed
+from coopt.protocol.identity import Identity, changes, identity_of
 from coopt.protocol.keys import admits
 from coopt.protocol.sockets import SILENCE_SECONDS
+from coopt.protocol.text import listed
 
 
 class Refused(Exception):

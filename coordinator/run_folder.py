@@ -8,8 +8,9 @@ from coopt.coordinator.result import Result
 from coopt.coordinator.run import last_design
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import Identity, changes, differing, listed
+from coopt.protocol.identity import Identity, changes, differing
 from coopt.protocol.storage import lock_folder, read_document, write_atomically, write_document
+from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.protocol.control import printable
+from coopt.protocol.text import printable
 
 _SHOWN_VALUES = 6
 

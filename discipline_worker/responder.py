@@ -5,10 +5,11 @@ import traceback
 from collections.abc import Callable
 
 from coopt.protocol.codec import Codec
-from coopt.protocol.control import Failure, Goodbye, Probe, Refusal, Welcome, printable
+from coopt.protocol.control import Failure, Goodbye, Probe, Refusal, Welcome
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.framing import UNNUMBERED
 from coopt.protocol.limits import Malformed
+from coopt.protocol.text import printable
 
 logger = logging.getLogger("coopt")
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.text import printable
 
 
 @dataclass(frozen=True)
@@ -117,8 +118,3 @@ def error_of(failure: Failure) -> BaseException:
     if failure.kind == "problem":
         return ProblemError(printable(failure.text))
     return DisciplineError(printable(failure.text), failure.discipline)
-
-
-def printable(text: str) -> str:
-    """A peer's text, with nothing in it that a terminal would obey."""
-    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)

@@ -4,10 +4,9 @@ import hashlib
 from collections.abc import Iterable, Mapping
 
 from coopt.protocol.declarations import Declaration, Quantity
+from coopt.protocol.text import listed
 
 Identity = dict[str, dict[str, str]]  # discipline → what must not change → its digest
-
-_LISTED = 8
 
 
 def identity_of(declarations: Iterable[Declaration]) -> Identity:
@@ -31,10 +30,3 @@ def changes(before: Identity, now: Identity) -> str | None:
 
 def differing(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     return sorted(key for key in {*before, *now} if before.get(key) != now.get(key))
-
-
-def listed(names: Iterable[str], separator: str = ", ") -> str:
-    """Join names for a message, but not thousands."""
-    every = list(names)
-    more = f" and {len(every) - _LISTED} more" if len(every) > _LISTED else ""
-    return separator.join(every[:_LISTED]) + more

@@ -10,9 +10,9 @@ from pathlib import Path
 import zmq
 
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import listed
 from coopt.protocol.platform import readable_by_others
 from coopt.protocol.storage import VERSION, check_version
+from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 

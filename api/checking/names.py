@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from coopt.coordinator.merging import Merged
 from coopt.discipline_worker.checks.findings import Findings
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # Shorter names lie one slip from one another by chance.
 SHORT = 4

@@ -16,7 +16,7 @@ from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import TRACED, built
 from coopt.discipline_worker.tracing.sameness import code_of
 from coopt.problem import Problem, link_limits
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
 

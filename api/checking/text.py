@@ -11,9 +11,8 @@ from coopt.coordinator.wording import amount, counted, duration, one_line
 from coopt.discipline_worker.checks.findings import Finding, Findings
 from coopt.discipline_worker.checks.subject import Subject
 from coopt.discipline_worker.discipline import TRACED
-from coopt.protocol.control import printable
 from coopt.protocol.declarations import Quantity
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed, printable
 
 WIDTH, HEADINGS = 100, 14
 TITLE_NAMES = 3

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from coopt.coordinator.result import Result
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 from coopt.report.markup import Markup, folded, joined, note, table, tag
 
 _ROLES = {"reads": "reads", "produces": "produces", "links": "adds to the link"}

@@ -7,7 +7,7 @@ from coopt.coordinator.summary import kept_apart
 from coopt.coordinator.what_if import families
 from coopt.coordinator.wording import number
 from coopt.protocol.binding import NAMED_ENTRIES
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 from coopt.report.markup import Markup, folded, long_table, note, table
 
 _HEADS = ("what", "is", "price", "what if")

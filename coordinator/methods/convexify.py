@@ -23,7 +23,7 @@ from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
 # so it grows while the dual has no gap, and falls when it has.

@@ -28,8 +28,8 @@ from coopt.numerics.scaling import variable_scale
 from coopt.numerics.stop import ACCEPTABLE, MOST_UNCERTAIN
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import listed
 from coopt.protocol.methods import multilevel as m
+from coopt.protocol.text import listed
 
 # Actual over predicted reduction: a step is accepted from the first, and the region shrinks below
 # the second and grows above the third, as in Nocedal and Wright's Algorithm 4.1.

@@ -28,8 +28,8 @@ from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.saddle_point import ALGORITHMS
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import listed
 from coopt.protocol.methods import variable_metric as w
+from coopt.protocol.text import listed
 
 # ρ1 and ρ2 on the scaled problem, and their rise at each reset.
 FIRST_PENALTY, PENALTY_RISE = 100.0, 4.0

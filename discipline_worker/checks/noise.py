@@ -13,7 +13,7 @@ from coopt.discipline_worker.derivatives.estimate import NOISE_LENGTH, NOISY
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.layout import Layout, Slots
 from coopt.numerics.sparse import Floats, Mask
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # Relative noise below the first costs a run nothing that shows. At the second, even central
 # differences are a percent out. Rounding is worth a word only from the third: under 5 digits.
