@@ -1,6 +1,5 @@
-"""The master's half of setting a run up: who holds what, starting values and scaling."""
+"""The master's half of setting a run up: who holds what, and how it is scaled."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
@@ -12,6 +11,7 @@ from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.restating import restated
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.starting_values import starting_values
 from coopt.numerics import scaling
 from coopt.numerics.crew import BadReply, Crew, Seat, check
 from coopt.numerics.measures import largest
@@ -21,11 +21,8 @@ from coopt.numerics.sparse import Floats
 from coopt.numerics.team import Team
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
-from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
-
-log = logging.getLogger("coopt")
 
 # With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
 NEWTON_TOLERANCE, MODEL_TOLERANCE = 1e-8, 1e-6
@@ -70,7 +67,7 @@ class Preparation:
         """Start from the snapshot `state` if every worker recalls it too, else from `earlier`."""
         team, earlier = self.crew.team, earlier and restated(earlier, self.merged)
         prepared = team.ask(
-            [self._prepare(k, earlier, first_round) for k in range(len(team))], c.Prepared
+            [self.request(k, earlier, first_round) for k in range(len(team))], c.Prepared
         )
         stamp = state["round"] if state and state["method"] is not None else None
         self.exact = stamp is not None and all(reply.recalled == stamp for reply in prepared)
@@ -80,7 +77,9 @@ class Preparation:
             self.scale = state["scale"]
             self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
         else:
-            self._find_start(earlier)
+            self.values, self._first_scale, self._ceiling = starting_values(
+                self.merged, earlier, self.sweep, newton=self.newton
+            )
             self._find_scales(self._place(), earlier)
         self._agree()
         if state is not None and self.exact:
@@ -107,24 +106,6 @@ class Preparation:
         self.objective_scale = min(self.objective_scale, most)  # slopes vanish near an optimum
         self._agree()
 
-    def _followed(self, values: Floats) -> Floats:
-        given = joined(self.shared, "scale")
-        return scaling.followed(values, self.lower, self.upper, self.scale, given)
-
-    def _agree(self) -> None:
-        """Give the workers the scaling."""
-        counts = [len(self.merged.namers[q.name]) for q in self.shared]
-        shares = self.shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
-        scale = self.scale[self.free]
-        self.crew.ask(
-            lambda s: c.Scale(
-                self.objective_scale, scale[s.shared], self.link_scale[s.links], shares[s.shared]
-            ),
-            c.Scaled,
-        )
-        self.region = self._region()
-        self.start = Start((self.values / self.scale)[self.free, None])
-
     def snapshot(self) -> dict[str, Any]:
         return {
             "start": self.values,
@@ -143,7 +124,7 @@ class Preparation:
     def by_name(self, values: Floats) -> Named:
         return {q.name: q.shaped(values[self.entries.of([q])]) for q in self.shared}
 
-    def _prepare(self, worker: int, earlier: Result | None, first_round: int) -> c.Prepare:
+    def request(self, worker: int, earlier: Result | None, first_round: int) -> c.Prepare:
         settings, member = self._settings, self._members[worker]
         return c.Prepare(
             method=settings.method,
@@ -159,60 +140,40 @@ class Preparation:
             conversions=self.merged.conversions(member),
         )
 
-    def _find_start(self, earlier: Result | None) -> None:
-        """Declared or earlier values, and then one sweep of the producers for the rest."""
-        self.values, self._first_scale, self._ceiling = np.zeros((3, self.entries.size))
-        self._warm = earlier is not None
-        unknown = {}
-        for variable in self.shared:
-            known = flat_values(earlier.shared if earlier else {}, [variable])
-            if variable.start is None and variable.name in self.merged.producers:
-                if np.isnan(known).any():
-                    unknown[variable.name] = variable
-                else:
-                    self._settle(variable, known, known)
-            else:
-                self._settle(variable, joined([variable], "start"), known)
-        if earlier and self.shared and not earlier.shared.keys() & self.merged.shared.keys():
-            log.warning("the result to start from has none of this problem's shared variables")
-        while unknown:
-            producers = {(p := self.merged.producers[name]).name: p for name in unknown}
-            ready = [name for name, p in producers.items() if unknown.keys().isdisjoint(p.reads)]
-            if not ready:
-                raise ProblemError(
-                    f"the couplings {listed(list(unknown))} of {listed(list(producers))} wait for "
-                    "one another, and none has a start: give a start to one in each cycle"
-                )
-            for name, values in self._swept(set(ready), unknown).items():
-                self._settle(unknown.pop(name), values, values)
-
-    def _swept(self, ready: set[str], unknown: dict[str, Quantity]) -> dict[str, Floats]:
+    def sweep(self, ready: set[str], known: dict[str, Floats]) -> dict[str, Floats]:
+        """Run the `ready` producers at the `known` values, for their other couplings."""
         requests = []
         for member, own in zip(self._members, self._own_shared, strict=True):
             names = tuple(d.name for d in member if d.name in ready)
-            read = [q for q in own if q.name not in unknown] if names else []
-            requests.append(
-                c.Sweep(names, {q.name: self.values[self.entries.of([q])] for q in read})
-            )
+            read = {q.name: known[q.name] for q in own if q.name in known} if names else {}
+            requests.append(c.Sweep(names, read))
         found = {}
         replies = self.crew.team.ask(requests, c.Swept)
         for seat, member, reply in zip(self.crew.seats, self._members, replies, strict=True):
-            for name in (n for d in member if d.name in ready for n in d.produces if n in unknown):
+            produced = (name for d in member if d.name in ready for name in d.produces)
+            for name in (name for name in produced if name not in known):
                 if name not in reply.couplings:
                     raise BadReply(seat.name, f'no start for the coupling "{name}"')
-                found[name] = check(seat, reply.couplings[name], (unknown[name].size,))
+                found[name] = check(seat, reply.couplings[name], (self.merged.shared[name].size,))
         return found
 
-    def _settle(self, variable: Quantity, declared: Floats, known: Floats) -> None:
-        """Scale by the `declared` start, and begin at the `known` one where there is one."""
-        lower, upper, at = variable.lower, variable.upper, self.entries.of([variable])
-        start = scaling.default_start(declared, lower, upper)
-        scale = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))
-        self._first_scale[at] = scale
-        self._ceiling[at] = scaling.ceiling(start, lower, upper, scale, variable.scale is not None)
-        start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-        push = start_push(self.newton, self._warm, given=not np.isnan(declared).any())
-        self.values[at] = scaling.starting_point(start, lower, upper, scale, push)
+    def _followed(self, values: Floats) -> Floats:
+        given = joined(self.shared, "scale")
+        return scaling.followed(values, self.lower, self.upper, self.scale, given)
+
+    def _agree(self) -> None:
+        """Give the workers the scaling."""
+        counts = [len(self.merged.namers[q.name]) for q in self.shared]
+        shares = self.shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
+        scale = self.scale[self.free]
+        self.crew.ask(
+            lambda s: c.Scale(
+                self.objective_scale, scale[s.shared], self.link_scale[s.links], shares[s.shared]
+            ),
+            c.Scaled,
+        )
+        self.region = self._region()
+        self.start = Start((self.values / self.scale)[self.free, None])
 
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]

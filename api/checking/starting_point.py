@@ -9,6 +9,7 @@ import numpy as np
 from coopt.coordinator.merging import Merged
 from coopt.coordinator.preparation import Preparation
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.starting_values import StartingValues, starting_values
 from coopt.discipline_worker.checks.subject import Subject
 from coopt.numerics.scaling import default_start
 from coopt.numerics.sparse import Floats
@@ -46,36 +47,44 @@ class _Sweepers:
         return [cast(Reply, Swept(couplings))]
 
 
-class StartingPoint(Preparation):
+class StartingPoint:
     """`request` prepares the subjects. After `find`, `unswept` is the couplings with stand-ins."""
 
     def __init__(
         self, subjects: Sequence[Subject], declarations: Sequence[Declaration], merged: Merged
     ) -> None:
         sweepers = _Sweepers(subjects, merged)
-        super().__init__(sweepers, [tuple(declarations)], merged, Settings())
-        self.request, self.unswept = self._prepare(0, None, 0), sweepers.unswept
+        self._prepared = Preparation(sweepers, [tuple(declarations)], merged, Settings())
+        self.merged, self.unswept = merged, sweepers.unswept
+        self.request = self._prepared.request(0, None, 0)
 
     def find(self) -> str | None:
         """Return why a run would find no start, if it would not."""
         try:
-            self._find_start(None)
+            self._found = self._start_of(self.merged)
         except ProblemError as cycle:
-            waiting = {
-                q.name for q in self.shared if q.start is None
-            } & self.merged.producers.keys()
-            self.unswept |= waiting
-            self.shared = [
-                replace(q, start=_stand_in(q)) if q.name in waiting else q for q in self.shared
-            ]
-            self._find_start(None)
+            stand_ins = {
+                name: replace(variable, start=_stand_in(variable))
+                for name, variable in self.merged.shared.items()
+                if variable.start is None and name in self.merged.producers
+            }
+            self.unswept.update(stand_ins)
+            self._found = self._start_of(
+                replace(self.merged, shared=self.merged.shared | stand_ins)
+            )
             return str(cycle)
         return None
 
+    def is_zero(self, name: str) -> bool:
+        return not self._found.values[self._prepared.entries.of([self.merged.shared[name]])].any()
+
     def of(self, subject: Subject, guessed: Sequence[str] = ()) -> tuple[Floats, Floats]:
         """The start and the scale of its shared entries, with stand-ins for those `guessed`."""
-        values = self.values.copy()
+        values, entries = self._found.values.copy(), self._prepared.entries
         for variable in (self.merged.shared[name] for name in guessed):
-            values[self.entries.of([variable])] = _stand_in(variable)
-        at = self.entries.of(subject.layout.shared)
-        return values[at], self._first_scale[at]
+            values[entries.of([variable])] = _stand_in(variable)
+        at = entries.of(subject.layout.shared)
+        return values[at], self._found.scale[at]
+
+    def _start_of(self, merged: Merged) -> StartingValues:
+        return starting_values(merged, None, self._prepared.sweep, newton=self._prepared.newton)

@@ -127,7 +127,7 @@ def _evaluates(subject: Subject, start: StartingPoint) -> bool:
         for name in reads
         if merged.shared[name].start is None
         and len(merged.namers[name]) == 1
-        and not start.values[start.entries.of([merged.shared[name]])].any()
+        and start.is_zero(name)
     ]
     if startless and not subject.evaluate(*start.of(subject, startless)).found:
         subject.stand_in = True
