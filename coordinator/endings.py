@@ -6,7 +6,7 @@ import numpy as np
 
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.measures import RUNNING
+from coopt.numerics.measures import RUNNING, Errors
 from coopt.numerics.stop import optimality
 from coopt.protocol.conversation import Report
 from coopt.protocol.text import listed
@@ -23,14 +23,16 @@ def describe(
     violated_links: Sequence[str],
 ) -> tuple[str, str]:
     errors = last.errors
-    reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
     failure = prepared.crew.last_failure
     failed = f". The last failed evaluation was {failure}" if failure else ""
     match ending:
         case Ending.OPTIMAL:
             return "optimal", f"the optimality conditions hold to {prepared.tolerance:g}"
         case Ending.ACCEPTABLE:
-            return "acceptable", f"progress ended short of the tolerance, at {reached}{failed}"
+            return (
+                "acceptable",
+                f"progress ended short of the tolerance, at {reached(errors)}{failed}",
+            )
         case Ending.NOISY:
             accuracy = max(errors.uncertainty, optimality(errors))
             return "acceptable", (
@@ -48,7 +50,11 @@ def describe(
             "try another start, and look for wrong derivatives or outputs that jump or have kinks"
         )
     )
-    return "failed", f"no step improves on this design, at {reached}: {hint}"
+    return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"
+
+
+def reached(errors: Errors) -> str:
+    return f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
 
 
 def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:

@@ -18,6 +18,7 @@ from coopt.numerics.measures import largest
 from coopt.numerics.model import Region
 from coopt.numerics.part import Start, start_push
 from coopt.numerics.sparse import Floats
+from coopt.numerics.stop import Stop
 from coopt.numerics.team import Team
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
@@ -44,7 +45,8 @@ class Preparation:
         self._members, self.merged, self._settings = members, merged, settings
         self.declarations = [declaration for member in members for declaration in member]
         self._entry = METHODS[settings.method]
-        exact = all(declaration.has_hessian for declaration in self.declarations)
+        self.without_hessian = [d.name for d in self.declarations if not d.has_hessian]
+        exact = not self.without_hessian
         self.newton = exact if self._entry.newton is None else self._entry.newton
         default = NEWTON_TOLERANCE if self.newton and exact else MODEL_TOLERANCE
         self.tolerance = float(settings.tolerance or default)
@@ -52,6 +54,8 @@ class Preparation:
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
         self.entries = Numbering(self.shared, None)
+        namers = [len(merged.namers[q.name]) for q in self.shared]
+        self.shares = 1.0 / np.repeat(namers, [q.size for q in self.shared])[self.free]
         shared, links = Numbering(self.shared, self.free), Numbering(self.links, self.limited)
         self._own_shared = [_used(merged.shared, member, "shared") for member in members]
         self._own_links = [_used(merged.links, member, "links") for member in members]
@@ -115,6 +119,10 @@ class Preparation:
             "link_scale": self.link_scale,
         }
 
+    def new_stop(self) -> Stop:
+        """The test for optimality, under the present scaling."""
+        return Stop(self.tolerance, self.objective_scale)
+
     def unscaled(self, variables: Floats) -> Floats:
         """Every shared entry in the user's units, from the free scaled ones."""
         values: Floats = self.values.copy()
@@ -163,9 +171,7 @@ class Preparation:
 
     def _agree(self) -> None:
         """Give the workers the scaling."""
-        counts = [len(self.merged.namers[q.name]) for q in self.shared]
-        shares = self.shares = 1.0 / np.repeat(counts, [q.size for q in self.shared])[self.free]
-        scale = self.scale[self.free]
+        scale, shares = self.scale[self.free], self.shares
         self.crew.ask(
             lambda s: c.Scale(
                 self.objective_scale, scale[s.shared], self.link_scale[s.links], shares[s.shared]

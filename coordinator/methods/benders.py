@@ -9,18 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Run, Unsolved
-from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
-from coopt.coordinator.methods.targets import (
-    UNBOUNDED,
-    Attempt,
-    Penalty,
-    refuse_unless_positive,
-    target_space,
-)
+from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Unsolved
+from coopt.coordinator.methods.cuts import Cuts
+from coopt.coordinator.methods.options import refuse_unless_positive
+from coopt.coordinator.methods.targets import Attempt, Penalty, target_space
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.measures import RUNNING, largest
-from coopt.numerics.sparse import Floats
 
 # The paper's V is compact. Ours is a box round the best point, which reaches this many times each
 # target's size at first, and grows whenever a better point lies this near to its edge.
@@ -57,7 +51,8 @@ class Benders:
         copies, tolerance = self._copies, self._prepared.tolerance
         if self._cuts.invalid:
             self._cuts.clear()
-        best, radius, gap = self._probe(self._start), FIRST_RADIUS, 1.0  # step 1
+        best = self._penalty.probe(self._start, self._cuts)  # step 1
+        radius, gap = FIRST_RADIUS, 1.0
         self._penalty.hold(best.point, best.solved)
         while True:
             point, gap = self._cuts.least(best, abs(gap), radius)  # step 2
@@ -76,7 +71,7 @@ class Benders:
             if largest(best.point) > RUNNING:
                 return "failed", UNBOUNDED
             try:
-                trial = self._probe(point)  # step 3
+                trial = self._penalty.probe(point, self._cuts)  # step 3
             except Unsolved as unsolved:
                 radius = largest((point - best.point) / size) / GROWTH
                 if unsolved.ending == "unbounded" or radius < tolerance:
@@ -85,12 +80,6 @@ class Benders:
             if trial.value < best.value:
                 self._penalty.hold(trial.point, trial.solved)
                 best, radius = trial, GROWTH * radius if boxed else radius
-
-    def _probe(self, point: Floats) -> Probe:
-        targets, barrier = point[self._space.variable, 0], BARRIER * self._prepared.tolerance
-        probe = Probe(point, self._penalty.solve(targets, barrier, hessians=False))
-        self._cuts.add(probe)
-        return probe
 
     def _bounds(self, upper: float, gap: float, boxed: bool) -> dict[str, float]:
         """In the user's units. While the box binds, the master's value is no lower bound."""

@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
+from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Solved, Unsolved
 from coopt.coordinator.methods.master_problem import (
     MasterIterate,
     Space,
@@ -23,7 +23,7 @@ from coopt.coordinator.methods.master_problem import (
     region_of,
     sqp,
 )
-from coopt.coordinator.methods.targets import UNBOUNDED, extrapolated, keep_near, target_space
+from coopt.coordinator.methods.targets import extrapolated, keep_near, target_space
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.copy_messages import NearTargets
 from coopt.numerics.measures import RUNNING, largest

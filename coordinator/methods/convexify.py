@@ -15,11 +15,10 @@ from typing import Literal
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Run, Trial, Unsolved
+from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Trial, Unsolved
+from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.methods.separable_dual import ProximalPoint, SeparableDual
-from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
 from coopt.coordinator.preparation import Preparation
-from coopt.numerics.measures import RUNNING, largest
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
@@ -61,7 +60,7 @@ class Convexify:
                     )
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
-        lacking = [d.name for d in prepared.declarations if not d.has_hessian]
+        lacking = prepared.without_hessian
         if options.step == "newton" and lacking:
             raise ProblemError(
                 f'the Newton step of "convexify" needs every Hessian, and {listed(lacking)} gives '
@@ -93,7 +92,7 @@ class Convexify:
             standstills, gaps = (standstills + 1) * still, (gaps + 1) * (not proximal.agreed)
             if copies.design.final or standstills == MOST_STANDSTILLS or gaps == MOST_GAPS:
                 break
-            if copies.design.errors.runaway or largest(copies.design.variables) > RUNNING:
+            if copies.has_run_away():
                 return "failed", UNBOUNDED
             if options.c is None:
                 self._c = min((GROWTH if proximal.agreed else FALL) * self._c, MOST_C)

@@ -11,22 +11,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coopt.coordinator.endings import reached
 from coopt.coordinator.methods.verification import verified
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import copy_messages as c
 from coopt.numerics.crew import BadReply, Seat, check
 from coopt.numerics.interior import NoAnswer
 from coopt.numerics.loop import Iteration, iteration_of
-from coopt.numerics.measures import Merit, residual_merit, total
+from coopt.numerics.measures import RUNNING, Merit, largest, residual_merit, total
 from coopt.numerics.model import Undefined
 from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.part import Start
 from coopt.numerics.quadratic import design_errors, excess
 from coopt.numerics.sparse import Floats, Indices
-from coopt.numerics.stop import Stop, optimality
+from coopt.numerics.stop import optimality
 
 # Multipliers that are fitted to a design may lower its error by about this factor.
 NEARLY = 3.0
+UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
 
 Run = Generator[Iteration, None, tuple[str, str]]
 Split = Callable[[Floats], tuple[Floats, ...]]
@@ -80,11 +82,9 @@ class Copies:
 
     def __init__(self, prepared: Preparation, *, objectives: bool = False) -> None:
         self.prepared, self.crew, region = prepared, prepared.crew, prepared.region
-        self.stop = Stop(prepared.tolerance, prepared.objective_scale)
+        self.stop = prepared.new_stop()
         self._dropped = 0 if objectives else 1
-        namers = [len(prepared.merged.namers[q.name]) for q in prepared.shared]
-        shares = 1.0 / np.repeat(namers, [q.size for q in prepared.shared])[prepared.free, None]
-        vectors = region.lower, region.upper, region.unit, shares
+        vectors = region.lower, region.upper, region.unit, prepared.shares[:, None]
         replies = self.crew.ask(
             lambda seat: c.ListCopies(*(v[seat.shared, 0] for v in vectors)), c.CopiesListed
         )
@@ -207,6 +207,9 @@ class Copies:
             return self.verify()
         return self.design
 
+    def has_run_away(self) -> bool:
+        return bool(self.design.errors.runaway) or largest(self.design.variables) > RUNNING
+
     def conclude(self, why: str, note: str = "", leeway: float = 0.0) -> Run:
         """End at the design: as optimal if it is, and otherwise for the reason `why`.
 
@@ -218,10 +221,9 @@ class Copies:
         if design.final:
             return "optimal", f"the optimality conditions hold to {self.stop.tolerance:g}{note}"
         errors = design.errors
-        reached = f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
         near = self.stop.acceptable_at_a_stall(design.merit, errors)
         near |= self.stop.feasible(errors) and optimality(errors) <= leeway
-        return "acceptable" if near else "failed", f"{why}, at {reached}{note}"
+        return "acceptable" if near else "failed", f"{why}, at {reached(errors)}{note}"
 
 
 def _taken(seat: Seat, own: Indices, places: Indices) -> Indices:

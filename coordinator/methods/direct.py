@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.direct_requests import Advanced, AdvanceWhole, PoseWhole
 from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.stop import Stop
 
 
 class Direct:
@@ -24,8 +23,9 @@ class Direct:
 
     def run(self) -> Generator[Iteration, None, Ending]:
         prepared, crew = self._prepared, self._prepared.crew
-        stop = Stop(prepared.tolerance, prepared.objective_scale)
-        request: object = PoseWhole(prepared.region, prepared.start, stop, prepared.newton)
+        request: object = PoseWhole(
+            prepared.region, prepared.start, prepared.new_stop(), prepared.newton
+        )
         while True:
             (reply,) = crew.tell(request, Advanced)
             crew.last_failure = reply.last_failure

@@ -12,16 +12,15 @@ from typing import Literal
 
 import numpy as np
 
-from coopt.coordinator.methods.copies import Copies, Run, Unsolved
-from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
+from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Unsolved
+from coopt.coordinator.methods.cuts import Cuts
 from coopt.coordinator.methods.master_problem import Subproblems, SumOfValues, sqp
+from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.methods.targets import (
-    UNBOUNDED,
     Attempt,
     Penalty,
     extrapolated,
     keep_near,
-    refuse_unless_positive,
     target_space,
 )
 from coopt.coordinator.preparation import Preparation
@@ -100,13 +99,7 @@ class ModifiedCollaborative:
         """Section 6.3, as in Schramm and Zowe's proximal bundle method: a step that keeps the
         cuts' promise moves the centre, and one that does not adds its cuts."""
         copies, penalty, cuts = self._copies, self._penalty, Cuts(self._copies, self._space)
-
-        def probe(point: Floats) -> Probe:
-            targets, barrier = point[self._space.variable, 0], BARRIER * self._tolerance
-            cuts.add(found := Probe(point, penalty.solve(targets, barrier, hessians=False)))
-            return found
-
-        centre, stiffness, promise = probe(self._point), FIRST_STIFFNESS, 1.0
+        centre, stiffness, promise = penalty.probe(self._point, cuts), FIRST_STIFFNESS, 1.0
         penalty.hold(centre.point, centre.solved)
         while True:
             point, promise = cuts.least(centre, promise, RADIUS, stiffness)
@@ -119,7 +112,7 @@ class ModifiedCollaborative:
             if largest(centre.point) > RUNNING:
                 return "failed", UNBOUNDED
             try:
-                trial = probe(point)
+                trial = penalty.probe(point, cuts)
             except Unsolved as unsolved:
                 if unsolved.ending == "unbounded" or near:
                     raise

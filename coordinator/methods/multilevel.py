@@ -18,6 +18,7 @@ from typing import Literal
 import numpy as np
 
 from coopt.coordinator.methods.level_sweep import Level, Sweeps
+from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.crew import check
 from coopt.numerics.interior import NoAnswer
@@ -54,10 +55,7 @@ class Multilevel:
         radius: float = 1.0  # of the first trust region, in scaled variables
 
         def __post_init__(self) -> None:
-            if not self.radius > 0:
-                raise ProblemError(
-                    f'the option "radius" of "multilevel" must be positive, not {self.radius:g}'
-                )
+            refuse_unless_positive("multilevel", radius=self.radius)
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._prepared, self._crew, self._options = prepared, prepared.crew, options

@@ -25,6 +25,12 @@ def read_options(method: str, kind: type, given: Mapping[str, Any]) -> Any:
     return kind(**values)
 
 
+def refuse_unless_positive(method: str, **options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not value > 0:
+            raise ProblemError(f'the option "{name}" of "{method}" must be positive, not {value:g}')
+
+
 def _read(what: str, hint: Any, value: object) -> object:
     text = str(value).strip().lower()
     if type(None) in get_args(hint):

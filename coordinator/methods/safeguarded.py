@@ -7,13 +7,11 @@ from typing import Any
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Ending, Iteration, minimise
 from coopt.numerics.newton_steps import NewtonSteps
-from coopt.numerics.stop import Stop
 
 
 class SafeguardedSteps(NewtonSteps):
     def __init__(self, prepared: Preparation) -> None:
-        stop = Stop(prepared.tolerance, prepared.objective_scale)
-        super().__init__(prepared.crew, prepared.region, prepared.start, stop)
+        super().__init__(prepared.crew, prepared.region, prepared.start, prepared.new_stop())
         self._safeguarded = bool(prepared.start.state and prepared.start.state["safeguarded"])
 
     def run(self) -> Generator[Iteration, None, Ending]:

@@ -19,7 +19,7 @@ from coopt.numerics.messages import Done, GiveUpNewton
 from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.part import Start
-from coopt.numerics.stop import Stop, optimality
+from coopt.numerics.stop import optimality
 
 # Newton's steps have stalled if this many of them fail to halve the least error so far.
 PATIENCE = 100
@@ -71,8 +71,7 @@ class Schur:
 
     def _begin(self, newton: bool, start: Start) -> None:
         prepared, kind = self._prepared, NewtonSteps if newton else ModelSteps
-        stop = Stop(prepared.tolerance, prepared.objective_scale)
-        self.steps = kind(prepared.crew, prepared.region, start, stop)
+        self.steps = kind(prepared.crew, prepared.region, start, prepared.new_stop())
 
     def _watched(self) -> Generator[Iteration, None, tuple[Ending | None, Iteration]]:
         """The loop's iterations and its ending, which is None if the scaling has drifted."""

@@ -10,14 +10,13 @@ from itertools import count
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
-from coopt.coordinator.methods.cuts import Probe
+from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.copy_messages import MeetTargets
 from coopt.numerics.loop import Iteration
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Undefined
 from coopt.numerics.sparse import Floats, Pattern, Sparse
-from coopt.protocol.errors import ProblemError
 
 # A master's run for one γ: it returns a status and a message, or None if γ is too small.
 Attempt = Generator[Iteration, None, tuple[str, str] | None]
@@ -30,13 +29,6 @@ MOST_GAINS_PAID = 100.0
 # A step moves a shared entry by at most this share of its size. Longer ones lead the subproblems
 # to other local solutions (5.2.3).
 MOVE_LIMIT = 0.5
-UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
-
-
-def refuse_unless_positive(method: str, **options: float | None) -> None:
-    for name, value in options.items():
-        if value is not None and not value > 0:
-            raise ProblemError(f'the option "{name}" of "{method}" must be positive, not {value:g}')
 
 
 def target_space(copies: Copies) -> tuple[Space, Floats]:
@@ -95,6 +87,13 @@ class Penalty:
             lambda own: MeetTargets(own(targets), own(above), own(below), barrier, hessians),
             hessians=hessians,
         )
+
+    def probe(self, point: Floats, cuts: Cuts) -> Probe:
+        """Solve the subproblems at a master's point, and add their cuts."""
+        targets, barrier = point[self._variable, 0], BARRIER * self._copies.prepared.tolerance
+        probe = Probe(point, self.solve(targets, barrier, hessians=False))
+        cuts.add(probe)
+        return probe
 
     def too_small(self, probe: Probe, gain: float) -> bool:
         """Whether γ·Σ‖x_i - z‖₁ at the design is far more than a master can still `gain`."""

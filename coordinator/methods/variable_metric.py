@@ -18,13 +18,13 @@ from typing import Literal
 import numpy as np
 
 from coopt.coordinator.methods.coordination import Coordination
-from coopt.coordinator.methods.copies import Copies, Run
-from coopt.coordinator.methods.targets import UNBOUNDED, refuse_unless_positive
+from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run
+from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import messages as m
 from coopt.numerics.crew import BadReply, check
 from coopt.numerics.loop import Iteration
-from coopt.numerics.measures import RUNNING, largest
+from coopt.numerics.measures import largest
 from coopt.numerics.saddle_point import ALGORITHMS
 from coopt.numerics.stop import optimality
 from coopt.protocol.errors import ProblemError
@@ -69,7 +69,7 @@ class VariableMetric:
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._options, self._algorithm = options, ALGORITHMS[options.algorithm]
-        lacking = [d.name for d in prepared.declarations if not d.has_hessian]
+        lacking = prepared.without_hessian
         if lacking and not self._algorithm.learns_y:
             raise ProblemError(
                 f'the algorithm {options.algorithm} of "variable-metric" needs every Hessian, and '
@@ -101,7 +101,7 @@ class VariableMetric:
         yield copies.design
         for resets in range(MOST_RESETS + 1):
             yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
-            if self._unbounded():
+            if copies.has_run_away():
                 return "failed", UNBOUNDED
             if self._disputes == MOST_DISPUTES and not copies.design.final:
                 return "acceptable", (
@@ -143,7 +143,7 @@ class VariableMetric:
             if self._error() < PROGRESS * best or (fallen and copies.stop.feasible(design.errors)):
                 best, lowest = min(best, self._error()), design.merit.objective
                 due = number + sum(self._lessons) + PATIENCE
-            away = self._unbounded() or largest(top.v) > LARGEST_MULTIPLIER
+            away = copies.has_run_away() or largest(top.v) > LARGEST_MULTIPLIER
             if copies.design.final or number >= due or away or self._disputes == MOST_DISPUTES:
                 return
 
@@ -169,10 +169,6 @@ class VariableMetric:
     def _target(self) -> float:
         stop, design = self._copies.stop, self._copies.design
         return min(stop.tolerance, stop.target(design.merit, design.errors))
-
-    def _unbounded(self) -> bool:
-        design = self._copies.design
-        return bool(design.errors.runaway) or largest(design.variables) > RUNNING
 
     def _why_stalled(self) -> str:
         hints = []

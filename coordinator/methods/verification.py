@@ -8,7 +8,7 @@ from coopt.numerics.loop import Iteration, iteration_of
 from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.part import Start
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop, Verdict
+from coopt.numerics.stop import Verdict
 
 # Finite differences can be made better only a few times.
 MOST_SHARPENINGS = 4
@@ -20,7 +20,7 @@ def verified(prepared: Preparation, shared: Floats) -> Iteration:
     Its multipliers are those of the quadratic model there, so they owe nothing to the method, and
     the workers keep them for the result. It is `final` if the conditions hold.
     """
-    stop = Stop(prepared.tolerance, prepared.objective_scale)
+    stop = prepared.new_stop()
     steps = ModelSteps(prepared.crew, prepared.region, Start(shared), stop)
     verdict = stop.judge(steps.merit, steps.errors)
     exact = any(declaration.has_hessian for declaration in prepared.declarations)
