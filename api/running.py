@@ -77,8 +77,8 @@ def run(
             settings = dataclasses.replace(settings, start=origin.result)
             if path:
                 origin.copy_journals(staffing.names, path)
-        door = staffing.door
-        registry = Registry(staffing.names, door.expected if door else (), new_start=bool(origin))
+        expected = staffing.door.expected if staffing.door else ()
+        registry = Registry(staffing.names, expected, new_start=bool(origin), folder=path)
         if folder and (required := folder.required()):
             if change := registry.change_from(required):
                 raise folder.refusal(change)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -39,16 +40,24 @@ class Seat:
 
 
 class Registry:
-    """Seats for the `own` disciplines, and for those `expected` from outside: names or a count."""
+    """Seats for the `own` disciplines, and for those `expected` from outside: names or a count.
+
+    `folder` is the run's, which is named to its own workers alone.
+    """
 
     def __init__(
-        self, own: Collection[str], expected: Collection[str] | int, *, new_start: bool
+        self,
+        own: Collection[str],
+        expected: Collection[str] | int,
+        *,
+        new_start: bool,
+        folder: Path | None = None,
     ) -> None:
         self.vacated = False  # whether a seat has changed hands since this was last cleared
         self._own = set(own)
         self._names = None if isinstance(expected, int) else {*own, *expected}
         self._count = len(own) + expected if isinstance(expected, int) else len({*own, *expected})
-        self._new_start = new_start
+        self._new_start, self._folder = new_start, folder
         self._identity: Identity = {}
         self._by_name: dict[str, Seat] = {}
         self._by_instance: dict[str, Seat] = {}
@@ -100,7 +109,7 @@ class Registry:
             raise Refused("another worker has its instance's name")
         if not launched:
             self._check_place(names)
-        self._check_model(hello, names)
+        self._check_model(hello, names, launched)
         for old in self.rivals(hello):
             self._vacate(old)
         seat = self._by_instance[hello.instance] = Seat(hello, peer, launched)
@@ -129,12 +138,15 @@ class Registry:
             hint = near_name(strangers[0], self._names - taken)
             raise Refused(f'the discipline "{strangers[0]}" is unexpected{hint}')
 
-    def _check_model(self, hello: Hello, names: list[str]) -> None:
+    def _check_model(self, hello: Hello, names: list[str], launched: bool) -> None:
         before = {name: self._identity[name] for name in names if name in self._identity}
         if before and (change := changes(before, identity_of(hello.declarations))):
+            how = "by running the coordinator with --start"
+            if launched:
+                how = f"with --start {self._folder or 'and its result'} (start= in Python)"
             raise Refused(
                 f"{change} since this run began. Undo that, or begin a new run from the last "
-                "design with --start RUN_DIR (start= in Python)"
+                f"design {how}"
             )
         if hello.outdated and not self._new_start:
             raise Refused(

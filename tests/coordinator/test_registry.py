@@ -1,6 +1,7 @@
 """Who is given a seat."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +14,12 @@ from coopt.protocol.hub import Peer
 SPAN = Quantity("span", (2,), np.zeros(2), np.ones(2), None, None, None)
 
 
-def join(registry, *names, instance=None, outdated=None, shared=SPAN):
+def join(registry, *names, instance=None, outdated=None, shared=SPAN, launched=False):
     declarations = tuple(
         Declaration(name, (shared,), ("span",), (), (), (1,), False, None, {}) for name in names
     )
     hello = Hello(instance or f"process of {names}", declarations, (), False, outdated)
-    return registry.admit(hello, Peer(b"", "", None), launched=False)
+    return registry.admit(hello, Peer(b"", "", None), launched=launched)
 
 
 def test_a_worker_that_reconnects_keeps_its_seat_before_its_old_connection_is_seen_dead():
@@ -50,6 +51,15 @@ def test_a_workers_folder_of_another_model_needs_start():
     with pytest.raises(Refused, match=r"a has changed.*--start"):
         join(Registry((), 1, new_start=False), "a", outdated="a has changed")
     assert join(Registry((), 1, new_start=True), "a", outdated="a has changed")
+
+
+def test_a_changed_model_is_told_the_run_folder_only_if_its_worker_is_our_own():
+    registry = Registry(("own",), ("guest",), new_start=False, folder=Path("study"))
+    registry.pin({"own": {"code": "earlier"}, "guest": {"code": "earlier"}})
+    with pytest.raises(Refused, match=r"own has changed \(code\).*--start study "):
+        join(registry, "own", launched=True)
+    with pytest.raises(Refused, match=r"guest has changed \(code\).*coordinator with --start$"):
+        join(registry, "guest")
 
 
 @pytest.mark.parametrize(
