@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar, cast
+from typing import cast
 
 from coopt.discipline_worker.responder import full_account
 from coopt.discipline_worker.steward import Steward
+from coopt.numerics.team import Reply
 from coopt.protocol.control import Goodbye
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.identity import Identity
-
-Reply = TypeVar("Reply")
 
 
 @contextmanager

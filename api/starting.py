@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from coopt.coordinator.result import Result
+from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run_folder import is_run_folder, last_result
 from coopt.discipline_worker.worker_folder import discipline_folder, stored_results
 from coopt.protocol.conversation import LocalResult
@@ -46,7 +46,7 @@ def start_from(start: object, run_dir: Path | None) -> Start:
         result = start
     elif isinstance(start, str | os.PathLike):
         path = Path(start).resolve()
-        if path.name == "result.json" and is_run_folder(path.parent):
+        if path.name == RESULT and is_run_folder(path.parent):
             path = path.parent
         folder = path if is_run_folder(path) else None
         result = last_result(path)

@@ -2,10 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from coopt.coordinator.reception import Arrival, Reception
 from coopt.coordinator.registry import Seat
+from coopt.numerics.team import Reply
 from coopt.protocol.control import Failure, Goodbye, Hello, Probe, error_of
 from coopt.protocol.declarations import Declaration
 from coopt.protocol.errors import ProblemError
@@ -16,7 +17,6 @@ from coopt.protocol.waiting import Reminder
 
 logger = logging.getLogger("coopt")
 
-Reply = TypeVar("Reply")
 
 _LOOK_SECONDS = 0.1
 _PROBE_SECONDS = 2.0

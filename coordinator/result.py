@@ -12,6 +12,7 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import from_plain, to_plain
 
 FORMAT, VERSION = "coopt-result", 1
+RESULT = "result.json"  # its file in a run folder
 BY_NAME = (
     "shared",
     "local",
@@ -70,7 +71,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read a result's JSON file, or the one in a run folder."""
-        file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+        file = Path(path) / RESULT if Path(path).is_dir() else Path(path)
         try:
             stored = json.loads(file.read_bytes())
         except (OSError, ValueError, RecursionError) as error:

@@ -4,7 +4,6 @@ import functools
 import json
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from coopt.coordinator.endings import CONFLICT_SHARE, describe
 from coopt.coordinator.findings import findings, timing
@@ -21,11 +20,11 @@ from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.quadratic import excess
 from coopt.numerics.stop import optimality
 from coopt.numerics.team import Reply
+from coopt.protocol.checkpoints import State
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
 
-State = dict[str, Any]
 Observer = Callable[[Row, Callable[[], State]], bool | None]
 
 MAX_ITERATIONS = 3000

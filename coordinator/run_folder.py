@@ -4,7 +4,7 @@ import logging
 import secrets
 from pathlib import Path
 
-from coopt.coordinator.result import Result
+from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run import last_design
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.errors import ProblemError
@@ -14,7 +14,6 @@ from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 
-RESULT = "result.json"
 NOT_ENDED = "the run has not ended"
 _MANIFEST = "run.json"
 _FIELDS = {"run": str, "start": str | None, "terms": dict, "disciplines": dict}

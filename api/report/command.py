@@ -7,7 +7,7 @@ from typing import TextIO
 
 from coopt.cli import SUCCESS
 from coopt.console import check_writable, write_file
-from coopt.coordinator.result import Result
+from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run_folder import NOT_ENDED, is_run_folder, last_result
 from coopt.protocol.errors import ProblemError
 from coopt.report.page import page
@@ -27,7 +27,7 @@ def report(options: Namespace, output: TextIO) -> int:
         files += [(options.csv, history_csv(result))] if options.csv else []
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ProblemError(f"{source} is a damaged result: {error!r}") from None
-    stored = (source / "result.json" if source.is_dir() else source).resolve()
+    stored = (source / RESULT if source.is_dir() else source).resolve()
     places = [file.resolve() if isinstance(file, Path) else file for file, _ in files]
     if len({stored, *places}) <= len(places):
         raise ProblemError("the result, the report and the CSV each need a file of their own")
@@ -55,7 +55,7 @@ def write_report(result: Result, name: str, file: Path) -> bool:
 
 
 def _read(source: Path) -> Result:
-    if source.is_dir() and not (is_run_folder(source) or (source / "result.json").exists()):
+    if source.is_dir() and not (is_run_folder(source) or (source / RESULT).exists()):
         raise ProblemError(
             f"{source} is no run folder: name the --run-dir of `coopt solve` or "
             "`coopt coordinator`, once all its workers have joined, or a result's JSON file"

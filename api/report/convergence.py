@@ -8,19 +8,18 @@ from coopt.coordinator.result import Result
 from coopt.coordinator.what_if import SUM, goal_of
 from coopt.protocol.declarations import Floats
 from coopt.report.charts import chart, legend
-from coopt.report.markup import Content, Markup, note, tag
+from coopt.report.markup import Content, Markup, figure, note, tag
 
 
 def convergence(result: Result) -> Iterator[Markup]:
     x, goal = column(result, "iteration"), goal_of(result.problem)
     restoring = [row["iteration"] for row in result.history if row["phase"] == "restoration"]
 
-    def figure(title: str, lines: list[Floats], remark: Content, logarithmic: bool) -> Markup:
+    def plot(title: str, lines: list[Floats], remark: Content, logarithmic: bool) -> Markup:
         drawn = chart(
             title, x, np.array(lines), shaded=restoring, logarithmic=logarithmic, height=200
         )
-        caption = tag("figcaption", "", tag("b", "", title), tag("span", "", remark))
-        return tag("figure", "", caption, drawn)
+        return figure(title, remark, drawn)
 
     errors = ["infeasibility", "optimality"]
     name = "the sum that is minimised" if goal.name == SUM else goal.name
@@ -28,9 +27,9 @@ def convergence(result: Result) -> Iterator[Markup]:
     yield tag(
         "div",
         "figures",
-        figure("Objective", [column(result, "objective") / goal.weight], name, False),
-        figure("Errors", [column(result, error) for error in errors], legend(errors), True),
-        figure("Step", [column(result, "step")], "the share of the full step taken", True),
+        plot("Objective", [column(result, "objective") / goal.weight], name, False),
+        plot("Errors", [column(result, error) for error in errors], legend(errors), True),
+        plot("Step", [column(result, "step")], "the share of the full step taken", True),
     )
     if any((column(result, error) == 0).any() for error in errors):
         yield note("An error of exactly 0 is not drawn.")

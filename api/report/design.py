@@ -11,7 +11,7 @@ from coopt.coordinator.summary import link_totals, local_values, shared_values
 from coopt.coordinator.wording import amount, entry_name, number
 from coopt.protocol.declarations import Floats
 from coopt.report.charts import COLOURS, chart, legend
-from coopt.report.markup import Markup, folded, long_table, note, table, tag
+from coopt.report.markup import Markup, figure, folded, long_table, note, table, tag
 
 _OPEN_FIGURES, _FIGURES = 12, 120
 _ROWS = 8
@@ -24,7 +24,7 @@ def shared(result: Result) -> Iterator[Markup]:
     if not result.shared:
         yield note("The problem has no shared variable.")
         return
-    every = (figure for name in result.shared for figure in _figures(result, name))
+    every = (drawn for name in result.shared for drawn in _figures(result, name))
     figures = list(itertools.islice(every, _FIGURES))
     yield tag("div", "figures", figures[:_OPEN_FIGURES])
     yield note("A dashed line is a bound.")
@@ -55,11 +55,11 @@ def _figures(result: Result, name: str) -> Iterator[Markup]:
         for k, path in enumerate(paths):
             title, bounds = entry_name(name, shape, k), (lower[k : k + 1], upper[k : k + 1])
             drawn = chart(title, x, path[None], limits=_near(path, *bounds), height=140)
-            yield _figure(f"{title} = {amount(final[k], units)}", _between(*bounds), drawn)
+            yield figure(f"{title} = {amount(final[k], units)}", _between(*bounds), drawn)
         return
     title, remark = f"{name} = {amount(value, units, 4)}", _between(lower, upper)
     if not rows and len(final) == 1:
-        yield _figure(title, f"{remark}; its path is not kept")
+        yield figure(title, f"{remark}; its path is not kept")
         return
     across = "iteration"
     if not rows:
@@ -70,12 +70,7 @@ def _figures(result: Result, name: str) -> Iterator[Markup]:
         limits, remark = [0.0, 1.0], "each entry as a share of its own range"
     drawn = chart(name, x, paths if rows else paths.T, across=across, limits=limits, height=140)
     keyed = len(final) if rows and len(final) <= COLOURS else 0
-    yield _figure(title, remark, drawn, legend([entry_name("", shape, k) for k in range(keyed)]))
-
-
-def _figure(title: str, remark: str, *content: Markup) -> Markup:
-    caption = tag("figcaption", "", tag("b", "", title), tag("span", "", remark))
-    return tag("figure", "", caption, content)
+    yield figure(title, remark, drawn, legend([entry_name("", shape, k) for k in range(keyed)]))
 
 
 def _limits(declared: dict[str, Any], size: int) -> tuple[Floats, Floats]:

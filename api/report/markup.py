@@ -35,6 +35,11 @@ def note(text: str) -> Markup:
     return tag("p", "note", text)
 
 
+def figure(title: str, remark: Content, *content: Markup) -> Markup:
+    caption = tag("figcaption", "", tag("b", "", title), tag("span", "", remark))
+    return tag("figure", "", caption, content)
+
+
 def table(
     heads: Sequence[str], rows: Iterable[Sequence[Content]], numbers: Sequence[int] = ()
 ) -> Markup:

@@ -7,10 +7,7 @@ disciplines, in the order of `CopiesListed`. All numbers are scaled.
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
+from coopt.protocol.declarations import Floats
 
 
 @dataclass(frozen=True)
