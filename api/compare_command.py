@@ -65,10 +65,8 @@ def compare(options: Namespace, output: TextIO) -> int:
         check_writable(options.json)
     folder = Path.cwd()
     load_problem(options.targets, dict(options.set))  # a wrong target is no method's refusal
-    table, width = (
-        sys.stderr if options.json == "-" else output,
-        max(map(len, ["method", *methods])),
-    )
+    table = sys.stderr if options.json == "-" else output
+    width = max(map(len, ["method", *methods]))
     print(_line(width, "method", "status", list(_COLUMNS)), file=table, flush=True)
     rows = []
     for method in methods:

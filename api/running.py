@@ -69,7 +69,7 @@ def run(
     path = None if run_dir is None else Path(run_dir).resolve()
     origin = None if start is None else start_from(start, path)
     with ExitStack() as cleanup:
-        cleanup.enter_context(terminate_as_interrupt())
+        cleanup.enter_context(_terminate_as_interrupt())
         folder = RunFolder(path, origin.name if origin else None) if path else None
         if folder:
             cleanup.callback(folder.close)
@@ -106,7 +106,7 @@ def _undecomposed(staffing: Staffing, method: str) -> Staffing:
 
 
 @contextmanager
-def terminate_as_interrupt() -> Iterator[None]:
+def _terminate_as_interrupt() -> Iterator[None]:
     """Treat SIGTERM as Ctrl-C, unless the program has its own use for it."""
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL

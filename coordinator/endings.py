@@ -43,13 +43,9 @@ def describe(
             return "infeasible", _conflict(reports, violated_links)
         case Ending.RUNAWAY:
             return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
-    hint = (
-        f"the last failed evaluation was {failure}"
-        if failure
-        else (
-            "try another start, and look for wrong derivatives or outputs that jump or have kinks"
-        )
-    )
+    hint = "try another start, and look for wrong derivatives or outputs that jump or have kinks"
+    if failure:
+        hint = f"the last failed evaluation was {failure}"
     return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"
 
 

@@ -87,7 +87,7 @@ class _Run:
         self._outline = outline(settings.method, merged, self._declarations)
         self._followed = self._prepared.entries.of(followed(self._prepared.shared))
         self._rounds: int = resume["round"] if resume else 0
-        self._bytes = (resume["bytes"] if resume else 0) - team.bytes * bool(resume)
+        self._bytes = resume["bytes"] - team.bytes if resume else 0
         self._history: list[Row] = list(resume["history"]) if resume else []
         self.last: Iteration | None = None
 
@@ -138,10 +138,8 @@ class _Run:
         prepared, level = self._prepared, CONFLICT_SHARE * last.merit.worst
         request = Collect(level if ending is Ending.INFEASIBLE else None)
         replies = self.ask([request] * len(self), Collected)
-        outside, rows = (
-            excess(last.links, prepared.region) > level,
-            Numbering(prepared.links, prepared.limited),
-        )
+        outside = excess(last.links, prepared.region) > level
+        rows = Numbering(prepared.links, prepared.limited)
         links = [link.name for link in prepared.links if outside[rows.of([link])].any()]
         reports = [report for reply in replies for report in reply.reports]
         return self._result(*describe(ending, last, prepared, reports, links), replies)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from coopt.coordinator.wording import amount, counted, entry_name, number
+from coopt.coordinator.wording import amount, counted, entry_name
 
 SUM = "the objective"
 _PRICE_DIGITS = 4
@@ -79,9 +79,7 @@ def _what_if(limit: dict[str, Any], k: int, goal: Goal) -> WhatIf:
     else:
         noun = "bound" if limit["kind"] == "bound" else "limit"
         position, what = f"at its {limit['side']} {noun}, {value}", f"the {noun}"
-    gain = number(abs(price / goal.weight), _PRICE_DIGITS) + (
-        f" {goal.units}" if goal.units else ""
-    )
+    gain = amount(abs(price / goal.weight), goal.units, _PRICE_DIGITS)
     return WhatIf(
         name if limit["discipline"] is None else f"{name} of {limit['discipline']}",
         position,

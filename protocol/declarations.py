@@ -72,9 +72,9 @@ class Numbering:
         self._places: dict[str, NDArray[np.int64]] = {}
         self.size = first = 0
         for quantity in quantities:
-            count = (
-                quantity.size if kept is None else int(kept[first : first + quantity.size].sum())
-            )
+            count = quantity.size
+            if kept is not None:
+                count = int(kept[first : first + quantity.size].sum())
             self._places[quantity.name] = np.arange(self.size, self.size + count)
             self.size += count
             first += quantity.size

@@ -13,6 +13,11 @@ TICK_SECONDS = 0.05  # the longest wait for a frame, and so how often all else i
 # ZeroMQ's own thread answers heartbeats, so a model may hold the GIL for as long as it likes.
 HEARTBEAT_SECONDS = 2
 SILENCE_SECONDS = 20
+HANDSHAKE_FAILED = (
+    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+)
 _CURVE_OVERHEAD = 64
 
 
@@ -42,10 +47,3 @@ def events(monitor: Socket) -> Iterator[tuple[int, int]]:
         frames = monitor.recv_multipart()
         if len(frames) == 2:  # else Ctrl-C has come between the two
             yield struct.unpack("=HI", frames[0])
-
-
-HANDSHAKE_FAILED = (
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-)

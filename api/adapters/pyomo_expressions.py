@@ -60,6 +60,5 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
                 f'{self.owner}: the model calls the external function "{node.getname()}", which '
                 "has no symbolic form: move that call to a discipline of its own"
             )
-        return node._apply_operation(
-            arguments
-        )  # arithmetic and comparisons, which CasADi overloads
+        # Arithmetic and comparisons, which CasADi overloads.
+        return node._apply_operation(arguments)

@@ -104,9 +104,10 @@ def _cost(subject: Subject) -> str:
     if runs is None:
         return f"no runs: it is traced once by {discipline.derivatives}, with exact derivatives"
     calls = [counted(runs, "run")]
-    calls += ["1 Jacobian"] * callable(discipline.jacobian) + ["1 Hessian"] * bool(
-        discipline.hessian
-    )
+    if callable(discipline.jacobian):
+        calls.append("1 Jacobian")
+    if discipline.hessian:
+        calls.append("1 Hessian")
     text = ", ".join(calls)
     if subject.seconds_per_iteration >= NOTABLE_SECONDS:
         text += f", about {duration(subject.seconds_per_iteration)}"

@@ -1,6 +1,7 @@
 """A line chart in SVG, with round ticks and lines for limits."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -71,9 +72,8 @@ def legend(labels: Sequence[str]) -> Markup:
 def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
     low, high = min(values, default=0.0), max(values, default=0.0)
     if logarithmic:
-        return min(math.floor(low - 0.1), math.floor(high) - 1), min(
-            high + 0.04 * (high - low + 1), 308
-        )
+        bottom = min(math.floor(low - 0.1), math.floor(high) - 1)
+        return bottom, min(high + 0.04 * (high - low + 1), sys.float_info.max_10_exp)
     if high - low <= max(_FLAT * abs(high), 1e-290):
         margin = 0.1 * abs(high) if abs(high) > 1e-280 else 1.0
     else:

@@ -66,10 +66,8 @@ class Multilevel:
         self._equations = self._levels - 1 if options.approach == "first-order" else 0
         self._radius = options.radius
         # The variables keep their declared scales, as in the workers' `RankedObjectives`.
-        start, given = (
-            np.nan_to_num(joined(prepared.shared, "start")),
-            joined(prepared.shared, "scale"),
-        )
+        start = np.nan_to_num(joined(prepared.shared, "start"))
+        given = joined(prepared.shared, "scale")
         scale = variable_scale(start, prepared.lower, prepared.upper, given)
         self._stretch = (prepared.scale / scale)[prepared.free]
         self._shared = self._trial = prepared.start.point[:, 0] * self._stretch

@@ -71,9 +71,8 @@ class SeparableDual:
         prices = region_of(least, np.full(size, np.inf), zeros, zeros)
         self._space = Space(prices, Sparse(pattern, signs[:, None]), variable)
         equal = np.where(lower == upper, upper, 0.0)
-        self._costs = np.concatenate([np.zeros(priced), equal, upper[above], -lower[below]])[
-            :, None
-        ]
+        costs = np.concatenate([np.zeros(priced), equal, upper[above], -lower[below]])
+        self._costs = costs[:, None]
         self._prices, self._barrier, self._distance = np.zeros((size, 1)), np.inf, 1.0
 
     @property
@@ -107,9 +106,8 @@ class SeparableDual:
         subproblems.at(self._prices)
         dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
         with suppress(_Stuck):
-            for iterate in islice(
-                sqp(dual, self._space.region, start, EXACT * tolerance), MOST_STEPS
-            ):
+            iterates = sqp(dual, self._space.region, start, EXACT * tolerance)
+            for iterate in islice(iterates, MOST_STEPS):
                 self._prices, solved = iterate.point, subproblems.at(iterate.point)
                 enough = max(allowed(np.sqrt(solved.move)), EXACT * tolerance)
                 if optimality(iterate.errors) <= enough:

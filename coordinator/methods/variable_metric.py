@@ -178,9 +178,8 @@ class VariableMetric:
             hints.append("the constraints may conflict")
         if failure := self._copies.crew.last_failure:
             hints.append(f"the last failed evaluation was {failure}")
-        return "the steps come no nearer to a saddle point" + (
-            f" ({'; '.join(hints)})" if hints else ""
-        )
+        why = "the steps come no nearer to a saddle point"
+        return f"{why} ({'; '.join(hints)})" if hints else why
 
 
 def _refuse_if_large(size: int, what: str) -> None:
