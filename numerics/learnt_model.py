@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from coopt.numerics.dense import dense, dense_gradients
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Curvature, Model, Slopes
 from coopt.numerics.pivoted import triangle
@@ -22,7 +23,8 @@ DOUBT, ROUNDING = 4.0, 1e-13
 class LearntModel:
     """A `Model` of one lane. The multipliers of successive subproblems differ widely, so each
     value has its own symmetric rank-one estimate (Nocedal and Wright, Numerical Optimization,
-    section 6.2), and their weighted sum is right for any multipliers."""
+    section 6.2), and their weighted sum is right for any multipliers. Where those change
+    slowly, `EstimatedHessian`'s one matrix serves."""
 
     def __init__(self, model: Model, variables: int, values: int) -> None:
         self._model = model
@@ -70,12 +72,12 @@ class LearntModel:
                 change = after.lagrangian_gradient(weights) - before.lagrangian_gradient(weights)
                 self._together.update(step, change)
             return
-        old, new, along = _gradients(before), _gradients(after), step[:, 0]
+        old, new, along = dense_gradients(before), dense_gradients(after), step[:, 0]
         corrections = new - old - self._each @ along
         doubt = ROUNDING * np.abs(new)
         for slopes in (before, after):
             if slopes.uncertainty is not None:
-                doubt += _dense(slopes.uncertainty)
+                doubt += dense(slopes.uncertainty)
         sizes, products = np.linalg.norm(corrections, axis=1), corrections @ along
         sound = sizes > DOUBT * np.linalg.norm(doubt, axis=1)
         sound &= np.abs(products) > LEAST_COSINE * sizes * np.linalg.norm(along)
@@ -88,14 +90,3 @@ def _change(before: Slopes, after: Slopes) -> float:
     sums = [s.jacobian.pattern.by_column(np.abs(s.jacobian.values)) for s in (before, after)]
     sums = [total + np.abs(s.gradient) for total, s in zip(sums, (before, after), strict=True)]
     return largest((sums[1] - sums[0]) / (1.0 + sums[0]))
-
-
-def _dense(matrix: Sparse) -> Floats:
-    """Of its first lane."""
-    whole = np.zeros(matrix.pattern.shape)
-    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
-    return whole
-
-
-def _gradients(slopes: Slopes) -> Floats:
-    return np.concatenate([_dense(slopes.jacobian), slopes.gradient.T])

@@ -9,17 +9,15 @@ from coopt.discipline_worker.methods.local_sweep import LocalSweep
 from coopt.discipline_worker.methods.ranked_objectives import Expansion, RankedObjectives
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.contribution import summed
+from coopt.numerics.dense import moderate
 from coopt.numerics.measures import RUNAWAY, largest
 from coopt.numerics.messages import Done
 from coopt.numerics.model import Undefined
 from coopt.numerics.part import Part
-from coopt.numerics.sparse import Floats
+from coopt.numerics.sparse import Floats, Indices
 from coopt.numerics.spectrum import Resolution
-from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
+from coopt.numerics.worker_half import NOTHING, WorkerHalf
 from coopt.protocol.methods import multilevel as m
-
-# Derivatives beyond this have no room to be squared.
-LARGEST_DERIVATIVE = 1e100
 
 
 class MultilevelHalf(WorkerHalf):
@@ -59,17 +57,17 @@ class MultilevelHalf(WorkerHalf):
             self._sweeps = [LocalSweep(trial, part.kkt.variables) for trial, part in pairs]
         return self._pull(lambda sweep, at: sweep.open())
 
-    def _pull(self, of: Callable[[LocalSweep, Any], Floats]) -> m.LevelPull:
+    def _pull(self, of: Callable[[LocalSweep, Indices], Floats]) -> m.LevelPull:
         try:
             pulls = [of(*pair) for pair in zip(self._sweeps, self._places, strict=True)]
-            return m.LevelPull("", _moderate(summed(self._places, pulls, self.shared)))
+            return m.LevelPull("", moderate(summed(self._places, pulls, self.shared)))
         except Undefined as failure:
             return m.LevelPull(str(failure), NOTHING)
 
     def _measure(self, request: m.MeasureLevel) -> m.LevelMeasured:
         try:
             sums, sizes = zip(*(sweep.measure() for sweep in self._sweeps), strict=True)
-            return m.LevelMeasured("", _moderate(np.sum(sums, 0)), _moderate(np.max(sizes, 0)))
+            return m.LevelMeasured("", moderate(np.sum(sums, 0)), moderate(np.max(sizes, 0)))
         except Undefined as failure:
             return m.LevelMeasured(str(failure), NOTHING, NOTHING)
 
@@ -116,9 +114,3 @@ class MultilevelHalf(WorkerHalf):
             objective=float(sum(at.values.sum() for at in self._iterates)),
             runaway=any(largest(at.point) > RUNAWAY for at in self._iterates),
         )
-
-
-def _moderate(values: Floats) -> Floats:
-    if not largest(values) < LARGEST_DERIVATIVE:
-        raise Undefined(OVERFLOW)
-    return values

@@ -16,6 +16,7 @@ import numpy as np
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.block import Standing
 from coopt.numerics.box import EPSILON
+from coopt.numerics.dense import dense_symmetric
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Undefined
 from coopt.numerics.scaling import variable_scale
@@ -109,10 +110,7 @@ class Expansion:
             if curvature is None:
                 differenced = self._objectives.differenced
                 return self._from_values[1] if differenced else self._from_gradients()
-            pattern = curvature.triangle.pattern
-            half = np.zeros(pattern.shape)
-            np.add.at(half, (pattern.rows, pattern.columns), curvature.triangle.values[:, 0])
-            matrices.append(Rough(half + half.T - np.diag(half.diagonal()), 0.0))
+            matrices.append(Rough(dense_symmetric(curvature.triangle), 0.0))
         return matrices
 
     def lagrangian_hessian(self, multipliers: Sequence[Sequence[Floats]]) -> Rough:

@@ -12,18 +12,14 @@ import numpy as np
 from coopt.discipline_worker.methods.copies import Copy
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.block import Standing
-from coopt.numerics.model import Undefined
+from coopt.numerics.dense import dense, dense_gradients, dense_symmetric, moderate
 from coopt.numerics.saddle_point import Limits
-from coopt.numerics.sparse import Floats, Sparse
-from coopt.numerics.worker_half import OVERFLOW
-
-# Squares of larger outputs or slopes overflow.
-LARGEST = 1e100
+from coopt.numerics.sparse import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
-    """Of the outputs, with the errors of differences."""
+class OutputSlopes:
+    """With the errors of differences."""
 
     jacobian: Floats
     uncertainty: Floats
@@ -75,16 +71,16 @@ class Subsystem:
 
     def outputs(self, y: Floats) -> Floats:
         point = self._point(y)
-        return _sound(self._map @ np.append(self._model.values(point), point))
+        return moderate(self._map @ np.append(self._model.values(point), point))
 
-    def slopes(self, y: Floats) -> Slopes:
+    def slopes(self, y: Floats) -> OutputSlopes:
         own, sizes = self._model.slopes(self._point(y)), np.abs(self._of_values)
-        rows = np.concatenate([_dense(own.jacobian), own.gradient.T, np.eye(len(self._start))])
-        jacobian = _sound(self._map @ rows[:, self._kept])
+        rows = np.concatenate([dense_gradients(own), np.eye(len(self._start))])
+        jacobian = moderate(self._map @ rows[:, self._kept])
         uncertainty, noise = np.zeros_like(jacobian), np.zeros(len(jacobian))
         if own.uncertainty is not None:
-            uncertainty = sizes @ _dense(own.uncertainty)[:, self._kept]
-        return Slopes(
+            uncertainty = sizes @ dense(own.uncertainty)[:, self._kept]
+        return OutputSlopes(
             jacobian, uncertainty, noise if own.noise is None else sizes @ own.noise[:, 0]
         )
 
@@ -92,8 +88,7 @@ class Subsystem:
         """Of `weights`ᵀ outputs, for a discipline that has one."""
         curvature = self._model.curvature(self._point(y), (weights @ self._of_values)[:, None])
         assert curvature is not None
-        half = _dense(curvature.triangle)[np.ix_(self._kept, self._kept)]
-        return _sound(half + half.T - np.diag(half.diagonal()))
+        return moderate(dense_symmetric(curvature.triangle)[np.ix_(self._kept, self._kept)])
 
     def offer(self, y: Floats, weights: Floats) -> None:
         """Make `y` the next design's local variables, with the multipliers in `weights`."""
@@ -104,15 +99,3 @@ class Subsystem:
         point = self._start.copy()
         point[self._kept] = y
         return point[:, None]
-
-
-def _dense(matrix: Sparse) -> Floats:
-    whole = np.zeros(matrix.pattern.shape)
-    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
-    return whole
-
-
-def _sound(numbers: Floats) -> Floats:
-    if not (np.abs(numbers) < LARGEST).all():
-        raise Undefined(OVERFLOW)
-    return numbers

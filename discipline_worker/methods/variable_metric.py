@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf
-from coopt.discipline_worker.methods.subsystem import Slopes, Subsystem
+from coopt.discipline_worker.methods.subsystem import OutputSlopes, Subsystem
 from coopt.numerics.measures import largest
 from coopt.numerics.messages import Done
 from coopt.numerics.model import Undefined
@@ -116,10 +116,10 @@ class LocalSearch:
         rows = jacobian[system.rows][(step.v != 0) | (system.limits.lower == system.limits.upper)]
         held = np.concatenate([rows, np.eye(len(self.y))[step.held != 0]])
         matrix, responses = held @ inverse @ held.T, jacobian[system.responses]
-        damping = LEAST_SHARE * np.maximum(matrix.diagonal(), LEAST_SHARE)
-        damping[: len(rows)] += self._iterate.damping
+        shift = LEAST_SHARE * np.maximum(matrix.diagonal(), LEAST_SHARE)
+        shift[: len(rows)] += self._iterate.damping
         cross = held @ inverse @ responses.T
-        stopped = cross.T @ np.linalg.solve(matrix + np.diag(damping), cross)
+        stopped = cross.T @ np.linalg.solve(matrix + np.diag(shift), cross)
         return np.asarray(responses @ inverse @ responses.T - stopped)
 
     def take(self, phi: Lagrangian, step: Step, error: float) -> float:
@@ -164,7 +164,7 @@ class LocalSearch:
                 length *= MOST_FACTOR
         return 0.0
 
-    def _learn(self, step: Floats, old: Slopes, weights: Floats) -> None:
+    def _learn(self, step: Floats, old: OutputSlopes, weights: Floats) -> None:
         new = self.slopes
         errors = old.uncertainty + new.uncertainty + ROUNDING * np.abs(new.jacobian)
         doubt = float(np.linalg.norm(np.abs(weights) @ errors))

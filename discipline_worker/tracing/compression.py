@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from coopt.discipline_worker.derivatives.colouring import greedy_colours
 from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
 Product = Callable[[Floats], Floats]  # from (SEEDS, columns) to (SEEDS, rows)
@@ -51,7 +52,8 @@ class CompressedMatrix:
         self._pattern = Pattern(self._shape, rows[self._listed], columns[self._listed])
         dense = np.bincount(rows, minlength=self._shape[0]) > DENSE_ROW
         self._dense_rows, self._in_dense = np.flatnonzero(dense), dense[rows]
-        self._colours = _colours(rows[~self._in_dense], columns[~self._in_dense], self._shape)
+        sparse = ~self._in_dense
+        self._colours = greedy_colours(rows[sparse], columns[sparse], self._shape)
 
     def _entries(self, product: Product, transposed: Product) -> Floats:
         rows, columns, dense = self._whole.rows, self._whole.columns, self._in_dense
@@ -98,21 +100,3 @@ class CompressedMatrix:
 def _products(product: Product, vectors: Floats) -> Floats:
     padded = np.pad(vectors, ((0, -len(vectors) % SEEDS), (0, 0)))
     return np.concatenate([product(part) for part in np.split(padded, len(padded) // SEEDS)])
-
-
-def _colours(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Indices:
-    """Greedily, the first colour that no other column in any of a column's rows has."""
-    order = np.argsort(columns, kind="stable")
-    starts = np.searchsorted(columns[order], np.arange(shape[1] + 1))
-    taken = [0] * shape[0]  # for each row, a bit for each colour
-    colours = np.zeros(shape[1], np.int64)
-    for column in range(shape[1]):
-        own = rows[order[starts[column] : starts[column + 1]]].tolist()
-        used = 0
-        for row in own:
-            used |= taken[row]
-        free = ~used & (used + 1)
-        colours[column] = free.bit_length() - 1
-        for row in own:
-            taken[row] |= free
-    return colours

@@ -1,0 +1,34 @@
+"""Derivatives of one lane as dense arrays, for the methods whose own matrices are dense."""
+
+import numpy as np
+
+from coopt.numerics.measures import largest
+from coopt.numerics.model import Slopes, Undefined
+from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.worker_half import OVERFLOW
+
+# Larger numbers have no room to be squared.
+LARGEST = 1e100
+
+
+def dense(matrix: Sparse) -> Floats:
+    whole = np.zeros(matrix.pattern.shape)
+    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
+    return whole
+
+
+def dense_symmetric(triangle: Sparse) -> Floats:
+    half = dense(triangle)
+    return half + half.T - np.diag(half.diagonal())
+
+
+def dense_gradients(slopes: Slopes) -> Floats:
+    """A row for each value, the objective's last."""
+    return np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
+
+
+def moderate(numbers: Floats) -> Floats:
+    """The numbers themselves, or `Undefined` if their products could overflow."""
+    if not largest(numbers) < LARGEST:
+        raise Undefined(OVERFLOW)
+    return numbers
