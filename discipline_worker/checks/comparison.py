@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.numerics.sparse import Floats, Indices, Mask
 
@@ -72,9 +72,7 @@ class Comparison:
     ) -> None:
         self._site, self._changes, self._matrix = site, changes, matrix
         self._rows, self._noise = rows, noise
-        self._terms = np.zeros(len(rows))
-        scaled = np.abs(matrix.values) * (site.lengths * (site.box.width > 0))[matrix.columns]
-        np.maximum.at(self._terms, matrix.rows, scaled)
+        self._terms = largest_by(matrix.rows, site.terms(matrix), len(rows))
         self._sizes = np.where(sizes > 0, sizes, np.inf)
         step = np.clip(
             np.max(noise / self._sizes, where=rows, initial=0) ** (1 / 3), SHORTEST, LONGEST

@@ -35,7 +35,7 @@ def check_hessian(
         return
     precision = DOUBLE**0.5 if (site.rows & trusted).any() else NOISY * DOUBLE
     error = max(precision, float(noise.relative[trusted].max())) * total.sizes
-    free = site.box.width > 0
+    free = site.box.movable
     comparison = Comparison(site, total.changes, total.hessian(weights), free, error, total.sizes)
     found = comparison.mismatches()
     places = {(entry.row, entry.column) for entry in found}

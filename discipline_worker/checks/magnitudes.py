@@ -4,12 +4,12 @@ import numpy as np
 
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.derivatives.digits import DOUBLE
-from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.estimate import NOISY
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.layout import Layout
 from coopt.numerics.sparse import Floats
-from coopt.protocol.identity import listed
+from coopt.protocol.text import listed
 
 # Stresses in pascals stay below this, and in fitting units little lies beyond it, up or down.
 EXTREME = 1e10
@@ -42,13 +42,10 @@ def check_magnitudes(layout: Layout, start: Floats, sizes: Floats, findings: Fin
 
 def check_influence(layout: Layout, site: Site, jacobian: Entries, findings: Findings) -> None:
     """Whole variables only: an array may well have an entry that does little."""
-    free = site.box.width > 0
-    terms = np.abs(jacobian.values) * (site.lengths * free)[jacobian.columns]
-    largest, shares = np.zeros(layout.outputs.size), np.zeros(layout.inputs.size)
-    np.maximum.at(largest, jacobian.rows, terms)
-    np.maximum.at(
-        shares, jacobian.columns, terms / np.where(largest > 0, largest, 1)[jacobian.rows]
-    )
+    free, terms = site.box.movable, site.terms(jacobian)
+    largest = largest_by(jacobian.rows, terms, layout.outputs.size)
+    relative = terms / np.where(largest > 0, largest, 1)[jacobian.rows]
+    shares = largest_by(jacobian.columns, relative, layout.inputs.size)
     idle = []
     for name, at in layout.inputs.slices.items():
         if free[at].any() and not (share := shares[at].max()):

@@ -29,7 +29,7 @@ def nearby(evaluator: FunctionEvaluator, start: Site) -> Site | None:
 
 
 def shifted(site: Site, move: float) -> Floats:
-    box, reach = site.box, site.lengths * irregular(len(site.point)) * (site.box.width > 0)
+    box, reach = site.box, site.lengths * irregular(len(site.point)) * site.box.movable
     margin = abs(move) * reach
     inside = np.clip(site.point + move * reach, box.lower + margin, box.upper - margin)
     return site.moved(inside - site.point)

@@ -32,8 +32,12 @@ class Box:
         return cls(lower, upper, np.where(np.isnan(scale), np.abs(start), scale))
 
     @cached_property
+    def movable(self) -> Mask:
+        return self.lower < self.upper
+
+    @cached_property
     def free(self) -> Indices:
-        return np.flatnonzero(self.lower < self.upper)
+        return np.flatnonzero(self.movable)
 
     @cached_property
     def width(self) -> Floats:

@@ -187,7 +187,7 @@ class Differences:
         if earlier is not None and self._progress.central:
             reusable = (earlier.steps <= steps) & (steps <= NEAR_ENOUGH * earlier.steps)
             steps = np.where(reusable, earlier.steps, steps)
-        estimate.sweep = sweep = self._sweep(site, site.box.width > 0, steps)
+        estimate.sweep = sweep = self._sweep(site, site.box.movable, steps)
         if (estimate.wake(site) & ~estimate.digits.rounded).any():
             self._remeasure(site)
         for _ in range(RETAKES):

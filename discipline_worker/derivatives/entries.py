@@ -44,6 +44,13 @@ class Entries:
         return Entries(self.rows, self.columns, np.abs(self.values))
 
 
+def largest_by(index: Indices, values: Floats, size: int) -> Floats:
+    """For each of `size` slots, the largest of the values with its index, and at least 0."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, values)
+    return largest
+
+
 class GrowingPattern:
     """The union of all places seen so far. It stays the same object until it has to grow."""
 

@@ -146,7 +146,7 @@ class FunctionEvaluator:
         finite = np.isfinite(entries.values)
         if finite.all():
             return entries
-        free = self._box.lower < self._box.upper
+        free = self._box.movable
         needed = ~finite & free[entries.columns] & (matrix == "Jacobian" or free[entries.rows])
         if needed.any():
             if matrix == "Jacobian":

@@ -46,7 +46,7 @@ class Site:
         """The gap to each input's next value in a program's deck. Zero for a Python function."""
         gaps = np.zeros(len(self.point))
         steps = DOUBLE * self.lengths
-        unknown = self.runs.rounds_inputs & (self.box.width > 0)
+        unknown = self.runs.rounds_inputs & self.box.movable
         while unknown.any():
             moved = self.moved(self.box.inwards(self.point, steps * unknown))
             gaps = np.where(unknown, np.abs(moved - self.point), gaps)
@@ -55,6 +55,11 @@ class Site:
                 steps < GROWTH * np.minimum(self.box.width, 1e3 * self.lengths)
             )
         return gaps
+
+    def terms(self, matrix: Entries) -> Floats:
+        """How far each entry moves its row over its input's length. A fixed input has none."""
+        lengths = self.lengths * self.box.movable
+        return np.asarray(np.abs(matrix.values) * lengths[matrix.columns])
 
     def is_near(self, point: Floats | None) -> bool:
         return point is not None and self.box.distance(self.point, point) <= NEARBY

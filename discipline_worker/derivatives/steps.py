@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from coopt.discipline_worker.derivatives.digits import DOUBLE
-from coopt.discipline_worker.derivatives.entries import Entries
+from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.sweep import Sweep
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.sparse import Floats, Mask
 
 # No step is longer than this share of its input's length, or of its box if it is stretched.
 LONGEST = 0.1
@@ -59,7 +59,7 @@ class Steps:
         relative = self.relative_noise(site, noise) * site.rows
         worst = np.full(len(site.point), relative.max())
         if last is not None:
-            seen = _largest(last.columns, relative[last.rows], len(worst))
+            seen = largest_by(last.columns, relative[last.rows], len(worst))
             worst = np.where(seen > 0, seen, worst) / self._curvature(site, last, noise)
         steps = (2 * worst) ** (1 / 3) if central else (2 * worst) ** 0.5
         steps = IRREGULAR * 2 ** np.round(np.log2(np.minimum(steps, LONGEST))) * site.lengths
@@ -76,13 +76,12 @@ class Steps:
         self.stretch, self.effective = np.ones_like(self.stretch), np.zeros_like(self.effective)
 
     def learn(self, site: Site, jacobian: Entries) -> None:
-        terms = np.abs(jacobian.values) * (site.lengths * (site.box.width > 0))[jacobian.columns]
-        now = _largest(jacobian.rows, terms, len(site.rows))
+        now = largest_by(jacobian.rows, site.terms(jacobian), len(site.rows))
         ceiling = REMEMBERED * np.maximum(now, np.abs(site.values))
         self.variation = np.maximum(now, np.minimum(self.faded, ceiling))
 
     def learn_curvature(self, site: Site, sweep: Sweep, noise: Floats) -> None:
-        bends = _largest(sweep.rows, _bends(site, sweep, noise), len(site.rows))
+        bends = largest_by(sweep.rows, _bends(site, sweep, noise), len(site.rows))
         self.variation = np.maximum(self.variation, bends / MOST_CURVATURE)
 
     def restretch(self, site: Site, sweep: Sweep, noise: Floats) -> Mask:
@@ -92,7 +91,7 @@ class Steps:
         needed = np.maximum(clear * noise, np.finfo(float).tiny)[sweep.rows]
         steps = sweep.steps[sweep.columns]
         changes = np.abs(sweep.slopes) * steps + np.abs(sweep.curvatures) * steps**2 / 2
-        effect = _largest(
+        effect = largest_by(
             sweep.columns, np.minimum(changes, 1e9 * needed) / needed, len(site.point)
         )
         self.effective |= effect >= self.stretch
@@ -117,7 +116,7 @@ class Steps:
         """κ of each input, and at least 1."""
         variation = np.maximum(self.variation, LEAST_VARIATION * np.abs(site.values))[sweep.rows]
         ratios = _bends(site, sweep, noise) / np.where(variation > 0, variation, np.inf)
-        return np.clip(_largest(sweep.columns, ratios, len(site.point)), 1, MOST_CURVATURE)
+        return np.clip(largest_by(sweep.columns, ratios, len(site.point)), 1, MOST_CURVATURE)
 
 
 def _bends(site: Site, sweep: Sweep, noise: Floats) -> Floats:
@@ -131,9 +130,3 @@ def resolvable(site: Site, steps: Floats) -> Floats:
     """The steps, but no shorter than a float or a program's deck can tell from none."""
     floats = FEWEST_FLOATS * np.spacing(np.abs(site.point))
     return np.asarray(np.maximum(steps, np.maximum(floats, site.resolution)))
-
-
-def _largest(index: Indices, values: Floats, size: int) -> Floats:
-    largest = np.zeros(size)
-    np.maximum.at(largest, index, values)
-    return largest
