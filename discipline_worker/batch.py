@@ -1,24 +1,24 @@
 """One batch of disciplines, from its starting point to the `Part` that a method works on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
+from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics import scaling
 from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Region
-from coopt.numerics.part import Part, Start, start_push
+from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Indices
 from coopt.protocol.conversation import Earlier, Prepare, Scale
 from coopt.protocol.declarations import joined
-from coopt.protocol.values import flat_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,7 @@ class Batch:
         self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: dict[str, Any] | None = None
-        starts = [self._local_start(*pair) for pair in zip(forms, self._earlier, strict=True)]
-        self._local, self._local_scale, self._ceiling = map(stacked, zip(*starts, strict=True))
+        self._local = first_start(forms, self._earlier, request.newton, self._warm)
 
     def sweep(self, known: Mapping[str, Floats]) -> Floats:
         """The outputs at the start. Lanes whose inputs are not all known yet use stand-ins."""
@@ -63,12 +62,12 @@ class Batch:
             for form in self.forms
         ]
         shared = stacked([np.concatenate([np.zeros(0), *lane]) for lane in reads])
-        return self.evaluator.values(np.concatenate([self._local, shared]))
+        return self.evaluator.values(np.concatenate([self._local.values, shared]))
 
     def place(self, start: Floats, scale: Floats, apart: bool) -> None:
         """Build the model. `start` and `scale` are by the batch's shared entries."""
-        self._first_scale = self.state["first_scale"] if self.state else self._local_scale
-        start = np.concatenate([self._local, start])
+        self._first_scale = self.state["first_scale"] if self.state else self._local.scale
+        start = np.concatenate([self._local.values, start])
         scale = np.concatenate([self._first_scale, scale])
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
         model.apart = apart
@@ -91,11 +90,8 @@ class Batch:
         given = stacked([form.row_magnitude for form in self.forms])
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
         self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given)
-        local, count = form.free[: form.free_local], form.free_local
-        self._local_scale = self._local_scale.copy()
-        self._local_scale[local] = scaling.raised(
-            self._local_scale[local], influence[:count], self._ceiling[local]
-        )
+        count = form.free_local
+        self._local = self._local.raised(form.free[:count], influence[:count])
         produced = np.zeros_like(model.scale)
         outputs = values[len(form.limited) : form.rows] + model.variables(self._point)[form.coupled]
         produced[form.coupled] = np.abs(outputs)
@@ -113,10 +109,11 @@ class Batch:
         """Fix the scaling. `shared` and `links` are the batch's places in its worker."""
         model, form, request = self.model, self.form, self._request
         if self.state is not None:
-            self._local_scale, self._row_scale = self.state["scale"], self.state["row_scale"]
+            self._local = replace(self._local, scale=self.state["scale"])
+            self._row_scale = self.state["row_scale"]
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
-        whole[: form.local_size] = self._local_scale
+        whole[: form.local_size] = self._local.scale
         whole[form.free[form.free_local :]] = scales.shared[shared]
         self._point = self._point * (model.scale / whole)[form.free]
         weight = np.full((1, len(self.forms)), objective)
@@ -133,10 +130,7 @@ class Batch:
         )
         start = Start(self._point, state=self.state and self.state["part"])
         if self._warm and self.state is None:
-            known = [
-                self._multipliers(*pair) for pair in zip(self.forms, self._earlier, strict=True)
-            ]
-            multipliers, prices = (stacked(part) for part in zip(*known, strict=True))
+            multipliers, prices = earlier_multipliers(self.forms, self._earlier)
             start = Start(
                 self._point, multipliers * objective / row_scale, prices * objective * scale
             )
@@ -155,31 +149,24 @@ class Batch:
             model.upper[local],
         )
         given = stacked([joined(own.layout.local, "scale") for own in self.forms])
-        scale = scaling.followed(values, lower, upper, self._local_scale, given)
+        scale = scaling.followed(values, lower, upper, self._local.scale, given)
         old, extent = self._row_scale, scaling.extent(*self._limits)
         slopes = model.slopes(standing.point).jacobian.row_norms()[rows] / old
         given = stacked([own.row_magnitude for own in self.forms])
         new = scaling.row_scale(slopes, standing.values[rows] / old, extent, given)
         # A row with the limit 0 may vanish because it is degenerate, whatever its units.
         new = np.where(extent > 0, new, np.minimum(new, np.maximum(old, 1.0)))
-        variables = scaling.drift(self._local_scale, scale)
+        variables = scaling.drift(self._local.scale, scale)
         if restart:
-            push = start_push(self._request.newton, warm=False)
-            self._local = scaling.starting_point(values, lower, upper, scale, push)
-            self._local_scale, self._warm = scale, False
-            for lane, own in enumerate(self.forms):
-                for variable in own.layout.local:
-                    at = own.variables.slices[variable.name], lane
-                    self._ceiling[at] = scaling.ceiling(
-                        scale[at], lower[at], upper[at], scale[at], variable.scale is not None
-                    )
+            self._local = fresh_start(self.forms, values, scale, self._request.newton)
+            self._warm = False
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
 
     def snapshot(self, part: Part) -> dict[str, Any]:
         return {
             "names": self.names,
             "first_scale": self._first_scale,
-            "scale": self._local_scale,
+            "scale": self._local.scale,
             "row_scale": self.model.factors[: self.form.rows],
             "part": part.snapshot(),
             "differences": self.model.differences and self.model.differences.snapshot(),
@@ -189,30 +176,3 @@ class Batch:
         if self.state is not None and self.model.differences is not None:
             self.model.confine(self.state["part"]["point"])
             self.model.differences.restore(self.state["differences"])
-
-    def _local_start(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, ...]:
-        """The local variables' starting point, their scale, and the most that it may become."""
-        local, size = form.layout.local, form.local_size
-        lower, upper = form.lower[:size], form.upper[:size]
-        start = scaling.default_start(joined(local, "start"), lower, upper)
-        scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
-        ceiling, push = np.zeros((2, size))
-        newton, warm = self._request.newton, self._warm
-        for variable in local:
-            at, given = form.variables.slices[variable.name], variable.scale is not None
-            ceiling[at] = scaling.ceiling(start[at], lower[at], upper[at], scale[at], given)
-            push[at] = start_push(newton, warm, variable.start is not None)
-        if earlier is not None and earlier.local is not None:
-            known = flat_values(earlier.local.local, local)
-            start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-        return scaling.starting_point(start, lower, upper, scale, push), scale, ceiling
-
-    def _multipliers(self, form: StandardForm, earlier: Earlier | None) -> tuple[Floats, Floats]:
-        """An earlier result's, of the rows and of the free local variables' bounds."""
-        layout = form.layout
-        own = earlier.local.multipliers if earlier and earlier.local else {}
-        # A coupling's multiplier is all of its producer's pull on it.
-        couplings = flat_values(earlier.sensitivities if earlier else {}, layout.couplings)
-        rows = -np.concatenate([flat_values(own, layout.constraints)[form.limited], couplings])
-        prices = flat_values(own, layout.local)[form.free[: form.free_local]]
-        return np.nan_to_num(rows), np.nan_to_num(prices)

@@ -1,0 +1,91 @@
+"""Where a batch's local variables start, at what scale, and with which earlier multipliers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coopt.discipline_worker.scaled_model import stacked
+from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics import scaling
+from coopt.numerics.part import start_push
+from coopt.numerics.sparse import Floats, Indices
+from coopt.protocol.conversation import Earlier
+from coopt.protocol.declarations import joined
+from coopt.protocol.values import flat_values
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStart:
+    """In the user's units, with a lane for each discipline."""
+
+    values: Floats
+    scale: Floats
+    ceiling: Floats  # the most that the scale may be raised to
+
+    def raised(self, free: Indices, influence: Floats) -> "LocalStart":
+        """With larger scales for those of the `free` variables that have little `influence`."""
+        scale = self.scale.copy()
+        scale[free] = scaling.raised(scale[free], influence, self.ceiling[free])
+        return replace(self, scale=scale)
+
+
+def first_start(
+    forms: Sequence[StandardForm], earlier: Sequence[Earlier | None], newton: bool, warm: bool
+) -> LocalStart:
+    """From an earlier result's values where there are any, and else as declared."""
+    lanes = [_first(form, known, newton, warm) for form, known in zip(forms, earlier, strict=True)]
+    return LocalStart(*map(stacked, zip(*lanes, strict=True)))
+
+
+def fresh_start(
+    forms: Sequence[StandardForm], values: Floats, scale: Floats, newton: bool
+) -> LocalStart:
+    """From where a run has got to, with the `scale` that fits there."""
+    lower, upper = map(stacked, zip(*map(_bounds, forms), strict=True))
+    point = scaling.starting_point(values, lower, upper, scale, start_push(newton, warm=False))
+    ceilings = [_ceiling(form, own, own) for form, own in zip(forms, scale.T, strict=True)]
+    return LocalStart(point, scale, stacked(ceilings))
+
+
+def earlier_multipliers(
+    forms: Sequence[StandardForm], earlier: Sequence[Earlier | None]
+) -> tuple[Floats, Floats]:
+    """Of the rows, and of the free local variables' bounds. Zero where none is known."""
+    rows, prices = [], []
+    for form, known in zip(forms, earlier, strict=True):
+        layout, own = form.layout, known.local.multipliers if known and known.local else {}
+        # A coupling's multiplier is all of its producer's pull on it.
+        couplings = flat_values(known.sensitivities if known else {}, layout.couplings)
+        constraints = flat_values(own, layout.constraints)[form.limited]
+        rows.append(-np.concatenate([constraints, couplings]))
+        prices.append(flat_values(own, layout.local)[form.free[: form.free_local]])
+    return np.nan_to_num(stacked(rows)), np.nan_to_num(stacked(prices))
+
+
+def _first(
+    form: StandardForm, earlier: Earlier | None, newton: bool, warm: bool
+) -> tuple[Floats, Floats, Floats]:
+    local, (lower, upper) = form.layout.local, _bounds(form)
+    start = scaling.default_start(joined(local, "start"), lower, upper)
+    scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
+    ceiling, push = _ceiling(form, start, scale), np.zeros(form.local_size)
+    for variable in local:
+        at = form.variables.slices[variable.name]
+        push[at] = start_push(newton, warm, variable.start is not None)
+    if earlier is not None and earlier.local is not None:
+        known = flat_values(earlier.local.local, local)
+        start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
+    return scaling.starting_point(start, lower, upper, scale, push), scale, ceiling
+
+
+def _bounds(form: StandardForm) -> tuple[Floats, Floats]:
+    return form.lower[: form.local_size], form.upper[: form.local_size]
+
+
+def _ceiling(form: StandardForm, start: Floats, scale: Floats) -> Floats:
+    ceiling = np.zeros(form.local_size)
+    for variable in form.layout.local:
+        at, given = form.variables.slices[variable.name], variable.scale is not None
+        ceiling[at] = scaling.ceiling(start[at], form.lower[at], form.upper[at], scale[at], given)
+    return ceiling
