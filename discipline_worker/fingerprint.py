@@ -31,20 +31,20 @@ def fingerprint(discipline: Discipline) -> dict[str, str]:
     quantities = layout.local, layout.reads, layout.constraints, layout.couplings, layout.links
     objectives = [(o.name, float(o.weight), o.priority, o.units) for o in layout.objectives]
     declared = [quantities, objectives, layout.link_weights, discipline.rename]
-    return {"declarations": _digest([_describe(declared)]), **_model(discipline)}
+    return {"declarations": text_digest(_describe(declared)), **_model(discipline)}
 
 
 def model_digest(discipline: Discipline) -> str:
     """One digest of whatever decides the function's answers: not its bounds, starts or roles."""
     layout = layout_of(discipline)
     shapes = [list(slots.shapes.items()) for slots in (layout.model_inputs, layout.model_outputs)]
-    return _digest([_describe([shapes, _model(discipline)])])
+    return text_digest(_describe([shapes, _model(discipline)]))
 
 
 def _model(discipline: Discipline) -> dict[str, str]:
     parts = {
-        "parameters": _digest([_describe(discipline.parameters)]),
-        "version": _digest([repr(discipline.version)]),
+        "parameters": text_digest(_describe(discipline.parameters)),
+        "version": text_digest(repr(discipline.version)),
     }
     if callable(own := getattr(discipline.function, "fingerprint", None)):
         return {**own(), **parts}
@@ -52,9 +52,12 @@ def _model(discipline: Discipline) -> dict[str, str]:
     return {**parts, "code": _digest(_code(part, 0) for part in code)}
 
 
+def text_digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
+
+
 def _digest(parts: Iterable[str]) -> str:
-    text = "\0".join(parts).encode(errors="backslashreplace")
-    return hashlib.sha256(text).hexdigest()[:16]
+    return text_digest("\0".join(parts))
 
 
 def _describe(value: Any, depth: int = 0) -> str:
@@ -170,7 +173,7 @@ def _source(code: CodeType) -> str:
     """A lambda's source is its whole line, bounds and all, so its bytecode stands for it."""
     if code.co_name != "<lambda>":
         try:
-            return _digest([textwrap.dedent(inspect.getsource(code))])
+            return text_digest(textwrap.dedent(inspect.getsource(code)))
         except (OSError, SyntaxError):
             pass
     return _bytecode(code)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from coopt.discipline_worker.programs.staging import Staging, file_digest, located, text_digest
+from coopt.discipline_worker.fingerprint import text_digest
+from coopt.discipline_worker.programs.staging import Staging, file_digest, located
 from coopt.discipline_worker.programs.tables import Table
 from coopt.discipline_worker.programs.templates import Names, Template
 from coopt.protocol.errors import near_name

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.discipline_worker.fingerprint import text_digest
 from coopt.discipline_worker.programs.command import Command
 from coopt.discipline_worker.programs.fields import Field, Unwritable, rounded
 from coopt.discipline_worker.programs.folders import (
@@ -23,7 +24,7 @@ from coopt.discipline_worker.programs.folders import (
 from coopt.discipline_worker.programs.listing import Unreadable, clipped
 from coopt.discipline_worker.programs.outputs import Answer, Interface
 from coopt.discipline_worker.programs.processes import Cancelled, Processes
-from coopt.discipline_worker.programs.staging import Staging, text_digest
+from coopt.discipline_worker.programs.staging import Staging
 from coopt.discipline_worker.programs.templates import Names, Placeholder
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -96,7 +97,9 @@ class Program:
         self._fields = recipe.fields()
         self._is_checked = False
         self._processes = Processes(recipe.timeout, recipe.grace)
-        self.attach(None, lower, upper)
+        self._root: Path | None = None
+        self._folders = Folders(recipe.name, None, recipe.keep)
+        self._lower, self._upper = dict(lower), dict(upper)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self._recipe, self._lower, self._upper)
@@ -123,7 +126,8 @@ class Program:
     ) -> None:
         """Run under `folder` from now on, and round into these bounds."""
         root = None if folder is None else Path(folder).absolute() / "runs"
-        self._folders = Folders(self._recipe.name, root, self._recipe.keep)
+        if root != self._root:  # new bounds alone must not part kept runs, or number them anew
+            self._root, self._folders = root, Folders(self._recipe.name, root, self._recipe.keep)
         self._lower, self._upper = dict(lower), dict(upper)
 
     def rounded(self, inputs: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from coopt.discipline_worker.fingerprint import text_digest
 from coopt.discipline_worker.programs.folders import in_any_case, inner_path
 from coopt.discipline_worker.programs.tables import Table
 from coopt.discipline_worker.programs.templates import Names, Template
@@ -105,10 +106,6 @@ def file_digest(path: Path) -> str:
         return text_digest(f"{path.stat().st_size} bytes")
     except OSError as error:
         raise ProblemError(f"cannot read {path}: {error.strerror}") from None
-
-
-def text_digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
 def _sources(table: Table, key: str, here: Path) -> dict[str, Path]:

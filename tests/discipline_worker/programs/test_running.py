@@ -60,6 +60,18 @@ def test_with_no_run_folder_only_a_failure_leaves_a_temporary_one(tmp_path, monk
     assert str(folder) in str(failure.value)
 
 
+def test_kept_runs_stay_side_by_side_when_the_bounds_change(tmp_path, monkeypatch):
+    (temporary := tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    toml = 'local.x = {}\nprogram = { command = ["echo", "{{x}}"], keep = true }\n[outputs.y]'
+    program = load(tmp_path, toml).function
+    program({"x": 1.0})
+    program.attach(None, {"x": 0.0}, {"x": 2.0})
+    assert program({"x": 3.0}) == {"y": 2.0}
+    (folder,) = temporary.iterdir()
+    assert sorted(os.listdir(folder)) == ["0001", "0002"]
+
+
 def test_a_crash_names_its_signal(tmp_path):
     with pytest.raises(EvaluationError, match="signal 11"):
         script(tmp_path, "echo 1; kill -SEGV $$")({"x": 1.0})
