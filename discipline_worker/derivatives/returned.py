@@ -14,6 +14,10 @@ from coopt.protocol.errors import ProblemError, near_name
 Array = np.ndarray[Any, Any]
 
 
+class TruthValue(ProblemError):
+    """An output with a role is true or false, so it has no slope to follow."""
+
+
 def numbers(value: object) -> Array | None:
     """`value` as an array of numbers, not always a copy, or None if it is something else."""
     try:
@@ -40,6 +44,21 @@ def by_name(returned: object, what: str, keys: str) -> Mapping[Any, Any]:
     return returned
 
 
+def refuse_truth_value(value: object, what: str) -> None:
+    """A list counts if all its members do, as it would to numpy."""
+    if _is_truth_value(value):
+        raise TruthValue(
+            f"{what} is true or false, which shows no way to improve it: return the number that "
+            "is compared, and give its limit as a Constraint's lower or upper"
+        )
+
+
+def _is_truth_value(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(_is_truth_value, value))
+    return isinstance(value, bool) or getattr(getattr(value, "dtype", None), "kind", "") == "b"
+
+
 def flat_outputs(returned: object, layout: Layout, dtype: type = np.float64) -> Array:
     """The outputs that have a role, in the layout's order."""
     outputs = by_name(returned, f"{layout.name}: what its function returns", "output name")
@@ -62,6 +81,7 @@ def _checked(value: object, shape: tuple[int, ...], what: str, dtype: type) -> A
     if array is None:
         found = "None" if value is None else f"a {type(value).__name__} that is not all numbers"
         raise ProblemError(f"{what} must be a number or an array of numbers, but it is {found}")
+    refuse_truth_value(array, what)
     if array.dtype.kind == "c" and dtype is np.float64:
         raise ProblemError(
             f"{what} is complex. Python's ** makes a negative number's root complex: np.sqrt and "

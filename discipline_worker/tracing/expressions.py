@@ -15,10 +15,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from coopt.discipline_worker.derivatives.returned import TruthValue
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, flattened
 from coopt.discipline_worker.tracing.symbolic_arrays import column, entries, sparse_product
-from coopt.discipline_worker.tracing.trace import called, check_shape
+from coopt.discipline_worker.tracing.trace import called, check_shape, without_our_frames
 from coopt.numerics.sparse import Floats
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
@@ -46,6 +47,8 @@ class Expressions:
 def expressions(discipline: Discipline, symbolic: Sequence[str]) -> Expressions:
     point, parameters = _sample_point(discipline), flattened(discipline.parameters, symbolic)
     plain = _plain_outputs(discipline, point)
+    if isinstance(plain, TruthValue):  # a comparison of symbols would pass for a number
+        raise plain
     failures = []
     for shaped in (_as_matrix, entries):
         try:
@@ -77,17 +80,25 @@ def _traced(
     def cutting(flat: Any) -> Cut:
         return lambda at, shape: shaped(flat[at], shape)
 
-    with _tracing():
-        outputs = called(discipline, symbolic, cutting(inputs), cutting(parameters))
-        found = {name: read for name, value in outputs.items() if (read := _read(value))}
-    for name in layout.model_outputs.shapes:
-        check_shape(discipline, name, found[name][1] if name in found else None)
+    found = _outputs(discipline, symbolic, cutting(inputs), cutting(parameters))
     with_roles = [found.pop(name)[0] for name in layout.model_outputs.shapes]
     if isinstance(plain, dict):
         for name in found.keys() & plain.keys():
             if plain[name].size == found[name][0].numel() and not _is_column(plain[name].shape):
                 found[name] = found[name][0], plain[name].shape
     return Expressions(inputs, parameters, casadi.vertcat(SX(0, 1), *with_roles), found)
+
+
+def _outputs(
+    discipline: Discipline, symbolic: Sequence[str], variables: Cut, parameters: Cut
+) -> dict[str, tuple[Any, Shape]]:
+    """The numeric outputs of one call, each as a column with its shape."""
+    with _tracing():
+        outputs = called(discipline, symbolic, variables, parameters)
+        found = {name: read for name, value in outputs.items() if (read := _read(value))}
+    for name in layout_of(discipline).model_outputs.shapes:
+        check_shape(discipline, name, found[name][1] if name in found else None)
+    return found
 
 
 def _is_column(shape: Shape) -> bool:
@@ -118,7 +129,7 @@ def _tracing() -> Iterator[None]:
 
     def checked_float(symbol: Any) -> Any:
         if not symbol.is_constant():
-            raise _NeedsNumber
+            raise _NeedsNumber("a traced variable has no value")
         return as_float(symbol)
 
     with ExitStack() as undo:
@@ -159,11 +170,7 @@ def _plain_outputs(discipline: Discipline, point: Floats) -> dict[str, Floats] |
         return point[at].reshape(shape).copy() if shape else point[at][0]
 
     try:
-        with _tracing():
-            outputs = called(discipline, (), cut, cut)
-            found = {name: read for name, value in outputs.items() if (read := _read(value))}
-        for name in layout_of(discipline).model_outputs.shapes:
-            check_shape(discipline, name, found[name][1] if name in found else None)
+        found = _outputs(discipline, (), cut, cut)
         return {k: casadi.evalf(flat).full().reshape(shape) for k, (flat, shape) in found.items()}
     except Exception as error:
         return error
@@ -230,5 +237,5 @@ def _explained(
             f"{name}: CasADi cannot trace its function ({type(last).__name__}: {last}). Write it "
             f"with numpy's or CasADi's own functions, {otherwise}"
         )
-    error.__cause__ = last
+    error.__cause__ = without_our_frames(last)
     return error

@@ -10,7 +10,7 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.compression import CompressedMatrix, Product
 from coopt.discipline_worker.tracing.parameters import Cut, flattened
-from coopt.discipline_worker.tracing.trace import called, check_shape
+from coopt.discipline_worker.tracing.trace import called, check_shape, without_our_frames
 from coopt.numerics.sparse import Floats, Sparse
 from coopt.protocol.errors import DisciplineError, ProblemError
 
@@ -108,7 +108,7 @@ class JaxTrace:
         except ProblemError:
             raise
         except Exception as error:
-            raise _explained(discipline.name, error) from error
+            raise _explained(discipline.name, error) from without_our_frames(error)
         return replay
 
 

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import TracebackType
 from typing import Any, Protocol
 
+from coopt.discipline_worker.derivatives.returned import refuse_truth_value
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, with_symbols
 from coopt.numerics.sparse import Floats, Sparse
@@ -45,7 +47,27 @@ def called(
                 f'{discipline.name}: its function returned no output "{name}"'
                 f"{near_name(name, outputs)}"
             )
+        refuse_truth_value(outputs[name], f'{discipline.name}: output "{name}"')
     return dict(outputs)
+
+
+def without_our_frames(error: BaseException) -> BaseException:
+    """The error of a function that was being traced, and its causes, less the tracer's frames."""
+    for raised in filter(None, (error, error.__cause__, error.__context__)):
+        raised.__traceback__ = _foreign(raised.__traceback__)
+    return error
+
+
+def _foreign(entry: TracebackType | None) -> TracebackType | None:
+    entries = []
+    while entry is not None:
+        if entry.tb_frame.f_globals.get("__package__") != __package__:
+            entries.append(entry)
+        entry = entry.tb_next
+    kept = None
+    for own in reversed(entries):
+        kept = TracebackType(kept, own.tb_frame, own.tb_lasti, own.tb_lineno)
+    return kept
 
 
 def check_shape(discipline: Discipline, name: str, shape: Shape | None) -> None:

@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import traceback
 
 import casadi
 import jax.numpy as jnp
@@ -114,6 +115,8 @@ def test_the_report_has_every_numeric_output_by_the_problems_names(derivatives):
         (lambda v: {"C": v["x"][0]}, r'wing: .* no output "c" \(did you mean "C"\?\)'),
         (lambda v: {"c": v["x"]}, 'wing: output "c" has 3 values, 1 were declared'),
         (lambda v: {"c": "heavy"}, 'wing: output "c" is not made of real numbers'),
+        (lambda v: {"c": v["x"][0] > 2}, 'wing: output "c" is true or false'),
+        (lambda v: {"c": [v["x"][0] > 2]}, 'wing: output "c" is true or false'),
         (lambda v: v["x"][0], "wing: its function must return a dict"),
         (lambda v: {"c": max(v["x"][0], 2)}, "wing: its function branches on a variable"),
         (lambda v: {"c": math.exp(v["x"][0])}, "wing: .*cannot be traced.* math"),
@@ -140,6 +143,18 @@ def test_the_users_own_exception_is_the_cause(derivatives):
     with pytest.raises(DisciplineError, match="wing: its function raised KeyError") as caught:
         evaluators([traced(lambda v: {"c": len(v["x"]) * v["y"]}, derivatives=derivatives)])
     assert isinstance(caught.value.__cause__, KeyError)
+
+
+@pytest.mark.parametrize("derivatives", ["casadi", "jax"])
+@pytest.mark.parametrize(
+    "code", [lambda x: x["y"], lambda x: math.exp(x[0]), lambda x: max(x[0], 2)], ids=range(3)
+)
+def test_a_tracing_error_shows_the_users_line_and_none_of_ours(derivatives, code):
+    with pytest.raises((ProblemError, DisciplineError)) as caught:
+        evaluators([traced(lambda v: {"c": code(v["x"])}, derivatives=derivatives)])
+    files = [frame.filename for frame in traceback.extract_tb(caught.value.__cause__.__traceback__)]
+    assert __file__ in files
+    assert not [file for file in files if file != __file__ and "discipline_worker" in file]
 
 
 def test_tracing_leaves_casadi_and_scipy_as_they_were():

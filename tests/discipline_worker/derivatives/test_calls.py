@@ -95,6 +95,9 @@ def test_ordinary_spellings_of_an_output_are_accepted(changes):
         (answer(mass="1.5"), '"mass" must be a number'),
         (answer(stress=[[1, 2, 3], [4]]), '"stress" must be a number'),
         (answer(mass=(-1.0) ** 0.5), '"mass" is complex'),
+        (answer(mass=True), '"mass" is true or false'),
+        (answer(stress=STRESS < 3), '"stress" is true or false'),
+        (answer(stress=[True] * 6), '"stress" is true or false'),
     ],
 )
 def test_a_wrong_answer_is_refused_with_the_discipline_and_the_output(returned, message):
@@ -124,6 +127,10 @@ def test_a_failure_is_paid_for_once_and_its_cause_holds_nothing_private(function
 
 def test_nan_in_an_output_with_no_role_is_only_reported():
     assert np.isnan(wing(lambda v: answer(spare=np.nan)).report(POINT)[0]["spare"])
+
+
+def test_a_bool_with_no_role_is_only_reported():
+    assert wing(lambda v: answer(buckled=True)).report(POINT)[0]["buckled"] == 1
 
 
 def test_an_exception_keeps_only_the_users_frames_and_suggests_the_near_input():
