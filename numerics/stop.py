@@ -36,6 +36,7 @@ class Verdict(Enum):
 class Stop:
     tolerance: float
     objective_unit: float = 1.0  # the user's 1, in the scaled objective
+    strictness: float = 1.0  # the violation that is allowed, over the tolerance
     acceptable_run: int = 0
 
     def magnitude(self, objective: float, terms: float) -> float:
@@ -49,7 +50,7 @@ class Stop:
         return self.tolerance * self.magnitude(merit.objective, errors.objective_terms)
 
     def feasible(self, errors: Errors, leeway: float = 1.0) -> bool:
-        return errors.violation <= leeway * self.tolerance
+        return errors.violation <= leeway * self.strictness * self.tolerance
 
     def judge(self, merit: Merit, errors: Errors) -> Verdict:
         target, error = self.target(merit, errors), optimality(errors)

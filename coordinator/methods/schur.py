@@ -10,7 +10,7 @@ numerics/loop.py takes those steps. This file watches them, and changes course w
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from coopt.coordinator.preparation import Preparation
@@ -27,6 +27,9 @@ PATIENCE = 100
 # by the first factor. At the end of the steps the second is enough. That happens only so often.
 NEWTON_REVIEW, MODEL_REVIEW = 30, 8
 DRIFT, FINAL_DRIFT, MOST_RESTARTS = 2000.0, 200.0, 5
+# Feasibility converges faster than optimality, so it is held to a finer tolerance at little cost:
+# this share of the other, but no finer than this.
+STRICTEST, FINEST_VIOLATION = 0.01, 1e-8
 
 
 @dataclass
@@ -71,7 +74,9 @@ class Schur:
 
     def _begin(self, newton: bool, start: Start) -> None:
         prepared, kind = self._prepared, NewtonSteps if newton else ModelSteps
-        self.steps = kind(prepared.crew, prepared.region, start, prepared.new_stop())
+        strictness = min(max(STRICTEST, FINEST_VIOLATION / prepared.tolerance), 1.0)
+        stop = replace(prepared.new_stop(), strictness=strictness)
+        self.steps = kind(prepared.crew, prepared.region, start, stop)
 
     def _watched(self) -> Generator[Iteration, None, tuple[Ending | None, Iteration]]:
         """The loop's iterations and its ending, which is None if the scaling has drifted."""
