@@ -12,7 +12,7 @@ INFEASIBILITY_POWER, SLOPE_POWER = 1.1, 2.3
 CORRECTION_GAIN, MOST_CORRECTIONS = 0.99, 4
 MOST_INFEASIBLE, LITTLE_INFEASIBLE = 1e4, 1e-4
 # A quasi-Newton matrix learns nothing of use from a far more infeasible point.
-FRUGAL_MOST_INFEASIBLE = 30.0
+FRUGAL_MOST_INFEASIBLE = 300.0
 # As in Ipopt: the filter is emptied when it alone has shortened this many steps in a row.
 MOST_BLOCKED, MOST_RESETS = 5, 5
 # And a step that multiplies the objective by this is refused, whatever it does for feasibility.

@@ -40,7 +40,7 @@ class UserCode:
         except FailedEvaluation as error:
             raise self.failure(error.cause, point, error.detail) from error
         except EvaluationError as error:
-            raise self.failure(f"its {kind} raised EvaluationError", point, str(error)) from error
+            raise self.failure(f"its {kind} had no answer", point, str(error)) from error
         except Exception as error:
             self._annotate(error, point)
             raise DisciplineError(
