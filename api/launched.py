@@ -3,6 +3,7 @@
 import contextlib
 import faulthandler
 import gc
+import io
 import logging
 import math
 import os
@@ -38,9 +39,21 @@ def main() -> None:
             _work(instance, assignment, signals)
         finally:
             signals.unwinding = True
-            gc.freeze()  # or the exit sweeps all of numba's objects, while the parent waits
+            _shorten_exit()
             if os.getppid() != parent and assignment.endpoint.startswith("ipc://"):
                 _remove_socket(assignment.endpoint.removeprefix("ipc://"))
+
+
+def _shorten_exit() -> None:
+    """Sweeping numba's objects takes half a second, while the parent waits. What is not swept is
+    not closed, so files are flushed first."""
+    if "coopt.numerics.batched.lanes" not in sys.modules:
+        return
+    for candidate in gc.get_objects():
+        if issubclass(type(candidate), (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)):
+            with contextlib.suppress(OSError, ValueError):
+                candidate.flush()
+    gc.freeze()
 
 
 def _remove_socket(path: str) -> None:

@@ -17,6 +17,7 @@ _FLUSH_MILLISECONDS = 1000
 _GREETING_SECONDS = 2
 _FAILURES_FOR_A_WRONG_KEY = 3  # one or two may be a coordinator that is starting or dying
 _MECHANISM = slice(12, 32)  # in ZMTP 3's greeting (ZeroMQ's RFC 23)
+_GREETING_BYTES = 64
 _GREETING_START = b"\xff" + bytes(8) + b"\x7f\x03"
 
 
@@ -105,6 +106,7 @@ class Line:
             self._failures = 0
             return None
         if greeting[_MECHANISM].startswith(b"CURVE") != self._has_keys:
+            _show_mechanism(address, b"CURVE" if self._has_keys else b"NULL")
             return "it uses no keys: leave out --keys" if self._has_keys else "it needs --keys"
         self._failures += 1
         if self._has_keys and self._failures >= _FAILURES_FOR_A_WRONG_KEY:
@@ -123,3 +125,13 @@ def _greeting(address: Address) -> bytes:
         while len(heard) < _MECHANISM.stop and (more := stream.recv(_MECHANISM.stop)):
             heard += more
     return heard
+
+
+def _show_mechanism(address: Address, mechanism: bytes) -> None:
+    """ZeroMQ hangs up at a mismatch, maybe before the other end has seen it. So greet it whole."""
+    with (
+        contextlib.suppress(OSError),
+        socket.create_connection((address.host, address.port), _GREETING_SECONDS) as stream,
+    ):
+        stream.sendall((_GREETING_START + b"\x00" + mechanism).ljust(_GREETING_BYTES, b"\x00"))
+        stream.makefile("rb").read(2 * _GREETING_BYTES)  # until it hangs up in its turn

@@ -211,6 +211,7 @@ def test_the_derivative_by_a_fixed_variable_may_be_infinite(batch):
 @pytest.mark.parametrize("size", [5, 200])
 def test_jax_has_casadis_derivatives_as_entries_appear(size):
     """A chain with a dense row and a dense column, from a start where most entries vanish."""
+    precision = jnp.ones(1).dtype  # which other libraries may have set, and ours must leave
 
     def chain(library):
         def function(v):
@@ -231,7 +232,7 @@ def test_jax_has_casadis_derivatives_as_entries_appear(size):
         weights = random.normal(size=(size, 2))
         assert_all_close(everything(ours, inputs, weights), everything(theirs, inputs, weights))
     assert len(ours.jacobian(inputs).values) <= 5 * size
-    assert jnp.ones(1).dtype == np.float32
+    assert jnp.ones(1).dtype == precision
 
 
 def test_a_small_problem_does_not_import_numba():
