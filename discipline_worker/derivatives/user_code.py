@@ -40,7 +40,9 @@ class UserCode:
         except FailedEvaluation as error:
             raise self.failure(error.cause, point, error.detail) from error
         except EvaluationError as error:
-            raise self.failure(f"its {kind} had no answer", point, str(error)) from error
+            program = hasattr(self._discipline.function, "attach")
+            cause = "its program failed" if program else f"its {kind} raised EvaluationError"
+            raise self.failure(cause, point, str(error)) from error
         except Exception as error:
             self._annotate(error, point)
             raise DisciplineError(
