@@ -31,7 +31,7 @@ class Costs:
         polynomial = np.zeros((len(rows), table.shape[1] - FIRST))
         segments: list[tuple[float, ...]] = []
         self.curves = 0
-        for power, row in enumerate(rows):
+        for power, row in enumerate(rows.tolist()):
             numbers = _numbers(table, row)
             if table[row, MODEL] == POLYNOMIAL:
                 degrees = np.arange(len(numbers))

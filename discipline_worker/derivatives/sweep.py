@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,8 @@ class Sweep:
             np.where(again, getattr(newer, name), getattr(self, name))
             for name in ("steps", "gain", "first_order", "second_order")
         )
-        return Sweep(*by_entry, *by_column, strays=self.strays + newer.strays)  # type: ignore[misc]
+        fields: list[Any] = [*by_entry, *by_column]
+        return Sweep(*fields, strays=self.strays + newer.strays)  # type: ignore[misc]
 
 
 @dataclass

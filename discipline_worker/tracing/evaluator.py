@@ -86,7 +86,7 @@ class TracedEvaluator:
 
     def _refuse(self, inputs: Floats, bad: Mask, outputs: Indices | None, cause: str) -> None:
         """Raise for the first lane with a `bad` entry, if any. Entry k belongs to `outputs[k]`."""
-        for lane in np.flatnonzero(bad.any(axis=0)):
+        for lane in np.flatnonzero(bad.any(axis=0)).tolist():
             layout = layout_of(self.disciplines[lane])
             if outputs is not None:
                 cause = cause.format(layout.outputs.label(outputs[bad[:, lane]].min()))

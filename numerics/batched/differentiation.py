@@ -87,7 +87,7 @@ def differentiated(
         return pattern, Tape(tape_of(graph, values[order]))
 
     values = Tape(tape_of(graph, results))
-    return Derivatives(values, matrix(ROWS, outputs), matrix(PAIRS, variables))
+    return Derivatives(values, matrix(int(ROWS), outputs), matrix(int(PAIRS), variables))
 
 
 def _listed(terms: _Terms, heads: Indices) -> tuple[Indices, Indices, Indices]:
