@@ -14,6 +14,7 @@ from coopt.coordinator.settings import Settings
 from coopt.coordinator.starting_values import starting_values
 from coopt.numerics import scaling
 from coopt.numerics.crew import BadReply, Crew, Seat, check
+from coopt.numerics.loop import Iteration
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Region
 from coopt.numerics.part import Start, start_push
@@ -53,6 +54,7 @@ class Preparation:
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
+        self._floor = np.zeros_like(self.lower)  # of the scales
         self.entries = Numbering(self.shared, None)
         namers = [len(merged.namers[q.name]) for q in self.shared]
         self.shares = 1.0 / np.repeat(namers, [q.size for q in self.shared])[self.free]
@@ -98,11 +100,17 @@ class Preparation:
         worst = np.max([(own, 1.0, 1.0), *(astuple(reply) for reply in replies)], axis=0)
         return c.Reviewed(*worst.tolist())
 
-    def restart(self, variables: Floats, magnitude: float) -> None:
-        """Scale anew at that iterate, where the scaled objective has this `magnitude`."""
-        self.crew.tell(c.Review(restart=True), c.Reviewed)
-        values, most = self.unscaled(variables), self.objective_scale / magnitude
+    def restart(self, last: Iteration, factors: Floats | None = None, size: float = 0.0) -> None:
+        """Scale anew at that iterate. `factors` and `size` are those of a `Misfit` there."""
+        magnitude = self.new_stop().magnitude(last.merit.objective, last.errors.objective_terms)
+        self.crew.tell(c.Review(restart=True, size=size), c.Reviewed)
+        values, most = self.unscaled(last.variables), self.objective_scale / (size or magnitude)
         scale = self._first_scale = self._followed(values)
+        if factors is not None:
+            free, floor = self.free, self._floor
+            scale[free], floor[free] = scaling.refitted(
+                scale[free], self.scale[free], floor[free], factors[:, 0]
+            )
         push = start_push(self.newton, warm=False)
         self.values = scaling.starting_point(values, self.lower, self.upper, scale, push)
         self._ceiling, self.exact = scale, False
@@ -167,7 +175,9 @@ class Preparation:
 
     def _followed(self, values: Floats) -> Floats:
         given = joined(self.shared, "scale")
-        return scaling.followed(values, self.lower, self.upper, self.scale, given)
+        return np.maximum(
+            scaling.followed(values, self.lower, self.upper, self.scale, given), self._floor
+        )
 
     def _agree(self) -> None:
         """Give the workers the scaling."""

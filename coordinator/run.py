@@ -3,10 +3,11 @@
 import functools
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 
 from coopt.coordinator.endings import CONFLICT_SHARE, describe
 from coopt.coordinator.findings import findings, timing
+from coopt.coordinator.gauging import misfit
 from coopt.coordinator.merging import merge
 from coopt.coordinator.methods.catalogue import METHODS, method_named
 from coopt.coordinator.outline import Row, by_name, followed, outline
@@ -28,6 +29,10 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 Observer = Callable[[Row, Callable[[], State]], bool | None]
 
 MAX_ITERATIONS = 3000
+# New starts where the scales hid something. Each may show one more variable of a chain.
+MOST_REFITS = 12
+SUCCESSES = (Ending.OPTIMAL, Ending.ACCEPTABLE, Ending.NOISY, "optimal", "acceptable")
+UNSCALED = "a variable's scale is too far from its magnitude to judge the design: give it a scale"
 
 
 def coordinate(
@@ -102,11 +107,10 @@ class _Run:
         settings, resume = self._settings, self._resume
         earlier = last_design(resume, "", "") if resume else settings.start
         self._prepared.run(earlier, resume, self._rounds + 1)
-        kind = method_named(settings.method)
-        self._method = kind(self._prepared, kind.Options(**settings.options))
+        self._begin_method()
         self._solving_since = time.perf_counter()
         limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
-        iterations = self._method.run()
+        iterations = self._iterations()
         number = self._history.pop()["iteration"] if resume else 0
         try:
             while True:
@@ -122,6 +126,27 @@ class _Run:
             if isinstance(end.value, Ending):
                 return self._ended(end.value, iteration)
             return self._collected(*end.value)
+
+    def _begin_method(self) -> None:
+        kind = method_named(self._settings.method)
+        self._method = kind(self._prepared, kind.Options(**self._settings.options))
+
+    def _iterations(self) -> Generator[Iteration, None, Ending | tuple[str, str]]:
+        """The method's, begun again for as long as its success rests on scales that hide a gain."""
+        ranked = len({priority for d in self._declarations for priority in d.priorities}) > 1
+        for _ in range(MOST_REFITS):
+            ending = yield from self._method.run()
+            if ranked or (ending if isinstance(ending, Ending) else ending[0]) not in SUCCESSES:
+                return ending
+            assert self.last is not None
+            if (found := misfit(self._prepared, self.last)) is None:
+                return ending
+            if METHODS[self._settings.method].priorities:  # it keeps the declared scales
+                return "failed", UNSCALED
+            self._prepared.restart(self.last, found.factors, found.size)
+            self._begin_method()
+        yield next(self._method.run())  # the result is in the new scales
+        return "failed", UNSCALED
 
     def salvaged(self, status: str, message: str) -> Result:
         if self.last is None:

@@ -8,17 +8,18 @@ import numpy as np
 
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
+from coopt.discipline_worker.gauging import Gauging
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics import scaling
 from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
-from coopt.numerics.model import Region
+from coopt.numerics.model import Region, Slopes
 from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Indices
-from coopt.protocol.conversation import Earlier, Prepare, Scale
-from coopt.protocol.declarations import joined
+from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
+from coopt.protocol.declarations import joined, limited
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class Batch:
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: dict[str, Any] | None = None
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
+        self._given_scale = stacked([joined(form.layout.local, "scale") for form in forms])
+        self._floor = np.zeros_like(self._given_scale)
+        self._first_slopes: tuple[Slopes, Floats] | None = None
+        self.gauging: Gauging | None = None
 
     def sweep(self, known: Mapping[str, Floats]) -> Floats:
         """The outputs at the start. Lanes whose inputs are not all known yet use stand-ins."""
@@ -86,6 +91,7 @@ class Batch:
         """Evaluate at the start, and scale what is this batch's own."""
         model, form = self.model, self.form
         values, slopes = model.values(self._point), model.slopes(self._point)
+        self._first_slopes = self._first_slopes or (slopes, model.scale[form.free])
         norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
         given = stacked([form.row_magnitude for form in self.forms])
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
@@ -111,6 +117,7 @@ class Batch:
         if self.state is not None:
             self._local = replace(self._local, scale=self.state["scale"])
             self._row_scale = self.state["row_scale"]
+        self._links, self.gauging = links, None
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
         whole[: form.local_size] = self._local.scale
@@ -139,7 +146,19 @@ class Batch:
         )
         return Part(model, region, start, shared, links, share, self.evaluator.batched)
 
-    def review(self, standing: Standing, restart: bool) -> tuple[float, float, float]:
+    def gauge(self, standing: Standing, target: float, gain: float) -> bool:
+        """Set `gauging`. True if a restart would raise the scale of a local variable."""
+        links = self._request.links
+        sides = (joined(links, side)[limited(links)] for side in ("lower", "upper"))
+        extent = np.concatenate(
+            [scaling.extent(*self._limits), scaling.extent(*sides)[self._links]]
+        )
+        adjustable = np.isnan(self._given_scale[self.form.free[: self.form.free_local]])
+        gauging = Gauging(self.model, standing, self._first_slopes, extent, adjustable, target)
+        self.gauging, self._widening = gauging, gauging.widened(gain)
+        return bool((self._widening > 1).any())
+
+    def review(self, standing: Standing, request: Review) -> tuple[float, float, float]:
         """The fields of `Reviewed`."""
         model, form = self.model, self.form
         local, rows = slice(form.local_size), slice(form.rows)
@@ -148,8 +167,8 @@ class Batch:
             model.lower[local],
             model.upper[local],
         )
-        given = stacked([joined(own.layout.local, "scale") for own in self.forms])
-        scale = scaling.followed(values, lower, upper, self._local.scale, given)
+        scale = scaling.followed(values, lower, upper, self._local.scale, self._given_scale)
+        scale = np.maximum(scale, self._floor)
         old, extent = self._row_scale, scaling.extent(*self._limits)
         slopes = model.slopes(standing.point).jacobian.row_norms()[rows] / old
         given = stacked([own.row_magnitude for own in self.forms])
@@ -157,7 +176,13 @@ class Batch:
         # A row with the limit 0 may vanish because it is degenerate, whatever its units.
         new = np.where(extent > 0, new, np.minimum(new, np.maximum(old, 1.0)))
         variables = scaling.drift(self._local.scale, scale)
-        if restart:
+        if request.restart:
+            if self.gauging is not None:
+                free, size = form.free[: form.free_local], request.size
+                factors = self.gauging.local.narrowed(size) if size else self._widening
+                scale[free], self._floor[free] = scaling.refitted(
+                    scale[free], self._local.scale[free], self._floor[free], factors
+                )
             self._local = fresh_start(self.forms, values, scale, self._request.newton)
             self._warm = False
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))

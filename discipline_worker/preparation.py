@@ -1,6 +1,7 @@
 """The worker's half of setting a run up: batches, starting values and scaling."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,19 @@ from coopt.numerics.model import Undefined
 from coopt.numerics.part import Part
 from coopt.numerics.scaling import power_of_two
 from coopt.numerics.sparse import Floats, Indices
-from coopt.protocol.conversation import Earlier, Place, Placed, Prepare, Scale, Sweep, Swept
+from coopt.protocol.conversation import (
+    Earlier,
+    Gauge,
+    Gauged,
+    Place,
+    Placed,
+    Prepare,
+    Scale,
+    Sweep,
+    Swept,
+    Venture,
+    Ventured,
+)
 from coopt.protocol.declarations import Numbering, free, limited
 from coopt.protocol.errors import DisciplineError
 
@@ -108,6 +121,29 @@ class Preparation:
             )
             for batch in self.batches
         ]
+
+    def gauge(self, request: Gauge, parts: Sequence[Part]) -> Gauged:
+        widened, differenced, swing, limits = False, False, 0.0, 0.0
+        slope, terms = np.zeros((2, self.shared.size))
+        for batch, part in zip(self.batches, parts, strict=True):
+            assert part.standing is not None, "an iterate comes first"
+            with suppress(Undefined):
+                widened |= batch.gauge(part.standing, request.target, request.gain)
+            if (own := batch.gauging) is not None:
+                differenced |= own.differenced
+                swing, limits = max(swing, own.local.swing()), max(limits, own.tiny_limits)
+                slope += summed([part.shared], [own.slope[batch.form.free_local :]], len(slope))
+                terms += summed([part.shared], [own.terms[batch.form.free_local :]], len(terms))
+        return Gauged(widened, swing, limits, differenced, slope, terms)
+
+    def venture(self, request: Venture, parts: Sequence[Part]) -> Ventured:
+        change = noise = 0.0
+        for batch, part in zip(self.batches, parts, strict=True):
+            own, move = batch.gauging, request.move[part.shared]
+            if own is None or not (answer := own.change(np.zeros_like(own.local.slope), move)):
+                return Ventured(False, 0.0, 0.0)
+            change, noise = change + answer[0], noise + answer[1]
+        return Ventured(True, change, noise)
 
     def _measured(self, batch: Batch) -> Sizes:
         try:

@@ -66,6 +66,9 @@ class Worker:
                 case c.Review():
                     phase = "method"
                     return self._review(request)
+                case c.Gauge() | c.Venture():
+                    phase = "method"
+                    return self._gauge(request)
                 case c.Collect():
                     return self._collect(request)
             assert self._half is not None, "the run has not been set up"
@@ -138,10 +141,17 @@ class Worker:
         for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
             if part.standing is not None:
                 with suppress(Undefined), np.errstate(all="ignore"):
-                    drifts.append(batch.review(part.standing, request.restart))
+                    drifts.append(batch.review(part.standing, request))
         if request.restart:
             self._half = None
         return c.Reviewed(*map(max, zip(*drifts, strict=True)))
+
+    def _gauge(self, request: c.Gauge | c.Venture) -> c.Gauged | c.Ventured:
+        assert self._half is not None, "the run has not been set up"
+        with np.errstate(all="ignore"):
+            if isinstance(request, c.Gauge):
+                return self._preparation.gauge(request, self._half.parts)
+            return self._preparation.venture(request, self._half.parts)
 
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:

@@ -90,6 +90,15 @@ def followed(values: Floats, lower: Floats, upper: Floats, scale: Floats, given:
     return power_of_two(np.where(keep, scale, size))
 
 
+def refitted(
+    followed: Floats, scale: Floats, floor: Floats, factors: Floats
+) -> tuple[Floats, Floats]:
+    """The `followed` scales, or `factors` on the old `scale` where they are not 1, and the new
+    `floor`: a scale that was raised must not follow a variable that has yet to move."""
+    fitted, kept = power_of_two(scale * factors), factors == 1
+    return np.where(kept, followed, fitted), np.where(kept, floor, fitted * (factors > 1))
+
+
 def drift(old: Floats, new: Floats) -> float:
     """The largest factor between two sets of scales, as a power of two."""
     return float(power_of_two(np.maximum(old / new, new / old).max(initial=1.0)))

@@ -136,6 +136,7 @@ class Review:
     """Compare the scaling with what the last accepted iterate suggests. Reply: `Reviewed`."""
 
     restart: bool  # take that iterate as the start: `Place` and `Scale` follow
+    size: float = 0.0  # if not 0, lower the local scales until none is worth more than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +146,41 @@ class Reviewed:
     variables: float
     rows: float
     shrunken_rows: float  # among those that have become small, where the tolerance is too lax
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """Look for what the scales hide at the last accepted iterate. Reply: `Gauged`.
+
+    All is scaled, and the Lagrangian counts only the rows that have a price.
+    """
+
+    target: float  # the tolerance of optimality
+    gain: float  # the least fall of the Lagrangian that is worth a new start
+
+
+@dataclass(frozen=True, eq=False)
+class Gauged:
+    widened: bool  # whether a restart would raise a local variable's scale
+    swing: float  # the most that a local variable's whole value is worth
+    tiny_limits: float  # the most that a limit is worth, among those far below the scales
+    differenced: bool  # whether any of its slopes come from differences
+    slope: Floats  # of the Lagrangian, by the free shared entries
+    terms: Floats  # the sum of the magnitudes that make it up, now or at the start
+
+
+@dataclass(frozen=True, eq=False)
+class Venture:
+    """After `Gauge`: evaluate away from that iterate, and stay at it. Reply: `Ventured`."""
+
+    move: Floats  # of the free shared entries
+
+
+@dataclass(frozen=True, eq=False)
+class Ventured:
+    answered: bool
+    change: float  # of that Lagrangian
+    noise: float  # in the change
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +212,8 @@ class Collected:
 MESSAGES = (
     Collect,
     Collected,
+    Gauge,
+    Gauged,
     Place,
     Placed,
     Prepare,
@@ -186,4 +224,6 @@ MESSAGES = (
     Scaled,
     Sweep,
     Swept,
+    Venture,
+    Ventured,
 )

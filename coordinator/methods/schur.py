@@ -55,10 +55,7 @@ class Schur:
         while True:
             ending, last = yield from self._watched()
             if ending is None or self._is_misscaled(ending, last):
-                magnitude = self.steps.stop.magnitude(
-                    last.merit.objective, last.errors.objective_terms
-                )
-                prepared.restart(last.variables, magnitude)
+                prepared.restart(last)
                 self._watch = Watch(self._watch.restarts + 1)
                 self._begin(prepared.newton, prepared.start)
             elif ending is Ending.STALLED and isinstance(self.steps, NewtonSteps):

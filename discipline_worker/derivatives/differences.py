@@ -110,6 +110,10 @@ class Differences:
             return not self._turn_central()
         return estimate.agrees(site, CLOSELY) or not self._mend(site)
 
+    def outdate(self) -> None:
+        """The inputs' magnitudes have risen, so the last Jacobian's steps were too short."""
+        self._progress.stale = True
+
     def snapshot(self) -> dict[str, Any]:
         own = {"sparsity": saved(self._sparsity), "progress": saved(self._progress)}
         return own | self._estimate.snapshot()

@@ -10,7 +10,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.blocks import hessian_entries
 from coopt.discipline_worker.derivatives.box import Box
 from coopt.discipline_worker.derivatives.complex_step import check_imaginary_part, complex_step
-from coopt.discipline_worker.derivatives.differences import Differences
+from coopt.discipline_worker.derivatives.differences import NEAR_ENOUGH, Differences
 from coopt.discipline_worker.derivatives.digits import Digits
 from coopt.discipline_worker.derivatives.entries import Entries, GrowingPattern
 from coopt.discipline_worker.derivatives.estimate import Estimate
@@ -75,6 +75,8 @@ class FunctionEvaluator:
         return [dataclasses.replace(self._runs.code.calls)]
 
     def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
+        if (np.ravel(magnitude) > NEAR_ENOUGH * self._box.magnitude).any():
+            self._differences.outdate()
         self._box = Box(*(np.array(a, np.float64).reshape(-1) for a in (lower, upper, magnitude)))
         self._attach()
 
