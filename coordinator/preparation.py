@@ -80,7 +80,7 @@ class Preparation:
         if state is not None and self.exact:
             self.values, self._first_scale = state["start"], state["first_scale"]
             self._place()
-            self.scale = state["scale"]
+            self.scale, self._floor = state["scale"], state["floor"].copy()
             self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
         else:
             self.values, self._first_scale, self._ceiling = starting_values(
@@ -123,6 +123,7 @@ class Preparation:
             "start": self.values,
             "first_scale": self._first_scale,
             "scale": self.scale,
+            "floor": self._floor.copy(),
             "objective_scale": self.objective_scale,
             "link_scale": self.link_scale,
         }

@@ -8,14 +8,14 @@ import numpy as np
 
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
-from coopt.discipline_worker.gauging import Gauging
+from coopt.discipline_worker.gauging import Gauging, Outset
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics import scaling
 from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
-from coopt.numerics.model import Region, Slopes
+from coopt.numerics.model import Region
 from coopt.numerics.part import Part, Start
 from coopt.numerics.sparse import Floats, Indices
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
@@ -52,7 +52,7 @@ class Batch:
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
         self._given_scale = stacked([joined(form.layout.local, "scale") for form in forms])
         self._floor = np.zeros_like(self._given_scale)
-        self._first_slopes: tuple[Slopes, Floats] | None = None
+        self._outset: Outset | None = None
         self.gauging: Gauging | None = None
 
     def sweep(self, known: Mapping[str, Floats]) -> Floats:
@@ -91,7 +91,7 @@ class Batch:
         """Evaluate at the start, and scale what is this batch's own."""
         model, form = self.model, self.form
         values, slopes = model.values(self._point), model.slopes(self._point)
-        self._first_slopes = self._first_slopes or (slopes, model.scale[form.free])
+        self._outset = self._outset or Outset.of(slopes, model.scale[form.free])
         norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
         given = stacked([form.row_magnitude for form in self.forms])
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
@@ -116,7 +116,8 @@ class Batch:
         model, form, request = self.model, self.form, self._request
         if self.state is not None:
             self._local = replace(self._local, scale=self.state["scale"])
-            self._row_scale = self.state["row_scale"]
+            self._row_scale, self._floor = self.state["row_scale"], self.state["floor"].copy()
+            self._outset = self.state["outset"] and Outset(**self.state["outset"])
         self._links, self.gauging = links, None
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
@@ -154,7 +155,7 @@ class Batch:
             [scaling.extent(*self._limits), scaling.extent(*sides)[self._links]]
         )
         adjustable = np.isnan(self._given_scale[self.form.free[: self.form.free_local]])
-        gauging = Gauging(self.model, standing, self._first_slopes, extent, adjustable, target)
+        gauging = Gauging(self.model, standing, self._outset, extent, adjustable, target)
         self.gauging, self._widening = gauging, gauging.widened(gain)
         return bool((self._widening > 1).any())
 
@@ -188,10 +189,14 @@ class Batch:
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
 
     def snapshot(self, part: Part) -> dict[str, Any]:
+        # A batch's Jacobian is large, and its Hessian tells as much.
+        outset = None if self.evaluator.batched else self._outset
         return {
             "names": self.names,
             "first_scale": self._first_scale,
             "scale": self._local.scale,
+            "floor": self._floor.copy(),
+            "outset": outset and vars(outset),
             "row_scale": self.model.factors[: self.form.rows],
             "part": part.snapshot(),
             "differences": self.model.differences and self.model.differences.snapshot(),

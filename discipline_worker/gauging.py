@@ -1,6 +1,6 @@
 """A batch's part in the last look at a design, for what its scales may hide (numerics/faint.py)."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,25 +8,45 @@ from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics import faint
 from coopt.numerics.block import Standing
 from coopt.numerics.model import Slopes, Undefined
-from coopt.numerics.sparse import Floats, Mask, Sparse
+from coopt.numerics.sparse import Floats, Indices, Mask, Scatter
 from coopt.protocol.errors import DisciplineError
 
 # What rounding leaves in a sum of exact values, relative to their magnitudes.
 ROUNDING = 1e-14
 
 
+@dataclass(frozen=True, eq=False)
+class Outset:
+    """The slopes at the run's start, by variables of this `scale`, before any value was scaled."""
+
+    gradient: Floats
+    rows: Indices
+    columns: Indices
+    entries: Floats
+    scale: Floats
+
+    @classmethod
+    def of(cls, slopes: Slopes, scale: Floats) -> "Outset":
+        pattern = slopes.jacobian.pattern
+        return cls(slopes.gradient, pattern.rows, pattern.columns, slopes.jacobian.values, scale)
+
+    def terms(self, weights: Floats, scale: Floats) -> Floats:
+        """As `_terms`, by variables of that `scale`."""
+        sums = Scatter(self.columns, len(scale))(np.abs(self.entries * weights[self.rows]))
+        return np.asarray((sums + np.abs(weights[-1] * self.gradient)) * scale / self.scale)
+
+
 class Gauging:
     """Arrays by variable cover the whole point: the free local variables, then the shared ones.
 
-    `first` is the slopes at the run's start, before any value was scaled, with the variables'
-    scale then. `extent` is the magnitude of the limits of the rows and the links.
+    `extent` is the magnitude of the limits of the rows and the links.
     """
 
     def __init__(
         self,
         model: ScaledModel,
         standing: Standing,
-        first: tuple[Slopes, Floats] | None,
+        outset: Outset | None,
         extent: Floats,
         adjustable: Mask,
         target: float,
@@ -42,9 +62,8 @@ class Gauging:
         self.tiny_limits = float(np.max(np.abs(weights[:-1]) * limits * tiny, initial=0.0))
         self.slope, self.terms = slopes.lagrangian_gradient(weights), _terms(slopes, weights)
         scale = model.scale[form.free]
-        if first is not None:
-            then = _terms(first[0], weights * model.factors) * scale / first[1]
-            self.terms = np.maximum(self.terms, then)
+        if outset is not None:
+            self.terms = np.maximum(self.terms, outset.terms(weights * model.factors, scale))
         self.differenced = slopes.uncertainty is not None
         local = slice(form.free_local)
         self.local = faint.Footing(
@@ -93,6 +112,7 @@ class Gauging:
 
 
 def _terms(slopes: Slopes, weights: Floats) -> Floats:
-    jacobian = Sparse(slopes.jacobian.pattern, np.abs(slopes.jacobian.values))
-    magnitudes = replace(slopes, gradient=np.abs(slopes.gradient), jacobian=jacobian)
-    return magnitudes.lagrangian_gradient(np.abs(weights))
+    """The sum of the magnitudes that make up each slope of `weights`ᵀ values."""
+    pattern = slopes.jacobian.pattern
+    sums = pattern.by_column(np.abs(slopes.jacobian.values * weights[pattern.rows]))
+    return np.asarray(sums + np.abs(weights[-1] * slopes.gradient))

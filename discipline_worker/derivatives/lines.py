@@ -6,13 +6,14 @@ deck's rounding, which spoil equal spacing, do no harm.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coopt.discipline_worker.derivatives.box import irregular
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import NEARBY, Site
+from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.numerics.sparse import Floats, Mask
 
 # Fractions of a line. Each list has spares for failed runs. None are equally spaced, which a
@@ -37,6 +38,9 @@ ONE_DEGREE, TWO_DEGREES, WITHOUT_KINK = 30, 100, 1000
 SHARP, SHORTER = 1e-2, 1e-3
 # Six runs underrate noise by more than this factor once in a thousand times.
 UNLUCKY = 10
+# A model may be singular on a bound, as x·log(x) is, which no polynomial fits on a line of any
+# length. So noise is measured this many lines away from the bounds, or this share of the box.
+INLAND, INLAND_SHARE = 5, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +114,7 @@ def measured_noise(
     """
     noise = old
     open_ = np.ones(len(alive), bool)
+    site = _inland(site, length)
     while (line := walk(site, length, NOISE_FRACTIONS, NOISE_RUNS)) is not None:
         estimate, scatter = _noise_along(line, jacobian)
         spread = np.abs(line.changes).max(axis=0)
@@ -124,6 +129,18 @@ def measured_noise(
         if not open_.any() or length > LONGEST:
             break
     return noise
+
+
+def _inland(site: Site, length: float) -> Site:
+    """The nearest site that is clear of the bounds, unless it has no answer."""
+    box = site.box
+    margin = np.minimum(INLAND * length * site.lengths, INLAND_SHARE * box.width)
+    point = site.runs.rounded(np.clip(site.point, box.lower + margin, box.upper - margin))
+    try:
+        site.runs.at(point)
+    except FailedEvaluation:
+        return site
+    return replace(site, point=point)
 
 
 def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.blocks import GivenJacobian, jacobian_entries
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.journal import Journal
+from coopt.discipline_worker.derivatives.outage import Outage
 from coopt.discipline_worker.derivatives.recent import Recent, key_of
 from coopt.discipline_worker.derivatives.returned import Array, flat_outputs, reported_outputs
 from coopt.discipline_worker.derivatives.user_code import UserCode
@@ -45,6 +46,8 @@ class Runs:
         self._discipline = discipline
         self._layout = layout_of(discipline)
         self.code = UserCode(discipline)
+        self._outage = Outage(lambda point: self._read(self.code.call("function", point), point))
+        self._jacobian_outage = Outage(lambda point: self.code.call("jacobian", point))
         self._journal = None
         if discipline.journal and folder is not None:
             path = folder / "journal" / f"{model_digest(discipline)}.jsonl"
@@ -129,11 +132,14 @@ class Runs:
     def _run(self, point: Array) -> Outcome:
         kind = "complex-step" if point.dtype.kind == "c" else "function"
         if self._journal and (stored := self._journal.find(kind, point.view(np.float64))):
+            self._outage.answered(point, now=False)
             return _stored_run(stored, point.dtype)
         try:
             run = self._read(self.code.call("function", point), point)
         except FailedEvaluation as failure:
+            self._outage.failed()
             return failure
+        self._outage.answered(point)
         if self._journal:
             self._journal.add(kind, point.view(np.float64), _run_record(run))
         return run
@@ -172,7 +178,9 @@ class Runs:
         try:
             given = jacobian_entries(self.code.call("jacobian", point), self._discipline, roleless)
         except FailedEvaluation as failure:
+            self._jacobian_outage.failed()
             return failure
+        self._jacobian_outage.answered(point)
         if self._journal and np.isfinite(given.entries.values).all():
             self._journal.add("jacobian", point, _jacobian_record(given))
         return given

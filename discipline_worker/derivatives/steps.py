@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coopt.discipline_worker.derivatives.box import SHARE_OF_VALUE
 from coopt.discipline_worker.derivatives.digits import DOUBLE
 from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
@@ -33,6 +34,9 @@ MOST_CURVATURE = 100
 CLEAR_CURVATURE = 10
 # A step with no clear effect is lengthened by this factor at most.
 MOST_STRETCH = 1e3
+# A model may be singular on a bound. So a central step stays small beside the gap to it, for as
+# long as noise leaves the slope this relative accuracy.
+BESIDE_A_BOUND = 1e-6
 
 
 @dataclass
@@ -64,6 +68,10 @@ class Steps:
         steps = (2 * worst) ** (1 / 3) if central else (2 * worst) ** 0.5
         steps = IRREGULAR * 2 ** np.round(np.log2(np.minimum(steps, LONGEST))) * site.lengths
         steps = site.box.tempered(site.point, steps)
+        if central:
+            gap = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
+            least = worst / BESIDE_A_BOUND * site.lengths
+            steps = np.minimum(steps, np.maximum(SHARE_OF_VALUE * gap, least))
         width = np.where(np.isfinite(site.box.width), site.box.width, 0.0)
         longest = IRREGULAR * LONGEST * np.maximum(site.lengths, width)
         return resolvable(site, np.maximum(steps, np.minimum(steps * self.stretch, longest)))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.blemishes import BLEMISHES, blemished
+from support.small import minimised
 
 from coopt import Constraint, Discipline, EvaluationError, Objective, Problem, Variable, solve
 from coopt.problems.sellar import sellar
@@ -103,3 +104,18 @@ def test_a_gradient_that_rounding_hides_is_not_taken_for_an_optimum(blemish):
     result = solve(Problem([blemished(discipline, blemish)]), workers=0)
     assert result.status == "acceptable"
     assert result.local["d"]["x"] == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.parametrize("highest", [8, 12, 16])
+def test_a_singular_bound_is_not_taken_for_noise(highest):
+    """Gibbs' distribution: the least free energy is minus the log of the partition function."""
+    energies = np.linspace(0, highest, 5)
+
+    def free_energy(v):
+        x = v["x"]
+        return {"f": x @ (energies + np.log(np.where(x > 0, x, 1))), "sum": x.sum()}
+
+    shares = Variable("x", 5, start=0.2, lower=0, upper=1)
+    result = minimised(free_energy, [shares], [Constraint("sum", equals=1)])
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(-np.log(np.exp(-energies).sum()), rel=1e-4)
