@@ -6,8 +6,8 @@ import numpy as np
 
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.measures import RUNNING, Errors
-from coopt.numerics.stop import optimality
+from coopt.numerics.measures import RUNNING
+from coopt.numerics.stop import optimality, reached
 from coopt.protocol.conversation import Report
 from coopt.protocol.text import listed
 
@@ -47,10 +47,6 @@ def describe(
     if failure:
         hint = f"the last failed evaluation was {failure}"
     return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"
-
-
-def reached(errors: Errors) -> str:
-    return f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"
 
 
 def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:

@@ -79,7 +79,7 @@ class CopySolution:
 class CopiesSolved:
     ending: str  # "solved", or the first subproblem's that is "infeasible", "unbounded" or "failed"
     discipline: str  # whose subproblem that is, or empty
-    failure: str  # why an evaluation failed, or empty
+    failure: str  # what is known of the cause, or empty
     solutions: tuple[CopySolution, ...]  # empty unless all are solved
 
 
@@ -110,11 +110,17 @@ class CopiesHeld:
     linearised: Linearised  # with no reduction
 
 
+@dataclass(frozen=True, eq=False)
+class Flatten:
+    """The models that follow the next `Begin` have no curvature. Reply: `Done`."""
+
+
 MESSAGES = (
     CopiesHeld,
     CopiesListed,
     CopiesSolved,
     CopiesTried,
+    Flatten,
     HoldCopies,
     ListCopies,
     MeetTargets,

@@ -104,3 +104,12 @@ def complementarity(errors: Errors, barrier: float = 0.0) -> float:
 def optimality(errors: Errors, barrier: float = 0.0) -> float:
     """E_μ of (5), without the violation."""
     return max(errors.stationarity / _excuse(errors), complementarity(errors, barrier))
+
+
+def overall_error(errors: Errors) -> float:
+    """E_0 of (5)."""
+    return max(optimality(errors), errors.violation)
+
+
+def reached(errors: Errors) -> str:
+    return f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"

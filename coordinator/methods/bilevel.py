@@ -6,9 +6,12 @@ barrier subproblems (3.2). At their solutions the reduced gradient and the Schur
 the gradient and the Hessian of F* (3.16), (3.19), so the loop's own step is Newton's (3.7), and
 its local part is the first-order change of the solutions (3.20), from which they are found again.
 
-F* exists only where every subproblem is feasible. Elsewhere the step is `schur`'s.
+F* exists only where every subproblem is feasible. Elsewhere the step is `schur`'s. Nor is it
+one function where a subproblem has several minima, so a run that goes astray begins again with
+`schur`'s steps alone.
 """
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
@@ -21,10 +24,14 @@ from coopt.numerics.interior import NoAnswer
 from coopt.numerics.line_search import Level
 from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import Reach, total
+from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
+from coopt.numerics.stop import overall_error
 
 # Trial points in one line search on F*. Each costs a solve of every subproblem.
 MOST_TRIALS = 4
+# The steps have gone astray if this many of them fail to halve the least error so far.
+PATIENCE = 100
 
 
 class Bilevel:
@@ -33,13 +40,36 @@ class Bilevel:
         """It has none."""
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
-        self.steps = BilevelSteps(prepared)
+        self._prepared, state = prepared, prepared.start.state or {}
+        self._astray: bool = state.get("astray", False)
+        self._least, self._waited = state.get("progress", (math.inf, 0))
+        self.steps = SafeguardedSteps(prepared) if self._astray else BilevelSteps(prepared)
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        return self.steps.run()
+        if not self._astray:
+            ending = yield from self._watched()
+            if ending not in (Ending.INFEASIBLE, Ending.STALLED):
+                return ending
+            self._astray, self.steps = True, SafeguardedSteps(self._prepared)
+        return (yield from self.steps.run())
 
     def snapshot(self) -> dict[str, Any]:
-        return self.steps.snapshot()
+        own = {"astray": self._astray, "progress": [self._least, self._waited]}
+        return self.steps.snapshot() | own
+
+    def _watched(self) -> Generator[Iteration, None, Ending]:
+        iterations = self.steps.run()
+        while True:
+            try:
+                iteration = next(iterations)
+            except StopIteration as end:
+                return Ending(end.value)
+            yield iteration
+            error, self._waited = overall_error(iteration.errors), self._waited + 1
+            if error < 0.5 * self._least and not iteration.restoring:
+                self._least, self._waited = error, 0
+            if self._waited > PATIENCE and not iteration.final:
+                return Ending.STALLED
 
 
 class BilevelSteps(SafeguardedSteps):
@@ -85,7 +115,7 @@ class BilevelSteps(SafeguardedSteps):
     def _master_step(self) -> bool:
         """Newton's step on F*, under the loop's line search. From outside its domain, one try."""
         self._trials = MOST_TRIALS if self._solved else 1
-        advanced = super().advance()
+        advanced = NewtonSteps.advance(self)
         self._trials = None
         return advanced
 

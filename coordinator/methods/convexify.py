@@ -20,7 +20,7 @@ from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.methods.separable_dual import ProximalPoint, SeparableDual
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import optimality
+from coopt.numerics.stop import overall_error
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 
@@ -87,7 +87,7 @@ class Convexify:
             design = copies.judged(suspected=still)
             yield replace(design, notes={"c": self._c})
             if copies.stop.acceptable_at_a_stall(design.merit, design.errors):
-                error = max(optimality(design.errors), design.errors.violation)
+                error = overall_error(design.errors)
                 still, least = still or error >= least, min(error, least)
             standstills, gaps = (standstills + 1) * still, (gaps + 1) * (not proximal.agreed)
             if copies.design.final or standstills == MOST_STANDSTILLS or gaps == MOST_GAPS:

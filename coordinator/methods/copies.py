@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coopt.coordinator.endings import reached
 from coopt.coordinator.methods.verification import verified
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import copy_messages as c
@@ -24,7 +23,7 @@ from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.part import Start
 from coopt.numerics.quadratic import design_errors, excess
 from coopt.numerics.sparse import Floats, Indices
-from coopt.numerics.stop import optimality
+from coopt.numerics.stop import optimality, reached
 
 # Multipliers that are fitted to a design may lower its error by about this factor.
 NEARLY = 3.0
@@ -45,7 +44,7 @@ class Unsolved(Undefined):
                 "whatever the shared variables are",
                 "unbounded": f"{who}: its subproblem is unbounded",
             }.get(ending, f"{who}: its subproblem could not be solved")
-            + (f" (the last failed evaluation was {failure})" if failure else "")
+            + (f" ({failure})" if failure else "")
         )
 
     @property

@@ -18,7 +18,7 @@ from coopt.numerics.loop import Ending, Iteration
 from coopt.numerics.measures import Merit, Reach, total
 from coopt.numerics.newton_system import LEAST_FRACTION
 from coopt.numerics.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.stop import optimality
+from coopt.numerics.stop import overall_error
 
 # μ is at most this share of the error, and at least this share of the tolerance.
 BARRIER_SHARE = 0.1
@@ -119,7 +119,7 @@ class DecompositionSteps(SafeguardedSteps):
 
     def _error(self) -> float:
         """‖g(0)‖ of (2.3)."""
-        return max(optimality(self.errors), self.errors.violation)
+        return overall_error(self.errors)
 
     def _promising(self, trial: Level) -> bool:
         """Whether the point deserves derivatives. A small error alone may be a plateau's."""

@@ -25,6 +25,10 @@ class SafeguardedSteps(NewtonSteps):
             yield replace(iteration, notes={"safeguarded": float(self._safeguarded)})
             self._safeguarded = iteration.restoring
 
+    def advance(self) -> bool:
+        """A method puts its own step here."""
+        return self.safeguard()
+
     def safeguard(self) -> bool:
         """Take the whole Newton step (2.17) instead, under the filter line search."""
         self._safeguarded = True

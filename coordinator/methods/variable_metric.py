@@ -26,7 +26,7 @@ from coopt.numerics.crew import BadReply, check
 from coopt.numerics.loop import Iteration
 from coopt.numerics.measures import largest
 from coopt.numerics.saddle_point import ALGORITHMS
-from coopt.numerics.stop import optimality
+from coopt.numerics.stop import overall_error
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.methods import variable_metric as w
 from coopt.protocol.text import listed
@@ -164,7 +164,7 @@ class VariableMetric:
 
     def _error(self) -> float:
         errors = self._copies.design.errors
-        return max(optimality(errors), errors.violation)
+        return overall_error(errors)
 
     def _target(self) -> float:
         stop, design = self._copies.stop, self._copies.design

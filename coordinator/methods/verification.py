@@ -4,23 +4,39 @@ from dataclasses import replace
 
 from coopt.coordinator.preparation import Preparation
 from coopt.numerics import messages as m
+from coopt.numerics.copy_messages import Flatten
 from coopt.numerics.loop import Iteration, iteration_of
 from coopt.numerics.model_steps import ModelSteps
 from coopt.numerics.part import Start
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Verdict
+from coopt.numerics.stop import Stop, Verdict, optimality
 
 # Finite differences can be made better only a few times.
 MOST_SHARPENINGS = 4
+# The quadratic model gives a row that binds at no price the root of its barrier for a multiplier,
+# times that of the curvature. This many times the root of the tolerance may be no more than that.
+DEGENERATE = 100.0
 
 
 def verified(prepared: Preparation, shared: Floats) -> Iteration:
     """The iterate at `shared`, where every worker's parts must already be held (`Part.hold`).
 
     Its multipliers are those of the quadratic model there, so they owe nothing to the method, and
-    the workers keep them for the result. It is `final` if the conditions hold.
+    the workers keep them for the result. It is `final` if the conditions hold. Where they nearly
+    do, the linear model's multipliers are tried, which leave the least error that any can.
     """
     stop = prepared.new_stop()
+    found = _judged(prepared, shared, stop)
+    error, target = optimality(found.errors), stop.target(found.merit, found.errors)
+    if stop.feasible(found.errors) and target < error <= DEGENERATE * target**0.5:
+        prepared.crew.tell(Flatten(), m.Done)
+        found = _judged(prepared, shared, stop)
+        if not found.final and optimality(found.errors) > error:
+            return _judged(prepared, shared, stop)
+    return found
+
+
+def _judged(prepared: Preparation, shared: Floats, stop: Stop) -> Iteration:
     steps = ModelSteps(prepared.crew, prepared.region, Start(shared), stop)
     verdict = stop.judge(steps.merit, steps.errors)
     exact = any(declaration.has_hessian for declaration in prepared.declarations)

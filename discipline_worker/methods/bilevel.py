@@ -15,7 +15,7 @@ from coopt.numerics.barrier import Barrier
 from coopt.numerics.block import Block
 from coopt.numerics.box import DAMPING
 from coopt.numerics.estimated_hessian import EstimatedHessian
-from coopt.numerics.interior import NoAnswer
+from coopt.numerics.interior import JAMMED_LENGTH, NoAnswer
 from coopt.numerics.model import Model, Region, Undefined
 from coopt.numerics.newton_steps import NewtonSteps
 from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
@@ -29,8 +29,6 @@ from coopt.numerics.worker_half import WorkerHalf
 
 # From a first-order prediction Newton needs two or three, and a quasi-Newton matrix some more.
 MOST_STEPS = 50
-# Steps that the bounds cut this short are the mark of an infeasible subproblem.
-JAMMED = 1e-3
 
 
 class BilevelHalf(WorkerHalf):
@@ -114,6 +112,8 @@ def _minimised(
         errors = replace(steps.errors, stationarity=steps.errors.unexplained)
         if stop.feasible(errors) and optimality(errors, barrier) <= exact:
             return part.block.unknowns.iterate
-        if not steps.advance() or (steps.length < JAMMED and not stop.feasible(steps.errors)):
-            break
+        if not steps.advance() or (
+            steps.length < JAMMED_LENGTH and not stop.feasible(steps.errors)
+        ):
+            break  # steps that the bounds cut so short are the mark of an infeasible subproblem
     raise Undefined("a subproblem has no solution")

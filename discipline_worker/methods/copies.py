@@ -20,10 +20,11 @@ from coopt.numerics.interior import NoAnswer
 from coopt.numerics.learnt_model import LearntModel
 from coopt.numerics.loop import Ending
 from coopt.numerics.measures import Errors, Merit, residual_merit, total
-from coopt.numerics.model import Model, Region, Undefined
+from coopt.numerics.model import Curvature, Model, Region, Slopes, Undefined
 from coopt.numerics.part import Part, Start
 from coopt.numerics.quadratic import design_errors, excess
-from coopt.numerics.sparse import Floats
+from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.stop import reached
 from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
 
 # No step along the way to the subproblems' solutions is longer.
@@ -44,6 +45,39 @@ class Subproblem(Model, Protocol):
     def region(self) -> Region: ...
 
     def start(self, at: Standing) -> Start: ...
+
+
+# The loop knows a pattern by its identity, so a subproblem keeps those that it derives.
+Patterns = dict[tuple[str, Pattern], Pattern]
+
+
+def with_diagonal(triangle: Sparse, first: int, diagonal: Floats, patterns: Patterns) -> Sparse:
+    """A Hessian's `triangle` plus a `diagonal` from the place `first` to the matrix's new end."""
+    pattern, size = triangle.pattern, first + len(diagonal)
+    if (key := ("hessian", pattern)) not in patterns:
+        places = (np.append(at, np.arange(first, size)) for at in (pattern.rows, pattern.columns))
+        patterns[key] = Pattern((size, size), *places)
+    return Sparse(patterns[key], np.concatenate([triangle.values, diagonal]))
+
+
+class Flat:
+    """A `Model` with another's values and slopes, and a Hessian of zero."""
+
+    def __init__(self, model: Model, size: int) -> None:
+        self._model, nowhere = model, np.zeros(0, np.int64)
+        self._zero = Curvature(Sparse(Pattern((size, size), nowhere, nowhere), np.zeros((0, 1))))
+
+    def values(self, point: Floats) -> Floats:
+        return self._model.values(point)
+
+    def slopes(self, point: Floats) -> Slopes:
+        return self._model.slopes(point)
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        return self._zero
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return self._model.sharpen(point, confirming)
 
 
 class Copy:
@@ -93,7 +127,7 @@ class Copy:
                         subproblem, subproblem.region(), subproblem.start(start), barrier
                     )
             except NoAnswer as error:
-                unsolved = Unsolved("failed", self.name, str(error))
+                unsolved = Unsolved("failed", self.name, f"it has no answer at its start: {error}")
                 continue
             if found.solved:
                 point, weights = found.point[: len(self.shares)], np.ones_like(self.design.weights)
@@ -102,7 +136,7 @@ class Copy:
                 self.solution = Standing(point, self.model.values(point), weights)
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
-            unsolved = Unsolved(ending, self.name, found.steps.crew.last_failure)
+            unsolved = Unsolved(ending, self.name, _cause(found, ending))
             if start is not last and isinstance(self.model, LearntModel):  # it may have misled
                 self.model = LearntModel(self.part.model, len(self.shares), len(self.design.values))
         raise unsolved
@@ -144,13 +178,28 @@ class Copy:
         return standing, reported(errors, slopes, standing, gradient[local:], shared)
 
 
+def _cause(found: Centre, ending: str) -> str:
+    """How the steps on a subproblem ended, and why any evaluation on the way failed."""
+    errors, failure, causes = found.steps.errors, found.steps.crew.last_failure, []
+    if ending == "failed":
+        how = "no step improved on it" if found.ending else "its iterations ran out"
+        causes.append(f"{how}, at {reached(errors)}")
+        if not failure:
+            causes.append("look for wrong derivatives, or outputs that are noisy or have kinks")
+    if failure:
+        causes.append(f"the last failed evaluation was {failure}")
+    return "; ".join(causes)
+
+
 class CopiesHalf(WorkerHalf):
     def __init__(
         self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         self.copies: list[Copy] = []
+        self._flat = False
         self.handlers |= {
+            c.Flatten: self._flatten,
             m.Begin: self._begin,
             c.ListCopies: self._list,
             c.TryCopies: self._try_copies,
@@ -173,7 +222,16 @@ class CopiesHalf(WorkerHalf):
         """The loop, which verifies a design, starts from it and from its multipliers."""
         for copy in self.copies:
             copy.part.start = Start(copy.design.point, copy.design.weights[: copy.rows])
-        return self.tried(lambda part: part.begin(request.barrier))
+        reply = self.tried(lambda part: part.begin(request.barrier))
+        if self._flat and not reply.failure:
+            for part in self.parts:
+                part.model_block.model = Flat(part.model, len(part.start.point))
+        self._flat = False
+        return reply
+
+    def _flatten(self, request: c.Flatten) -> m.Done:
+        self._flat = True
+        return m.Done()
 
     def _list(self, request: c.ListCopies) -> c.CopiesListed:
         self.copies = [Copy(part, request) for part in self.parts]

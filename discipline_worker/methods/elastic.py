@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
+from coopt.discipline_worker.methods.copies import CopiesHalf, Copy, Patterns, with_diagonal
 from coopt.numerics import copy_messages as c
 from coopt.numerics.block import Standing
 from coopt.numerics.centred import Centre
@@ -38,7 +38,7 @@ class Elastic:
     targets: Floats
     prices: Floats | None
     weight: float
-    patterns: dict[tuple[str, Pattern], Pattern]  # the loop knows a pattern by its identity
+    patterns: Patterns
 
     @property
     def size(self) -> int:
@@ -96,15 +96,11 @@ class Elastic:
         rows = self._rows(np.arange(len(self.copy.design.values)))
         own = self.copy.model.curvature(point[: self.size], weights[rows])
         assert own is not None
-        elastic, pattern = np.arange(self.size, len(point)), own.triangle.pattern
-        if (key := ("hessian", pattern)) not in self.patterns:
-            places = (np.concatenate([at, elastic]) for at in (pattern.rows, pattern.columns))
-            self.patterns[key] = Pattern((len(point), len(point)), *places)
-        diagonal = np.full((len(elastic), 1), self.weight * weights[-1, 0])
-        triangle = Sparse(self.patterns[key], np.concatenate([own.triangle.values, diagonal]))
+        diagonal = np.full((len(point) - self.size, 1), self.weight * weights[-1, 0])
+        triangle = with_diagonal(own.triangle, self.size, diagonal, self.patterns)
         if own.columns is None:
             return Curvature(triangle)
-        columns = np.pad(own.columns, ((0, 0), (0, len(elastic)), (0, 0)))
+        columns = np.pad(own.columns, ((0, 0), (0, len(diagonal)), (0, 0)))
         return Curvature(triangle, columns, own.signs)
 
     def sharpen(self, point: Floats, confirming: bool) -> bool:

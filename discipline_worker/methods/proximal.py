@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.methods.copies import CopiesHalf, Copy
+from coopt.discipline_worker.methods.copies import CopiesHalf, Copy, Patterns, with_diagonal
 from coopt.numerics import copy_messages as c
 from coopt.numerics.block import Standing
 from coopt.numerics.measures import largest
@@ -28,7 +28,7 @@ class Proximal:
     copy: Copy
     prices: Floats
     stiffness: Floats
-    patterns: dict[tuple[str, Pattern], Pattern]  # the loop knows a pattern by its identity
+    patterns: Patterns
 
     def region(self) -> Region:
         return self.copy.region
@@ -71,12 +71,8 @@ class Proximal:
     def curvature(self, point: Floats, weights: Floats) -> Curvature:
         own = self.copy.model.curvature(point, self._weights(weights))
         assert own is not None
-        diagonal, pattern = np.arange(len(point)), own.triangle.pattern
-        if (key := ("hessian", pattern)) not in self.patterns:
-            places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
-            self.patterns[key] = Pattern(pattern.shape, *places)
-        values = np.concatenate([own.triangle.values, weights[-1] * self.stiffness])
-        return replace(own, triangle=Sparse(self.patterns[key], values))
+        diagonal = weights[-1] * self.stiffness
+        return replace(own, triangle=with_diagonal(own.triangle, 0, diagonal, self.patterns))
 
     def sharpen(self, point: Floats, confirming: bool) -> bool:
         return not confirming and self.copy.model.sharpen(point, False)
@@ -102,7 +98,7 @@ class ProximalHalf(CopiesHalf):
         self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links, options)
-        self._patterns: dict[tuple[str, Pattern], Pattern] = {}
+        self._patterns: Patterns = {}
         self._last: dict[Copy, Floats] = {}
         self.handlers[c.PayPrices] = lambda request: self.solved(self._pay(request))
 

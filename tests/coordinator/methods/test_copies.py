@@ -147,3 +147,29 @@ def test_a_run_that_was_stopped_goes_on_from_its_last_design(tmp_path):
 def test_an_option_out_of_range_is_refused_by_name(method, name, value):
     with pytest.raises(ProblemError, match=f'"{name}" of "{method}"'):
         solve(workshops(), method=method, options={name: value}, workers=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_row_that_binds_at_no_price_does_not_spoil_optimal(method):
+    def free(v):
+        return {"f": (v["x"] - 1) ** 2 + (v["y"] - 1) ** 2, "sum": v["x"] + v["y"]}
+
+    result = solve(pair(free, [Constraint("sum", upper=2)]), method=method, workers=0)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(0, abs=1e-5)
+    assert result.multipliers["a"]["sum"] == pytest.approx(0, abs=1e-2)
+
+
+def test_a_subproblem_that_is_not_solved_says_how_it_ended():
+    wrong = Discipline(
+        "wing",
+        lambda v: {"f": v["x"] ** 2 + (v["y"] - 1) ** 2},
+        shared=[Variable("x", start=1)],
+        local=[Variable("y", start=3)],
+        outputs=[Objective("f")],
+        jacobian=lambda v: {"f": {"x": 2 * v["x"], "y": -1.0}},
+    )
+    result = solve(Problem([wrong]), method="benders", workers=0)
+    assert result.status == "failed"
+    assert "wing: its subproblem could not be solved (" in result.message
+    assert "at optimality" in result.message and "wrong derivatives" in result.message

@@ -182,3 +182,27 @@ def test_bilevel_solves_the_barrier_subproblem_at_each_iterate():
         roots = np.roots([-2, 6, 2 * x + 2 * barrier, -6 * x])  # of 2(y - 3) + 2μy / (x - y²)
         (exact,) = roots[np.abs(roots) < np.sqrt(x)]
         assert result.local["only"]["y"] == pytest.approx(exact, abs=1e-6)
+
+
+def test_bilevel_begins_again_where_its_subproblems_lead_it_astray():
+    """A reactor that is starved of cooling has several steady states."""
+    plant = get("plant", scenarios=2, steps=3, energy_budget=2, seed=4)
+    result = solve(plant, method="bilevel", workers=0, max_iterations=400)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(solve(plant, workers=0).objective, rel=1e-6)
+
+
+def test_bilevel_says_infeasible_only_where_the_safeguard_alone_does():
+    x, y = Variable("x", start=0), Variable("y", start=0)
+    roles = [Objective("f"), Constraint("c", lower=1), Link("use", upper=0)]
+    own = Discipline(
+        "d",
+        lambda v: {"f": (v["x"] - 2) ** 2, "c": v["y"], "use": v["y"]},
+        shared=[x],
+        local=[y],
+        outputs=roles,
+    )
+    result = solve(Problem([own]), method="bilevel", workers=0)
+    starts = [k for k, row in enumerate(result.history) if row["objective"] == pytest.approx(4)]
+    assert result.status == "infeasible" and starts[-1] > 2
+    assert all(row["safeguarded"] for row in result.history[starts[-1] + 1 :])
