@@ -34,8 +34,8 @@ MOST_CURVATURE = 100
 CLEAR_CURVATURE = 10
 # A step with no clear effect is lengthened by this factor at most.
 MOST_STRETCH = 1e3
-# A model may be singular on a bound. So a central step stays small beside the gap to it, for as
-# long as noise leaves the slope this relative accuracy.
+# A model may be singular on a bound. So a central step stays small beside the gap to it, where
+# noise then leaves the slope this relative accuracy.
 BESIDE_A_BOUND = 1e-6
 
 
@@ -70,8 +70,8 @@ class Steps:
         steps = site.box.tempered(site.point, steps)
         if central:
             gap = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
-            least = worst / BESIDE_A_BOUND * site.lengths
-            steps = np.minimum(steps, np.maximum(SHARE_OF_VALUE * gap, least))
+            resolved = SHARE_OF_VALUE * gap * BESIDE_A_BOUND > worst * site.lengths
+            steps = np.where(resolved, np.minimum(steps, SHARE_OF_VALUE * gap), steps)
         width = np.where(np.isfinite(site.box.width), site.box.width, 0.0)
         longest = IRREGULAR * LONGEST * np.maximum(site.lengths, width)
         return resolvable(site, np.maximum(steps, np.minimum(steps * self.stretch, longest)))
