@@ -23,6 +23,7 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = types.int64
+_ALIGNMENT = ir.IntType(32)(8)
 _SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _PART = {**_OPTIONS, "no_cpython_wrapper": True}
@@ -115,13 +116,15 @@ def _slot(builder: Any, buffer: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(buffer.data, _VECTOR.as_pointer()), [index])
 
 
-def _tile(builder: Any, array: Any, row: Any, first: Any) -> tuple[Any, Any, Any]:
-    """The address of a tile, its alignment, and the mask of its lanes that exist."""
+def _tile(builder: Any, array: Any, row: Any, first: Any) -> tuple[Any, Any]:
+    """The address of a tile, and how many lanes the array has from there on."""
     lanes = builder.extract_value(array.shape, 1)
     address = builder.gep(array.data, [builder.add(builder.mul(row, lanes), first)])
-    left = _repeated(builder, builder.sub(lanes, first))
-    mask = builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), left)
-    return builder.bitcast(address, _VECTOR.as_pointer()), ir.IntType(32)(8), mask
+    return builder.bitcast(address, _VECTOR.as_pointer()), builder.sub(lanes, first)
+
+
+def _existing(builder: Any, left: Any) -> Any:
+    return builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), _repeated(builder, left))
 
 
 @_primitive(_LANES, None, _INDEX)
@@ -137,14 +140,30 @@ def store(builder: Any, buffer: Any, index: Any, value: Any) -> None:
 @_primitive(_LANES, None, _INDEX, _INDEX)
 def read(builder: Any, array: Any, row: Any, first: Any) -> Any:
     """`array[row, first:first + WIDTH]`, with ones in the lanes past its end."""
-    tile = _tile(builder, array, row, first)
-    return _llvm(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *tile, _VECTOR([1.0] * WIDTH))
+    address, left = _tile(builder, array, row, first)
+    mask, ones = _existing(builder, left), _VECTOR([1.0] * WIDTH)
+    return _llvm(builder, "llvm.masked.load.v8f64.p0", _VECTOR, address, _ALIGNMENT, mask, ones)
 
 
 @_primitive(types.none, None, _INDEX, _INDEX, _LANES)
 def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
-    tile = _tile(builder, array, row, first)
-    _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, *tile)
+    """A masked store takes some processors twenty times as long, so it is the last resort."""
+    address, left = _tile(builder, array, row, first)
+
+    def store_first(count: Any) -> None:
+        mask = _existing(builder, count)
+        _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, _ALIGNMENT, mask)
+
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
+        with whole:
+            builder.store(value, address, align=8)
+        with part, builder.if_else(builder.icmp_signed("==", left, left.type(4))) as (half, other):
+            with half:
+                low = ir.VectorType(ir.IntType(32), 4)([0, 1, 2, 3])
+                low = builder.shuffle_vector(value, value, low)
+                builder.store(low, builder.bitcast(address, low.type.as_pointer()), align=8)
+            with other:
+                store_first(left)
 
 
 @_primitive(_LANES, types.float64)
