@@ -15,9 +15,11 @@ COLD, WARM = 0.1, 1e-5
 # κ_ε, κ_μ and θ_μ of Wächter and Biegler (7).
 SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5
 # Progress is an error below this share of the worst of so many earlier ones.
-PROGRESS, REMEMBERED = 0.9999, 4
+PROGRESS, REMEMBERED = 0.9999, 8
 # The share after a short step, after a full one, and after a full one on a quadratic model.
 MOST_SHARE, LEAST_SHARE, LEAST_MODEL_SHARE = 0.3, 0.1, 0.01
+# Near the end the share falls further, but on a nonlinear problem a deeper cut jams the next steps.
+FINAL_SHARE = 0.02
 # On a nonlinear problem μ stays above this share of the squared error, lest it vanish far away.
 CAUTION = 1e-3
 # The share that the monotone fall begins with, and the most that μ ever rises to.
@@ -69,8 +71,9 @@ class Barrier:
         return self.value != before
 
     def _share(self, length: float, mean: float) -> float:
-        """The root of the mean makes the last steps superlinear."""
-        return max(min((1 - length) ** 2, MOST_SHARE), min(self.least_share, float(mean**0.5)))
+        """The root of the mean speeds up the last steps."""
+        final = max(float(mean**0.5), FINAL_SHARE if self.caution else 0.0)
+        return max(min((1 - length) ** 2, MOST_SHARE), min(self.least_share, final))
 
     def _solved(self, errors: Errors, violation: float) -> bool:
         return max(optimality(errors, self.value), violation) <= SOLVED * self.value

@@ -76,8 +76,8 @@ class Block:
         values = self._trial[1]
         return self.unknowns.merit(float(values[-1].sum())), values[self.kkt.rows : -1]
 
-    def attempt(self, length: float, shared: Floats) -> None:
-        primal = self.unknowns.ahead(length)
+    def attempt(self, length: float, shared: Floats, kept: float) -> None:
+        primal = self.unknowns.ahead(length, kept)
         point = np.concatenate([primal[: self.kkt.variables], shared])
         self._trial = point, self.model.values(point)
         self.unknowns.measure(primal, self._trial[1][: self.kkt.rows])

@@ -28,6 +28,11 @@ def longest_step(shrinkage: Floats, fraction: float) -> float:
     return fraction / fastest if fastest > fraction else 1.0
 
 
+def overshoot(shrinkage: Floats) -> float:
+    """How far a full step takes the gaps below zero, each relative to itself."""
+    return -float(np.minimum(shrinkage + 1.0, 0.0).sum())
+
+
 class Box:
     """Each finite bound is one gap: first the lower bounds, then the upper."""
 
@@ -53,6 +58,10 @@ class Box:
         gaps -= self._bounds
         np.maximum(gaps, self._least, out=gaps)
         return gaps
+
+    def held(self, values: Floats, least_gaps: Floats) -> Floats:
+        """The `values`, moved back where they leave less than these gaps."""
+        return values + self.spread(np.maximum(least_gaps - self.along(values) + self._bounds, 0.0))
 
     def barrier(self, gaps: Floats) -> float:
         return float((self.damping.T @ gaps).sum() - np.log(gaps).sum())

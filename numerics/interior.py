@@ -131,14 +131,14 @@ class InteriorSteps:
             return moved
         self.stuck = False
         noise = 2 * self.errors.noise
-        outlook = Outlook(self.level(self.merit), reach.slope, _longest(reach), reach.size, noise)
-        return self.search.search(self, outlook) is not None
+        length = longest(reach.primal, reach.size)
+        return self._walk(Outlook(self.level(self.merit), reach.slope, length, reach.size, noise))
 
-    def attempt(self, length: float) -> Level | None:
+    def attempt(self, length: float, kept: float = 0.0) -> Level | None:
         unknowns = self.unknowns
-        primal = unknowns.ahead(length)
+        primal = unknowns.ahead(length, kept)
         shared = primal[: unknowns.size, 0]
-        answer = self.crew.evaluate(lambda seat: m.Try(length, shared[seat.shared]))
+        answer = self.crew.evaluate(lambda seat: m.Try(length, shared[seat.shared], kept))
         if answer is None:
             return None
         unknowns.measure(primal, answer[1])
@@ -150,16 +150,23 @@ class InteriorSteps:
         if reach is None:
             return None
         self._reach = reach
-        return _longest(reach)
+        return longest(reach.primal, reach.size)
 
     def accept(self, length: float) -> bool:
-        self._damp(length / _longest(self._reach))
-        if not self.linearise(m.Move(length, length, self._reach.dual, self.barrier.value)):
+        self._damp(length / longest(self._reach.primal, self._reach.size))
+        move = self._move(length)
+        if not self.linearise(move):
             return False
         self.merit, self.length = self._trial, length
-        self.least_length = min(length, self._reach.dual)
+        self.least_length = min(length, move.bounds)
         self.short_steps = self.short_steps + 1 if length < JAMMED_LENGTH else 0
         return True
+
+    def _walk(self, outlook: Outlook) -> bool:
+        return self.search.search(self, outlook) is not None
+
+    def _move(self, length: float) -> m.Move:
+        return m.Move(length, length, self._reach.dual, self.barrier.value)
 
     def _damp(self, share: float) -> None:
         """Levenberg and Marquardt's damping follows the `share` of a step that could be taken."""
@@ -177,8 +184,9 @@ class InteriorSteps:
         self._reach = self._marked
 
 
-def _longest(reach: Reach) -> float:
-    return min(reach.primal, MOST_MOVE / max(reach.size, 1.0))
+def longest(length: float, size: float) -> float:
+    """What may be taken of that `length` of a step of this relative `size`."""
+    return min(length, MOST_MOVE / max(size, 1.0))
 
 
 def posed(crew: Crew, request: Callable[[Seat], object]) -> tuple[Merit, Floats]:

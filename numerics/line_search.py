@@ -100,6 +100,11 @@ class LineSearch:
             length = self._shortened(length, trial)
         return None
 
+    def takes(self, path: Path, outlook: Outlook, trial: Level, length: float) -> bool:
+        """Move to the last attempt, which was made outside a search, if it is acceptable."""
+        self._outlook = outlook
+        return self._acceptable(trial, length) and self._take(path, trial, length, length)
+
     def exclude(self, level: Level) -> None:
         """Never again come near to being this bad in both measures (22)."""
         infeasibility, objective = level

@@ -90,6 +90,7 @@ class Move:
     rows: float
     bounds: float
     barrier: float
+    kept: float = 0.0  # the share of each bound's multiplier that is left at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +135,7 @@ class Try:
 
     length: float
     shared: Floats
+    kept: float = 0.0  # the share of each gap to a bound that is left at least
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coopt.numerics.box import Box, longest_step, pushed_inside
+from coopt.numerics.box import Box, longest_step, overshoot, pushed_inside
 from coopt.numerics.measures import (
     RUNAWAY,
     Errors,
@@ -31,6 +31,9 @@ from coopt.numerics.sparse import Floats
 MULTIPLIER_SPREAD = 1e10
 # Their ρ: the most that a bound's multiplier is taken to be on entering or leaving restoration.
 MOST_FRESH_MULTIPLIER = 1e3
+# A slack takes its row's value where that leaves this share of its gaps. So a curved row that is
+# far from its limits adds no infeasibility, and shortens no step.
+SLACK_ROOM = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,19 +183,31 @@ class Unknowns:
         if self.penalty:
             slope += np.vdot(self._gradient[size:], auxiliary)
         slope += self.price * primal[self._elastic :].sum()
+        dual_shrinkage = bound_step / iterate.bound_multipliers
         return Reach(
             primal=longest_step(shrinkage, fraction),
-            dual=longest_step(bound_step / iterate.bound_multipliers, fraction),
+            dual=longest_step(dual_shrinkage, fraction),
             slope=float(slope),
             size=largest(primal / (1.0 + np.abs(iterate.primal))),
             multiplier=largest(iterate.multipliers + rows),
+            overshoot=overshoot(shrinkage),
+            dual_overshoot=overshoot(dual_shrinkage),
         )
 
-    def ahead(self, length: float) -> Floats:
-        """The variables and auxiliary variables at `length` along the step."""
-        return self.iterate.primal + length * self.step.primal
+    def ahead(self, length: float, kept: float = 0.0) -> Floats:
+        """The variables and auxiliary variables at `length` along the step, but with at least the
+        share `kept` of each gap."""
+        primal = self.iterate.primal + length * self.step.primal
+        return self.box.held(primal, kept * self.at.gaps) if kept else primal
 
     def measure(self, primal: Floats, values: Floats) -> None:
+        """Make a trial point, whose slacks may follow the rows' `values`."""
+        if len(self._slack_rows) and not (self.price or self.penalty):
+            slack, value = primal[self.size :], values[self._slack_rows]
+            lower, upper = self._lower[self.size :], self._upper[self.size :]
+            roomy = value - lower >= SLACK_ROOM * (slack - lower)
+            roomy &= upper - value >= SLACK_ROOM * (upper - slack)
+            primal = np.concatenate([primal[: self.size], np.where(roomy, value, slack)])
         self.trial = self._measured(primal, values)
 
     def merit(self, objective: float) -> Merit:
@@ -208,7 +223,8 @@ class Unknowns:
         bounds = self.iterate.bound_multipliers
         if move.bounds:
             centred = move.barrier / self.at.gaps
-            bounds = bounds + move.bounds * self.step.bound_multipliers
+            stepped = bounds + move.bounds * self.step.bound_multipliers
+            bounds = np.maximum(stepped, move.kept * bounds)
             np.minimum(bounds, centred * MULTIPLIER_SPREAD, out=bounds)
             np.maximum(bounds, centred / MULTIPLIER_SPREAD, out=bounds)
         self.iterate = Iterate(self.at.primal, multipliers, bounds)

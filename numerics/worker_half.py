@@ -96,7 +96,9 @@ class WorkerHalf:
         return m.Substituted(total(reaches), total(accuracies), residual, remainder)
 
     def _try(self, request: m.Try) -> m.Tried:
-        return self.tried(lambda p: p.block.attempt(request.length, request.shared[p.shared]))
+        return self.tried(
+            lambda p: p.block.attempt(request.length, request.shared[p.shared], request.kept)
+        )
 
     def _correct(self, request: m.Correct) -> m.Corrected:
         rhs = self._layout.summed(part.block.correct(request.length) for part in self.parts)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from coopt.coordinator.preparation import Preparation
+from coopt.numerics.leaping_steps import LeapingSteps
 from coopt.numerics.loop import Ending, Iteration, minimise
 from coopt.numerics.messages import Done, GiveUpNewton
 from coopt.numerics.model_steps import ModelSteps
@@ -70,7 +71,7 @@ class Schur:
         return self.steps.snapshot() | {"watch": vars(self._watch).copy()}
 
     def _begin(self, newton: bool, start: Start) -> None:
-        prepared, kind = self._prepared, NewtonSteps if newton else ModelSteps
+        prepared, kind = self._prepared, LeapingSteps if newton else ModelSteps
         strictness = min(max(STRICTEST, FINEST_VIOLATION / prepared.tolerance), 1.0)
         stop = replace(prepared.new_stop(), strictness=strictness)
         self.steps = kind(prepared.crew, prepared.region, start, stop)
