@@ -11,7 +11,7 @@ from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.evaluator import Differencing, Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.model import Curvature, Slopes, Undefined
-from coopt.numerics.sparse import Floats, Indices, Pattern, Scatter, Sparse
+from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
 # A magnitude falls by this factor at a time, so that a difference's step seldom changes.
 MAGNITUDE_FALL, MOST_FALLS = 256.0, 2
@@ -26,13 +26,18 @@ class _Selection:
     """Takes entries from an evaluator's matrix, and scales them."""
 
     pattern: Pattern
-    entries: Indices
-    factors: Floats
+    factors: Sparse  # with a column for each entry of the evaluator's matrix
 
     def of(self, matrix: Sparse) -> Floats:
-        values = matrix.values.take(self.entries, axis=0)
-        values *= self.factors
-        return values
+        return self.factors.entries_times(matrix.values)
+
+
+def _sparse_kind(batched: bool) -> type[Sparse]:
+    if not batched:
+        return Sparse
+    from coopt.numerics.batched.products import VectorSparse
+
+    return VectorSparse
 
 
 class ScaledModel:
@@ -55,7 +60,8 @@ class ScaledModel:
         self._inputs = form.layout.inputs.size
         self._first_scale = scale[: self._inputs]
         self._magnitude: Floats | None = None
-        self._to_outputs = Scatter(form.source, form.layout.outputs.size)
+        self._sparse = _sparse_kind(evaluator.batched)
+        self._of_outputs = Pattern((form.size, form.layout.outputs.size), form.target, form.source)
         self._users_errors = np.geterr()
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
         self.failure: FailedEvaluation | None = None
@@ -66,7 +72,7 @@ class ScaledModel:
         """From now on, divide the variables by `scale` and multiply the values by `factors`."""
         self.scale, self.factors = scale, factors
         self._free_scale = scale[self.form.free]
-        self._terms = self._weight * factors[self.form.target]
+        self._terms = self._sparse(self._of_outputs, self._weight * factors[self.form.target])
         self._last: tuple[Floats, Floats] | None = None
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
@@ -99,7 +105,7 @@ class ScaledModel:
         variables = self.variables(point)
         with self._users_code():
             outputs = self.evaluator.values(variables[: self._inputs])
-        values = self._combined(outputs, self._terms)
+        values = self._terms.times(outputs)
         if len(self._coupling_rows):
             values[self._coupling_rows] -= (
                 variables[self.form.coupled] * self.factors[self._coupling_rows]
@@ -116,8 +122,8 @@ class ScaledModel:
         values = self._rows.of(raw)
         if len(self._ties):
             values = np.concatenate([values, self._ties])
-        gradient = self._objective.pattern.by_column(self._objective.of(raw))
-        return Slopes(gradient, Sparse(self._rows.pattern, values), *self._doubts())
+        gradient = self._objective.times(raw.values)
+        return Slopes(gradient, self._sparse(self._rows.pattern, values), *self._doubts())
 
     def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
         if not has_hessian(self.form.discipline):
@@ -141,7 +147,7 @@ class ScaledModel:
 
     def output_weights(self, weights: Floats) -> Floats:
         """The weight of each of the user's outputs in `weights`ᵀ values."""
-        return self._to_outputs(self._terms * weights[self.form.target])
+        return self._terms.transposed_times(weights)
 
     @contextmanager
     def _users_code(self) -> Iterator[None]:
@@ -153,15 +159,11 @@ class ScaledModel:
             cause = f"{failure.discipline}: {failure.cause}"
             raise Undefined(cause if self.apart else str(failure)) from None
 
-    def _combined(self, outputs: Floats, terms: Floats) -> Floats:
-        parts, last = outputs[self.form.source] * terms, self.form.size - 1
-        return np.concatenate([parts[:last], parts[last:].sum(axis=0, keepdims=True)])
-
     def _doubts(self) -> tuple[Floats | None, Sparse | None]:
         if self.differences is None:
             return None, None
         raw = self.differences.uncertainty()
-        noise = self._combined(self.differences.noise(), np.abs(self._terms))
+        noise = self._terms.term_sizes(self.differences.noise())
         if not raw.values.any():
             return noise if noise.any() else None, None
         return noise, Sparse(self._whole.pattern, np.abs(self._whole.of(raw)))
@@ -177,18 +179,19 @@ class ScaledModel:
         within = np.arange(len(entries)) - np.repeat(np.cumsum(count) - count, count)
         terms = order[first[entries] + within]
         rows, columns = form.target[terms], self._column[pattern.columns[entries]]
-        factors = self._terms[terms] * self._free_scale[columns]
+        factors = self._terms.values[terms] * self._free_scale[columns]
         if self.differences is not None:
-            self._whole = _Selection(Pattern((form.size, width), rows, columns), entries, factors)
+            whole = Pattern((form.size, width), rows, columns)
+            self._whole = self._selection(whole, pattern, entries, factors)
         at = rows == form.size - 1
-        objective = Pattern((form.size, width), rows[at], columns[at])
-        self._objective = _Selection(objective, entries[at], factors[at])
+        objective = Pattern((width, len(pattern.rows)), columns[at], entries[at])
+        self._objective = self._sparse(objective, factors[at])
         tied = self._column[form.coupled] >= 0
         tie_rows, tie_columns = self._coupling_rows[tied], self._column[form.coupled[tied]]
         self._ties = -self.factors[tie_rows] * self._free_scale[tie_columns]
         places = np.concatenate([rows[~at], tie_rows]), np.concatenate([columns[~at], tie_columns])
-        self._rows = _Selection(
-            Pattern((form.size - 1, width), *places), entries[~at], factors[~at]
+        self._rows = self._selection(
+            Pattern((form.size - 1, width), *places), pattern, entries[~at], factors[~at]
         )
         self._jacobian_pattern = pattern
 
@@ -197,5 +200,12 @@ class ScaledModel:
         entries = np.flatnonzero((rows >= 0) & (columns >= 0))
         rows, columns, width = rows[entries], columns[entries], len(self.form.free)
         factors = self._free_scale[rows] * self._free_scale[columns]
-        self._hessian = _Selection(Pattern((width, width), rows, columns), entries, factors)
+        scaled = Pattern((width, width), rows, columns)
+        self._hessian = self._selection(scaled, pattern, entries, factors)
         self._hessian_pattern = pattern
+
+    def _selection(
+        self, new: Pattern, raw: Pattern, entries: Indices, factors: Floats
+    ) -> _Selection:
+        taken = Pattern((len(entries), len(raw.rows)), np.arange(len(entries)), entries)
+        return _Selection(new, self._sparse(taken, factors))

@@ -8,11 +8,13 @@ from coopt.numerics.kkt import Eliminated, Kkt
 from coopt.numerics.measures import Accuracy, Errors, Merit, Reach, largest
 from coopt.numerics.messages import Factor, Move, Substitute
 from coopt.numerics.model import Curvature, Model, Slopes
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.sparse import Floats
 from coopt.numerics.unknowns import Unknowns
 
 # Rows further than this from their limits need no fine judgement of their magnitude.
 NEARLY_FEASIBLE = 1e-4
+# A local residual this far below the right-hand side is not worth the half solve that reduces it.
+NEGLIGIBLE_RESIDUAL = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,7 @@ def doubt(slopes: Slopes, weights: Floats) -> Floats | None:
 
 def row_terms(slopes: Slopes, point: Floats, rows: int) -> Floats:
     """The size of the terms that make up each row: Σ |slope · variable|."""
-    jacobian = slopes.jacobian
-    return Sparse(jacobian.pattern, np.abs(jacobian.values)).times(np.abs(point))[:rows]
+    return slopes.jacobian.term_sizes(point)[:rows]
 
 
 def reported(
@@ -110,18 +111,19 @@ class Block:
     def factor(self, request: Factor) -> list[Eliminated] | None:
         """Eliminate the local unknowns. `reduced` then gives r0 and r1 for each group."""
         kkt = self.kkt
-        diagonal, constant, centring = self.unknowns.condense(request)
         if self._curvature is None:
             # The least-squares system keeps the pattern of the Newton system, with zeros.
             weights = 0 * self._weights if request.estimating else self._weights
             self._curvature = (self.model.curvature(self.point, weights),)
-        groups = kkt.eliminate(self._curvature[0], self._jacobian, diagonal, request.careful)
+        (curvature,) = self._curvature
+        diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(curvature))
+        groups = kkt.eliminate(curvature, self._jacobian, diagonal, request.careful)
         if request.estimating:
             self._curvature = None
         if groups is None:
             return None
         self.groups = groups
-        self._rhs = self._padded(constant), self._padded(centring)
+        self._rhs = constant, centring
         self._work = self._forward(self._rhs[0]), self._forward(self._rhs[1])
         return groups
 
@@ -143,9 +145,11 @@ class Block:
         """Complete the step. Also returns, by group, the border's residual, raw and reduced."""
         kkt, barrier = self.kkt, request.barrier
         if request.system == "newton":
-            self.newton_rhs = self._rhs[0] + barrier * self._rhs[1]
-            work = [first + barrier * second for first, second in zip(*self._work, strict=True)]
-            self._system = self.newton_rhs, work
+            self.newton_rhs = _at(barrier, *self._rhs)
+            self._system = (
+                self.newton_rhs,
+                [_at(barrier, *w) for w in zip(*self._work, strict=True)],
+            )
             self._correcting = False
         self._correcting |= request.system == "correction"
         rhs, work = self._system
@@ -154,22 +158,17 @@ class Block:
         if request.system == "refinement":
             solution += self.solution
         self.solution = solution
-        parts = [
-            rhs[:, group.lanes] - group.factors.times(_lanes(solution, group))
-            for group in self.groups
-        ]
-        residuals = self._on_border(parts)
-        self._system = rhs, [g.factors.forward(p) for g, p in zip(self.groups, parts, strict=True)]
-        remainders = self._on_border(self._system[1])
-        local = max(_largest_local(p, g) for g, p in zip(self.groups, parts, strict=True))
         own = kkt.variables + kkt.rows
+        accuracy, residuals = self._residuals(rhs, own)
         reach = self.unknowns.expand(solution[:own], barrier, request.fraction)
         if not self._correcting:
             self.unknowns.mark()
             self._marked = self.point, self.values, self.standing
-        slope = reach.slope + float(np.vdot(self._descent, solution[kkt.of_point]))
-        accuracy = Accuracy(local, largest(solution), largest(rhs[:own]))
-        return replace(reach, slope=slope), accuracy, residuals, remainders
+        local, shared = kkt.variables, solution[kkt.first_border : kkt.first_border + kkt.shared]
+        slope = np.vdot(self._descent[:local], solution[:local])
+        slope += np.vdot(self._descent[local:], shared)
+        reach = replace(reach, slope=reach.slope + float(slope))
+        return reach, accuracy, residuals, self._on_border(self._system[1])
 
     def revert(self) -> None:
         self.unknowns.revert()
@@ -177,8 +176,23 @@ class Block:
             self.slopes = None
         self.point, self.values, self.standing = self._marked
 
-    def _padded(self, own: Floats) -> Floats:
-        return np.concatenate([own, np.zeros((self.kkt.order - len(own), own.shape[1]))])
+    def _residuals(self, rhs: Floats, own: int) -> tuple[Accuracy, list[Floats]]:
+        """Those on the border, by group. The whole residual becomes the system to refine by."""
+        sizes = largest(self.solution), largest(rhs[:own])
+        worst, on_border, work = 0.0, [], []
+        for group in self.groups:
+            residual = group.factors.times(_lanes(self.solution, group))
+            np.subtract(rhs[:, group.lanes], residual, out=residual)
+            on_border.append(residual[group.border])
+            residual[group.border] = 0.0
+            local = largest(residual)
+            if negligible := local <= NEGLIGIBLE_RESIDUAL * sizes[1]:
+                residual.fill(0.0)
+            residual[group.border] = on_border[-1]
+            work.append(residual if negligible else group.factors.forward(residual))
+            worst = max(local, worst)
+        self._system = rhs, work
+        return Accuracy(worst, *sizes), on_border
 
     def _forward(self, rhs: Floats) -> list[Floats]:
         return [group.factors.forward(_lanes(rhs, group)) for group in self.groups]
@@ -199,7 +213,7 @@ def _lanes(array: Floats, group: Eliminated) -> Floats:
     return np.ascontiguousarray(array[:, group.lanes])
 
 
-def _largest_local(residual: Floats, group: Eliminated) -> float:
-    size = np.abs(residual)
-    size[group.border] = 0.0
-    return float(size.max(initial=0.0))
+def _at(barrier: float, constant: Floats, centring: Floats) -> Floats:
+    whole = barrier * centring
+    whole += constant
+    return whole

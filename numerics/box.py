@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coopt.numerics.sparse import Floats
+from coopt.numerics.sparse import Floats, Indices
 
 # κ_d of Wächter and Biegler (3.7): a slope that stops the barrier from pushing a variable with
 # one bound away for ever.
@@ -42,10 +42,17 @@ class Box:
         self._below, self._above = np.flatnonzero(has_lower), np.flatnonzero(has_upper)
         self._index = np.concatenate([self._below, self._above])
         self._split = len(self._below)
-        self._bounds = np.concatenate([lower[self._below], -upper[self._above]])
+        self.bounds = np.concatenate([lower[self._below], -upper[self._above]])
         # Bounds are never relaxed, so rounding can put a variable on one.
-        self._least = np.maximum(EPSILON * np.abs(self._bounds), SMALLEST_GAP)
+        self._least = np.maximum(EPSILON * np.abs(self.bounds), SMALLEST_GAP)
         self.damping = (DAMPING * (has_lower != has_upper)[self._index])[:, None]
+
+    def places(self) -> Indices:
+        """For each variable, the places of its lower and its upper gap, or -1."""
+        places = np.full((self._shape[0], 2), -1)
+        places[self._below, 0] = np.arange(self._split)
+        places[self._above, 1] = np.arange(self._split, len(self._index))
+        return places
 
     def along(self, vector: Floats) -> Floats:
         """How each gap changes with a step."""
@@ -55,13 +62,13 @@ class Box:
 
     def gaps(self, values: Floats) -> Floats:
         gaps = self.along(values)
-        gaps -= self._bounds
+        gaps -= self.bounds
         np.maximum(gaps, self._least, out=gaps)
         return gaps
 
     def held(self, values: Floats, least_gaps: Floats) -> Floats:
         """The `values`, moved back where they leave less than these gaps."""
-        return values + self.spread(np.maximum(least_gaps - self.along(values) + self._bounds, 0.0))
+        return values + self.spread(np.maximum(least_gaps - self.along(values) + self.bounds, 0.0))
 
     def barrier(self, gaps: Floats) -> float:
         return float((self.damping.T @ gaps).sum() - np.log(gaps).sum())

@@ -10,7 +10,7 @@ from coopt.numerics import messages as m
 from coopt.numerics.barrier import Barrier
 from coopt.numerics.crew import BadReply, Crew, Seat
 from coopt.numerics.line_search import NEGLIGIBLE_STEP, Level, LineSearch, Outlook
-from coopt.numerics.measures import Merit, Reach, total
+from coopt.numerics.measures import Merit, total
 from coopt.numerics.newton_system import FIRST_SHIFT, NewtonSystem
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop

@@ -61,6 +61,10 @@ class Kkt:
         self._batched = batched
         self._structure: tuple[Pattern | None, Pattern, int] | None = None
 
+    def order_with(self, curvature: Curvature | None) -> int:
+        terms = 0 if curvature is None or curvature.signs is None else len(curvature.signs)
+        return self.variables + self.rows + terms + self.shared + self.links
+
     def eliminate(
         self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats, careful: bool
     ) -> list[Eliminated] | None:

@@ -107,7 +107,7 @@ def total(parts: Sequence[Measure]) -> Measure:
 
 def largest(values: Floats) -> float:
     """The ∞-norm, which is 0 for no entries."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    return abs(float(max(values.max(), -values.min()))) if values.size else 0.0
 
 
 def residual_merit(residual: Floats, objective: float, barrier: float = 0.0) -> Merit:

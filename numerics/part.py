@@ -104,7 +104,7 @@ class Part:
         if start.state is not None:
             self.share = start.state.get("share")
         if self.share is None:
-            block = Block(self.model, self.kkt, Unknowns(self.region), point)
+            block = Block(self.model, self.kkt, self._unknowns(), point)
             begin(block.unknowns, start, block.rows, barrier)
             self.original = block
             return
@@ -135,7 +135,7 @@ class Part:
         if self.share is not None:
             self.model_block.place(restored.point, restored.values)
             return
-        block = Block(self.model, self.kkt, Unknowns(self.region), restored.point)
+        block = Block(self.model, self.kkt, self._unknowns(), restored.point)
         block.unknowns.place(restored.unknowns.iterate.primal, block.rows, barrier)
         block.standing = restored.standing
         self.original = block
@@ -147,6 +147,13 @@ class Part:
         if isinstance(self.original, Block):
             return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
         return self.model_block.snapshot() | {"share": self.share}
+
+    def _unknowns(self) -> Unknowns:
+        if not self.batched:
+            return Unknowns(self.region)
+        from coopt.numerics.batched.vector_unknowns import VectorUnknowns
+
+        return VectorUnknowns(self.region)
 
 
 def slack_push(penalty: float) -> float:

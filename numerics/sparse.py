@@ -69,10 +69,18 @@ class Sparse:
     values: Floats
 
     def times(self, vector: Floats) -> Floats:
-        return self.pattern.by_row(self.values * vector[self.pattern.columns])
+        return self.pattern.by_row(self.entries_times(vector))
 
     def transposed_times(self, vector: Floats) -> Floats:
         return self.pattern.by_column(self.values * vector[self.pattern.rows])
+
+    def entries_times(self, vector: Floats) -> Floats:
+        """The terms of the product, one for each entry."""
+        return self.values * vector.take(self.pattern.columns, axis=0)
+
+    def term_sizes(self, vector: Floats) -> Floats:
+        """For each row, Σ |entry · vector's|."""
+        return self.pattern.by_row(np.abs(self.entries_times(vector)))
 
     def symmetric_times(self, vector: Floats) -> Floats:
         """Multiply by the symmetric matrix of which this is one triangle."""

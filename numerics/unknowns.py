@@ -140,9 +140,10 @@ class Unknowns:
             runaway=float(largest(self.variables) > RUNAWAY),
         )
 
-    def condense(self, factor: Factor) -> tuple[Floats, Floats, Floats]:
+    def condense(self, factor: Factor, order: int = 0) -> tuple[Floats, Floats, Floats]:
         """The diagonal that these unknowns add to the Newton system (13), by the variables and
-        then the rows, and its right-hand side for μ = 0 and for each unit of μ."""
+        then the rows, and its right-hand side for μ = 0 and for each unit of μ, which zeros fill
+        up to `order`."""
         if factor.estimating:  # (36)
             diagonal = np.ones_like(self._stiffness)
             self._pull = self.box.spread(self.iterate.bound_multipliers) - self._gradient
@@ -153,12 +154,12 @@ class Unknowns:
         softness = self._onto_rows(self._compliance, 1.0)
         if self.penalty:
             softness += 1.0 / self.penalty
-        constant = self._condensed(self._pull)
+        constant = self._condensed(self._pull, order)
         self._owed = self.at.residual
         if not (factor.estimating or self.penalty):
-            constant[self.size :] -= self._owed
+            constant[self.size : self.size + len(softness)] -= self._owed
         whole = np.concatenate([diagonal[: self.size], -softness])
-        return whole, constant, self._condensed(self._centring)
+        return whole, constant, self._condensed(self._centring, order)
 
     def correction(self, length: float) -> Floats:
         """What the second-order correction (27) adds to the rows' right-hand side."""
@@ -201,13 +202,9 @@ class Unknowns:
         return self.box.held(primal, kept * self.at.gaps) if kept else primal
 
     def measure(self, primal: Floats, values: Floats) -> None:
-        """Make a trial point, whose slacks may follow the rows' `values`."""
+        """Make a trial point, whose slacks in `primal` may change to follow the rows' `values`."""
         if len(self._slack_rows) and not (self.price or self.penalty):
-            slack, value = primal[self.size :], values[self._slack_rows]
-            lower, upper = self._lower[self.size :], self._upper[self.size :]
-            roomy = value - lower >= SLACK_ROOM * (slack - lower)
-            roomy &= upper - value >= SLACK_ROOM * (upper - slack)
-            primal = np.concatenate([primal[: self.size], np.where(roomy, value, slack)])
+            self._follow_rows(primal, values)
         self.trial = self._measured(primal, values)
 
     def merit(self, objective: float) -> Merit:
@@ -222,11 +219,7 @@ class Unknowns:
         multipliers = self.iterate.multipliers + move.rows * self.step.multipliers
         bounds = self.iterate.bound_multipliers
         if move.bounds:
-            centred = move.barrier / self.at.gaps
-            stepped = bounds + move.bounds * self.step.bound_multipliers
-            bounds = np.maximum(stepped, move.kept * bounds)
-            np.minimum(bounds, centred * MULTIPLIER_SPREAD, out=bounds)
-            np.maximum(bounds, centred / MULTIPLIER_SPREAD, out=bounds)
+            bounds = self._moved_bound_multipliers(move)
         self.iterate = Iterate(self.at.primal, multipliers, bounds)
         self._weigh_residual()
 
@@ -236,6 +229,20 @@ class Unknowns:
 
     def revert(self) -> None:
         self.iterate, self.at, self.step = self._marked
+
+    def _follow_rows(self, primal: Floats, values: Floats) -> None:
+        slack, value = primal[self.size :], values[self._slack_rows]
+        lower, upper = self._lower[self.size :], self._upper[self.size :]
+        roomy = value - lower >= SLACK_ROOM * (slack - lower)
+        roomy &= upper - value >= SLACK_ROOM * (upper - slack)
+        np.copyto(slack, value, where=roomy)
+
+    def _moved_bound_multipliers(self, move: Move) -> Floats:
+        before, centred = self.iterate.bound_multipliers, move.barrier / self.at.gaps
+        moved = np.maximum(before + move.bounds * self.step.bound_multipliers, move.kept * before)
+        np.minimum(moved, centred * MULTIPLIER_SPREAD, out=moved)
+        np.maximum(moved, centred / MULTIPLIER_SPREAD, out=moved)
+        return moved
 
     def _weigh_residual(self) -> None:
         if self.penalty:
@@ -247,9 +254,10 @@ class Unknowns:
         residual -= self._target
         return Trial(primal, values, self.box.gaps(primal), residual)
 
-    def _condensed(self, rhs: Floats) -> Floats:
+    def _condensed(self, rhs: Floats, order: int) -> Floats:
         rows = self._onto_rows(rhs[self.size :] * self._compliance, -1.0)
-        return np.concatenate([rhs[: self.size], -rows])
+        rest = np.zeros((max(order - self.size - len(rows), 0), rows.shape[1]))
+        return np.concatenate([rhs[: self.size], -rows, rest])
 
     def _onto_rows(self, auxiliary: Floats, sign: float) -> Floats:
         """Sum by row. Slacks and excesses count with `sign`, and shortfalls with +1."""

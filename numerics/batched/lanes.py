@@ -67,7 +67,9 @@ def vectors(count: int) -> Floats:
 
 def plain(array: Floats) -> Floats:
     """The array as the one type for which kernels are compiled."""
-    return np.require(array, np.float64, ["C", "W", "A"])
+    if array.flags.carray and array.dtype == np.float64:
+        return array
+    return np.array(array, np.float64, order="C")
 
 
 def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -152,7 +154,9 @@ def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
 
     def store_first(count: Any) -> None:
         mask = _existing(builder, count)
-        _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, _ALIGNMENT, mask)
+        _llvm(
+            builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, _ALIGNMENT, mask
+        )
 
     with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
         with whole:
@@ -187,6 +191,18 @@ def if_equal(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("==", a, b), chosen, otherwise)
 
 
+@_primitive(_LANES, _LANES, _LANES)
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """`a` if either is NaN."""
+    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+
+
+@_primitive(_LANES, _LANES, _LANES)
+def smaller(builder: Any, a: Any, b: Any) -> Any:
+    """`a` if either is NaN."""
+    return builder.select(builder.fcmp_ordered("<", b, a), b, a)
+
+
 @_primitive(types.boolean, _LANES, types.float64)
 def any_above(builder: Any, value: Any, limit: Any) -> Any:
     above = builder.fcmp_ordered(">", value, _repeated(builder, limit))
@@ -199,6 +215,21 @@ def two_to_the(builder: Any, whole: Any) -> Any:
     biased = builder.fadd(whole, _VECTOR([2.0**52 + 1023] * WIDTH))
     bits = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * WIDTH))
     return builder.bitcast(bits, _VECTOR)
+
+
+@_primitive(_LANES, _LANES)
+def exponent(builder: Any, value: Any) -> Any:
+    """⌊log₂⌋ of a positive normal number, by the reverse of `two_to_the`."""
+    biased = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * WIDTH))
+    bits = builder.or_(biased, builder.bitcast(_VECTOR([2.0**52] * WIDTH), _INTEGERS))
+    return builder.fsub(builder.bitcast(bits, _VECTOR), _VECTOR([2.0**52 + 1023] * WIDTH))
+
+
+@_primitive(_LANES, _LANES)
+def mantissa(builder: Any, value: Any) -> Any:
+    """A positive normal number over two to its `exponent`."""
+    fraction = builder.and_(builder.bitcast(value, _INTEGERS), _INTEGERS([2**52 - 1] * WIDTH))
+    return builder.bitcast(builder.or_(fraction, _INTEGERS([1023 << 52] * WIDTH)), _VECTOR)
 
 
 def _unary(name: str) -> Any:
