@@ -90,9 +90,9 @@ class BilevelSteps(SafeguardedSteps):
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"solved": self._solved}
 
-    def attempt(self, length: float) -> Level | None:
+    def attempt(self, length: float, kept: float = 0.0) -> Level | None:
         if self._trials is None:
-            return super().attempt(length)
+            return super().attempt(length, kept)
         if not self._trials:
             return None
         self._trials -= 1
