@@ -11,12 +11,14 @@ from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Iteration
 from coopt.numerics.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
+from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collected, LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
 from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values, to_plain
 
 
+@collector_paused()
 def findings(
     prepared: Preparation, last: Iteration, reports: Sequence[Report], problem: dict[str, Any]
 ) -> dict[str, Any]:
@@ -114,11 +116,10 @@ def _completed(
         known = {"units": own.units, "objectives": own.objectives}
         disciplines[own.discipline] = disciplines.get(own.discipline, {}) | to_plain(known)
         owned += [(own.discipline, limit) for limit in own.binding]
-    plain = [
-        {"discipline": owner}
-        | {key: list(v) if isinstance(v, tuple) else v for key, v in vars(limit).items()}
-        for owner, limit in owned
-    ]
+    plain: list[dict[str, Any]] = [{"discipline": owner, **vars(limit)} for owner, limit in owned]
+    for limit in plain:
+        for key in ("shape", "entries", "limits", "prices", "weights"):
+            limit[key] = list(limit[key])
     return problem | {"disciplines": disciplines, "binding": plain}
 
 

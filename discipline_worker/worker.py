@@ -20,6 +20,7 @@ from coopt.discipline_worker.trail import Trail
 from coopt.numerics.model import Undefined
 from coopt.numerics.worker_half import WorkerHalf
 from coopt.protocol import conversation as c
+from coopt.protocol.collector import collector_paused
 
 log = logging.getLogger("coopt")
 
@@ -168,6 +169,7 @@ class Worker:
         }
         return c.Collected(tuple(found), seconds)
 
+    @collector_paused()
     def _reports(self, violation: float | None) -> list[c.Report]:
         if self._half is None:
             return []

@@ -39,4 +39,4 @@ def unpack_array(code: int, raw: bytes) -> NDArray[Any]:
         raise Malformed(f"an empty array has the shape {shape}")
     if dtype.kind == "b":
         return np.frombuffer(raw, np.uint8, offset=header.size).astype(bool).reshape(shape)
-    return np.frombuffer(raw, dtype, offset=header.size).reshape(shape).copy()
+    return np.ndarray(shape, dtype, raw, header.size).copy()

@@ -7,6 +7,7 @@ import msgpack
 
 from coopt.protocol import limits
 from coopt.protocol.arrays import unpack_array
+from coopt.protocol.collector import collector_paused
 from coopt.protocol.forms import tagged
 from coopt.protocol.limits import Malformed
 
@@ -22,11 +23,13 @@ class Codec:
         self._form = tagged(tuple(vocabulary))
         self._limit = limit
 
+    @collector_paused()
     def encode(self, message: object) -> bytes:
         body: bytes = msgpack.packb(self._form.write(message), unicode_errors="backslashreplace")
         self._check_length(body, type(message).__name__)
         return body
 
+    @collector_paused()
     def decode(self, body: bytes) -> Any:
         """Return a message of the vocabulary, or raise `Malformed`."""
         self._check_length(body, "a message")

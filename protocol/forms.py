@@ -119,9 +119,13 @@ def _array(dtype: np.dtype[Any]) -> Form:
 
 
 def _sequence(member: Form) -> Form:
+    as_they_are = {member.arrives_as} if member in _SCALARS.values() else set()
+
     def read(value: Any) -> Any:
         if type(value) is not list:
             raise _unexpected(value, "a list")
+        if as_they_are.issuperset(map(type, value)):
+            return tuple(value)
         return tuple(map(member.read, value))
 
     return Form(lambda value: list(map(member.write, value)), read, (tuple, list), list)

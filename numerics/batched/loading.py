@@ -1,0 +1,25 @@
+"""Loads the kernels of a Newton step while a run is set up, so that no iteration waits for them."""
+
+from functools import cache
+
+import numpy as np
+
+from coopt.numerics.batched.fixed_pivots import FixedPivots
+from coopt.numerics.batched.vector_unknowns import VectorUnknowns
+from coopt.numerics.messages import Factor, Move
+from coopt.numerics.model import Region
+from coopt.numerics.sparse import Pattern
+
+
+@cache
+def load_kernels() -> None:
+    """numba loads or compiles a kernel at its first call, so take one step on one variable."""
+    one, both, none = np.ones((1, 1)), np.arange(2), np.arange(0)
+    unknowns = VectorUnknowns(Region(0 * one, 2 * one, 0 * one, 2 * one, one, one))
+    unknowns.begin(one, one, 1.0, 0.0)
+    unknowns.linearise(one, None, None)
+    diagonal, rhs, _ = unknowns.condense(Factor())
+    factors = FixedPivots(Pattern((2, 2), both, both), diagonal, 1, none, none).factor(diagonal)
+    unknowns.expand(factors.times(factors.forward(rhs)), 1.0, 0.5)
+    unknowns.measure(unknowns.ahead(0.0), one)
+    unknowns.move(Move(0.0, 0.0, 0.1, 1.0))
