@@ -23,7 +23,16 @@ LEAST_STRETCH = 1.1
 
 
 class LeapingSteps(NewtonSteps):
+    def correct(self, length: float) -> float | None:
+        return None if self._refactored else super().correct(length)
+
+    def accept(self, length: float) -> bool:
+        # Where a leap ends without derivatives, the workers that had them have lost their factors.
+        self._refactored = True
+        return super().accept(length)
+
     def _walk(self, outlook: Outlook) -> bool:
+        self._refactored = False
         reach = self._reach
         length = longest(self._stretched(reach.primal, CROWDING * reach.overshoot), reach.size)
         if length > outlook.longest:

@@ -6,6 +6,8 @@ import pytest
 from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
 from coopt.numerics import leaping_steps, unknowns
 from coopt.numerics.block import Block
+from coopt.numerics.line_search import LineSearch
+from coopt.numerics.model import Undefined
 from coopt.problems import get
 
 
@@ -60,3 +62,36 @@ def test_a_curved_constraint_far_from_its_limit_adds_no_infeasibility(monkeypatc
     assert max(infeasibilities()) == 0
     monkeypatch.setattr(unknowns.Unknowns, "_follow_rows", lambda *_: None)
     assert max(infeasibilities()) > 0.1
+
+
+def test_no_correction_uses_the_factors_of_a_leap_that_was_taken_back(monkeypatch):
+    attempt, linearise, correct = Block.attempt, Block.linearise, Block.correct
+    state = {"leaping": False, "taken back": False, "failures": 0}
+
+    def attempted(block, length, shared, kept):
+        state["leaping"] = bool(kept)
+        attempt(block, length, shared, kept)
+
+    def linearised(block, move, link_multipliers):
+        answer = linearise(block, move, link_multipliers)
+        state["taken back"] = state["leaping"]
+        if state["leaping"]:
+            state["failures"] += 1
+            raise Undefined("no derivatives here")
+        return answer
+
+    def corrected(block, length):
+        assert not state["taken back"]
+        return correct(block, length)
+
+    def refusing_the_next(search, trial, length, acceptable=LineSearch._acceptable):
+        first = state["taken back"] and length == search._outlook.longest
+        return not first and acceptable(search, trial, length)
+
+    expected = plant().objective
+    monkeypatch.setattr(Block, "attempt", attempted)
+    monkeypatch.setattr(Block, "linearise", linearised)
+    monkeypatch.setattr(Block, "correct", corrected)
+    monkeypatch.setattr(LineSearch, "_acceptable", refusing_the_next)
+    assert plant().objective == pytest.approx(expected, rel=1e-6)
+    assert state["failures"] > 3
