@@ -116,6 +116,7 @@ class Block:
             weights = 0 * self._weights if request.estimating else self._weights
             self._curvature = (self.model.curvature(self.point, weights),)
         (curvature,) = self._curvature
+        self.groups: list[Eliminated] = []  # so that the new factors take the old ones' memory
         diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(curvature))
         groups = kkt.eliminate(curvature, self._jacobian, diagonal, request.careful)
         if request.estimating:

@@ -26,7 +26,6 @@ class Contribution:
     def __init__(
         self, parts: Sequence[Part], groups: Sequence[list[Eliminated]], shared: int, links: int
     ) -> None:
-        self._groups = [group for of_part in groups for group in of_part]
         self.size = shared + links
         self.places: list[list[Indices]] = []
         for part, of_part in zip(parts, groups, strict=True):
@@ -42,10 +41,11 @@ class Contribution:
     def summed(self, by_part: Iterable[list[Floats]]) -> Floats:
         return summed(self._flat, (v for of_part in by_part for v in of_part), self.size)
 
-    def reduction(self, rhs: Floats) -> Reduction:
+    def reduction(self, by_part: Sequence[list[Eliminated]], rhs: Floats) -> Reduction:
         """Lanes with the same places share a clique, so scenarios send one matrix together."""
+        groups = [group for of_part in by_part for group in of_part]
         cliques: dict[bytes, tuple[Indices, Floats]] = {}
-        for group, places in zip(self._groups, self._flat, strict=True):
+        for group, places in zip(groups, self._flat, strict=True):
             schur = group.factors.schur
             if places.shape[1] > 1 and (places == places[:, :1]).all():
                 places, schur = places[:, :1], schur.sum(axis=1, keepdims=True)
@@ -57,5 +57,5 @@ class Contribution:
         if not (np.isfinite(schur).all() and np.isfinite(rhs).all()):
             return SINGULAR
         sizes = np.array([len(members) for members in all_members], dtype=np.int64)
-        excess = sum(group.excess for group in self._groups)
+        excess = sum(group.excess for group in groups)
         return Reduction(sizes, np.concatenate(all_members), schur, rhs, excess, False)

@@ -69,19 +69,23 @@ class Kkt:
         self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats, careful: bool
     ) -> list[Eliminated] | None:
         """Factor every lane, or return None if the local matrix of one is singular."""
-        values = self._assemble(curvature, jacobian, diagonal)
-        lanes = np.arange(values.shape[1])
+        parts = self._assemble(curvature, jacobian, diagonal)
+        lanes = np.arange(diagonal.shape[1])
         groups: list[Eliminated] = []
         if self._batched and not careful:
-            groups, lanes = self._in_vector_lanes(values, jacobian, diagonal)
+            groups, lanes = self._in_vector_lanes(parts, jacobian)
         for lane in lanes.tolist():
-            group = self._with_pivoting(values, jacobian, diagonal, lane, careful)
+            column = np.concatenate([part[:, lane : lane + 1] for part in parts])
+            group = self._with_pivoting(column, jacobian, diagonal, lane, careful)
             if group is None:
                 return None
             groups.append(group)
         return groups
 
-    def _assemble(self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats) -> Floats:
+    def _assemble(
+        self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats
+    ) -> list[Floats]:
+        """The values of `pattern`, in parts."""
         lanes = diagonal.shape[1]
         parts = [diagonal, jacobian.values]
         hessian, terms, self._negative_terms = None, 0, 0
@@ -96,7 +100,7 @@ class Kkt:
                 parts.append(np.repeat(-curvature.signs[:, None], lanes, axis=1))
         if self._structure != (hessian, jacobian.pattern, terms):
             self._lay_out(hessian, jacobian.pattern, terms)
-        return np.concatenate(parts)
+        return parts
 
     def _lay_out(self, hessian: Pattern | None, jacobian: Pattern, terms: int) -> None:
         self._structure = (hessian, jacobian, terms)
@@ -122,27 +126,27 @@ class Kkt:
         self._plan: tuple[FixedPivots, Indices] | None = None
 
     def _in_vector_lanes(
-        self, values: Floats, jacobian: Sparse, diagonal: Floats
+        self, parts: list[Floats], jacobian: Sparse
     ) -> tuple[list[Eliminated], Indices]:
         """The lanes that fixed pivots can factor, and the numbers of the others."""
         if self._plan is None:
             rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
             border = np.concatenate([self._border, rigid + self.variables])
-            self._plan = self._planned(values, rigid, border), border
+            self._plan = self._planned(parts, rigid, border), border
         plan, border = self._plan
-        factors = plan.factor(values)
+        factors = plan.factor(*parts)
         healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
         lanes: Indices | slice = slice(None)
         if len(others):
             if not len(healthy):
                 return [], others
-            lanes, factors = healthy, plan.factor(np.ascontiguousarray(values[:, healthy]))
+            lanes, factors = healthy, plan.factor(*(part[:, healthy] for part in parts))
             if not factors.healthy.all():  # the plan has changed meanwhile
-                return [], np.arange(values.shape[1])
+                return [], np.arange(parts[0].shape[1])
         excess = int((factors.negative - self._right_negative(border)).sum())
         return [Eliminated(lanes, border, factors, excess)], others
 
-    def _planned(self, values: Floats, rigid: Indices, border: Indices) -> "FixedPivots":
+    def _planned(self, parts: list[Floats], rigid: Indices, border: Indices) -> "FixedPivots":
         from coopt.numerics.batched.fixed_pivots import FixedPivots
 
         kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
@@ -150,13 +154,13 @@ class Kkt:
         key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
         plan = _PLANS.get(key)
         if plan is None:
+            values = np.concatenate(parts)
             plan = _PLANS[key] = FixedPivots(self.pattern, values, self.variables, kept, border)
         return plan
 
     def _with_pivoting(
-        self, values: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool
+        self, column: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool
     ) -> Eliminated | None:
-        column = values[:, lane : lane + 1]
         if self.variables + self.rows <= DENSE_ORDER:
             return self._factored(column, lane, self._rigid_small(jacobian, diagonal, lane))
         if not careful:

@@ -79,7 +79,8 @@ class WorkerHalf:
             groups.append(of_part)
         layout = self._layout = Contribution(self.parts, groups, self.shared, self.links)
         columns = zip(*(part.block.reduced() for part in self.parts), strict=True)
-        return layout.reduction(np.stack([layout.summed(column) for column in columns], axis=1))
+        rhs = np.stack([layout.summed(column) for column in columns], axis=1)
+        return layout.reduction(groups, rhs)
 
     def _substitute(self, request: m.Substitute) -> m.Substituted:
         layout = self._layout

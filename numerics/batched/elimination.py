@@ -15,9 +15,12 @@ from coopt.numerics.batched.lanes import fma, helper, if_less, load, read, sprea
 def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
     for address in range(panels.base[-1]):
         store(factor, address, spread(0.0))
-    for entry in range(len(panels.address)):
-        address = panels.address[entry]
-        store(factor, address, load(factor, address) + read(values, entry, lane))
+    entry = 0
+    for part in values:
+        for k in range(len(part)):
+            address = panels.address[entry + k]
+            store(factor, address, load(factor, address) + read(part, k, lane))
+        entry += len(part)
 
 
 @helper

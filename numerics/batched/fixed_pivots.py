@@ -18,6 +18,8 @@ POOREST_RESIDUAL = 1e-4
 # Pivots are chosen again when they fail in a lane: after the 1st such batch, the 2nd, the 4th and
 # so on, because a singular matrix fails whatever the pivots.
 MOST_NEW_PLANS = 8
+# A diagonal, a Jacobian, a Hessian and its low-rank terms. Joining them would cost a copy.
+PARTS = 5
 
 
 class _Plan:
@@ -47,10 +49,10 @@ class FixedFactors:
     meaningless, and may be NaN.
     """
 
-    def __init__(self, plan: _Plan, values: Floats) -> None:
+    def __init__(self, plan: _Plan, values: tuple[Floats, ...]) -> None:
         self._plan = plan
         self._values = values
-        lanes, border, base = values.shape[1], len(plan.border), plan.panels.base
+        lanes, border, base = values[0].shape[1], len(plan.border), plan.panels.base
         self._factors = vectors((lanes - 1) // WIDTH * base[-2] + base[-1])
         self.schur = np.empty((border * (border + 1) // 2, lanes))
         summary = np.empty((2, lanes))
@@ -99,15 +101,16 @@ class FixedPivots:
         self._plan = self._planned(self._pivots(values))
         self._failures = 0
 
-    def factor(self, values: Floats) -> FixedFactors:
-        values = plain(values)
+    def factor(self, *parts: Floats) -> FixedFactors:
+        """The pattern's values, in up to `PARTS` arrays that follow one another."""
+        values = (*map(plain, parts), *[np.empty((0, parts[0].shape[1]))] * (PARTS - len(parts)))
         factors = FixedFactors(self._plan, values)
         if factors.healthy.all():
             return factors
         self._failures += 1
         if self._failures.bit_count() > 1 or self._failures.bit_length() > MOST_NEW_PLANS:
             return factors
-        pivots = self._pivots(values)
+        pivots = self._pivots(np.concatenate(values))
         if all(map(np.array_equal, pivots, self._plan.pivots)):
             return factors
         plan = self._planned(pivots)

@@ -2,6 +2,8 @@
 
 Tile t's factor begins at t times the size of one without its border. So the border's panel, which
 is needed only until it is copied out, lies where the next tile's factor will.
+
+A matrix's `values` are a tuple of arrays, whose entries follow one another.
 """
 
 from typing import Any
@@ -33,7 +35,7 @@ def factor_tiles(
 ) -> None:
     """`summary` gets the negative eigenvalues, and the residual of a solve for `probe`."""
     inside, size = panels.first[-2], panels.first[-1]
-    for lane in range(0, values.shape[1], WIDTH):
+    for lane in range(0, schur.shape[1], WIDTH):
         factor = factors[lane * panels.base[-2] :]
         assemble(panels, values, lane, factor)
         write(summary, 0, lane, eliminate(panels, factor, scratch))
@@ -63,12 +65,15 @@ def _probe_residual(
     for k in range(inside, size):
         store(solution, k, spread(0.0))
     substitute_backward(panels, factor, solution)
-    for entry in range(len(panels.address)):
-        row, column = panels.entry_rows[entry], panels.entry_columns[entry]
-        value = read(values, entry, lane)
-        _add_term(residual, terms, row, value * load(solution, column))
-        if row != column:
-            _add_term(residual, terms, column, value * load(solution, row))
+    entry = 0
+    for part in values:
+        for k in range(len(part)):
+            row, column = panels.entry_rows[entry + k], panels.entry_columns[entry + k]
+            value = read(part, k, lane)
+            _add_term(residual, terms, row, value * load(solution, column))
+            if row != column:
+                _add_term(residual, terms, column, value * load(solution, row))
+        entry += len(part)
     worst = not_finite = spread(0.0)
     for k in range(inside):
         relative = fabs(load(residual, k)) / load(terms, k)
@@ -103,11 +108,14 @@ def solve_tiles(
 @kernel
 def add_product(rows: Any, columns: Any, values: Any, vector: Any, out: Any) -> None:
     """Add the product of a symmetric matrix, given as one triangle, and `vector`."""
-    for entry in range(len(rows)):
-        row, column = rows[entry], columns[entry]
-        for lane in range(0, values.shape[1], WIDTH):
-            value = read(values, entry, lane)
-            write(out, row, lane, fma(value, read(vector, column, lane), read(out, row, lane)))
-            if row != column:
-                mirrored = fma(value, read(vector, row, lane), read(out, column, lane))
-                write(out, column, lane, mirrored)
+    entry = 0
+    for part in values:
+        for k in range(len(part)):
+            row, column = rows[entry + k], columns[entry + k]
+            for lane in range(0, out.shape[1], WIDTH):
+                value = read(part, k, lane)
+                write(out, row, lane, fma(value, read(vector, column, lane), read(out, row, lane)))
+                if row != column:
+                    mirrored = fma(value, read(vector, row, lane), read(out, column, lane))
+                    write(out, column, lane, mirrored)
+        entry += len(part)
