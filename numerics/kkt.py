@@ -19,7 +19,7 @@ from coopt.numerics.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, sparse_r
 from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
 
 if TYPE_CHECKING:
-    from coopt.numerics.batched.fixed_pivots import FixedPivots
+    from coopt.numerics.batched.fixed_pivots import FixedFactors, FixedPivots
 
 NO_ROWS = np.zeros(0, dtype=np.int64)
 MOST_PARTITIONS = 16
@@ -123,18 +123,15 @@ class Kkt:
         self._partitions: dict[bytes, Partition] = {}
         self._pivoted: dict[int, PivotedFactors] = {}
         self._known_rigid: dict[int, Indices] = {}
-        self._plan: tuple[FixedPivots, Indices] | None = None
+        self._plan: FixedPivots | None = None
 
     def _in_vector_lanes(
         self, parts: list[Floats], jacobian: Sparse
     ) -> tuple[list[Eliminated], Indices]:
         """The lanes that fixed pivots can factor, and the numbers of the others."""
-        if self._plan is None:
-            rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
-            border = np.concatenate([self._border, rigid + self.variables])
-            self._plan = self._planned(parts, rigid, border), border
-        plan, border = self._plan
-        factors = plan.factor(*parts)
+        factors = self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
+        assert self._plan is not None
+        plan, border = self._plan, self._plan.border
         healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
         lanes: Indices | slice = slice(None)
         if len(others):
@@ -146,17 +143,22 @@ class Kkt:
         excess = int((factors.negative - self._right_negative(border)).sum())
         return [Eliminated(lanes, border, factors, excess)], others
 
-    def _planned(self, parts: list[Floats], rigid: Indices, border: Indices) -> "FixedPivots":
+    def _first_factors(self, parts: list[Floats], jacobian: Sparse) -> "FixedFactors":
+        """By the plan of an earlier batch with this pattern, if its rigid rows serve."""
         from coopt.numerics.batched.fixed_pivots import FixedPivots
 
-        kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
-        arrays = (self.pattern.rows, self.pattern.columns, kept, border)
+        arrays = (self.pattern.rows, self.pattern.columns, self._equal, self._border)
         key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
-        plan = _PLANS.get(key)
-        if plan is None:
-            values = np.concatenate(parts)
-            plan = _PLANS[key] = FixedPivots(self.pattern, values, self.variables, kept, border)
-        return plan
+        plan = self._plan = _PLANS.get(key)
+        if plan is not None and (factors := plan.factor(*parts)).healthy.all():
+            return factors
+        rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
+        border = np.concatenate([self._border, rigid + self.variables])
+        if plan is None or not np.array_equal(border, plan.border):
+            kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
+            plan = FixedPivots(self.pattern, np.concatenate(parts), self.variables, kept, border)
+            self._plan = _PLANS[key] = plan
+        return plan.factor(*parts)
 
     def _with_pivoting(
         self, column: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool

@@ -97,7 +97,7 @@ class FixedPivots:
         self._pattern = Pattern(pattern.shape, rows, columns)
         self._variables = variables
         self._equalities = np.array(equalities, np.int64)
-        self._border = np.array(border, np.int64)
+        self.border = np.array(border, np.int64)
         self._plan = self._planned(self._pivots(values))
         self._failures = 0
 
@@ -124,4 +124,4 @@ class FixedPivots:
         return chosen_pivots(self._pattern, values, self._variables, self._equalities)
 
     def _planned(self, pivots: Pivots) -> _Plan:
-        return _Plan(self._pattern, self._variables, self._equalities, pivots, self._border)
+        return _Plan(self._pattern, self._variables, self._equalities, pivots, self.border)
