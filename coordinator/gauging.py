@@ -9,7 +9,7 @@ from coopt.numerics import faint
 from coopt.numerics.crew import Crew, check
 from coopt.numerics.loop import Iteration
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import optimality
+from coopt.numerics.stop import UNRESOLVED, optimality
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import joined
 
@@ -29,7 +29,10 @@ def misfit(prepared: Preparation, last: Iteration) -> Misfit | None:
     """None if the scales hide nothing at the `last` iterate, where the workers stand too."""
     crew, region, errors, stop = prepared.crew, prepared.region, last.errors, prepared.new_stop()
     target = stop.target(last.merit, errors)
-    gain = faint.WORTHWHILE * max(target, optimality(errors), errors.noise)
+    gain = faint.WORTHWHILE * max(target, errors.noise)
+    finest = RESOLVED * target
+    # Where noise ended the run, no slope is strong that lies within what it left.
+    target = max(target, UNRESOLVED * max(optimality(errors), errors.uncertainty) / faint.STRONG)
     replies = crew.tell(c.Gauge(target, gain), c.Gauged)
     differenced = np.zeros(last.variables.shape, bool)
     for seat, reply in zip(crew.seats, replies, strict=True):
@@ -50,7 +53,7 @@ def misfit(prepared: Preparation, last: Iteration) -> Misfit | None:
         return Misfit(factors, 0.0)
     limits = max(reply.tiny_limits for reply in replies)
     size = max(limits, shared.swing(), *(reply.swing for reply in replies))
-    if limits > 0 and size < min(RESOLVED * target, faint.TINY):
+    if limits > 0 and size < min(finest, faint.TINY):
         return Misfit(shared.narrowed(size), size)
     return None
 

@@ -79,8 +79,8 @@ class Preparation:
         self.exact = stamp is not None and all(reply.recalled == stamp for reply in prepared)
         if state is not None and self.exact:
             self.values, self._first_scale = state["start"], state["first_scale"]
-            self._place()
             self.scale, self._floor = state["scale"], state["floor"].copy()
+            self._place()
             self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
         else:
             self.values, self._first_scale, self._ceiling = starting_values(
@@ -194,7 +194,10 @@ class Preparation:
 
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]
-        requests = [c.Place(self.values[at], self._first_scale[at], self.exact) for at in places]
+        requests = [
+            c.Place(self.values[at], self._first_scale[at], self._floor[at], self.exact)
+            for at in places
+        ]
         return self.crew.team.ask(requests, c.Placed)
 
     def _find_scales(self, placed: Sequence[c.Placed], earlier: Result | None) -> None:

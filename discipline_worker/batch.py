@@ -69,13 +69,14 @@ class Batch:
         shared = stacked([np.concatenate([np.zeros(0), *lane]) for lane in reads])
         return self.evaluator.values(np.concatenate([self._local.values, shared]))
 
-    def place(self, start: Floats, scale: Floats, apart: bool) -> None:
-        """Build the model. `start` and `scale` are by the batch's shared entries."""
+    def place(self, start: Floats, scale: Floats, floor: Floats, apart: bool) -> None:
+        """Build the model. The arrays are by the batch's shared entries."""
         self._first_scale = self.state["first_scale"] if self.state else self._local.scale
         start = np.concatenate([self._local.values, start])
         scale = np.concatenate([self._first_scale, scale])
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
-        model.apart = apart
+        self._floor = self.state["floor"].copy() if self.state else self._floor
+        model.apart, model.floor = apart, np.concatenate([self._floor, floor])
         self._point = (start / scale)[self.form.free]
         if self.state is None:
             model.confine(self._point)
@@ -116,7 +117,7 @@ class Batch:
         model, form, request = self.model, self.form, self._request
         if self.state is not None:
             self._local = replace(self._local, scale=self.state["scale"])
-            self._row_scale, self._floor = self.state["row_scale"], self.state["floor"].copy()
+            self._row_scale = self.state["row_scale"]
             self._outset = self.state["outset"] and Outset(**self.state["outset"])
         self._links, self.gauging = links, None
         row_scale, objective = self._row_scale, scales.objective

@@ -66,6 +66,7 @@ class ScaledModel:
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
         self.failure: FailedEvaluation | None = None
         self.apart = False
+        self.floor = np.zeros_like(scale)  # below which no magnitude falls
         self.rescale(scale, np.ones((form.size, len(forms))))
 
     def rescale(self, scale: Floats, factors: Floats) -> None:
@@ -96,6 +97,7 @@ class ScaledModel:
         size = np.maximum(np.abs(self.inputs(point)), np.minimum(first, 1.0))
         falls = np.floor(np.log(np.maximum(first / size, 1.0)) / np.log(MAGNITUDE_FALL))
         magnitude = first / MAGNITUDE_FALL ** np.minimum(falls, MOST_FALLS)
+        magnitude = np.maximum(magnitude, self.floor[: self._inputs])
         if self._magnitude is None or not np.array_equal(magnitude, self._magnitude):
             self._magnitude = magnitude
             count = self._inputs

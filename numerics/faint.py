@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coopt.numerics.scaling import ORDINARY
 from coopt.numerics.sparse import Floats, Mask
 
 # A slope of this many tolerances is strong: the test for optimality sees it.
@@ -22,6 +23,8 @@ CANCELLED = 1e-4
 WORTHWHILE = 10.0
 # Relative to a variable's length: its first probe, each next one over the last, and the longest.
 FIRST_PROBE, GROWTH, LONGEST = 0.5, 32.0, 1e13
+# A fall of this much shows the scale, and the probes end there even if the fall does not.
+ENOUGH = 0.03
 # The first probe of a variable in which differences never saw a slope.
 BLIND_PROBE = 1e4
 # One that curves up hides the others in its probe. So they go apart, in up to this many groups.
@@ -75,12 +78,13 @@ class Footing:
 
 
 def widened(at: Footing, suspects: Floats, target: float, gain: float, change: Change) -> Floats:
-    """Factors on the scales: the length of a move that is worth `gain`, and 1 where none is."""
+    """Factors on the scales: the length of a long move that is worth `gain`, or else 1."""
     factors = np.ones_like(at.variables)
     for direction, first in _probes(at, suspects):
-        move, fall = _descent(at, direction, first, target, change)
+        move, fall = _descent(at, direction, first, target, gain, change)
+        lengths = np.maximum(np.abs(move), at.lengths) * (move != 0)
         if fall > gain:
-            factors = np.where(move != 0, np.maximum(np.abs(move), at.lengths), factors)
+            factors = np.where(lengths >= ORDINARY, lengths, factors)
     return factors
 
 
@@ -98,7 +102,7 @@ def _probes(at: Footing, suspects: Floats) -> Iterator[tuple[Floats, float]]:
 
 
 def _descent(
-    at: Footing, direction: Floats, first: float, target: float, change: Change
+    at: Footing, direction: Floats, first: float, target: float, gain: float, change: Change
 ) -> tuple[Floats, float]:
     """The best of ever longer moves, and how far the Lagrangian falls over it."""
     best, fall, length, last = np.zeros_like(direction), 0.0, first, np.zeros_like(direction)
@@ -120,7 +124,7 @@ def _descent(
             best, fall = move, -rise
         elif length >= BLIND_PROBE:
             break
-        if fall > target**0.25:  # enough to show the scale, where the fall may have no end
+        if fall > max(gain, ENOUGH):
             break
         length *= GROWTH
     return best, fall

@@ -100,6 +100,7 @@ class Place:
 
     start: Floats  # of every entry of `Prepare.shared`
     scale: Floats
+    floor: Floats  # the scales that were found to be needed, and 0 for the others
     exact: bool
 
 
@@ -155,7 +156,7 @@ class Gauge:
     All is scaled, and the Lagrangian counts only the rows that have a price.
     """
 
-    target: float  # the tolerance of optimality
+    target: float  # the tolerance of optimality, or more where noise has blurred the slopes
     gain: float  # the least fall of the Lagrangian that is worth a new start
 
 

@@ -80,6 +80,18 @@ def test_so_does_one_that_acts_only_through_a_coupling(derivatives):
     assert result.local["pump"]["p"] == pytest.approx(1e10, rel=1e-3)
 
 
+@anywhere
+@pytest.mark.parametrize("unit", [1e4, 1e8])
+def test_so_does_one_whose_effect_six_digits_hide(unit, where):
+    def printed(v):
+        return {"f": float(f"{1 + (v['x'] - 1) ** 2 + (v['p'] / unit - 2) ** 2:.5e}")}
+
+    variables = {where: [Variable("p", start=1), Variable("x", start=0)]}
+    own = Discipline("d", printed, outputs=[Objective("f")], **variables)
+    result = solve(Problem([own]), workers=0)
+    assert result.success and result.objective == pytest.approx(1, abs=1e-4)
+
+
 def test_each_scenario_of_a_batch_gets_there():
     def cost(v):
         return {"f": (v["x"] - 1) ** 2 + (v["p"] / v["best"] - 1) ** 2}
