@@ -69,14 +69,15 @@ class Batch:
         shared = stacked([np.concatenate([np.zeros(0), *lane]) for lane in reads])
         return self.evaluator.values(np.concatenate([self._local.values, shared]))
 
-    def place(self, start: Floats, scale: Floats, floor: Floats, apart: bool) -> None:
+    def place(self, start: Floats, scale: Floats, apart: bool, floor: Floats | None = None) -> None:
         """Build the model. The arrays are by the batch's shared entries."""
         self._first_scale = self.state["first_scale"] if self.state else self._local.scale
         start = np.concatenate([self._local.values, start])
         scale = np.concatenate([self._first_scale, scale])
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
         self._floor = self.state["floor"].copy() if self.state else self._floor
-        model.apart, model.floor = apart, np.concatenate([self._floor, floor])
+        shared = np.zeros_like(scale[len(self._floor) :]) if floor is None else floor
+        model.apart, model.floor = apart, np.concatenate([self._floor, shared])
         self._point = (start / scale)[self.form.free]
         if self.state is None:
             model.confine(self._point)

@@ -94,7 +94,7 @@ class Preparation:
         for k, batch in enumerate(self.batches):
             batch.state = self._states[k] if request.exact else None
             at = _places(self._entries, batch, "shared")
-            batch.place(request.start[at], request.scale[at], request.floor[at], self._apart)
+            batch.place(request.start[at], request.scale[at], self._apart, request.floor[at])
         sizes = [] if request.exact else [self._measured(batch) for batch in self.batches]
 
         def total(field: str, numbering: Numbering, kind: str) -> Floats:
