@@ -107,8 +107,8 @@ class _Run:
         settings, resume = self._settings, self._resume
         earlier = last_design(resume, "", "") if resume else settings.start
         self._prepared.run(earlier, resume, self._rounds + 1)
-        self._begin_method()
         self._solving_since = time.perf_counter()
+        self._begin_method()
         limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
         iterations = self._iterations()
         number = self._history.pop()["iteration"] if resume else 0
