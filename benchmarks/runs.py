@@ -59,6 +59,8 @@ def best_peer(case, analytic):
             with contextlib.suppress(Stop), contextlib.redirect_stdout(io.StringIO()):
                 solvers[framework](analyses, variables, formulation, case.feasible)
         except Exception as error:  # SLSQP cannot step back from a point that fails
+            if not Tally.total(tally.counts()):  # a peer that never started has not lost
+                raise
             print(f"  {setup}: {type(error).__name__}: {str(error)[:80]}", file=sys.stderr)
         if tally.reached:
             best = {"setup": setup, "counts": tally.reached}

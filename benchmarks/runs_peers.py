@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from importlib.metadata import version
 
 import gemseo
 import numpy as np
@@ -222,11 +223,11 @@ def with_gemseo(analyses, variables, formulation, feasible):
         start, lower, upper = known.scaled()
         space.add_variable(key, len(start), value=start, lower_bound=lower, upper_bound=upper)
     first, *others = [name for analysis in analyses for name in analysis.named("f")]
-    mda = {"inner_mda_name": "MDAGaussSeidel", "tolerance": feasible / 100, "max_mda_iter": 50}
-    settings = {
-        "IDF": {"normalize_constraints": False},
-        "MDF": {"main_mda_settings": {**mda, "warm_start": True}},
-    }
+    mda = {"tolerance": feasible / 100, "max_mda_iter": 50, "warm_start": True}
+    slsqp = dict.fromkeys(("ftol_rel", "ftol_abs", "xtol_rel", "xtol_abs"), TOLERANCE)
+    slsqp |= {"max_iter": 3 * ITERATIONS, "normalize_design_space": False}
+    mda, algorithm = gemseo_settings(mda, slsqp | {"enable_progress_bar": False})
+    settings = {"IDF": {"normalize_constraints": False}, "MDF": {"main_mda_settings": mda}}
     scenario = gemseo.create_scenario(
         [*map(Wrapped, analyses)],
         first,
@@ -243,11 +244,16 @@ def with_gemseo(analyses, variables, formulation, feasible):
         for kind, constraint_type in (("g", "ineq"), ("h", "eq")):
             for name in analysis.named(kind):
                 scenario.add_constraint(name, constraint_type=constraint_type)
-    tolerances = dict.fromkeys(("ftol_rel", "ftol_abs", "xtol_rel", "xtol_abs"), TOLERANCE)
-    scenario.execute(
-        algo_name="SLSQP",
-        max_iter=3 * ITERATIONS,
-        normalize_design_space=False,
-        enable_progress_bar=False,
-        **tolerances,
-    )
+    scenario.execute(**algorithm)
+
+
+def gemseo_settings(mda, slsqp):
+    """GEMSEO 6 takes settings by name, and 7 as objects."""
+    if version("gemseo").startswith("6."):
+        return mda | {"inner_mda_name": "MDAGaussSeidel"}, slsqp | {"algo_name": "SLSQP"}
+    from gemseo.mda.chain_settings import MDAChain_Settings
+    from gemseo.mda.gauss_seidel_settings import MDAGaussSeidel_Settings
+    from gemseo.optimization.scipy_local.settings.slsqp import SLSQP_Settings
+
+    chain = MDAChain_Settings(inner_mda_settings=MDAGaussSeidel_Settings(), **mda)
+    return chain, {"algorithm_settings": SLSQP_Settings(**slsqp)}
