@@ -13,6 +13,8 @@ CORRECTION_GAIN, MOST_CORRECTIONS = 0.99, 4
 MOST_INFEASIBLE, LITTLE_INFEASIBLE = 1e4, 1e-4
 # A quasi-Newton matrix learns nothing of use from a far more infeasible point.
 FRUGAL_MOST_INFEASIBLE = 300.0
+# Nor from one whose objective rose by this many times what its slope and the violation explain.
+MOST_RISE = 2.0
 # As in Ipopt: the filter is emptied when it alone has shortened this many steps in a row.
 MOST_BLOCKED, MOST_RESETS = 5, 5
 # And a step that multiplies the objective by this is refused, whatever it does for feasibility.
@@ -60,6 +62,7 @@ class Outlook:
     longest: float
     size: float  # relative to the variables
     noise: float  # in the objective
+    price: float | None = None  # the most that a unit of violation is worth to the objective
 
 
 class LineSearch:
@@ -140,7 +143,7 @@ class LineSearch:
     def _corrected(self, path: Path, first: Level, judged: float) -> float | None:
         """Steps A-5.5 to A-5.9: undo the curvature of the rows that spoilt the full step."""
         spoilt = first.infeasibility and first.infeasibility >= self._outlook.here.infeasibility
-        if not (spoilt or self._restoring):
+        if not (spoilt or self._restoring) or self._overshot(first, judged, first.infeasibility):
             return None
         length, before = judged, first.infeasibility
         for _ in range(1 if self._frugal or self._restoring else MOST_CORRECTIONS):
@@ -166,8 +169,18 @@ class LineSearch:
                 trial.infeasibility < (1 - INFEASIBILITY_MARGIN) * here.infeasibility
                 or rise <= slack - OBJECTIVE_MARGIN * here.infeasibility
             )
+        better = better and not self._overshot(trial, length)
         self._filtered = better and not self.passes(trial, slack)
         return better and not self._filtered
+
+    def _overshot(self, trial: Level, length: float, mendable: float = 0.0) -> bool:
+        """Whether the objective rose by more than feasibility can account for."""
+        outlook, here = self._outlook, self._outlook.here
+        if outlook.price is None:
+            return False
+        explained = length * (max(outlook.slope, 0.0) + outlook.price * here.infeasibility)
+        allowed = MOST_RISE * explained + outlook.price * mendable + self._slack(length)
+        return trial.objective - here.objective > allowed
 
     def _switching(self, length: float) -> bool:
         """Whether the step promises more for the objective than for feasibility (19)."""

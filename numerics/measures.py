@@ -78,6 +78,7 @@ class Reach:
     curvature: float = _summed()  # stepᵀ·Hessian·step, for a step that solves the model
     squares: float = _summed()  # stepᵀ·step, likewise
     infeasibility: float = _summed()  # what the linearised rows have left, likewise
+    bend: float = _summed()  # and what their learnt curvature would add to that
     overshoot: float = _summed()  # how far a full step passes the bounds, each over its gap
     dual_overshoot: float = _summed()  # and how far their multipliers pass zero
 

@@ -52,6 +52,7 @@ class PoseQuadratic:
     shift: float  # added to the Hessian's diagonal
     bold: bool  # whether quasi-Newton matrices may be indefinite
     corrected: bool  # whether the rows are moved to agree with the last trial point
+    bent: bool  # whether they are the tangents of their learnt models, at the last step's end
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +196,7 @@ class Assess:
     """Take the quadratic model's solution as the step. Reply: `Assessed`."""
 
     link_multipliers: Floats
-    corrected: bool  # whether it is the step's second-order correction
+    corrected: bool  # whether it is the step's second-order correction, or its bent form
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,6 +215,7 @@ class TryModelStep:
     length: float
     shared: Floats
     corrected: bool
+    still: float  # a variable on a bound makes no move below this, relative to itself
 
 
 MESSAGES = (

@@ -23,6 +23,11 @@ PRICE_ROUNDING, ROW_ROUNDING = 1e-15, 1e-13
 LEAST_GAIN = 1e-3
 WIDENING = 1e3
 MOST_SHIFTS = 12
+# A step is bent at most this often, until this share of its bend is left. One that this moves by
+# more than so many times its size has left what the learnt models know.
+MOST_BENDS, STRAIGHT_ENOUGH, MOST_SWERVE = 3, 0.01, 2.0
+# A bold step that climbs may owe this share of its slope to negative curvature.
+MOST_CONCAVITY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Terms:
     tolerance: float
     cap: float
     price: float
+    radius: float  # within which a bold model that is not convex is believed
     shift: float = 0.0
     bold: bool = True
 
@@ -81,9 +87,35 @@ class ModelSolver:
 
     def correct(self, terms: Terms) -> Floats:
         """The step again, with the rows moved to agree with the last trial point."""
-        steps, _ = self._solved(terms, corrected=True)
-        self._assess(steps.multipliers, corrected=True)
-        return steps.variables * step_units(self._design.variables)
+        return self._again(terms, bent=False)[0]
+
+    def bent(self, proposal: Proposal) -> tuple[Floats, float] | None:
+        """The step that meets the rows as they have been learnt to curve, and its slope.
+
+        These are steps of SQP on the learnt models. None if they are not needed, or go astray.
+        """
+        plain = reach = proposal.reach
+        met = 0.1 * self._stop.tolerance * self._stop.strictness
+        found, swerve = None, 0.0
+        for _ in range(MOST_BENDS):
+            if reach.bend <= max(met, STRAIGHT_ENOUGH * plain.bend):
+                break
+            before, (step, reach) = reach, self._again(proposal.terms, bent=True)
+            swerve += reach.size
+            if (
+                swerve > MOST_SWERVE * plain.size
+                or (reach.bend > before.bend and reach.size > before.size)
+                or reach.infeasibility > plain.infeasibility + 0.5 * plain.bend
+            ):
+                return None
+            found = step, reach.slope
+        return found
+
+    def _again(self, terms: Terms, *, bent: bool) -> tuple[Floats, Reach]:
+        steps = self._solved(terms, corrected=not bent, bent=bent)
+        replies = self._assess(steps.multipliers * terms.magnitude, corrected=True)
+        reach = self._crew.total([reply.reach for reply in replies])
+        return steps.variables * step_units(self._design.variables), reach
 
     def _widened(self, proposal: Proposal) -> Proposal:
         """Raise a cap that keeps the step from doing anything for the violation."""
@@ -115,7 +147,7 @@ class ModelSolver:
             if terms.price == highest or left <= (before - least) / PRICE_RISE:
                 return proposal
 
-    def _solved(self, terms: Terms, corrected: bool = False) -> tuple[InteriorSteps, Terms]:
+    def _solved(self, terms: Terms, corrected: bool = False, bent: bool = False) -> InteriorSteps:
         region, start = step_region(self._region, self._design.variables, terms.cap)
         first = max(1.0, 0.1 * terms.price * min(self._design.merit.worst, 1e6))
         merit, links = posed(
@@ -129,6 +161,7 @@ class ModelSolver:
                 shift=terms.shift,
                 bold=terms.bold,
                 corrected=corrected,
+                bent=bent,
             ),
         )
         unknowns = Unknowns(region, price=terms.price)
@@ -142,9 +175,7 @@ class ModelSolver:
             feasible = steps.errors.violation <= met
             if (feasible and optimality(steps.errors) <= stop.tolerance) or not steps.advance():
                 break
-            if terms.bold and steps.system.last_shift:  # the bold matrices' sum is not convex
-                return self._solved(replace(terms, bold=False), corrected)
-        return steps, terms
+        return steps
 
     def _assess(self, multipliers: Floats, corrected: bool) -> list[m.Assessed]:
         return self._crew.ask(lambda s: m.Assess(multipliers[s.links, 0], corrected), m.Assessed)
@@ -152,7 +183,7 @@ class ModelSolver:
     def _proposal(self, terms: Terms) -> Proposal:
         """The workers take the same solution as their step."""
         crew, region, design = self._crew, self._region, self._design
-        steps, terms = self._solved(terms)
+        steps = self._solved(terms)
         multipliers = steps.multipliers * terms.magnitude
         replies = self._assess(multipliers, corrected=False)
         gradient = crew.sum_shared([reply.gradient for reply in replies])
@@ -162,12 +193,26 @@ class ModelSolver:
         )
         left = excess(crew.sum_links([reply.links for reply in replies]), region)
         reach = Reach(multiplier=largest(multipliers), infeasibility=float(left.sum()))
+        reach = total([reach, crew.total([reply.reach for reply in replies])])
+        if terms.bold and _is_rash(steps, terms, reach):
+            return self._proposal(replace(terms, bold=False))
         gap = min(steps.errors.products, steps.errors.pairs * steps.stop.tolerance)
         return Proposal(
             terms,
             steps.variables * step_units(design.variables),
             multipliers,
             total([errors, crew.total([reply.errors for reply in replies])]),
-            total([reach, crew.total([reply.reach for reply in replies])]),
+            reach,
             gap * terms.magnitude,
         )
+
+
+def _is_rash(steps: InteriorSteps, terms: Terms, reach: Reach) -> bool:
+    """Whether a step rests on negative curvature, which an estimate knows least about.
+
+    A model that is not convex still serves where constraints hold its minimum nearby.
+    """
+    if reach.curvature < min(reach.slope, -MOST_CONCAVITY * reach.slope):
+        return True
+    far = reach.size > min(0.49 * terms.cap, terms.radius)
+    return bool(steps.system.last_shift and (far or steps.system.factor.shift))

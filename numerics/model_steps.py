@@ -25,7 +25,7 @@ from coopt.numerics.model_solver import (
     Terms,
 )
 from coopt.numerics.part import Start
-from coopt.numerics.quadratic import STEP_CAP, excess
+from coopt.numerics.quadratic import STEP_CAP, excess, stepped
 from coopt.numerics.sparse import Floats
 from coopt.numerics.stop import Stop, optimality
 from coopt.numerics.unknowns import Unknowns
@@ -43,6 +43,13 @@ MOST_DRIFT = 1e4
 # Far from a solution the model is solved more coarsely, by up to this factor: to this share of the
 # error squared, which leaves the convergence superlinear.
 MOST_COARSENING, ERROR_SHARE = 1e3, 1e-5
+# A model that is not convex is believed over this many times the last move, and at least this far.
+RADIUS_RISE, LEAST_RADIUS = 3.0, 0.5
+# A bent step has misled if it ends this many times as infeasible as the plain one was foretold to.
+MISLED = 2.0
+# A variable stays on its bound rather than move by less than both the model's tolerance and this
+# share of the step.
+STILL = 1e-3
 
 
 @dataclass
@@ -57,6 +64,7 @@ class Memory:
     fruitless: int = 0
     unseen: int = 0
     short: int = 0
+    radius: float = LEAST_RADIUS
 
 
 class ModelSteps:
@@ -68,6 +76,7 @@ class ModelSteps:
         self.crew, self.region, self.stop = crew, region, stop
         self.length, self._memory = 0.0, Memory()
         self._correction: Floats | None = None
+        self._on_probation = False  # whether the step is bent, and has not been tried
         self._unsurveyed = False  # whether some workers may have moved to a point that failed
         self._trial = self._design(posed(crew, lambda seat: m.Begin(0.0)), start.point)
         self.search = LineSearch(self._trial.merit.infeasibility, frugal=True)
@@ -114,8 +123,10 @@ class ModelSteps:
             memory.unseen = memory.short = 0
             return False
         noise = 2 * errors.noise + self._proposal.gap
-        self._correction = None
-        outlook = Outlook(self.restored_level(merit), reach.slope, 1.0, reach.size, noise)
+        self._correction, slope = self._solver.bent(self._proposal) or (None, reach.slope)
+        self._on_probation = self._correction is not None
+        level, slope = self.restored_level(merit), max(slope, reach.slope)
+        outlook = Outlook(level, slope, 1.0, reach.size, noise, reach.multiplier)
         return self.search.search(self, outlook) is not None
 
     def refresh(self) -> bool:
@@ -149,11 +160,22 @@ class ModelSteps:
         }
 
     def attempt(self, length: float) -> Level | None:
-        corrected, region = self._correction is not None, self.region
-        step = self._proposal.step if self._correction is None else self._correction
-        variables = np.clip(self.variables + length * step, region.lower, region.upper)
+        level, reach = self._evaluated(length), self._proposal.reach
+        on_probation, self._on_probation = self._on_probation, False
+        foretold = max(self.merit.infeasibility, reach.infeasibility + reach.bend)
+        if on_probation and (level is None or level.infeasibility > MISLED * foretold):
+            self._correction = None
+            return self._evaluated(length)
+        return level
+
+    def _evaluated(self, length: float) -> Level | None:
+        corrected, region, step = self._correction is not None, self.region, self._proposal.step
+        if self._correction is not None:
+            step = (1 - length) * step + length * self._correction
+        still = length * min(self._proposal.terms.tolerance, STILL * self._proposal.reach.size)
+        variables = stepped(region, self.variables, length * step, still)
         answer = self.crew.evaluate(
-            lambda seat: m.TryModelStep(length, variables[seat.shared, 0], corrected)
+            lambda seat: m.TryModelStep(length, variables[seat.shared, 0], corrected, still)
         )
         if answer is None:
             return None
@@ -169,6 +191,7 @@ class ModelSteps:
         held_back = length == 1 and self._proposal.held_back
         self._memory = replace(
             before,
+            radius=max(RADIUS_RISE * length * size, LEAST_RADIUS),
             cap=min(CAP_RISE * before.cap, MOST_CAP) if held_back else STEP_CAP,
             fresh=before.fresh and length * size < LEAST_MOVE,
             short=(before.short + 1) * (length < JAMMED_LENGTH),
@@ -212,7 +235,8 @@ class ModelSteps:
         finest = FINER * stop.tolerance
         tolerance = min(max(ERROR_SHARE * memory.error**2, finest), MOST_COARSENING * finest)
         self._solver = ModelSolver(crew, self.region, stop, self._here)
-        self._proposal = self._solver.propose(Terms(magnitude, tolerance, memory.cap, memory.price))
+        terms = Terms(magnitude, tolerance, memory.cap, memory.price, memory.radius)
+        self._proposal = self._solver.propose(terms)
         needed = PRICE_RISE * self._proposal.reach.multiplier / magnitude
         memory.price = max(LEAST_PRICE, min(self._proposal.terms.price, needed))
         memory.error = min(max(optimality(self.errors) / magnitude, self.errors.violation), 1.0)

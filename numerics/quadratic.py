@@ -70,6 +70,15 @@ def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, 
     return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
 
 
+def stepped(region: Region, variables: Floats, step: Floats, still: float) -> Floats:
+    """The variables after a step. One on a bound makes no move below `still`, which would only be
+    the barrier's push, and would cost a run of a discipline that has no other reason for one."""
+    least = still * step_units(variables)
+    held = np.minimum(variables - region.lower, region.upper - variables) < least
+    step = np.where(held & (np.abs(step) < least), 0.0, step)
+    return np.asarray(np.clip(variables + step, region.lower, region.upper))
+
+
 def excess(values: Floats, region: Region, noise: Floats | None = None) -> Floats:
     """How far each row lies outside its limits, beyond its noise."""
     outside = np.maximum(region.row_lower - values, values - region.row_upper)

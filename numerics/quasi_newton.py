@@ -43,6 +43,11 @@ def diagonal_pattern(order: int) -> Pattern:
     return Pattern((order, order), np.arange(order), np.arange(order))
 
 
+def dense_curvature(matrix: Floats) -> Curvature:
+    pattern = _dense_pattern(len(matrix))
+    return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
+
+
 def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tuple[Floats, float]:
     """Powell's mix of the gradient's `change` y and `product` B·s, with its curvature sᵀy."""
     if seen <= 0:
@@ -82,9 +87,7 @@ class DenseBfgs:
         self._fit()
 
     def curvature(self, bold: bool = False) -> Curvature:
-        matrix = self._fitted if bold and self._trusted else self._matrix
-        pattern = _dense_pattern(len(matrix))
-        return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
+        return dense_curvature(self._fitted if bold and self._trusted else self._matrix)
 
     def snapshot(self) -> dict[str, Any]:
         return {"matrix": self._matrix, "pairs": self._pairs, "trusted": self._trusted}

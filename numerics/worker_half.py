@@ -141,9 +141,11 @@ class WorkerHalf:
         for part in self.parts:
             part.posed = None
         if request.corrected:
-            for part, block in zip(self.parts, solved, strict=True):
-                part.model_block.correct(block)
-            return m.Assessed(Errors(), Reach(), NOTHING, NOTHING, NOTHING)
+            changes = [
+                part.model_block.correct(block, request.link_multipliers[part.links])
+                for part, block in zip(self.parts, solved, strict=True)
+            ]
+            return m.Assessed(Errors(), total(changes), NOTHING, NOTHING, NOTHING)
         reports, reaches, links = zip(
             *(
                 part.model_block.assess(block, request.link_multipliers[part.links])
@@ -157,7 +159,7 @@ class WorkerHalf:
     def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
         return self.tried(
             lambda part: part.model_block.attempt(
-                request.length, request.shared[part.shared], request.corrected
+                request.length, request.shared[part.shared], request.corrected, request.still
             )
         )
 
