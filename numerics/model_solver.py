@@ -17,6 +17,8 @@ from coopt.numerics.unknowns import Unknowns
 LEAST_PRICE, MOST_PRICE, PRICE_RISE = 1e3, 1e13, 100.0
 # The model is solved this much more finely than the problem, in at most so many iterations.
 FINER, MOST_ITERATIONS = 1e-2, 200
+# A bent model, or a bold one that is not convex, can be done without, and is given up after these.
+PATIENCE = 40
 # A gradient is no more exact than this share of its price, nor a row than that of its violation.
 PRICE_ROUNDING, ROW_ROUNDING = 1e-15, 1e-13
 # A step that promises to mend less than this share of the violation does nothing for it.
@@ -69,6 +71,10 @@ class Proposal:
         return self.reach.size > 0.49 * self.terms.cap
 
 
+class _GivenUp(Exception):
+    """A model that can be done without has not been solved in good time."""
+
+
 class ModelSolver:
     def __init__(self, crew: Crew, region: Region, stop: Stop, design: Design) -> None:
         self._crew, self._region, self._stop, self._design = crew, region, stop, design
@@ -100,7 +106,10 @@ class ModelSolver:
         for _ in range(MOST_BENDS):
             if reach.bend <= max(met, STRAIGHT_ENOUGH * plain.bend):
                 break
-            before, (step, reach) = reach, self._again(proposal.terms, bent=True)
+            try:
+                before, (step, reach) = reach, self._again(proposal.terms, bent=True)
+            except _GivenUp:
+                return found
             swerve += reach.size
             if (
                 swerve > MOST_SWERVE * plain.size
@@ -171,9 +180,13 @@ class ModelSolver:
         if not steps.linearise():
             raise NoAnswer(self._crew.last_failure)
         met = max(FINER * self._stop.tolerance, ROW_ROUNDING * self._design.merit.worst)
-        for _ in range(MOST_ITERATIONS):
+        for count in range(MOST_ITERATIONS):
             feasible = steps.errors.violation <= met
             if (feasible and optimality(steps.errors) <= stop.tolerance) or not steps.advance():
+                break
+            if count >= PATIENCE and (bent or (terms.bold and steps.system.last_shift)):
+                if not corrected:
+                    raise _GivenUp
                 break
         return steps
 
@@ -183,7 +196,10 @@ class ModelSolver:
     def _proposal(self, terms: Terms) -> Proposal:
         """The workers take the same solution as their step."""
         crew, region, design = self._crew, self._region, self._design
-        steps = self._solved(terms)
+        try:
+            steps = self._solved(terms)
+        except _GivenUp:
+            return self._proposal(replace(terms, bold=False))
         multipliers = steps.multipliers * terms.magnitude
         replies = self._assess(multipliers, corrected=False)
         gradient = crew.sum_shared([reply.gradient for reply in replies])

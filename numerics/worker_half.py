@@ -157,6 +157,8 @@ class WorkerHalf:
         return m.Assessed(errors, total(reaches), gradient, uncertainty, self.link_sums(links))
 
     def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
+        for part in self.parts:
+            part.posed = None  # a model that was given up is never assessed
         return self.tried(
             lambda part: part.model_block.attempt(
                 request.length, request.shared[part.shared], request.corrected, request.still
