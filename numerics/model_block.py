@@ -43,6 +43,7 @@ class ModelBlock:
         self._estimate: DenseBfgs | LimitedBfgs | None = None
         self._samples: list[Sample] = []
         self._learnt_models: OutputModels | None = None
+        self._correction: Floats
         self._shifted_pattern: tuple[Pattern, Pattern] | None = None
         self.hessian_weights = self._trial_weights = weights
 

@@ -21,7 +21,8 @@ FINER, MOST_ITERATIONS = 1e-2, 200
 PATIENCE = 40
 # A gradient is no more exact than this share of its price, nor a row than that of its violation.
 PRICE_ROUNDING, ROW_ROUNDING = 1e-15, 1e-13
-# A step that promises to mend less than this share of the violation does nothing for it.
+# A step that mends less than this share of the violation does nothing for it, and one that leaves
+# less has no need of a higher price.
 LEAST_GAIN = 1e-3
 WIDENING = 1e3
 MOST_SHIFTS = 12
@@ -30,6 +31,8 @@ MOST_SHIFTS = 12
 MOST_BENDS, STRAIGHT_ENOUGH, MOST_SWERVE = 3, 0.01, 2.0
 # A bold step that climbs may owe this share of its slope to negative curvature.
 MOST_CONCAVITY = 0.2
+# Larger multipliers than this come of degenerate rows, and only magnify their models' errors.
+MOST_BELIEVED = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,8 @@ class ModelSolver:
 
     def propose(self, terms: Terms) -> Proposal:
         proposal = self._proposal(terms)
-        if proposal.reach.infeasibility > self._stop.tolerance:
+        left, now = proposal.reach.infeasibility, self._design.merit.infeasibility
+        if left > max(self._stop.tolerance, LEAST_GAIN * now):
             proposal = self._steered(self._widened(proposal))
         for _ in range(MOST_SHIFTS):  # exact Hessians may bend the model the wrong way
             reach, shift = proposal.reach, proposal.terms.shift
@@ -101,6 +105,8 @@ class ModelSolver:
         These are steps of SQP on the learnt models. None if they are not needed, or go astray.
         """
         plain = reach = proposal.reach
+        if plain.multiplier > MOST_BELIEVED * proposal.terms.magnitude:
+            return None
         met = 0.1 * self._stop.tolerance * self._stop.strictness
         found, swerve = None, 0.0
         for _ in range(MOST_BENDS):
@@ -224,10 +230,12 @@ class ModelSolver:
 
 
 def _is_rash(steps: InteriorSteps, terms: Terms, reach: Reach) -> bool:
-    """Whether a step rests on negative curvature, which an estimate knows least about.
+    """Whether a step rests on huge multipliers, or on negative curvature, which is least known.
 
     A model that is not convex still serves where constraints hold its minimum nearby.
     """
+    if reach.multiplier > MOST_BELIEVED * terms.magnitude:
+        return True
     if reach.curvature < min(reach.slope, -MOST_CONCAVITY * reach.slope):
         return True
     far = reach.size > min(0.49 * terms.cap, terms.radius)

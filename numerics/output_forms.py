@@ -44,7 +44,7 @@ class PowerLaw:
         ratios = points / np.where(here == 0, np.inf, here)
         near = (ratios > 1 / MOST_RATIO) & (ratios < MOST_RATIO)
         self._logged = logged = near[-STEADY_POINTS:].all(axis=0)
-        held = (near | ~logged).all(axis=1)[:, None]
+        held = np.asarray((near | ~logged).all(axis=1, keepdims=True))
         ratios = np.where(logged & near, ratios, 1.0)
         logarithms = np.where(logged, np.log(ratios), points - here)
         stretch = np.where(logged, ratios * here, 1.0)[:, None]

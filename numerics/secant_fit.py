@@ -90,7 +90,7 @@ class SecantFit:
         return np.asarray(self._diagonal * vector + product.sum(axis=0))
 
     def weighted(self, weights: Floats) -> Floats:
-        half = np.tensordot(self._left * weights[:, None], self._right, [(0, 1), (0, 1)])
+        half = np.tensordot(self._left * weights[:, None], self._right, ((0, 1), (0, 1)))
         return np.asarray(np.diag(weights @ self._diagonal) + half + half.T)
 
 
@@ -109,7 +109,7 @@ def _diagonal(
         score = left * (facts / np.maximum(facts - unknowns, 1)) ** 2
         better = (facts > unknowns) & (score < least)
         best[better], least[better] = diagonal[better], score[better]
-    return best
+    return np.asarray(best)
 
 
 def _ratios(track: Track, steps: Floats, changes: Floats) -> Floats:
