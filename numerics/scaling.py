@@ -86,7 +86,8 @@ def followed(values: Floats, lower: Floats, upper: Floats, scale: Floats, given:
         np.where(apart, size, np.maximum(size, np.minimum(scale, 1.0))), upper - lower
     )
     keep = ~np.isnan(given) | (lower == upper) | (size == 0)
-    keep |= (size < scale) & (np.minimum(values - lower, upper - values) < ON_BOUND * size)
+    near = np.minimum(ON_BOUND * scale, NEAR_BOUND * size)  # a barrier's gap follows the scale
+    keep |= (size < scale) & (np.minimum(values - lower, upper - values) < near)
     return power_of_two(np.where(keep, scale, size))
 
 
