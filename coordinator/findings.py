@@ -11,14 +11,12 @@ from coopt.coordinator.preparation import Preparation
 from coopt.numerics.loop import Iteration
 from coopt.numerics.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
-from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collected, LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
 from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values, to_plain
 
 
-@collector_paused()
 def findings(
     prepared: Preparation, last: Iteration, reports: Sequence[Report], problem: dict[str, Any]
 ) -> dict[str, Any]:

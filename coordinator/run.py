@@ -22,6 +22,7 @@ from coopt.numerics.quadratic import excess
 from coopt.numerics.stop import optimality
 from coopt.numerics.team import Reply
 from coopt.protocol.checkpoints import State
+from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
@@ -159,6 +160,7 @@ class _Run:
     def _collected(self, status: str, message: str) -> Result:
         return self._result(status, message, self.ask([Collect(None)] * len(self), Collected))
 
+    @collector_paused()
     def _ended(self, ending: Ending, last: Iteration) -> Result:
         prepared, level = self._prepared, CONFLICT_SHARE * last.merit.worst
         request = Collect(level if ending is Ending.INFEASIBLE else None)

@@ -75,6 +75,7 @@ class ScaledModel:
         self._free_scale = scale[self.form.free]
         self._terms = self._sparse(self._of_outputs, self._weight * factors[self.form.target])
         self._last: tuple[Floats, Floats] | None = None
+        self._last_slopes: tuple[Floats, Slopes] | None = None
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
 
@@ -115,6 +116,13 @@ class ScaledModel:
         return values
 
     def slopes(self, point: Floats) -> Slopes:
+        if not self.evaluator.batched:
+            return self._slopes(point)
+        if self._last_slopes is None or self._last_slopes[0] is not point:
+            self._last_slopes = point, self._slopes(point)  # the end of a run asks twice more
+        return self._last_slopes[1]
+
+    def _slopes(self, point: Floats) -> Slopes:
         self.confine(point)
         with self._users_code():
             raw = self.evaluator.jacobian(self.inputs(point))
