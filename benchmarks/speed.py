@@ -11,6 +11,7 @@ machine.
 """
 
 import argparse
+import statistics
 
 from measured import measure, measure_coopt
 
@@ -89,8 +90,20 @@ def run_case(case, arguments):
     for name, run in ours.items() if peers else ():
         compare(name, run, peers)
     if {"coopt-1", "coopt-2"} <= ours.keys():
-        gain = ours["coopt-1"]["solve"] / ours["coopt-2"]["solve"]
-        print(f"  two workers solve {gain:.2f} times as fast as one")
+        compare_workers(problem, settings, arguments.pairs, **common)
+
+
+def compare_workers(problem, settings, pairs, **common):
+    """In pairs of runs, one right after the other, since a machine's speed drifts."""
+
+    def seconds(workers):
+        return measure("coopt", problem, settings, weigh=False, workers=workers, **common)["solve"]
+
+    gains = [seconds(1) / seconds(2) for _ in range(pairs)]
+    print(
+        f"  two workers solve {statistics.median(gains):.2f} times as fast as one: the median of "
+        f"{pairs} pairs, from {min(gains):.2f} to {max(gains):.2f}"
+    )
 
 
 def _contends(run, peers):
@@ -117,6 +130,7 @@ def main():
     )
     parser.add_argument("--scenarios", type=int, help="in place of each case's own")
     parser.add_argument("--repeats", type=int, default=2, help="the best of so many runs counts")
+    parser.add_argument("--pairs", type=int, default=7, help="of runs on one worker and on two")
     parser.add_argument("--tolerance", type=float, default=1e-8)
     parser.add_argument("--time-limit", type=float, default=300, help="seconds for one run")
     arguments = parser.parse_args()

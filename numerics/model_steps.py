@@ -27,7 +27,7 @@ from coopt.numerics.model_solver import (
 from coopt.numerics.part import Start
 from coopt.numerics.quadratic import STEP_CAP, excess, stepped
 from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop, optimality
+from coopt.numerics.stop import ACCEPTABLE, Stop, optimality
 from coopt.numerics.unknowns import Unknowns
 
 # The cap on a step rises while it holds back full steps.
@@ -168,11 +168,19 @@ class ModelSteps:
             return self._evaluated(length)
         return level
 
+    def _still(self) -> float:
+        """Holding a variable leaves its rows that much short, which the last steps must mend."""
+        errors, stop = self.errors, self.stop
+        near = optimality(errors) <= ACCEPTABLE * stop.target(self.merit, errors)
+        if near and not stop.feasible(errors):
+            return 0.0
+        return min(self._proposal.terms.tolerance, STILL * self._proposal.reach.size)
+
     def _evaluated(self, length: float) -> Level | None:
         corrected, region, step = self._correction is not None, self.region, self._proposal.step
         if self._correction is not None:
             step = (1 - length) * step + length * self._correction
-        still = length * min(self._proposal.terms.tolerance, STILL * self._proposal.reach.size)
+        still = length * self._still()
         variables = stepped(region, self.variables, length * step, still)
         answer = self.crew.evaluate(
             lambda seat: m.TryModelStep(length, variables[seat.shared, 0], corrected, still)

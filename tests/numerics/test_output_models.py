@@ -127,3 +127,32 @@ def test_a_discipline_whose_inputs_stay_put_is_not_run_again():
     assert result.objective == pytest.approx(2, abs=1e-6)
     assert result.iterations > 8
     assert len(calls) <= 2  # the last step is no longer than the barrier's push
+
+
+def test_a_held_variable_does_not_keep_a_steep_row_from_being_met():
+    """The valley in `a - b` is flat, so the steps never become small."""
+
+    def function(v):
+        miss = v["a"] + v["b"] - 2
+        row = 90 * (v["x"] - 12) + np.exp(v["a"] / 3) - v["y"]
+        return {"f": miss**4 + miss**2 + 0.3 * v["x"], "c": row}
+
+    def jacobian(v):
+        miss = v["a"] + v["b"] - 2
+        slope = 4 * miss**3 + 2 * miss
+        return {
+            "f": {"a": slope, "b": slope, "x": 0.3},
+            "c": {"x": 90, "a": np.exp(v["a"] / 3) / 3, "y": -1},
+        }
+
+    local = [
+        Variable("x", start=12, lower=12, upper=15),
+        Variable("a", start=2, lower=-3, upper=4),
+        Variable("b", start=1, lower=-2, upper=9),
+        Variable("y", start=1),
+    ]
+    outputs = [Objective("f"), Constraint("c", equals=0)]
+    steep = Discipline("steep", function, jacobian=jacobian, local=local, outputs=outputs)
+    result = solve(Problem([steep]), workers=0)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(3.6, abs=1e-6)
