@@ -8,6 +8,7 @@ import os
 import pickle
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -64,6 +65,7 @@ def run(
     observe: Observer,
     progress: Progress | None,
 ) -> Result:
+    began = time.perf_counter()
     if not METHODS[settings.method].decomposed:
         staffing = _undecomposed(staffing, settings.method)
     path = None if run_dir is None else Path(run_dir).resolve()
@@ -93,7 +95,7 @@ def run(
         if progress:
             awaited = team.awaited if isinstance(team, NetworkTeam) else lambda: None
             cleanup.enter_context(progress.watching(awaited))
-        return Supervisor(team, settings, folder, observe).run()
+        return Supervisor(team, settings, folder, observe, began).run()
 
 
 def _undecomposed(staffing: Staffing, method: str) -> Staffing:

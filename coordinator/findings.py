@@ -52,9 +52,7 @@ def timing(
         {
             "disciplines": listed([d.name for d in member]),
             **reply.seconds,
-            "waiting": max(
-                solve - sum(s for kind, s in reply.seconds.items() if kind != "setup"), 0.0
-            ),
+            "waiting": max(setup + solve - sum(reply.seconds.values()), 0.0),
         }
         for member, reply in zip(members, replies, strict=True)
         if reply is not None

@@ -42,8 +42,14 @@ class Supervisor:
     """One run, through any number of lost workers. `observe(row)` stops it by returning True."""
 
     def __init__(
-        self, team: ManagedTeam, settings: Settings, folder: RunFolder | None, observe: Observer
+        self,
+        team: ManagedTeam,
+        settings: Settings,
+        folder: RunFolder | None,
+        observe: Observer,
+        began: float,
     ) -> None:
+        self._began = began
         self._team, self._settings, self._folder, self._observe = team, settings, folder, observe
         self._checkpoints = folder.checkpoints if folder else Checkpoints(None)
         self._run = ""
@@ -76,7 +82,9 @@ class Supervisor:
                 with contextlib.suppress(WorkerReplaced):
                     self._gather()
                     resume = self._agree()
-                    return coordinate(self._team, self._settings, observe=self._pass, resume=resume)
+                    return coordinate(
+                        self._team, self._settings, self._began, observe=self._pass, resume=resume
+                    )
         except KeyboardInterrupt:
             ending = "interrupted", "stopped by a signal"
         except Absent as absence:

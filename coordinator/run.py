@@ -39,16 +39,18 @@ UNSCALED = "a variable's scale is too far from its magnitude to judge the design
 def coordinate(
     team: Roster,
     settings: Settings,
+    began: float,
     *,
     observe: Observer | None = None,
     resume: State | None = None,
 ) -> Result:
-    """`observe` gets each row of the history and a way to take a snapshot, and may stop the run.
+    """The run `began` at that `time.perf_counter`, before its workers started.
 
+    `observe` gets each row of the history and a way to take a snapshot, and may stop the run.
     `resume` is such a snapshot. If every worker recalls its own of the same iterate, the run goes
     on as if it had never stopped. Otherwise it starts anew from that design.
     """
-    run = _Run(team, settings, resume)
+    run = _Run(team, settings, resume, began)
     try:
         try:
             return run.to_the_end(observe)
@@ -83,8 +85,10 @@ def last_design(state: State, status: str, message: str) -> Result:
 class _Run:
     """It is also the team that the method sees, so that it can count the rounds."""
 
-    def __init__(self, team: Roster, settings: Settings, resume: State | None) -> None:
-        self._began = self._solving_since = time.perf_counter()
+    def __init__(
+        self, team: Roster, settings: Settings, resume: State | None, began: float
+    ) -> None:
+        self._began = self._solving_since = began
         self._team, self._settings, self._resume = team, settings, resume
         self._declarations = [d for member in team.members for d in member]
         _refuse_priorities(self._declarations, settings.method)

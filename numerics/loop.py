@@ -5,6 +5,7 @@ line-search algorithm for large-scale nonlinear programming". It does no I/O and
 whoever consumes its iterations decides when to stop early.
 """
 
+import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -29,6 +30,8 @@ RESTORED = 0.9
 RESTORATION_WEIGHT = 100.0
 # Relative to that weight: a point of least infeasibility, and one where no step can be taken.
 LEAST_INFEASIBLE, LEAST_INFEASIBLE_AT_A_STALL = 1e-7, 1e-3
+# Restoration has stalled if so many steps in a row gain less than the rows' noise.
+MOST_UNSEEN = 10
 
 
 class Ending(Enum):
@@ -112,7 +115,7 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
     """
     entry = steps.restored_level(steps.merit)
     steps.search.exclude(entry)
-    inner = _restoration(steps)
+    inner, least, unseen = _restoration(steps), math.inf, 0
     while inner is not None:
         advanced = inner.advance()
         merit, errors, unknowns = inner.merit, inner.errors, inner.unknowns
@@ -129,7 +132,11 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         slope = optimality(errors) / (unknowns.penalty * merit.worst)
         if errors.runaway:
             return Ending.RUNAWAY
-        if slope <= LEAST_INFEASIBLE or not advanced:
+        unseen += 1
+        if not errors.row_noise or merit.squares**0.5 < least - errors.row_noise:
+            least, unseen = merit.squares**0.5, 0
+        blurred = unseen >= MOST_UNSEEN and slope <= LEAST_INFEASIBLE_AT_A_STALL
+        if slope <= LEAST_INFEASIBLE or blurred or not advanced:
             stationary = slope <= LEAST_INFEASIBLE_AT_A_STALL and not inner.bends_down
             far = not steps.stop.feasible(errors, ACCEPTABLE)
             return Ending.INFEASIBLE if stationary and far else Ending.STALLED

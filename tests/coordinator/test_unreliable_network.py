@@ -92,7 +92,7 @@ class Network:
 def run(network):
     registry = Registry((), ("gears", "shaft1", "shaft2"), new_start=False)
     team = NetworkTeam(Reception(network, CODEC, registry, wait=600))
-    return Supervisor(team, Settings(), None, lambda row: False).run()
+    return Supervisor(team, Settings(), None, lambda row: False, 0.0).run()
 
 
 def course(result):
