@@ -4,17 +4,11 @@ import numpy as np
 
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Slopes, Undefined
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.sparse import Floats, Sparse, dense
 from coopt.numerics.worker_half import OVERFLOW
 
 # Larger numbers have no room to be squared.
 LARGEST = 1e100
-
-
-def dense(matrix: Sparse) -> Floats:
-    whole = np.zeros(matrix.pattern.shape)
-    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
-    return whole
 
 
 def dense_symmetric(triangle: Sparse) -> Floats:

@@ -109,14 +109,14 @@ class Kkt:
         self.order = self.first_border + self.shared + self.links
         unknown = np.arange(self.order)
         self._border = unknown[self.first_border :]
-        self.of_point = np.concatenate([unknown[: self.variables], self._border[: self.shared]])
+        of_point = np.concatenate([unknown[: self.variables], self._border[: self.shared]])
         of_row = np.concatenate([unknown[self.variables : own], self._border[self.shared :]])
         of_term = unknown[own : self.first_border]
         rows = [unknown[:own], of_row[jacobian.rows]]
-        columns = [unknown[:own], self.of_point[jacobian.columns]]
+        columns = [unknown[:own], of_point[jacobian.columns]]
         if hessian is not None:
-            rows += [self.of_point[hessian.rows], np.repeat(of_term, len(self.of_point)), of_term]
-            columns += [self.of_point[hessian.columns], np.tile(self.of_point, terms), of_term]
+            rows += [of_point[hessian.rows], np.repeat(of_term, len(of_point)), of_term]
+            columns += [of_point[hessian.columns], np.tile(of_point, terms), of_term]
         self.pattern = Pattern(
             (self.order, self.order), np.concatenate(rows), np.concatenate(columns)
         )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from coopt.numerics.dense import dense, dense_gradients
+from coopt.numerics.dense import dense_gradients
 from coopt.numerics.measures import largest
 from coopt.numerics.model import Curvature, Model, Slopes
 from coopt.numerics.pivoted import triangle
 from coopt.numerics.quasi_newton import quasi_newton
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.sparse import Floats, Pattern, Sparse, dense
 
 # The most numbers that a matrix for each value may take in all. Beyond it, they share one.
 MOST_ENTRIES = 2_000_000

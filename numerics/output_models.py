@@ -13,7 +13,7 @@ from coopt.numerics.output_forms import PowerLaw, Quadratic
 from coopt.numerics.quadratic import step_units
 from coopt.numerics.quasi_newton import MOST_DENSE
 from coopt.numerics.secant_fit import Track, fading, lengths
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.sparse import Floats, dense
 
 # The point, values, gradients, noise and doubt of a `Track`, at one point.
 Sample = list[Floats]
@@ -43,20 +43,14 @@ def extended(samples: list[Sample], point: Floats, values: Floats, slopes: Slope
     here = point[:, 0]
     if samples and largest((here - samples[-1][0]) / (1 + np.abs(here))) < SAME_POINT:
         samples = samples[:-1]
-    gradients = np.concatenate([_dense(slopes.jacobian), slopes.gradient.T])
+    gradients = np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
     noise = VALUE_ROUNDING * (np.abs(values) + np.abs(gradients) @ np.abs(point))
     doubt = SLOPE_ROUNDING * np.abs(gradients)
     if slopes.noise is not None:
         noise += slopes.noise
     if slopes.uncertainty is not None:
-        doubt += _dense(slopes.uncertainty)
+        doubt += dense(slopes.uncertainty)
     return [*samples[-steps:], [here, values[:, 0], gradients, noise[:, 0], doubt]]
-
-
-def _dense(matrix: Sparse) -> Floats:
-    dense = np.zeros(matrix.pattern.shape)
-    np.add.at(dense, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
-    return dense
 
 
 class OutputModels:

@@ -89,3 +89,10 @@ class Sparse:
 
     def row_norms(self) -> Floats:
         return np.sqrt(self.pattern.by_row(self.values * self.values))
+
+
+def dense(matrix: Sparse) -> Floats:
+    """The first lane's matrix."""
+    whole = np.zeros(matrix.pattern.shape)
+    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
+    return whole

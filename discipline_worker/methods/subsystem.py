@@ -12,9 +12,9 @@ import numpy as np
 from coopt.discipline_worker.methods.copies import Copy
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.block import Standing
-from coopt.numerics.dense import dense, dense_gradients, dense_symmetric, moderate
+from coopt.numerics.dense import dense_gradients, dense_symmetric, moderate
 from coopt.numerics.saddle_point import Limits
-from coopt.numerics.sparse import Floats
+from coopt.numerics.sparse import Floats, dense
 
 
 @dataclass(frozen=True, eq=False)

@@ -149,15 +149,8 @@ def read(builder: Any, array: Any, row: Any, first: Any) -> Any:
 
 @_primitive(types.none, None, _INDEX, _INDEX, _LANES)
 def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
-    """A masked store takes some processors twenty times as long, so it is the last resort."""
+    """A masked store is slow on some processors, so it is the last resort."""
     address, left = _tile(builder, array, row, first)
-
-    def store_first(count: Any) -> None:
-        mask = _existing(builder, count)
-        _llvm(
-            builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, _ALIGNMENT, mask
-        )
-
     with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
         with whole:
             builder.store(value, address, align=8)
@@ -167,7 +160,8 @@ def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
                 low = builder.shuffle_vector(value, value, low)
                 builder.store(low, builder.bitcast(address, low.type.as_pointer()), align=8)
             with other:
-                store_first(left)
+                masked = value, address, _ALIGNMENT, _existing(builder, left)
+                _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), *masked)
 
 
 @_primitive(_LANES, types.float64)
