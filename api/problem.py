@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from coopt.coordinator.merging import merge
+from coopt.coordinator.setup.merging import merge
 from coopt.discipline_worker.declaring import declare, refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
 from coopt.discipline_worker.quantities import quantity

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TextIO
 
-from coopt.coordinator.wording import duration, one_line
+from coopt.coordinator.results.wording import duration, one_line
 
 Awaited = Callable[[], tuple[str, float] | None]  # who owes an answer, and for how many seconds
 

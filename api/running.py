@@ -14,19 +14,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from coopt import channels
-from coopt.assignments import Assignment, models_of, share_out
 from coopt.coordinator.methods.catalogue import METHODS
-from coopt.coordinator.network_team import NetworkTeam
-from coopt.coordinator.reception import Reception
+from coopt.coordinator.network.network_team import NetworkTeam
+from coopt.coordinator.network.reception import Reception
+from coopt.coordinator.network.registry import Registry
 from coopt.coordinator.recovery import ManagedTeam, Observer, Supervisor
-from coopt.coordinator.registry import Registry
 from coopt.coordinator.result import Result
 from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.worker_folder import stored_results
-from coopt.launching import Children, LocalChild
+from coopt.launch import channels
+from coopt.launch.assignments import Assignment, models_of, share_out
+from coopt.launch.pool import Children, LocalChild
+from coopt.launch.threads import one_blas_thread
 from coopt.problem import Problem
 from coopt.progress import Progress
 from coopt.protocol.conversation import LocalResult
@@ -34,11 +35,10 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.protocol.platform import cores
 from coopt.starting import start_from
-from coopt.threads import one_blas_thread
 from coopt.vocabulary import CODEC
 
 if TYPE_CHECKING:
-    from coopt.forking import Spare
+    from coopt.launch.prefork import Spare
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,8 +124,8 @@ def _terminate_as_interrupt() -> Iterator[None]:
 def _in_this_process(
     staffing: Staffing, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
 ) -> ManagedTeam:
-    from coopt.discipline_worker.steward import Steward
-    from coopt.local_team import LocalTeam, full_messages
+    from coopt.discipline_worker.checkpointing import Steward
+    from coopt.launch.local_team import LocalTeam, full_messages
 
     with full_messages():
         steward = Steward(staffing.disciplines, run_dir, apart=False, start=local)
@@ -167,7 +167,7 @@ def _launcher(staffing: Staffing) -> tuple[Children, int, str | None]:
             return LocalChild(instance, assignment, spare=spare)
 
         return Children(start), staffing.workers or cores(), None
-    from coopt.dask_launching import DaskChild, host_facing, slots
+    from coopt.launch.dask_pool import DaskChild, host_facing, slots
 
     count = slots(staffing.cluster)
     children = Children(functools.partial(DaskChild, staffing.cluster))

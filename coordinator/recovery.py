@@ -7,10 +7,10 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from coopt.coordinator.network_team import WorkerReplaced
-from coopt.coordinator.reception import Absent
+from coopt.coordinator.network.network_team import WorkerReplaced
+from coopt.coordinator.network.reception import Absent
+from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
-from coopt.coordinator.roster import Roster
 from coopt.coordinator.run import coordinate, last_design
 from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings

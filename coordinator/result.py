@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from coopt.coordinator.summary import as_table, as_text
+from coopt.coordinator.results.summary import as_table, as_text
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import from_plain, to_plain
 

@@ -5,22 +5,22 @@ import json
 import time
 from collections.abc import Callable, Generator, Sequence
 
-from coopt.coordinator.endings import CONFLICT_SHARE, describe
-from coopt.coordinator.findings import findings, timing
-from coopt.coordinator.gauging import misfit
-from coopt.coordinator.merging import merge
 from coopt.coordinator.methods.catalogue import METHODS, method_named
-from coopt.coordinator.outline import Row, by_name, followed, outline
-from coopt.coordinator.preparation import Preparation
+from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
-from coopt.coordinator.roster import Roster
+from coopt.coordinator.results.endings import CONFLICT_SHARE, describe
+from coopt.coordinator.results.fields import findings, timing
+from coopt.coordinator.results.outline import Row, by_name, followed, outline
 from coopt.coordinator.settings import Settings
-from coopt.numerics.crew import BadReply
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.quadratic import excess
-from coopt.numerics.stop import optimality
-from coopt.numerics.team import Reply
+from coopt.coordinator.setup.merging import merge
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.setup.scale_probe import misfit
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.nlp.assembler import BadReply
+from coopt.numerics.nlp.qp import excess
+from coopt.numerics.nlp.team import Reply
+from coopt.numerics.nlp.termination import optimality
 from coopt.protocol.checkpoints import State
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected

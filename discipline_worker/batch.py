@@ -8,16 +8,17 @@ import numpy as np
 
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
-from coopt.discipline_worker.gauging import Gauging, Outset
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
+from coopt.discipline_worker.scale_probe import Gauging, Outset
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics import scaling
-from coopt.numerics.block import Standing
-from coopt.numerics.measures import largest
-from coopt.numerics.model import Region
-from coopt.numerics.part import Part, Start
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.nlp import scaling
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.model import Region
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.newton import Standing
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
 from coopt.protocol.declarations import joined, limited
 

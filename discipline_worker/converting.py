@@ -7,7 +7,7 @@ import numpy as np
 
 from coopt.discipline_worker.evaluator import Calls, Differencing, Evaluator
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.protocol.declarations import joined
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from coopt.discipline_worker.discipline import Discipline
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Sparse
 
 
 @dataclass

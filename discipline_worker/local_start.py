@@ -7,9 +7,9 @@ import numpy as np
 
 from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics import scaling
-from coopt.numerics.part import start_push
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.nlp import scaling
+from coopt.numerics.nlp.start import start_push
 from coopt.protocol.conversation import Earlier
 from coopt.protocol.declarations import joined
 from coopt.protocol.values import flat_values

@@ -11,11 +11,11 @@ from coopt.discipline_worker.declaring import refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import TRACED, Discipline
 from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.contribution import summed
-from coopt.numerics.model import Undefined
-from coopt.numerics.part import Part
-from coopt.numerics.scaling import power_of_two
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.nlp.scaling import power_of_two
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.contribution import summed
 from coopt.protocol.conversation import (
     Earlier,
     Gauge,

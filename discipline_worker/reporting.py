@@ -10,12 +10,12 @@ from coopt.discipline_worker.layout import Slots
 from coopt.discipline_worker.roles import Objective
 from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.block import Standing
-from coopt.numerics.measures import RUNNING
-from coopt.numerics.model import Region
-from coopt.numerics.quadratic import excess
-from coopt.numerics.scaling import bound_prices
-from coopt.numerics.sparse import Floats, Mask, Sparse
+from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
+from coopt.numerics.nlp.measures import RUNNING
+from coopt.numerics.nlp.model import Region
+from coopt.numerics.nlp.qp import excess
+from coopt.numerics.nlp.scaling import bound_prices
+from coopt.numerics.worker.newton import Standing
 from coopt.protocol.binding import Binding, binding
 from coopt.protocol.conversation import LocalResult, Report
 

@@ -10,8 +10,8 @@ import numpy as np
 from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.evaluator import Differencing, Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.model import Curvature, Slopes, Undefined
-from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.nlp.model import Curvature, Slopes, Undefined
 
 # A magnitude falls by this factor at a time, so that a difference's step seldom changes.
 MAGNITUDE_FALL, MOST_FALLS = 256.0, 2

@@ -10,7 +10,7 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.layout import Layout, Slots
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Quantity, joined, limited
 from coopt.protocol.errors import ProblemError

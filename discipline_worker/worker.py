@@ -15,10 +15,10 @@ from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
+from coopt.discipline_worker.recent_iterates import Trail
 from coopt.discipline_worker.reporting import reports
-from coopt.discipline_worker.trail import Trail
-from coopt.numerics.model import Undefined
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.protocol import conversation as c
 from coopt.protocol.collector import collector_paused
 

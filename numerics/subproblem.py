@@ -6,17 +6,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from coopt.numerics.box import pushed_inside
-from coopt.numerics.crew import Crew, Seat
-from coopt.numerics.loop import Ending, minimise
-from coopt.numerics.model import Model, Region
-from coopt.numerics.model_steps import ModelSteps
-from coopt.numerics.newton_steps import NewtonSteps
-from coopt.numerics.part import Part, Start, start_push
-from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop, Verdict
-from coopt.numerics.team import Reply
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.master.loop import Ending, minimise
+from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.nlp.assembler import Crew, Seat
+from coopt.numerics.nlp.bounds import pushed_inside
+from coopt.numerics.nlp.model import Model, Region
+from coopt.numerics.nlp.start import Start, start_push
+from coopt.numerics.nlp.team import Reply
+from coopt.numerics.nlp.termination import Stop, Verdict
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import WorkerHalf
 
 NO_PLACES = np.zeros((0, 1), dtype=np.int64)
 NO_VALUES = np.zeros((0, 1))

@@ -14,7 +14,7 @@ from fmpy.fmi1 import FMICallException
 
 from coopt.adapters.digests import digest
 from coopt.adapters.model import plain
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError
 
 Entries = Mapping[str, Sequence[Any]]  # FMPy's variables, by the name that stands for them

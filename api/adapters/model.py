@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError, near_name
 
 

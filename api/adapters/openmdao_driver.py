@@ -13,7 +13,7 @@ from coopt.adapters.openmdao_function import failures_contained
 from coopt.adapters.openmdao_limits import limits, magnitude, sense
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.roles import Objective, Role, Variable
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import DisciplineError
 
 log = logging.getLogger("coopt")

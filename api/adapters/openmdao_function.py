@@ -15,7 +15,7 @@ from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.digests import digest
 from coopt.adapters.model import plain
 from coopt.adapters.openmdao_copying import Blueprint, blueprint, finish_setup, is_set_up, no_litter
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
 log = logging.getLogger("coopt")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.quantities import NO_BOUND
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 
 def limits(meta: dict[str, Any]) -> tuple[Floats, Floats]:

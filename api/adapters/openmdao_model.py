@@ -11,7 +11,7 @@ from coopt.adapters.model import Code, Selection, limited, size_of, unknown
 from coopt.adapters.openmdao_function import Host, OpenMDAOFunction, Port
 from coopt.adapters.openmdao_limits import limits, magnitude, sense
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
 
 

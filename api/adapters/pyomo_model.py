@@ -15,7 +15,7 @@ from coopt.adapters.model import Code, Selection, limited, own_units, size_of, u
 from coopt.adapters.pyomo_expressions import Converter
 from coopt.adapters.pyomo_function import PyomoFunction
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
 
 log = logging.getLogger("coopt")

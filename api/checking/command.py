@@ -9,11 +9,11 @@ from typing import TextIO
 from coopt.checking import text
 from coopt.checking.survey import Kind, survey
 from coopt.cli import BAD_INPUT, SUCCESS
+from coopt.cli.targets import load_problem_from
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.responder import full_account
 from coopt.problem import Problem
 from coopt.protocol.errors import ProblemError
-from coopt.targets import load_problem_from
 
 
 def check(options: Namespace, output: TextIO) -> int:

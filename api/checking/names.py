@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from coopt.coordinator.merging import Merged
+from coopt.coordinator.setup.merging import Merged
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.protocol.text import listed
 

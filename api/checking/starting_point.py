@@ -6,14 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from coopt.coordinator.merging import Merged
-from coopt.coordinator.preparation import Preparation
 from coopt.coordinator.settings import Settings
-from coopt.coordinator.starting_values import StartingValues, starting_values
+from coopt.coordinator.setup.merging import Merged
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.setup.starting_values import StartingValues, starting_values
 from coopt.discipline_worker.checks.subject import Subject
-from coopt.numerics.scaling import default_start
-from coopt.numerics.sparse import Floats
-from coopt.numerics.team import Reply
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.scaling import default_start
+from coopt.numerics.nlp.team import Reply
 from coopt.protocol.conversation import Sweep, Swept
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.errors import ProblemError

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from coopt.checking.names import check_lone_variables, check_roleless
 from coopt.checking.starting_point import StartingPoint
-from coopt.coordinator.merging import Merged, merge
-from coopt.coordinator.wording import one_line
+from coopt.coordinator.results.wording import one_line
+from coopt.coordinator.setup.merging import Merged, merge
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.subject import Subject, reporting_errors
 from coopt.discipline_worker.declaring import declare

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from coopt.checking.survey import Kind
-from coopt.coordinator.wording import amount, counted, duration, one_line
+from coopt.coordinator.results.wording import amount, counted, duration, one_line
 from coopt.discipline_worker.checks.findings import Finding, Findings
 from coopt.discipline_worker.checks.subject import Subject
 from coopt.discipline_worker.discipline import TRACED

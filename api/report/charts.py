@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.coordinator.wording import number
+from coopt.coordinator.results.wording import number
 from coopt.protocol.declarations import Floats
 from coopt.report.markup import Markup, joined, tag
 

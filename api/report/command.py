@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TextIO
 
 from coopt.cli import SUCCESS
-from coopt.console import check_writable, write_file
+from coopt.cli.console import check_writable, write_file
 from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run_folder import NOT_ENDED, is_run_folder, last_result
 from coopt.protocol.errors import ProblemError

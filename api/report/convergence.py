@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.what_if import SUM, goal_of
+from coopt.coordinator.results.what_if import SUM, goal_of
 from coopt.protocol.declarations import Floats
 from coopt.report.charts import chart, legend
 from coopt.report.markup import Content, Markup, figure, note, tag

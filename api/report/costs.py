@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.wording import duration
+from coopt.coordinator.results.wording import duration
 from coopt.report.charts import legend
 from coopt.report.markup import Markup, long_table, tag
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.summary import link_totals, local_values, shared_values
-from coopt.coordinator.wording import amount, entry_name, number
+from coopt.coordinator.results.summary import link_totals, local_values, shared_values
+from coopt.coordinator.results.wording import amount, entry_name, number
 from coopt.protocol.declarations import Floats
 from coopt.report.charts import COLOURS, chart, legend
 from coopt.report.markup import Markup, figure, folded, long_table, note, table, tag

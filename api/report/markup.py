@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from coopt.coordinator.wording import one_line
+from coopt.coordinator.results.wording import one_line
 
 
 class Markup(str):

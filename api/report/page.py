@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from importlib import resources
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.summary import cost, objective
+from coopt.coordinator.results.summary import cost, objective
 from coopt.report import design
 from coopt.report.convergence import convergence
 from coopt.report.costs import costs

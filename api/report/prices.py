@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.summary import kept_apart
-from coopt.coordinator.what_if import families
-from coopt.coordinator.wording import number
+from coopt.coordinator.results.summary import kept_apart
+from coopt.coordinator.results.what_if import families
+from coopt.coordinator.results.wording import number
 from coopt.protocol.binding import NAMED_ENTRIES
 from coopt.protocol.text import listed
 from coopt.report.markup import Markup, folded, long_table, note, table

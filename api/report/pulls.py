@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.wording import counted, entry_name, number
+from coopt.coordinator.results.wording import counted, entry_name, number
 from coopt.protocol.declarations import Floats
 from coopt.report.markup import Content, Markup, long_table, note, tag
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.wording import entry_name, one_line
+from coopt.coordinator.results.wording import entry_name, one_line
 
 # Where a cell may begin. In many locales a spreadsheet splits at semicolons, whatever is quoted.
 _FORMULA = re.compile(r'(^|[;,])(?=[ "]*[=+\-@])')

@@ -13,8 +13,8 @@ from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Unsolved
 from coopt.coordinator.methods.cuts import Cuts
 from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.methods.targets import Attempt, Penalty, target_space
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.measures import RUNNING, largest
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.nlp.measures import RUNNING, largest
 
 # The paper's V is compact. Ours is a box round the best point, which reaches this many times each
 # target's size at first, and grows whenever a better point lies this near to its edge.

@@ -17,16 +17,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from coopt.coordinator.methods.safeguarded import SafeguardedSteps
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics import messages as m
-from coopt.numerics.barrier import Barrier
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.line_search import Level
-from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.measures import Reach, total
-from coopt.numerics.newton_steps import NewtonSteps
-from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
-from coopt.numerics.stop import overall_error
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.barrier import Barrier
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.master.line_search import Level
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.measures import Reach, total
+from coopt.numerics.nlp.termination import overall_error
 
 # Trial points in one line search on F*. Each costs a solve of every subproblem.
 MOST_TRIALS = 4

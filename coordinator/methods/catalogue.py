@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 from coopt.protocol.errors import ProblemError, near_name
 
 if TYPE_CHECKING:
-    from coopt.coordinator.preparation import Preparation
-    from coopt.numerics.loop import Ending, Iteration
+    from coopt.coordinator.setup.preparation import Preparation
+    from coopt.numerics.master.loop import Ending, Iteration
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,12 @@ from coopt.coordinator.methods.master_problem import (
     sqp,
 )
 from coopt.coordinator.methods.targets import extrapolated, keep_near, target_space
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.copy_messages import NearTargets
-from coopt.numerics.measures import RUNNING, largest
-from coopt.numerics.model import Curvature, Slopes, Undefined
-from coopt.numerics.part import Start
-from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.methods.copy_messages import NearTargets
+from coopt.numerics.nlp.measures import RUNNING, largest
+from coopt.numerics.nlp.model import Curvature, Slopes, Undefined
+from coopt.numerics.nlp.start import Start
 
 # δ at first, its fall from one master problem to the next, and its least, in tolerances.
 FIRST_DISTANCE, FALL, LEAST_DISTANCE = 0.1, 0.1, 1e-3

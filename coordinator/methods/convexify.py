@@ -18,9 +18,9 @@ import numpy as np
 from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run, Trial, Unsolved
 from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.methods.separable_dual import ProximalPoint, SeparableDual
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import overall_error
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.termination import overall_error
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 

@@ -11,11 +11,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies
-from coopt.numerics.crew import BadReply, Seat, check
-from coopt.numerics.measures import largest
-from coopt.numerics.saddle_point import Iterate, Limits, Metric, damping, positive, searched
-from coopt.numerics.sparse import Floats
-from coopt.protocol.methods.variable_metric import PredictResponses, ResponsesPredicted
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.methods.saddle_point import Iterate, Limits, Metric, damping, positive, searched
+from coopt.numerics.methods.variable_metric_messages import PredictResponses, ResponsesPredicted
+from coopt.numerics.nlp.assembler import BadReply, Seat, check
+from coopt.numerics.nlp.measures import largest
 
 # The least curvature in w that a step relies on, in units of ρ2 over the size of w.
 FLATTEST = 1e-6

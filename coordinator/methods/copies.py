@@ -12,18 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coopt.coordinator.methods.verification import verified
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics import copy_messages as c
-from coopt.numerics.crew import BadReply, Seat, check
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.loop import Iteration, iteration_of
-from coopt.numerics.measures import RUNNING, Merit, largest, residual_merit, total
-from coopt.numerics.model import Undefined
-from coopt.numerics.model_steps import ModelSteps
-from coopt.numerics.part import Start
-from coopt.numerics.quadratic import design_errors, excess
-from coopt.numerics.sparse import Floats, Indices
-from coopt.numerics.stop import optimality, reached
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.master.loop import Iteration, iteration_of
+from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.methods import copy_messages as c
+from coopt.numerics.nlp.assembler import BadReply, Seat, check
+from coopt.numerics.nlp.measures import RUNNING, Merit, largest, residual_merit, total
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.nlp.qp import design_errors, excess
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import optimality, reached
 
 # Multipliers that are fitted to a design may lower its error by about this factor.
 NEARLY = 3.0

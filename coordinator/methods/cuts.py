@@ -6,11 +6,11 @@ import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Solved
 from coopt.coordinator.methods.master_problem import Space, region_of
-from coopt.numerics.model import Curvature, Slopes
-from coopt.numerics.part import Start
-from coopt.numerics.quadratic import QuadraticModel
-from coopt.numerics.quasi_newton import diagonal_pattern
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.hessians.quasi_newton import diagonal_pattern
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.nlp.model import Curvature, Slopes
+from coopt.numerics.nlp.qp import QuadraticModel
+from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import solve_alone
 
 # Subproblems are solved for a barrier parameter of this many tolerances. Their least values are

@@ -8,9 +8,9 @@ the whole Newton matrix (2.7). The master only passes its iterates on.
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.direct_requests import Advanced, AdvanceWhole, PoseWhole
-from coopt.numerics.loop import Ending, Iteration
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseWhole
 
 
 class Direct:

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.methods.safeguarded import SafeguardedSteps
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.line_search import Level
-from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.measures import Merit, Reach, total
-from coopt.numerics.newton_system import LEAST_FRACTION
-from coopt.numerics.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.stop import overall_error
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.line_search import Level
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.newton_system import LEAST_FRACTION
+from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
+from coopt.numerics.nlp.measures import Merit, Reach, total
+from coopt.numerics.nlp.termination import overall_error
 
 # μ is at most this share of the error, and at least this share of the tolerance.
 BARRIER_SHARE = 0.1

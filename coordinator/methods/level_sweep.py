@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.numerics.box import EPSILON
-from coopt.numerics.crew import Crew, check
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.messages import Done
-from coopt.numerics.sparse import Floats
-from coopt.numerics.spectrum import Resolution, Spectrum
-from coopt.numerics.stop import LARGEST_GRADIENT
-from coopt.protocol.methods import multilevel as m
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.methods import multilevel_messages as m
+from coopt.numerics.methods.spectrum import Resolution, Spectrum
+from coopt.numerics.nlp.assembler import Crew, check
+from coopt.numerics.nlp.bounds import EPSILON
+from coopt.numerics.nlp.messages import Done
+from coopt.numerics.nlp.termination import LARGEST_GRADIENT
 
 # An eigenvalue of an exact Hessian is zero below this share of the level's largest derivative.
 FLAT = 1e-10

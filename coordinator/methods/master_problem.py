@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from coopt.coordinator.methods.copies import Copies, Solved
-from coopt.numerics.loop import minimise
-from coopt.numerics.measures import Errors
-from coopt.numerics.model import Curvature, Model, Region, Slopes
-from coopt.numerics.part import Start
-from coopt.numerics.pivoted import triangle
-from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.pivoted import triangle
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.master.loop import minimise
+from coopt.numerics.nlp.measures import Errors
+from coopt.numerics.nlp.model import Curvature, Model, Region, Slopes
+from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import steps_alone
 
 

@@ -23,10 +23,10 @@ from coopt.coordinator.methods.targets import (
     keep_near,
     target_space,
 )
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.measures import RUNNING, largest
-from coopt.numerics.part import Start
-from coopt.numerics.sparse import Floats
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.measures import RUNNING, largest
+from coopt.numerics.nlp.start import Start
 
 # μ at first, its fall from one perturbed problem to the next, and its least, in tolerances.
 FIRST_BARRIER, FALL, LEAST_BARRIER = 1.0, 0.1, 1e-4

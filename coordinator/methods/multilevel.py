@@ -19,17 +19,17 @@ import numpy as np
 
 from coopt.coordinator.methods.level_sweep import Level, Sweeps
 from coopt.coordinator.methods.options import refuse_unless_positive
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.crew import check
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.loop import Ending, Iteration
-from coopt.numerics.measures import Errors, Merit
-from coopt.numerics.messages import Done
-from coopt.numerics.scaling import variable_scale
-from coopt.numerics.stop import ACCEPTABLE, MOST_UNCERTAIN
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.methods import multilevel_messages as m
+from coopt.numerics.nlp.assembler import check
+from coopt.numerics.nlp.measures import Errors, Merit
+from coopt.numerics.nlp.messages import Done
+from coopt.numerics.nlp.scaling import variable_scale
+from coopt.numerics.nlp.termination import ACCEPTABLE, MOST_UNCERTAIN
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.methods import multilevel as m
 from coopt.protocol.text import listed
 
 # Actual over predicted reduction: a step is accepted from the first, and the region shrinks below

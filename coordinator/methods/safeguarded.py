@@ -4,9 +4,9 @@ from collections.abc import Generator
 from dataclasses import replace
 from typing import Any
 
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.loop import Ending, Iteration, minimise
-from coopt.numerics.newton_steps import NewtonSteps
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Ending, Iteration, minimise
+from coopt.numerics.master.newton_steps import NewtonSteps
 
 
 class SafeguardedSteps(NewtonSteps):

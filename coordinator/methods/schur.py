@@ -5,7 +5,7 @@ Each worker takes one Newton step on its own subproblem, and the master one on t
 variables, with the workers' Schur complements as its Hessian (2.15), (2.16). The local step uses
 the master's to first order (2.17), so the whole is the step of a solver that saw everything.
 
-numerics/loop.py takes those steps. This file watches them, and changes course when they go astray.
+numerics/master/loop.py takes those steps. This file watches them for stalls and drifting scales.
 """
 
 import math
@@ -13,14 +13,14 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics.leaping_steps import LeapingSteps
-from coopt.numerics.loop import Ending, Iteration, minimise
-from coopt.numerics.messages import Done, GiveUpNewton
-from coopt.numerics.model_steps import ModelSteps
-from coopt.numerics.newton_steps import NewtonSteps
-from coopt.numerics.part import Start
-from coopt.numerics.stop import optimality
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Ending, Iteration, minimise
+from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.master.projected_step import LeapingSteps
+from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.nlp.messages import Done, GiveUpNewton
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import optimality
 
 # Newton's steps have stalled if this many of them fail to halve the least error so far.
 PATIENCE = 100

@@ -19,12 +19,12 @@ from coopt.coordinator.methods.master_problem import (
     region_of,
     sqp,
 )
-from coopt.numerics.copy_messages import PayPrices
-from coopt.numerics.measures import largest
-from coopt.numerics.part import Start
-from coopt.numerics.quadratic import excess
-from coopt.numerics.sparse import Floats, Pattern, Sparse
-from coopt.numerics.stop import optimality
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.methods.copy_messages import PayPrices
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.qp import excess
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import optimality
 
 # In tolerances: the subproblems' least barrier parameter, and an exact minimisation's error.
 BARRIER, EXACT = 1e-4, 1e-2

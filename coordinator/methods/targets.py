@@ -12,11 +12,11 @@ import numpy as np
 from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
 from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
 from coopt.coordinator.methods.master_problem import Space, region_of
-from coopt.numerics.copy_messages import MeetTargets
-from coopt.numerics.loop import Iteration
-from coopt.numerics.measures import largest
-from coopt.numerics.model import Undefined
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.master.loop import Iteration
+from coopt.numerics.methods.copy_messages import MeetTargets
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.model import Undefined
 
 # A master's run for one γ: it returns a status and a message, or None if γ is too small.
 Attempt = Generator[Iteration, None, tuple[str, str] | None]

@@ -20,15 +20,15 @@ import numpy as np
 from coopt.coordinator.methods.coordination import Coordination
 from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run
 from coopt.coordinator.methods.options import refuse_unless_positive
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics import messages as m
-from coopt.numerics.crew import BadReply, check
-from coopt.numerics.loop import Iteration
-from coopt.numerics.measures import largest
-from coopt.numerics.saddle_point import ALGORITHMS
-from coopt.numerics.stop import overall_error
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Iteration
+from coopt.numerics.methods import variable_metric_messages as w
+from coopt.numerics.methods.saddle_point import ALGORITHMS
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.assembler import BadReply, check
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.termination import overall_error
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.methods import variable_metric as w
 from coopt.protocol.text import listed
 
 # ρ1 and ρ2 on the scaled problem, and their rise at each reset.

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from coopt.coordinator.preparation import Preparation
-from coopt.numerics import messages as m
-from coopt.numerics.copy_messages import Flatten
-from coopt.numerics.loop import Iteration, iteration_of
-from coopt.numerics.model_steps import ModelSteps
-from coopt.numerics.part import Start
-from coopt.numerics.sparse import Floats
-from coopt.numerics.stop import Stop, Verdict, optimality
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.master.loop import Iteration, iteration_of
+from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.methods.copy_messages import Flatten
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import Stop, Verdict, optimality
 
 # Finite differences can be made better only a few times.
 MOST_SHARPENINGS = 4

@@ -11,7 +11,7 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
 # The inner pair of a stencil's four points lies at this fraction of the outer.
 INNER = 0.43

@@ -17,7 +17,7 @@ from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import layout_of
 from coopt.discipline_worker.evaluator import FailedEvaluation
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
 
 def check_hessian(

@@ -10,7 +10,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import layout_of
-from coopt.numerics.sparse import Mask, Sparse
+from coopt.numerics.linalg.sparse import Mask, Sparse
 
 # An entry that is off by less than this, relatively, may be printed to four digits or come from a
 # loosely converged adjoint. A run still converges on it.

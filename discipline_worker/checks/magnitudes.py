@@ -8,7 +8,7 @@ from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.estimate import NOISY
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.layout import Layout
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.text import listed
 
 # Stresses in pascals stay below this, and in fitting units little lies beyond it, up or down.

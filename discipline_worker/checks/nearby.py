@@ -10,7 +10,7 @@ from coopt.discipline_worker.derivatives.box import irregular
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.evaluator import FailedEvaluation
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 # Relative moves, in the order in which they are tried where the function fails.
 MOVES = (0.04, -0.04, 0.004, -0.004)

@@ -12,7 +12,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.estimate import NOISE_LENGTH, NOISY
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.layout import Layout, Slots
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 from coopt.protocol.text import listed
 
 # Relative noise below the first costs a run nothing that shows. At the second, even central

@@ -24,7 +24,7 @@ from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
 from coopt.discipline_worker.preparation import failed_start
 from coopt.discipline_worker.responder import full_account
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.errors import DisciplineError, ProblemError
 

@@ -10,7 +10,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.returned import by_name, numbers, squeezed
 from coopt.discipline_worker.discipline import Discipline, layout_of
-from coopt.numerics.sparse import Mask
+from coopt.numerics.linalg.sparse import Mask
 from coopt.protocol.errors import ProblemError, near_name
 
 

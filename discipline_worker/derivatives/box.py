@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from coopt.discipline_worker.layout import Layout
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.protocol.declarations import joined
 
 # A narrow box says that the model changes over less than the input's size: 300 K, give or take 5.

@@ -10,7 +10,7 @@ from operator import or_
 import numpy as np
 
 from coopt.discipline_worker.derivatives.sweep import Group, Sweep
-from coopt.numerics.sparse import Indices, Mask
+from coopt.numerics.linalg.sparse import Indices, Mask
 
 # An entry may vanish at one point, such as a start of zeros, so it must be absent at this many.
 FULL_SWEEPS = 2

@@ -12,7 +12,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.returned import Array
 from coopt.discipline_worker.derivatives.runs import Runs
 from coopt.discipline_worker.layout import Layout
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 from coopt.protocol.errors import ProblemError
 
 # Nothing is subtracted, so the step need only be small enough for its square to vanish.

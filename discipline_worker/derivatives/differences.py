@@ -18,7 +18,7 @@ from coopt.discipline_worker.derivatives.saved import restored, saved
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.steps import resolvable
 from coopt.discipline_worker.derivatives.sweep import Group, Sweep, take_sweep
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 
 # A Jacobian has to be this right, relatively, to go on with, and to end with.
 ROUGHLY, CLOSELY = 2e-3, 1e-6

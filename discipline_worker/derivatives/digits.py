@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)

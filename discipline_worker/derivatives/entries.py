@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.numerics.sparse import Floats, Indices, Mask, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern, Sparse
 
 # Up to this many places, a full pattern costs less than rebuilding index maps as it grows.
 FULL_PATTERN_PLACES = 4096

@@ -12,7 +12,7 @@ from coopt.discipline_worker.derivatives.saved import restored, saved
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.steps import Steps
 from coopt.discipline_worker.derivatives.sweep import Sweep
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 
 # Relative lengths of the lines that check a Jacobian, measure noise, and wake a flat output.
 CHECK_LENGTH, NOISE_LENGTH, WAKING_LENGTHS = 2e-4, 2e-3, (4e-3, 0.2)

@@ -19,7 +19,7 @@ from coopt.discipline_worker.derivatives.runs import Runs
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls
-from coopt.numerics.sparse import Floats, Mask, Sparse
+from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
 
 
 class FunctionEvaluator:

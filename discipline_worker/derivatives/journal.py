@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.derivatives.recent import key_of
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
 
 FORMAT = "coopt-journal"

@@ -14,7 +14,7 @@ from coopt.discipline_worker.derivatives.box import irregular
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import NEARBY, Site
 from coopt.discipline_worker.evaluator import FailedEvaluation
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 
 # Fractions of a line. Each list has spares for failed runs. None are equally spaced, which a
 # staircase could follow exactly.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.layout import Layout
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError, near_name
 
 Array = np.ndarray[Any, Any]

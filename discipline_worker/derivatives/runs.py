@@ -19,7 +19,7 @@ from coopt.discipline_worker.derivatives.user_code import UserCode
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.discipline_worker.fingerprint import model_digest
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
 # Iterates and trial points that are remembered, and how many Jacobians' worth of difference points.

@@ -7,7 +7,7 @@ from coopt.discipline_worker.derivatives.estimate import Estimate
 from coopt.discipline_worker.derivatives.lines import MARGIN
 from coopt.discipline_worker.derivatives.site import NEARBY, Site
 from coopt.discipline_worker.derivatives.sweep import Sweep
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 # Few models change by this many times their value over the length of most inputs: in one output,
 # and in all of them.

@@ -10,7 +10,7 @@ from coopt.discipline_worker.derivatives.box import Box
 from coopt.discipline_worker.derivatives.digits import DOUBLE, Digits
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.runs import Runs
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 
 # A step that grows by less than 3 cannot jump over the deck's next value.
 GROWTH = 2.5

@@ -13,7 +13,7 @@ from coopt.discipline_worker.derivatives.digits import DOUBLE
 from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.sweep import Sweep
-from coopt.numerics.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Mask
 
 # No step is longer than this share of its input's length, or of its box if it is stretched.
 LONGEST = 0.1

@@ -8,7 +8,7 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import Site
-from coopt.numerics.sparse import Floats, Indices, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
 # Multiples of a column's step, in the order in which they are tried where they fit in the box: the
 # other side, then one-sided second order, then anything that a fragile code may still answer.

@@ -10,22 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics import messages as m
-from coopt.numerics.barrier import Barrier
-from coopt.numerics.block import Block
-from coopt.numerics.box import DAMPING
-from coopt.numerics.estimated_hessian import EstimatedHessian
-from coopt.numerics.interior import JAMMED_LENGTH, NoAnswer
-from coopt.numerics.model import Model, Region, Undefined
-from coopt.numerics.newton_steps import NewtonSteps
-from coopt.numerics.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
-from coopt.numerics.part import Part, Start
-from coopt.numerics.priced_model import PricedModel
-from coopt.numerics.sparse import Mask
-from coopt.numerics.stop import optimality
+from coopt.discipline_worker.methods.priced_model import PricedModel
+from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.linalg.sparse import Mask
+from coopt.numerics.master.barrier import Barrier
+from coopt.numerics.master.interior import JAMMED_LENGTH, NoAnswer
+from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.bounds import DAMPING
+from coopt.numerics.nlp.model import Model, Region, Undefined
+from coopt.numerics.nlp.primal_dual import Iterate, Unknowns
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import optimality
 from coopt.numerics.subproblem import steps_alone
-from coopt.numerics.unknowns import Iterate, Unknowns
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.numerics.worker.newton import Block
 
 # From a first-order prediction Newton needs two or three, and a quasi-Newton matrix some more.
 MOST_STEPS = 50

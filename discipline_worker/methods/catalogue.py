@@ -4,8 +4,8 @@ import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coopt.numerics.part import Part
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import WorkerHalf
 
 # "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
 HALVES: dict[str, str] = {

@@ -11,21 +11,22 @@ from typing import Any, Protocol
 import numpy as np
 
 from coopt.discipline_worker.discipline import has_hessian
+from coopt.discipline_worker.methods.centred import Centre, centre, recentre
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics import copy_messages as c
-from coopt.numerics import messages as m
-from coopt.numerics.block import Linearisation, Standing, doubt, reported, row_terms
-from coopt.numerics.centred import Centre, centre, recentre
-from coopt.numerics.interior import NoAnswer
-from coopt.numerics.learnt_model import LearntModel
-from coopt.numerics.loop import Ending
-from coopt.numerics.measures import Errors, Merit, residual_merit, total
-from coopt.numerics.model import Curvature, Model, Region, Slopes, Undefined
-from coopt.numerics.part import Part, Start
-from coopt.numerics.quadratic import design_errors, excess
-from coopt.numerics.sparse import Floats, Pattern, Sparse
-from coopt.numerics.stop import reached
-from coopt.numerics.worker_half import NOTHING, OVERFLOW, WorkerHalf
+from coopt.numerics.hessians.output_sr1 import LearntModel
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.master.interior import NoAnswer
+from coopt.numerics.master.loop import Ending
+from coopt.numerics.methods import copy_messages as c
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.measures import Errors, Merit, residual_merit, total
+from coopt.numerics.nlp.model import OVERFLOW, Curvature, Model, Region, Slopes, Undefined
+from coopt.numerics.nlp.qp import design_errors, excess
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.termination import reached
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import NOTHING, WorkerHalf
+from coopt.numerics.worker.newton import Linearisation, Standing, doubt, reported, row_terms
 
 # No step along the way to the subproblems' solutions is longer.
 LONGEST = 2.0

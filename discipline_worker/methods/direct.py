@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from coopt.numerics.direct_requests import Advanced, AdvanceWhole, PoseWhole
-from coopt.numerics.loop import Iteration, minimise
-from coopt.numerics.part import Part
+from coopt.discipline_worker.methods.whole_model import WholeModel
+from coopt.numerics.master.loop import Iteration, minimise
+from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseWhole
 from coopt.numerics.subproblem import steps_alone
-from coopt.numerics.whole_model import WholeModel
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import WorkerHalf
 
 
 class DirectHalf(WorkerHalf):

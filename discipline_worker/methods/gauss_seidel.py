@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics.block import Block
-from coopt.numerics.estimated_hessian import EstimatedHessian
-from coopt.numerics.measures import Reach, total
-from coopt.numerics.model import Undefined
-from coopt.numerics.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.part import Part
-from coopt.numerics.sparse import Floats
-from coopt.numerics.worker_half import OVERFLOW, WorkerHalf
+from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
+from coopt.numerics.nlp.measures import Reach, total
+from coopt.numerics.nlp.model import OVERFLOW, Undefined
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.numerics.worker.newton import Block
 
 
 class GaussSeidelHalf(WorkerHalf):

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from coopt.discipline_worker.methods.ranked_objectives import Expansion
-from coopt.numerics.measures import largest
-from coopt.numerics.sparse import Floats
-from coopt.numerics.spectrum import Resolution, Spectrum, Substep
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.methods.spectrum import Resolution, Spectrum, Substep
+from coopt.numerics.nlp.measures import largest
 
 
 @dataclass(frozen=True, eq=False)

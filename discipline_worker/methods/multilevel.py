@@ -8,16 +8,16 @@ import numpy as np
 from coopt.discipline_worker.methods.local_sweep import LocalSweep
 from coopt.discipline_worker.methods.ranked_objectives import Expansion, RankedObjectives
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.contribution import summed
-from coopt.numerics.dense import moderate
-from coopt.numerics.measures import RUNAWAY, largest
-from coopt.numerics.messages import Done
-from coopt.numerics.model import Undefined
-from coopt.numerics.part import Part
-from coopt.numerics.sparse import Floats, Indices
-from coopt.numerics.spectrum import Resolution
-from coopt.numerics.worker_half import NOTHING, WorkerHalf
-from coopt.protocol.methods import multilevel as m
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.methods import multilevel_messages as m
+from coopt.numerics.methods.spectrum import Resolution
+from coopt.numerics.nlp.dense import moderate
+from coopt.numerics.nlp.measures import RUNAWAY, largest
+from coopt.numerics.nlp.messages import Done
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.contribution import summed
+from coopt.numerics.worker.handlers import NOTHING, WorkerHalf
 
 
 class MultilevelHalf(WorkerHalf):

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf, Copy, Patterns, with_diagonal
-from coopt.numerics import copy_messages as c
-from coopt.numerics.block import Standing
-from coopt.numerics.measures import largest
-from coopt.numerics.model import Curvature, Region, Slopes
-from coopt.numerics.part import Part, Start
-from coopt.numerics.sparse import Floats, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.methods import copy_messages as c
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.model import Curvature, Region, Slopes
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.newton import Standing
 
 # After a smaller change of prices, a subproblem goes on from its last solution. After a larger one
 # it starts from the design, lest it stay in a local minimum that earlier prices led it into.

@@ -14,13 +14,13 @@ from itertools import combinations
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.block import Standing
-from coopt.numerics.box import EPSILON
-from coopt.numerics.dense import dense_symmetric
-from coopt.numerics.measures import largest
-from coopt.numerics.model import Undefined
-from coopt.numerics.scaling import variable_scale
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.bounds import EPSILON
+from coopt.numerics.nlp.dense import dense_symmetric
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.nlp.scaling import variable_scale
+from coopt.numerics.worker.newton import Standing
 from coopt.protocol.declarations import joined
 
 # The longest step of a difference, however rough the function that is differenced.

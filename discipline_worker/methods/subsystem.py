@@ -11,10 +11,10 @@ import numpy as np
 
 from coopt.discipline_worker.methods.copies import Copy
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.block import Standing
-from coopt.numerics.dense import dense_gradients, dense_symmetric, moderate
-from coopt.numerics.saddle_point import Limits
-from coopt.numerics.sparse import Floats, dense
+from coopt.numerics.linalg.sparse import Floats, dense
+from coopt.numerics.methods.saddle_point import Limits
+from coopt.numerics.nlp.dense import dense_gradients, dense_symmetric, moderate
+from coopt.numerics.worker.newton import Standing
 
 
 @dataclass(frozen=True, eq=False)

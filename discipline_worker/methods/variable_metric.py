@@ -13,11 +13,9 @@ import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf
 from coopt.discipline_worker.methods.subsystem import OutputSlopes, Subsystem
-from coopt.numerics.measures import largest
-from coopt.numerics.messages import Done
-from coopt.numerics.model import Undefined
-from coopt.numerics.part import Part
-from coopt.numerics.saddle_point import (
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.methods import variable_metric_messages as w
+from coopt.numerics.methods.saddle_point import (
     ALGORITHMS,
     LEAST_SHARE,
     Algorithm,
@@ -27,9 +25,11 @@ from coopt.numerics.saddle_point import (
     damping,
     positive,
 )
-from coopt.numerics.sparse import Floats
-from coopt.numerics.worker_half import NOTHING
-from coopt.protocol.methods import variable_metric as w
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.messages import Done
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.handlers import NOTHING
 
 # The search for τ: Armijo's share of the promised fall, the trials, and how each may shrink.
 ARMIJO, MOST_TRIALS, LEAST_FACTOR, MOST_FACTOR = 1e-4, 20, 0.1, 0.5

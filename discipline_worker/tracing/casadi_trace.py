@@ -12,7 +12,7 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.layout import Slots
 from coopt.discipline_worker.tracing.expressions import expressions
-from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 Routine = Callable[..., Floats]
 

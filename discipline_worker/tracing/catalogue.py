@@ -12,7 +12,7 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import flattened, floats_in, outline
 from coopt.discipline_worker.tracing.sameness import Labels
-from coopt.numerics.sparse import Indices
+from coopt.numerics.linalg.sparse import Indices
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 KEPT_TRACES = 64

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from coopt.discipline_worker.derivatives.colouring import greedy_colours
-from coopt.numerics.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 Product = Callable[[Floats], Floats]  # from (SEEDS, columns) to (SEEDS, rows)
 

@@ -11,7 +11,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
 from coopt.discipline_worker.tracing.parameters import flattened
 from coopt.discipline_worker.tracing.trace import Trace
-from coopt.numerics.sparse import Floats, Indices, Mask, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Sparse
 from coopt.protocol.declarations import joined
 
 Answer = TypeVar("Answer")

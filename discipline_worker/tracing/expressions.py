@@ -20,7 +20,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, flattened
 from coopt.discipline_worker.tracing.symbolic_arrays import column, entries, sparse_product
 from coopt.discipline_worker.tracing.trace import called, check_shape, without_our_frames
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
 

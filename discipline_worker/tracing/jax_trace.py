@@ -11,7 +11,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.compression import CompressedMatrix, Product
 from coopt.discipline_worker.tracing.parameters import Cut, flattened
 from coopt.discipline_worker.tracing.trace import called, check_shape, without_our_frames
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 

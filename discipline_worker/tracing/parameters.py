@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.tracing.sameness import Labels
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 Shape = tuple[int, ...]
 Cut = Callable[[slice, Shape], Any]  # a part of a flat vector of symbols, in a given shape

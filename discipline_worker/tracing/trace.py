@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from coopt.discipline_worker.derivatives.returned import refuse_truth_value
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, with_symbols
-from coopt.numerics.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.protocol.errors import ProblemError, near_name
 
 

@@ -29,7 +29,7 @@ from coopt.numerics.batched.interpreter import Tape
 from coopt.numerics.batched.lanes import helper, kernel, subroutine
 from coopt.numerics.batched.operations import Op
 from coopt.numerics.batched.scheduling import tape_of
-from coopt.numerics.sparse import Indices, Pattern
+from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # Room for nodes and terms, for each instruction. Sparse models take half. It grows as needed.
 ROOM = 16

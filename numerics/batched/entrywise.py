@@ -1,7 +1,7 @@
 """Kernels for what `Unknowns` does entry by entry, each in one pass over a batch's arrays.
 
-The formulas are those of numerics/unknowns.py. A kernel leaves its sums and extremes in `totals`,
-with a row for each and a column for each lane. A NaN in its input reaches at least one of them.
+The formulas are those of numerics/nlp/primal_dual.py. A kernel leaves its sums and extremes in
+`totals`, with a row for each and a column for each lane. A NaN in its input reaches at least one.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from coopt.numerics.batched.lanes import (
     spread,
     write,
 )
-from coopt.numerics.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
 
 
 class Layout(NamedTuple):

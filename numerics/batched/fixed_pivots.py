@@ -11,7 +11,7 @@ from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
 from coopt.numerics.batched.pivots import Pivots, chosen_pivots
 from coopt.numerics.batched.tiles import add_product, factor_tiles, solve_tiles
-from coopt.numerics.sparse import Floats, Indices, Pattern
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
 # Refinement gains about this factor in each round, so two rounds reach full precision.
 POOREST_RESIDUAL = 1e-4

@@ -23,7 +23,7 @@ from coopt.numerics.batched.lanes import (
     write,
 )
 from coopt.numerics.batched.operations import Op
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 
 class Tape:

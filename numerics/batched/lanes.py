@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from coopt.numerics.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats
 
 WIDTH = 8
 

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from coopt.numerics.batched.fixed_pivots import FixedPivots
-from coopt.numerics.batched.vector_unknowns import VectorUnknowns
-from coopt.numerics.messages import Factor, Move
-from coopt.numerics.model import Region
-from coopt.numerics.sparse import Pattern
+from coopt.numerics.batched.vector_primal_dual import VectorUnknowns
+from coopt.numerics.linalg.sparse import Pattern
+from coopt.numerics.nlp.messages import Factor, Move
+from coopt.numerics.nlp.model import Region
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from coopt.numerics.batched.pivots import Pivots
-from coopt.numerics.sparse import Indices, Pattern
+from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # An inequality with more variables would tie them all together if it were condensed first, so it
 # takes its place in the fill-reducing order.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coopt.numerics.batched.lanes import kernel
-from coopt.numerics.sparse import Indices, Pattern
+from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # Wider panels reuse more from the cache, but waste the upper half of their square.
 WIDEST_PANEL = 16

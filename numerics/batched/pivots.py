@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from coopt.numerics.sparse import Floats, Indices, Mask, Pattern
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern
 
 # Entries count as no smaller or larger than this, so that one lane's zero does not forbid a pair.
 MAGNITUDE_RANGE = 1e30

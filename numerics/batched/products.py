@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.batched.lanes import WIDTH, fabs, fma, kernel, plain, read, write
-from coopt.numerics.sparse import Floats, Indices, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Sparse
 
 
 class VectorSparse(Sparse):

@@ -12,7 +12,7 @@ import numpy as np
 from coopt.numerics.batched.graph import CONST, OUTPUT, Graph, fields
 from coopt.numerics.batched.lanes import helper, kernel
 from coopt.numerics.batched.operations import Op
-from coopt.numerics.sparse import Indices
+from coopt.numerics.linalg.sparse import Indices
 
 # Instructions. This halved the time on power grids, and a longer window gained no more.
 WINDOW = 4096

@@ -22,7 +22,7 @@ from coopt import (
     Variable,
     solve,
 )
-from coopt.discipline_worker.steward import Steward
+from coopt.discipline_worker.checkpointing import Steward
 from coopt.problems.sellar import sellar
 from coopt.protocol.control import Recall
 

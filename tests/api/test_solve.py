@@ -53,7 +53,7 @@ def test_the_batched_and_the_general_path_give_the_same_iterates():
 
 def test_a_scenario_whose_fixed_pivot_vanishes_gets_the_right_answer(monkeypatch):
     """In scenario 3 the equality loses the variable that it is paired with, and so fixes x."""
-    from coopt.numerics.pivoted import PivotedFactors
+    from coopt.numerics.linalg.pivoted import PivotedFactors
 
     def scenario(v):
         x, y = v["x"], v["y"]

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from coopt import ProblemError
-from coopt.sharing import chosen, parse_share
-from coopt.targets import load_problem, split
+from coopt.cli.sharing import chosen, parse_share
+from coopt.cli.targets import load_problem, split
 
 MODEL = """
 from __future__ import annotations

@@ -6,9 +6,9 @@ import scipy.linalg
 from support.structured import structured_problem
 
 from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
-from coopt.numerics.box import DAMPING
-from coopt.numerics.newton_system import NewtonSystem
-from coopt.numerics.worker_half import WorkerHalf
+from coopt.numerics.master.newton_system import NewtonSystem
+from coopt.numerics.nlp.bounds import DAMPING
+from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.problems import get
 
 

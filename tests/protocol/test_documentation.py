@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from coopt.numerics import measures, messages
+from coopt.numerics.nlp import measures, messages
 from coopt.protocol import control, conversation, framing
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity

@@ -8,7 +8,7 @@ import pytest
 from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
 from coopt.coordinator.methods.gauss_seidel import DecompositionSteps
 from coopt.discipline_worker.methods import gauss_seidel
-from coopt.numerics.box import DAMPING
+from coopt.numerics.nlp.bounds import DAMPING
 from coopt.problems import get
 from coopt.problems.chain_rule import Derivatives
 from coopt.problems.two_system_qp import systems

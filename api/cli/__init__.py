@@ -1,0 +1,182 @@
+"""The command line's grammar and exit codes. A command's module is imported when it is run."""
+
+import argparse
+import importlib
+import math
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from coopt.protocol.errors import DisciplineError, ProblemError
+
+SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+_TARGET = "a built-in problem's name, file.py[:name] or a discipline file .toml"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _grammar().parse_args(arguments)
+    for number in (signal.SIGINT, signal.SIGTERM):  # a shell's `&` has SIGINT ignored
+        signal.signal(number, signal.default_int_handler)
+    try:
+        from coopt.cli.console import reserve_standard_output, show_log
+        from coopt.launch.threads import load_blas_with_one_thread
+
+        show_log(getattr(options, "quiet", False))
+        with reserve_standard_output() as output:
+            if options.command != "keygen":
+                load_blas_with_one_thread()
+            module, function = options.run.split(":")
+            return int(getattr(importlib.import_module(module), function)(options, output))
+    except (ProblemError, DisciplineError) as error:
+        from coopt.discipline_worker.responder import full_account
+
+        print(f"coopt: {full_account(error)}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, ProblemError) else NO_SOLUTION
+    except KeyboardInterrupt:
+        print("coopt: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as from `| head`
+        return NO_SOLUTION
+
+
+def exit_code(status: str) -> int:
+    if status == "interrupted":
+        return INTERRUPTED
+    return SUCCESS if status in ("optimal", "acceptable") else NO_SOLUTION
+
+
+def _grammar() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="coopt",
+        description="Optimise one design across departments that cannot merge their models.",
+        epilog="Exit codes: 0 success, 1 no solution, 2 bad input, 130 interrupted.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: str, text: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    solve = command("solve", "coopt.cli.run_commands:solve", "Solve a problem on this machine.")
+    _add_targets(solve, "+")
+    _add_run_flags(solve)
+    solve.add_argument(
+        "--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none"
+    )
+
+    coordinator = command(
+        "coordinator", "coopt.cli.run_commands:coordinator", "Lead a run that workers join."
+    )
+    _add_targets(coordinator, "*")
+    _add_network_flags(coordinator, "--bind", "for a missing worker")
+    coordinator.add_argument(
+        "--expect",
+        required=True,
+        metavar="NAMES|COUNT",
+        help="the disciplines that join from outside: names with commas, or how many",
+    )
+    _add_run_flags(coordinator)
+
+    worker = command(
+        "worker", "coopt.cli.worker_command:worker", "Serve disciplines to a coordinator."
+    )
+    _add_targets(worker, "+")
+    _add_network_flags(worker, "--connect", "for the coordinator")
+    add = worker.add_argument
+    add("--discipline", action="append", default=[], metavar="NAME", help="serve only those named")
+    add("--share", metavar="I/N|auto", help="every Nth from the Ith; auto: by srun's or MPI's rank")
+    add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    report = command("report", "coopt.report.command:report", "Show a run as one HTML page.")
+    add = report.add_argument
+    add("source", type=_path, metavar="RUN_DIR", help="finished or running; or a result's JSON")
+    add("--output", type=_path_or_dash, metavar="FILE", help="default: RUN_DIR/report.html")
+    add("--csv", type=_path_or_dash, metavar="FILE", help="also write the history, a row a step")
+
+    check = command("check", "coopt.checking.command:check", "Find faults before a long run.")
+    _add_targets(check, "+")
+
+    compare = command(
+        "compare", "coopt.cli.compare_command:compare", "Solve by every method in turn."
+    )
+    _add_targets(compare, "+")
+    add = compare.add_argument
+    add("--method", action="append", default=[], metavar="M,...", help="only these; default: all")
+    add("--time-limit", type=_seconds, default=300.0, metavar="SECONDS", help="each; default: 300")
+    add("--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none")
+    add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
+    add("--max-iterations", type=_count, metavar="N")
+    add("--json", type=_path_or_dash, metavar="FILE", help="for the table; - is standard output")
+
+    keygen = command("keygen", "coopt.cli.key_command:keygen", "Make a pair of keys.")
+    keygen.add_argument("name", metavar="NAME", help="coordinator, or what a department serves")
+    keygen.add_argument("--keys", type=_path, required=True, metavar="DIR", help="where to write")
+    return parser
+
+
+def _add_targets(parser: argparse.ArgumentParser, count: str) -> None:
+    parser.add_argument("targets", nargs=count, metavar="TARGET", help=_TARGET)
+    _add_pairs(parser, "--set", "an argument for each target that takes it")
+
+
+def _add_pairs(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+    parser.add_argument(
+        flag, type=_pair, action="append", default=[], metavar="KEY=VALUE", help=text
+    )
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", default="schur", metavar="M", help="default: schur")
+    _add_pairs(parser, "--option", "an option of the method")
+    add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
+    add("--max-iterations", type=_count, metavar="N")
+    add("--start", type=_path, metavar="RESULT", help="begin from a result's JSON or a run folder")
+    add(
+        "--run-dir", type=_path, metavar="DIR", help="keep the run here, and go on where it stopped"
+    )
+    add("--json", type=_path_or_dash, metavar="FILE", help="for the result; - is standard output")
+    add("--report", type=_path, metavar="FILE", help="for the run as one HTML page")
+    add("--quiet", action="store_true", help="print no progress")
+
+
+def _add_network_flags(parser: argparse.ArgumentParser, flag: str, for_whom: str) -> None:
+    add = parser.add_argument
+    add(flag, required=True, metavar="ADDRESS", help="tcp://HOST:PORT")
+    add("--keys", type=_path, metavar="DIR", help="encrypt, and admit by the keys in this folder")
+    add("--insecure", action="store_true", help="allow an address beyond loopback with no keys")
+    add("--wait", type=_seconds, default=math.inf, metavar="SECONDS", help=f"at most, {for_whom}")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser().absolute()  # a model may change the current folder
+
+
+def _path_or_dash(text: str) -> Path | str:
+    return text if text == "-" else _path(text)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise argparse.ArgumentTypeError(f'"{text}" is not KEY=VALUE')
+    return key.strip(), value
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f'"{text}" is not a whole number of 0 or more')
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    try:
+        if float(text) >= 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f'"{text}" is not a number of seconds')

@@ -1,0 +1,52 @@
+"""The team whose one worker is in this process."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import cast
+
+from coopt.discipline_worker.checkpointing import Steward
+from coopt.discipline_worker.responder import full_account
+from coopt.numerics.nlp.team import Reply
+from coopt.protocol.control import Goodbye
+from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.identity import Identity
+
+
+@contextmanager
+def full_messages() -> Iterator[None]:
+    """Give an error the message that it would have had from a launched worker."""
+    try:
+        yield
+    except (DisciplineError, ProblemError) as error:
+        error.args, error.__notes__ = (full_account(error),), []
+        raise
+
+
+class LocalTeam:
+    def __init__(self, steward: Steward) -> None:
+        self.bytes = 0
+        self.members = [steward.declarations]
+        self.hellos = [steward.hello()]
+        self._steward = steward
+
+    def __len__(self) -> int:
+        return 1
+
+    def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
+        with full_messages():
+            return [cast(Reply, self._steward.answer(request)) for request in requests]
+
+    def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
+        try:
+            return [*self.ask(requests, reply)]
+        except (DisciplineError, ProblemError):
+            return [None]
+
+    def gather(self) -> None:
+        """The worker is always there."""
+
+    def pin(self, identity: Identity) -> None:
+        """No other worker can join."""
+
+    def dismiss(self, goodbye: Goodbye) -> None:
+        self._steward.answer(goodbye)

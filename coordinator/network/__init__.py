@@ -1,0 +1,1 @@
+"""Who has joined, and the rounds of requests to them."""

@@ -1,0 +1,23 @@
+"""A team whose workers have said who they are."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from coopt.numerics.nlp.team import Reply, Team
+from coopt.protocol.declarations import Declaration
+
+
+class Roster(Team, Protocol):
+    @property
+    def members(self) -> Sequence[tuple[Declaration, ...]]:
+        """Each worker's disciplines."""
+        ...
+
+    @property
+    def bytes(self) -> int:
+        """The traffic so far, both ways."""
+        ...
+
+    def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
+        """Break off the work in flight, and get what replies can be had within seconds."""
+        ...

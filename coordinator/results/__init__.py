@@ -1,0 +1,1 @@
+"""Turns the last iterate into a result's fields and words."""

@@ -1,0 +1,74 @@
+"""Puts the way that a run ended into a status and words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.nlp.measures import RUNNING
+from coopt.numerics.nlp.termination import optimality, reached
+from coopt.protocol.conversation import Report
+from coopt.protocol.text import listed
+
+# A row takes part in a conflict if it has this share of the worst violation.
+CONFLICT_SHARE = 1e-3
+
+
+def describe(
+    ending: Ending,
+    last: Iteration,
+    prepared: Preparation,
+    reports: Sequence[Report],
+    violated_links: Sequence[str],
+) -> tuple[str, str]:
+    errors = last.errors
+    failure = prepared.crew.last_failure
+    failed = f". The last failed evaluation was {failure}" if failure else ""
+    match ending:
+        case Ending.OPTIMAL:
+            return "optimal", f"the optimality conditions hold to {prepared.tolerance:g}"
+        case Ending.ACCEPTABLE:
+            return (
+                "acceptable",
+                f"progress ended short of the tolerance, at {reached(errors)}{failed}",
+            )
+        case Ending.NOISY:
+            accuracy = max(errors.uncertainty, optimality(errors))
+            return "acceptable", (
+                f"noise in the outputs allowed an accuracy of about {accuracy:.1e} in optimality "
+                f"and {errors.noise / prepared.objective_scale:.1e} in the objective{failed}"
+            )
+        case Ending.INFEASIBLE:
+            return "infeasible", _conflict(reports, violated_links)
+        case Ending.RUNAWAY:
+            return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
+    hint = "try another start, and look for wrong derivatives or outputs that jump or have kinks"
+    if failure:
+        hint = f"the last failed evaluation was {failure}"
+    return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"
+
+
+def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:
+    guilty = [report for report in reports if report.violated is not None]
+    parties = [
+        f"{report.discipline} ({listed(report.violated)})" if report.violated else report.discipline
+        for report in guilty
+    ]
+    parts = [f"the constraints of {listed(parties)}"] if parties else []
+    parts += [f'the link "{name}"' for name in links]
+    over = list(dict.fromkeys(name for report in guilty for name in report.violated_over))
+    where = f", over the shared variables {listed(over)}" if over else ""
+    return (
+        f"{' and '.join(parts) or 'the constraints'} cannot all be met within the bounds{where}. "
+        "This design violates them least among its neighbours"
+    )
+
+
+def _runaways(last: Iteration, prepared: Preparation, reports: Sequence[Report]) -> str:
+    sizes = prepared.by_name(np.abs(prepared.unscaled(last.variables) / prepared.scale))
+    names = [name for name, size in sizes.items() if np.max(size) > RUNNING]
+    for report in reports:
+        if report.runaway is not None:
+            names.append(f"{listed(report.runaway) or 'a local variable'} of {report.discipline}")
+    return f"{listed(names)} ran away. A bound or a constraint may be missing"

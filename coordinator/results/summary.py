@@ -1,0 +1,129 @@
+"""A result in brief: lines for a terminal, and a table for a notebook."""
+
+import html
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from coopt.coordinator.results.what_if import families, goal_of
+from coopt.coordinator.results.wording import amount, counted, duration, number, one_line
+
+if TYPE_CHECKING:
+    from coopt.coordinator.result import Result
+
+# A summary fits on a screen or two, however large the problem.
+_VARIABLES, _FAMILIES, _ENTRIES = 12, 6, 3
+
+Line = tuple[str, str]  # a name and what is said of it; no name for a remark
+
+
+def as_text(result: "Result") -> str:
+    lines = [f"{result.status}: {result.message}"]
+    if result.history:
+        lines.append(f"objective = {objective(result)}")
+    for title, joint, entries in _sections(result):
+        lines += ["", title]
+        for name, text in entries:
+            if not name:
+                lines.append(f"  {text}")
+            else:
+                lines += [f"  {name}{joint}{text}"] if joint else [f"  {name}:", f"    {text}"]
+    if result.history:
+        lines += ["", cost(result)]
+    return "\n".join(map(one_line, lines))
+
+
+def as_table(result: "Result") -> str:
+    def row(*cells: str, tag: str = "td") -> str:
+        start = f'<{tag} style="text-align:left" colspan="{3 - len(cells)}">'
+        return f"<tr>{''.join(f'{start}{html.escape(one_line(c))}</{tag}>' for c in cells)}</tr>"
+
+    rows = [row(result.status, result.message, tag="th")]
+    if result.history:
+        rows += [row("objective", objective(result)), row("cost", cost(result))]
+    for title, _, entries in _sections(result):
+        rows += [row(title, tag="th"), *(row(*entry) for entry in entries)]
+    return f"<table>{''.join(rows)}</table>"
+
+
+def objective(result: "Result") -> str:
+    goal = goal_of(result.problem)
+    if goal.weight == 1:
+        return amount(result.objective, goal.units, 10)
+    own = amount(result.objective / goal.weight, goal.units, 10)
+    return f"{number(result.objective, 10)}, which is {goal.name} = {own}"
+
+
+def cost(result: "Result") -> str:
+    parts = [counted(result.iterations, "iteration"), counted(result.rounds, "round")]
+    for kind, noun in (
+        ("function", "evaluation"),
+        ("jacobian", "Jacobian"),
+        ("hessian", "Hessian"),
+    ):
+        if calls := sum(counts.get(kind, 0) for counts in result.evaluations.values()):
+            parts.append(counted(calls, noun))
+    if "total" in result.timing:
+        parts.append(duration(result.timing["total"]))
+    return ", ".join(parts)
+
+
+def kept_apart(result: "Result") -> list[str]:
+    """The disciplines that reported, but kept what is local to them."""
+    return [name for name in result.evaluations if name not in result.local]
+
+
+def shared_values(result: "Result") -> Iterator[Line]:
+    declared = result.problem.get("shared", {})
+    for name, value in result.shared.items():
+        yield name, amount(value, declared.get(name, {}).get("units"))
+
+
+def local_values(result: "Result") -> Iterator[Line]:
+    for discipline, values in result.local.items():
+        units = result.problem.get("disciplines", {}).get(discipline, {}).get("units", {})
+        for name, value in values.items():
+            yield f"{name} of {discipline}", amount(value, units.get(name))
+
+
+def link_totals(result: "Result") -> Iterator[Line]:
+    declared = result.problem.get("links", {})
+    for name, link in result.links.items():
+        yield name, amount(link["total"], declared.get(name, {}).get("units"))
+
+
+def _sections(result: "Result") -> Iterator[tuple[str, str, list[Line]]]:
+    """Each with its title, and what joins a name to its text, if they share a line."""
+    if result.shared:
+        yield "Shared variables", " = ", _first(shared_values(result), len(result.shared))
+    if (count := sum(map(len, result.local.values()))) > 2 * _VARIABLES:
+        owners = counted(sum(map(bool, result.local.values())), "discipline")
+        yield "Local variables", "", [("", f"{count:,} in {owners}: see the result's local")]
+    elif count:
+        yield "Local variables", " = ", list(local_values(result))
+    if result.links:
+        yield "Links", " = ", _first(link_totals(result), len(result.links))
+    # Away from an optimum, multipliers are no prices.
+    if result.success and (limits := list(_binding(result))):
+        yield "Binding limits, the weightiest first", "", limits
+
+
+def _first(lines: Iterator[Line], count: int) -> list[Line]:
+    more = [("", f"and {count - _VARIABLES:,} more")] if count > _VARIABLES else []
+    return [*itertools.islice(lines, _VARIABLES), *more]
+
+
+def _binding(result: "Result") -> Iterator[Line]:
+    found = list(families(result.problem, _ENTRIES))
+    if sum(len(family.named) for family in found) > _VARIABLES:
+        found = list(families(result.problem, 1))
+    shown = found[: _VARIABLES if len(found) <= _VARIABLES else _FAMILIES]
+    for family in shown:
+        for limit in family.named:
+            yield f"{limit.subject} is {limit.position}", limit.effect
+        if family.rest:
+            yield "", f"  {family.rest}"
+    if len(found) > len(shown):
+        yield "", f"and {len(found) - len(shown):,} more, which the report lists"
+    if apart := kept_apart(result):
+        yield "", f"not shown: the own limits of {counted(len(apart), 'discipline')} started apart"

@@ -1,0 +1,1 @@
+"""Merges the declarations, and chooses the start and the scaling."""

@@ -1,0 +1,71 @@
+"""A discipline at fixed shared variables, which keeps some rows and pays a price for the others."""
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats, Mask, Pattern, Sparse
+from coopt.numerics.nlp.model import Curvature, Model, Slopes
+
+
+class PricedModel:
+    """A `Model` of one lane's local variables. `kept` is by its rows, `prices` by rows and links.
+
+    Its objective is the discipline's own, plus price·value for each link and each row not kept.
+    """
+
+    def __init__(self, model: Model, shared: Floats, kept: Mask, prices: Floats) -> None:
+        self._model, self._shared, self._kept = model, shared, np.flatnonzero(kept)
+        self._prices = np.concatenate([prices, np.ones((1, 1))])
+        self._prices[self._kept] = 0.0
+        self._row = np.full(len(self._prices), len(self._kept))  # ours, for each of the model's
+        self._row[self._kept] = np.arange(len(self._kept))
+        self._point: Floats | None = None
+        self._patterns: dict[Pattern, Pattern] = {}
+
+    def whole(self, local: Floats) -> Floats:
+        """The discipline's point. It stays one array, by which its derivatives are remembered."""
+        point = np.concatenate([local, self._shared])
+        if self._point is None or not np.array_equal(point, self._point):
+            self._point = point
+        return self._point
+
+    def values(self, point: Floats) -> Floats:
+        return self._summed(self._model.values(self.whole(point)), self._prices)
+
+    def slopes(self, point: Floats) -> Slopes:
+        slopes, size, rows = self._model.slopes(self.whole(point)), len(point), len(self._kept)
+        pattern = slopes.jacobian.pattern
+        at = (self._row[pattern.rows] < rows) & (pattern.columns < size)
+        ours = Pattern((rows, size), self._row[pattern.rows[at]], pattern.columns[at])
+        return Slopes(
+            slopes.lagrangian_gradient(self._prices)[:size],
+            Sparse(self._patterns.setdefault(pattern, ours), slopes.jacobian.values[at]),
+            None if slopes.noise is None else self._summed(slopes.noise, np.abs(self._prices)),
+            slopes.uncertainty and self._uncertainty(slopes.uncertainty, size),
+        )
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+        all_weights, size = weights[-1] * self._prices, len(point)
+        all_weights[self._kept] = weights[:-1]
+        curvature = self._model.curvature(self.whole(point), all_weights)
+        if curvature is None:
+            return None
+        pattern = curvature.triangle.pattern
+        at = (pattern.rows < size) & (pattern.columns < size)
+        ours = Pattern((size, size), pattern.rows[at], pattern.columns[at])
+        triangle = Sparse(self._patterns.setdefault(pattern, ours), curvature.triangle.values[at])
+        columns = None if curvature.columns is None else curvature.columns[:, :size]
+        return Curvature(triangle, columns, curvature.signs)
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return self._model.sharpen(self.whole(point), confirming)
+
+    def _summed(self, values: Floats, prices: Floats) -> Floats:
+        return np.concatenate([values[self._kept], prices.T @ values])
+
+    def _uncertainty(self, whole: Sparse, size: int) -> Sparse:
+        factors = np.abs(self._prices)
+        factors[self._kept] = 1.0
+        at = whole.pattern.columns < size
+        rows, columns = whole.pattern.rows[at], whole.pattern.columns[at]
+        pattern = Pattern((len(self._kept) + 1, size), self._row[rows], columns)
+        return Sparse(pattern, whole.values[at] * factors[rows])

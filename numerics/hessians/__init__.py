@@ -1,0 +1,1 @@
+"""Quasi-Newton estimates of Hessians, for disciplines that give none."""

@@ -1,0 +1,95 @@
+"""The forms that an output may take about the last point of a track: quadratic, or a power law.
+
+Each gives all outputs' Hessians there, and what they add to their tangents over a step.
+"""
+
+import numpy as np
+
+from coopt.numerics.hessians.secant_fit import SecantFit, Track, dot, fading, lengths
+from coopt.numerics.linalg.sparse import Floats
+
+# A variable has a logarithm if it has stayed within this factor over so many points. No law is
+# followed further than that, nor over more than this factor in its output.
+MOST_RATIO, STEADY_POINTS, MOST_GROWTH = 10.0, 3, 1e3
+# An output's change counts as at least this share, squared, of what its slopes could have made.
+LEAST_CHANGE = 1e-3
+LEAST_RATE = 1e-8
+
+
+class Quadratic:
+    def __init__(self, track: Track, sphere: Floats) -> None:
+        self._fit = SecantFit(track, np.ones_like(track.values[1:], bool), sphere)
+        self.misses = self._fit.misses
+
+    def beyond(self, step: Floats) -> tuple[Floats, Floats]:
+        """What the values have beyond their tangents after `step`, and how the gradients turn."""
+        turn = self._fit.times(step)
+        return turn @ step / 2, turn
+
+    def weighted(self, weights: Floats) -> Floats:
+        return self._fit.weighted(weights)
+
+
+class PowerLaw:
+    """An output is linear terms, plus a constant, plus exp(a quadratic in the logarithms).
+
+    Masses, stresses and drags are near to products of powers, which one Jacobian then describes
+    everywhere. The constant is 0 unless it is to be `fitted`. The *rate* is 1 over the exponential
+    term, and stays finite where an output is linear in the logarithms. A step that the law cannot
+    hold for has the `unknown` miss.
+    """
+
+    def __init__(self, track: Track, unknown: Floats, *, fitted: bool) -> None:
+        points, here, curved = track.points, track.points[-1], track.curved
+        ratios = points / np.where(here == 0, np.inf, here)
+        near = (ratios > 1 / MOST_RATIO) & (ratios < MOST_RATIO)
+        self._logged = logged = near[-STEADY_POINTS:].all(axis=0)
+        held = np.asarray((near | ~logged).all(axis=1, keepdims=True))
+        ratios = np.where(logged & near, ratios, 1.0)
+        logarithms = np.where(logged, np.log(ratios), points - here)
+        stretch = np.where(logged, ratios * here, 1.0)[:, None]
+        slopes = track.gradients * curved * stretch
+        values = track.values - points @ (track.gradients[-1] * ~curved).T
+        changes = values - values[-1]
+        if fitted:
+            rate = _fitted_rate(logarithms, changes, slopes, held * fading(len(points)))
+        else:
+            rate = 1 / np.where(values[-1] == 0, np.inf, values[-1])
+        self._rate = rate = np.where(np.abs(rate) > LEAST_RATE, rate, LEAST_RATE)
+        self._slopes, self._stretch = slopes[-1], stretch[-1, 0]
+
+        held = held & (1 + rate * changes > 1 / MOST_GROWTH) & (rate * changes < MOST_GROWTH)
+        growth = np.where(held, rate * changes, 0.0)
+        size = (1 + growth)[..., None]
+        noise = track.noise / (1 + growth)
+        doubt = track.doubt * np.abs(stretch) + np.abs(slopes * (rate * noise)[..., None])
+        logged_track = Track(
+            logarithms, np.log1p(growth) / rate, slopes / size, noise, doubt / size
+        )
+        usable = held[1:] & held[:-1]
+        self._fit = SecantFit(logged_track, usable, np.ones_like(here))
+        self.misses = np.where(usable[..., None], self._fit.misses * (size / stretch)[1:], unknown)
+
+    def beyond(self, step: Floats) -> tuple[Floats, Floats]:
+        ratios = np.clip(1 + self._logged * step / self._stretch, 1 / MOST_RATIO, MOST_RATIO)
+        logarithms = np.where(self._logged, np.log(ratios), step)
+        turn, most = self._fit.times(logarithms), np.log(MOST_GROWTH)
+        exponent = np.clip(self._rate * ((self._slopes + turn / 2) @ logarithms), -most, most)
+        before = self._slopes / self._stretch
+        after = np.exp(exponent)[:, None] * (self._slopes + turn) / (self._stretch * ratios)
+        return np.expm1(exponent) / self._rate - before @ step, after - before
+
+    def weighted(self, weights: Floats) -> Floats:
+        slopes = self._slopes
+        hessian = self._fit.weighted(weights) + (slopes.T * (weights * self._rate)) @ slopes
+        hessian -= np.diag(self._logged * (weights @ slopes))
+        return np.asarray(hessian / np.outer(self._stretch, self._stretch))
+
+
+def _fitted_rate(logarithms: Floats, changes: Floats, slopes: Floats, weights: Floats) -> Floats:
+    """Under a power law the slopes grow by the rate times the change. Fit that by least squares."""
+    squares, distances = dot(slopes[-1], slopes[-1]), dot(logarithms, logarithms)[:, None]
+    weights = weights / (lengths(logarithms)[:, None] + LEAST_RATE) ** 2
+    products = (weights * changes * dot(slopes - slopes[-1], slopes[-1])).sum(axis=0)
+    spread = (weights * (changes**2 + LEAST_CHANGE * squares * distances)).sum(axis=0)
+    return np.asarray(products / (spread * squares + 1e-100))

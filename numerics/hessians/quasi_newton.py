@@ -1,0 +1,154 @@
+"""Each discipline's estimate of the Hessian of its own Lagrangian, by damped BFGS.
+
+Only the sum of the disciplines' Hessians need be positive along the constraints, so one discipline
+may well see negative curvature. Its matrix then gives way along the step, and stays positive.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.linalg.pivoted import triangle
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.nlp.model import Curvature
+
+# More variables than this get a limited-memory matrix, of this many steps.
+MOST_DENSE = 400
+MEMORY = 12
+# Powell's damping: an update leaves at least this share of the curvature along its step.
+LEAST_SHARE = 0.2
+# The first update raises the whole matrix to the curvature seen. Later ones shrink it towards that,
+# by at most this factor.
+MOST_SHRINKAGE = 0.1
+# The bold matrix fits this many steps, but none that is nearly square to what it misses. It is
+# trusted while it misses less than this share of what the positive one does.
+FITTED, LEAST_COSINE, TRUSTED_MISS = 6, 1e-2, 0.8
+# A step below this, relative to the point, changes a gradient by little more than rounding.
+LEAST_INFORMATIVE_STEP = 1e-12
+# Keeps the matrix positive in floating point, relative to its own diagonal.
+RIDGE = 1e-14
+
+
+def quasi_newton(diagonal: Floats) -> "DenseBfgs | LimitedBfgs":
+    """A matrix that starts as `diagonal`, a column."""
+    return DenseBfgs(diagonal) if len(diagonal) <= MOST_DENSE else LimitedBfgs(diagonal)
+
+
+@cache
+def _dense_pattern(order: int) -> Pattern:
+    return Pattern((order, order), *triangle(order))
+
+
+@cache
+def diagonal_pattern(order: int) -> Pattern:
+    return Pattern((order, order), np.arange(order), np.arange(order))
+
+
+def dense_curvature(matrix: Floats) -> Curvature:
+    pattern = _dense_pattern(len(matrix))
+    return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
+
+
+def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tuple[Floats, float]:
+    """Powell's mix of the gradient's `change` y and `product` B·s, with its curvature sᵀy."""
+    if seen <= 0:
+        return LEAST_SHARE * product, LEAST_SHARE * expected
+    if seen >= LEAST_SHARE * expected:
+        return change, seen
+    mix = (1 - LEAST_SHARE) * expected / (expected - seen)
+    return mix * change + (1 - mix) * product, LEAST_SHARE * expected
+
+
+class DenseBfgs:
+    """It also offers a bold matrix: its own, made to fit the last steps by symmetric rank-one
+    updates. That one may be indefinite, as the true Hessian may, and is offered for as long as it
+    foretells the gradient the better."""
+
+    def __init__(self, diagonal: Floats) -> None:
+        self._matrix = self._fitted = np.diag(diagonal[:, 0])
+        self._pairs: list[list[Floats]] = []
+        self._trusted = False
+
+    def update(self, step: Floats, change: Floats) -> None:
+        """Learn that the gradient changed by `change` over `step`."""
+        matrix = self._matrix
+        product = matrix @ step
+        seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
+        if not expected > 0:
+            return
+        misses = np.linalg.norm(change - self._fitted @ step), np.linalg.norm(change - product)
+        self._trusted = bool(misses[0] < TRUSTED_MISS * misses[1])
+        if 0 < seen < expected if self._pairs else seen > expected:
+            factor = max(seen / expected, MOST_SHRINKAGE)
+            matrix, product, expected = factor * matrix, factor * product, factor * expected
+        self._pairs = [*self._pairs, [step, change]][-min(len(step), FITTED) :]
+        change, seen = _damped(change, product, seen, expected)
+        ridge = np.diag(RIDGE * matrix.diagonal())
+        self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
+        self._fit()
+
+    def curvature(self, bold: bool = False) -> Curvature:
+        return dense_curvature(self._fitted if bold and self._trusted else self._matrix)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"matrix": self._matrix, "pairs": self._pairs, "trusted": self._trusted}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._matrix, self._pairs, self._trusted = state["matrix"], state["pairs"], state["trusted"]
+        self._fit()
+
+    def _fit(self) -> None:
+        fitted = self._matrix.copy()
+        for step, change in self._pairs:
+            miss = change - fitted @ step
+            along = np.vdot(miss, step)
+            if abs(along) > LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
+                fitted += miss * miss.T / along
+        self._fitted = fitted
+
+
+class LimitedBfgs:
+    """γ·diagonal, unrolled through the last steps (Nocedal and Wright, Numerical Optimization,
+    section 7.2). Terms that are not yet known are zero, so the pattern never changes."""
+
+    def __init__(self, diagonal: Floats) -> None:
+        self._diagonal = diagonal
+        self._pairs: list[list[Floats]] = []
+        self._unroll()
+
+    def update(self, step: Floats, change: Floats) -> None:
+        product = self._curvature.times(step)
+        seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
+        if not expected > 0:
+            return
+        if self._pairs or seen <= 0:  # the first step sets the scale, so it is not damped
+            change, seen = _damped(change, product, seen, expected)
+        self._pairs = [*self._pairs[1 - MEMORY :], [step, change]]
+        self._unroll()
+
+    def curvature(self, bold: bool = False) -> Curvature:
+        return self._curvature
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"pairs": self._pairs, "diagonal": self._diagonal}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._pairs, self._diagonal = state["pairs"], state["diagonal"]
+        self._unroll()
+
+    def _unroll(self) -> None:
+        diagonal = self._diagonal
+        if self._pairs:
+            step, change = self._pairs[-1]
+            diagonal = diagonal * np.vdot(step, change) / np.vdot(step, diagonal * step)
+        self._curvature = Curvature(
+            Sparse(diagonal_pattern(len(diagonal)), diagonal),
+            columns := np.zeros((2 * MEMORY, *diagonal.shape)),
+            np.tile([1.0, -1.0], MEMORY),
+        )
+        for k, (step, change) in enumerate(self._pairs):
+            product = self._curvature.times(step)
+            if (expected := np.vdot(step, product)) > 0:
+                columns[2 * k] = change / np.sqrt(np.vdot(step, change))
+                columns[2 * k + 1] = product / np.sqrt(expected)

@@ -1,0 +1,1 @@
+"""Sparse matrices, and symmetric indefinite factorisations of them."""

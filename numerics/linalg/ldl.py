@@ -1,0 +1,103 @@
+"""LDLᵀ with pivoting and inertia, of one symmetric matrix: LAPACK if dense, else feral."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dsytrf, dsytrs
+
+from coopt.numerics.linalg.sparse import Floats, Pattern
+
+# Below this order, or above this share of entries, LAPACK is the faster.
+DENSE_ORDER = 150
+DENSE_SHARE = 0.2
+# A pivot of the equilibrated matrix that rounding alone could have made.
+ZERO_PIVOT = 1e-15
+# The work space that lets LAPACK use its blocked algorithm, in columns.
+PANEL = 32
+
+
+class Ldl(Protocol):
+    """Holds the factors of the last matrix that it was given, all of one pattern."""
+
+    negative: int
+    singular: bool
+
+    def factor(self, values: Floats) -> None: ...
+
+    def solve(self, rhs: Floats) -> Floats:
+        """For each column of `rhs`."""
+        ...
+
+
+def ldl_for(pattern: Pattern) -> Ldl:
+    order = pattern.shape[0]
+    if order <= DENSE_ORDER or 2 * len(pattern.rows) > DENSE_SHARE * order * order:
+        return DenseLdl(pattern)
+    return SparseLdl(pattern)
+
+
+class DenseLdl:
+    def __init__(self, pattern: Pattern) -> None:
+        self._order = pattern.shape[0]
+        self._places = pattern.rows * self._order + pattern.columns
+        self.negative, self.singular = 0, False
+
+    def factor(self, values: Floats) -> None:
+        order = self._order
+        if not order:
+            return
+        half = np.bincount(self._places, values, order * order).reshape(order, order)
+        matrix = np.add(half, half.T, dtype=np.float64)
+        matrix.flat[:: order + 1] = half.diagonal()
+        self._scale = np.ones(order)
+        for _ in range(2):  # Ruiz's equilibration
+            norms = np.abs(matrix).max(axis=0)
+            scale = np.where(norms > 0, norms, 1.0) ** -0.5
+            matrix *= scale
+            matrix *= scale[:, None]
+            self._scale *= scale
+        self._factors, self._pivots, _ = dsytrf(
+            matrix.T, lower=1, lwork=PANEL * order, overwrite_a=1
+        )
+        single = self._factors.diagonal()[self._pivots > 0]
+        # Each of Bunch and Kaufman's 2×2 pivots has one eigenvalue of either sign.
+        self.negative = int(np.count_nonzero(single < 0)) + (order - len(single)) // 2
+        self.singular = not (np.abs(single) > ZERO_PIVOT).all()
+
+    def solve(self, rhs: Floats) -> Floats:
+        if not rhs.size:
+            return rhs
+        scale = self._scale[:, None]
+        solution: Floats = dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
+        return solution * scale
+
+
+class SparseLdl:
+    def __init__(self, pattern: Pattern) -> None:
+        import feral
+
+        order = pattern.shape[0]
+        rows, columns = pattern.rows, pattern.columns
+        places = np.minimum(rows, columns) * order + np.maximum(rows, columns)
+        places, self._slots = np.unique(places, return_inverse=True)
+        self._entries = len(places)
+        starts = np.searchsorted(places // order, np.arange(order + 1))
+        self._matrix: Any = feral.CscMatrix(order, starts, places % order, np.ones(len(places)))
+        self._solver: Any = feral.Solver(parallel=False)
+        self.negative, self.singular = 0, False
+
+    def factor(self, values: Floats) -> None:
+        import feral
+
+        self._matrix.set_values(np.bincount(self._slots, values, self._entries))
+        try:
+            status, inertia = self._solver.factor(self._matrix)
+        except feral.FeralError:
+            status, inertia = None, None
+        self.singular = status != feral.FactorStatus.SUCCESS or inertia.n_zero > 0
+        self.negative = 0 if inertia is None else int(inertia.n_neg)
+
+    def solve(self, rhs: Floats) -> Floats:
+        if not rhs.size:
+            return rhs
+        return np.asarray(self._solver.solve(np.ascontiguousarray(rhs)))

@@ -1,0 +1,1 @@
+"""The coordinator's half of an iteration: the step, its acceptance, and the loop."""

@@ -1,0 +1,153 @@
+"""The master's system: the workers' Schur complements, summed, with the master's own terms.
+
+Its unknowns are the shared entries, the link rows, and each worker's rigid rows in turn. Inertia
+adds up over a Schur complement (Haynsworth), so the whole Newton system has the right inertia if
+the negative eigenvalues here and in the workers together number the rows.
+"""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+
+import numpy as np
+
+from coopt.numerics.linalg.ldl import ldl_for
+from coopt.numerics.linalg.pivoted import triangle
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
+from coopt.numerics.nlp.assembler import BadReply, Crew, Seat, check
+from coopt.numerics.nlp.messages import Reduction
+
+# Normalised rows with a singular value below this are redundant.
+REDUNDANT = 1e-10
+# The most entries that the rank test takes densely. Beyond it, the pivots tell.
+MOST_RANK_TEST = 250_000
+# δ_c of Wächter and Biegler's Algorithm IC, over μ^¼.
+ROW_SHIFT = 1e-8
+
+
+class Inertia(Enum):
+    RIGHT = auto()
+    NONCONVEX = auto()  # too many negative eigenvalues
+    SINGULAR = auto()
+
+
+class BorderSystem:
+    def __init__(self, crew: Crew) -> None:
+        self._crew = crew
+        self._layout: list[tuple[bytes, bytes, int]] = []
+        self.row_shift = 0.0  # δ_c, on the rows here: those of the workers are independent
+
+    def factor(self, reductions: Sequence[Reduction], diagonal: Floats, barrier: float) -> Inertia:
+        """`diagonal` is the master's own, by its shared entries and link rows."""
+        if any(reduction.singular for reduction in reductions):
+            return Inertia.SINGULAR
+        self._lay_out(reductions)
+        self._diagonal = np.zeros(self.order)
+        self._diagonal[: len(diagonal)] = diagonal[:, 0]
+        cliques = [
+            check(seat, reduction.schur, (entries,))
+            for seat, reduction, entries in zip(
+                self._crew.seats, reductions, self._entries, strict=True
+            )
+        ]
+        rows = self.order - self._crew.shared
+        wanted = rows - sum(reduction.excess for reduction in reductions)
+        values = np.concatenate([self._diagonal, *cliques])
+        self.row_shift = 0.0
+        if not self._redundant(values):
+            self._ldl.factor(values)
+            if not rows or not (self._ldl.singular or self._ldl.negative < wanted):
+                return self._inertia(wanted)
+        self.row_shift = ROW_SHIFT * barrier**0.25
+        self._diagonal[self._crew.shared :] -= self.row_shift
+        self._ldl.factor(np.concatenate([self._diagonal, *cliques]))
+        return self._inertia(wanted)
+
+    def summed(self, own: Floats, vectors: Sequence[Floats]) -> Floats:
+        """The master's `own` vector plus one from each worker, on its border."""
+        whole = np.zeros(self.order)
+        whole[: len(own)] = own
+        for seat, places, vector in zip(self._crew.seats, self.places, vectors, strict=True):
+            whole[places] += check(seat, vector, places.shape)
+        return whole
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._ldl.solve(rhs[:, None])[:, 0]
+
+    def own_times(self, step: Floats) -> Floats:
+        """The master's own terms of the system, times a step."""
+        return self._diagonal * step
+
+    def _inertia(self, wanted: int) -> Inertia:
+        if self._ldl.singular or self._ldl.negative < wanted:
+            return Inertia.SINGULAR
+        return Inertia.RIGHT if self._ldl.negative == wanted else Inertia.NONCONVEX
+
+    def _redundant(self, values: Floats) -> bool:
+        shared, order = self._crew.shared, self.order
+        if not 0 < (order - shared) * order <= MOST_RANK_TEST:
+            return False
+        entries, places = self._row_entries
+        rows = np.bincount(places, values[entries], (order - shared) * order).reshape(-1, order)
+        # A row that rounding has left of a cancelled one must stay small.
+        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1.0)
+        return bool(np.linalg.svd(rows, compute_uv=False)[-1] < REDUNDANT)
+
+    def _lay_out(self, reductions: Sequence[Reduction]) -> None:
+        for seat, reduction in zip(self._crew.seats, reductions, strict=True):
+            if reduction.rhs.ndim != 2 or reduction.rhs.shape[1] != 2:
+                raise BadReply(seat.name, f"a reduced gradient of the shape {reduction.rhs.shape}")
+        layout = [(r.sizes.tobytes(), r.members.tobytes(), len(r.rhs)) for r in reductions]
+        if layout == self._layout:
+            return
+        crew = self._crew
+        self.order = crew.shared + crew.links
+        self.places: list[Indices] = []
+        self._entries: list[int] = []
+        rows, columns = [], []
+        for seat, reduction in zip(crew.seats, reductions, strict=True):
+            _check_cliques(seat, reduction)
+            rigid = len(reduction.rhs) - len(seat.shared) - len(seat.links)
+            own = np.arange(self.order, self.order + rigid)
+            self.order += rigid
+            self.places.append(np.concatenate([seat.shared, seat.links + crew.shared, own]))
+            self._entries.append(len(reduction.schur))
+            members = self.places[-1][reduction.members]
+            for clique in np.split(members, np.cumsum(reduction.sizes)[:-1]):
+                high, low = triangle(len(clique))
+                rows.append(clique[high])
+                columns.append(clique[low])
+        diagonal = np.arange(self.order)
+        pattern = Pattern(
+            (self.order, self.order),
+            np.concatenate([diagonal, *rows]),
+            np.concatenate([diagonal, *columns]),
+        )
+        self._ldl = ldl_for(pattern)
+        self._row_entries = _row_entries(pattern, crew.shared)
+        self._layout = layout
+
+
+def _row_entries(pattern: Pattern, shared: int) -> tuple[Indices, Indices]:
+    """The entries in the rows past `shared` of the whole symmetric matrix, and their places."""
+    rows, columns, order = pattern.rows, pattern.columns, pattern.shape[0]
+    direct = np.flatnonzero(rows >= shared)
+    mirrored = np.flatnonzero((columns >= shared) & (rows != columns))
+    places = [
+        (rows[direct] - shared) * order + columns[direct],
+        (columns[mirrored] - shared) * order + rows[mirrored],
+    ]
+    return np.concatenate([direct, mirrored]), np.concatenate(places)
+
+
+def _check_cliques(seat: Seat, reduction: Reduction) -> None:
+    sizes, members = reduction.sizes, reduction.members
+    sound = (
+        sizes.ndim == members.ndim == reduction.schur.ndim == 1
+        and len(reduction.rhs) >= len(seat.shared) + len(seat.links)
+        and ((sizes >= 0) & (sizes <= len(members))).all()
+        and sizes.sum() == len(members)
+        and (sizes * (sizes + 1) // 2).sum() == len(reduction.schur)
+        and ((members >= 0) & (members < len(reduction.rhs))).all()
+    )
+    if not sound:
+        raise BadReply(seat.name, "a Schur complement whose shape does not fit its border")

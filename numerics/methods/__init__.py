@@ -1,0 +1,1 @@
+"""What both halves of a method other than `schur` share."""

@@ -1,0 +1,119 @@
+"""The messages of `multilevel`. Vectors and matrices are by a worker's shared entries, scaled.
+
+Workers hold an *iterate* and a *trial point*. Levels are numbered from 0, the most important.
+"""
+
+from dataclasses import dataclass
+
+from coopt.numerics.linalg.sparse import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class RankObjectives:
+    """Part the objectives into levels. The trial point is the start. Reply: `LevelsReady`."""
+
+    priorities: tuple[int, ...]  # of the levels
+
+
+@dataclass(frozen=True, eq=False)
+class LevelsReady:
+    refusal: str  # why a discipline does not suit the method, or empty
+
+
+@dataclass(frozen=True, eq=False)
+class OpenLevel:
+    """Take a level's derivatives at the trial point. Level 0 begins a sweep. Reply: `LevelPull`."""
+
+    level: int
+
+
+@dataclass(frozen=True, eq=False)
+class BalanceLevel:
+    """Find the open level's multiplier for the next level above. Reply: `LevelPull`."""
+
+    multiplier: Floats  # its shared part
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPull:
+    failure: str  # why there are no derivatives here, or empty
+    gradient: Floats  # what is not yet balanced, with the local variables following the shared
+
+
+@dataclass(frozen=True, eq=False)
+class MeasureLevel:
+    """Add the curvature of the valleys above to the open level's. Reply: `LevelMeasured`."""
+
+
+@dataclass(frozen=True, eq=False)
+class LevelMeasured:
+    failure: str
+    sums: Floats  # the objective, λᵀ∇f of the levels above, the local slope squared, the noise
+    largest: Floats  # slope, curvature, error of a slope, error of a curvature
+
+
+@dataclass(frozen=True, eq=False)
+class EliminateLevel:
+    """Take the local substep, and eliminate the local variables. Reply: `LevelEliminated`."""
+
+    radius: float
+    as_equation: bool
+    least_curvature: float
+    least_slope: float
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class LevelEliminated:
+    schur: Floats
+    metric: Floats  # the squared length of the local move that follows a shared one
+    gradient: Floats
+    change: float  # of the level's model, by all substeps so far
+    length: float  # of the longest local substep
+    reached: bool  # whether each is Newton's whole step
+    convex: bool
+    valley: bool  # whether some local direction is flat
+
+
+@dataclass(frozen=True, eq=False)
+class DescendLevel:
+    """Add the master's substep, and the local move that follows it. Reply: `Done`."""
+
+    step: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class MoveTrialPoint:
+    """Move the trial point by the sweep's substeps. Reply: `Done`."""
+
+    shared: Floats  # after the move
+
+
+@dataclass(frozen=True, eq=False)
+class SettleTrialPoint:
+    """Make the trial point the iterate, or else the reverse. Reply: `TrialPointSettled`."""
+
+    accepted: bool
+
+
+@dataclass(frozen=True, eq=False)
+class TrialPointSettled:
+    objective: float  # of all levels together
+    runaway: bool
+
+
+MESSAGES = (
+    BalanceLevel,
+    DescendLevel,
+    EliminateLevel,
+    LevelEliminated,
+    LevelMeasured,
+    LevelPull,
+    LevelsReady,
+    MeasureLevel,
+    MoveTrialPoint,
+    OpenLevel,
+    RankObjectives,
+    SettleTrialPoint,
+    TrialPointSettled,
+)

@@ -1,0 +1,45 @@
+"""What DeMiguel and Nogales' methods add to the loop's messages. All vectors are scaled."""
+
+from dataclasses import dataclass
+
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.measures import Reach
+
+
+@dataclass(frozen=True, eq=False)
+class StepSubproblems:
+    """Replace the last step's local part by a Newton step on each subproblem.
+
+    Reply: `SubproblemsStepped`.
+    """
+
+    shared: Floats | None  # where the nonlinear update (4.2) is taken, if it is
+    length: float  # how far along the master's step that is
+    barrier: float
+    fraction: float
+
+
+@dataclass(frozen=True, eq=False)
+class SubproblemsStepped:
+    failure: str  # why the update cannot be evaluated, or empty
+    reach: Reach
+
+
+@dataclass(frozen=True, eq=False)
+class SolveBarrierSubproblems:
+    """Solve each subproblem (3.2), starting from `length` along the last step. Reply: `Tried`."""
+
+    length: float
+    dual_length: float  # for the bounds' multipliers
+    shared: Floats
+    link_multipliers: Floats
+    barrier: float
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class AdoptSubproblems:
+    """Move to the solutions of the last `SolveBarrierSubproblems`. Reply: `Done`."""
+
+
+MESSAGES = (AdoptSubproblems, SolveBarrierSubproblems, StepSubproblems, SubproblemsStepped)

@@ -1,0 +1,1 @@
+"""The nonlinear programme and its messages: what the master and the workers both use."""

@@ -1,0 +1,27 @@
+"""Derivatives of one lane as dense arrays, for the methods whose own matrices are dense."""
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats, Sparse, dense
+from coopt.numerics.nlp.measures import largest
+from coopt.numerics.nlp.model import OVERFLOW, Slopes, Undefined
+
+# Larger numbers have no room to be squared.
+LARGEST = 1e100
+
+
+def dense_symmetric(triangle: Sparse) -> Floats:
+    half = dense(triangle)
+    return half + half.T - np.diag(half.diagonal())
+
+
+def dense_gradients(slopes: Slopes) -> Floats:
+    """A row for each value, the objective's last."""
+    return np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
+
+
+def moderate(numbers: Floats) -> Floats:
+    """The numbers themselves, or `Undefined` if their products could overflow."""
+    if not largest(numbers) < LARGEST:
+        raise Undefined(OVERFLOW)
+    return numbers

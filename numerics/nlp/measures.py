@@ -1,0 +1,130 @@
+"""The few scalars by which each party tells the master how it stands, and how they add up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.model import Region
+
+Measure = TypeVar("Measure")
+
+# A variable this many times its starting magnitude has run away: doubles resolve little more.
+RUNAWAY = 1e15
+# Those beyond this are named with it.
+RUNNING = 1e-4 * RUNAWAY
+# Beyond this many times its starting magnitude, a variable's stationarity is judged by relative
+# moves, so that -log(x) is not "optimal" at 1e8.
+FAR = 1e4
+# Scaling by the starting point may loosen a tolerance by at most this factor.
+MOST_LOOSENING = 100.0
+
+
+def _summed() -> Any:
+    return field(default=0.0, metadata={"total": sum})
+
+
+def _largest() -> Any:
+    return field(default=0.0, metadata={"total": max})
+
+
+def _smallest(default: float) -> Any:
+    return field(default=default, metadata={"total": min})
+
+
+@dataclass(frozen=True)
+class Merit:
+    """What the filter needs of a point."""
+
+    objective: float = _summed()
+    barrier: float = _summed()  # the barrier function, before it is multiplied by μ
+    infeasibility: float = _summed()  # θ, the ℓ1 norm of the rows' residuals
+    squares: float = _summed()  # the sum of their squares
+    worst: float = _largest()  # the largest of them
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How far an iterate is from the optimality conditions."""
+
+    stationarity: float = _largest()
+    unexplained: float = _largest()  # stationarity beyond the uncertainty of differences
+    uncertainty: float = _largest()
+    violation: float = _largest()
+    largest_product: float = _largest()  # of a gap and its multiplier
+    smallest_product: float = _smallest(1e300)
+    products: float = _summed()
+    pairs: float = _summed()
+    multipliers: float = _summed()  # their ℓ1 norm
+    rows: float = _summed()
+    objective_terms: float = _largest()  # the largest |variable · slope of the objective|
+    noise: float = _summed()  # in the Lagrangian's value
+    row_noise: float = _largest()
+    runaway: float = _largest()  # 1 if a variable has run away
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How far a step can go, and what it promises."""
+
+    primal: float = _smallest(1.0)  # the longest length that keeps the variables inside
+    dual: float = _smallest(1.0)  # and the bounds' multipliers positive
+    slope: float = _summed()  # of the merit function along the step
+    size: float = _largest()  # the largest move, relative to 1 + |variable|
+    multiplier: float = _largest()  # the largest of the rows' multipliers after a full step
+    curvature: float = _summed()  # stepᵀ·Hessian·step, for a step that solves the model
+    squares: float = _summed()  # stepᵀ·step, likewise
+    infeasibility: float = _summed()  # what the linearised rows have left, likewise
+    bend: float = _summed()  # and what their learnt curvature would add to that
+    overshoot: float = _summed()  # how far a full step passes the bounds, each over its gap
+    dual_overshoot: float = _summed()  # and how far their multipliers pass zero
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Largest entries of the Newton system's residual, solution and right-hand side."""
+
+    residual: float = _largest()
+    solution: float = _largest()
+    rhs: float = _largest()
+
+
+@cache
+def _rules(kind: Any) -> list[tuple[str, Callable[[list[float]], float]]]:
+    return [(member.name, member.metadata["total"]) for member in fields(kind)]
+
+
+def total(parts: Sequence[Measure]) -> Measure:
+    """The measure of several parties together."""
+    if len(parts) == 1:
+        return parts[0]
+    kind: Any = type(parts[0])
+    whole: Measure = kind(*(rule([getattr(p, name) for p in parts]) for name, rule in _rules(kind)))
+    return whole
+
+
+def largest(values: Floats) -> float:
+    """The ∞-norm, which is 0 for no entries."""
+    return abs(float(max(values.max(), -values.min()))) if values.size else 0.0
+
+
+def residual_merit(residual: Floats, objective: float, barrier: float = 0.0) -> Merit:
+    size = np.abs(residual)
+    return Merit(objective, barrier, float(size.sum()), float(np.vdot(size, size)), largest(size))
+
+
+def emphasis(variables: Floats, region: Region) -> Floats:
+    """Weights for stationarity, for variables that have outgrown the scale of their start."""
+    size = np.abs(variables)
+    return np.asarray(np.maximum(np.minimum(size, region.unit), np.maximum(size / FAR, 1.0)))
+
+
+def violation(residual: Floats, terms: Floats | None, region: Region) -> float:
+    """The largest residual, magnified in rows whose `terms` have shrunk far since the start."""
+    if terms is None:
+        return largest(residual)
+    magnitude = np.maximum(terms, region.row_unit)
+    return largest(residual / np.minimum(1.0, MOST_LOOSENING * magnitude))

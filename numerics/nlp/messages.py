@@ -1,0 +1,246 @@
+"""The requests and replies of the interior-point loop. docs/messages.md gives their order.
+
+A worker's *border* is the free shared entries that its disciplines touch, then their link rows,
+then the rigid rows of its last `Reduction`. All vectors here lie in that order, and are scaled.
+"""
+
+from dataclasses import dataclass
+
+from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach
+
+
+@dataclass(frozen=True, eq=False)
+class Done:
+    """The reply to a request that asks for nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Begin:
+    """Start the loop on the original model. Reply: `Tried`."""
+
+    barrier: float
+
+
+@dataclass(frozen=True, eq=False)
+class GiveUpNewton:
+    """From this iterate on, steps solve the quadratic model. `Begin` follows. Reply: `Done`."""
+
+    shares: Floats  # for each shared entry, 1 over the disciplines that name it
+
+
+@dataclass(frozen=True, eq=False)
+class PoseRestoration:
+    """Start a loop that minimises penalty/2·‖residuals‖² from `shared`. Reply: `Tried`."""
+
+    shared: Floats
+    barrier: float
+    penalty: float
+    push: float  # how far inside its bounds the loop begins
+
+
+@dataclass(frozen=True, eq=False)
+class PoseQuadratic:
+    """Start a loop on the elastic quadratic model, whose point is a step over
+    max(1, |variable|). Reply: `Tried`."""
+
+    shared: Floats
+    barrier: float
+    magnitude: float  # that the objective is divided by
+    price: float  # of a unit of violation
+    cap: float  # on each variable's move, over max(1, |variable|)
+    shift: float  # added to the Hessian's diagonal
+    bold: bool  # whether quasi-Newton matrices may be indefinite
+    corrected: bool  # whether the rows are moved to agree with the last trial point
+    bent: bool  # whether they are the tangents of their learnt models, at the last step's end
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveRestoration:
+    """Go on with the original model from where restoration stands. Reply: `Tried`."""
+
+    barrier: float
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Eliminate the local unknowns from the Newton system. Reply: `Reduction`."""
+
+    shift: float = 0.0  # δ, added to the diagonal of every primal variable
+    estimating: bool = False  # the system of the least-squares multipliers instead
+    careful: bool = False  # the last step was inaccurate: pivot, and look for rigid rows again
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A worker's contribution to the master's system: S = Σ cliques, and r = r0 + μ·r1."""
+
+    sizes: Indices  # of the cliques
+    members: Indices  # their places in the border, one clique after another
+    schur: Floats  # their lower triangles, row by row
+    rhs: Floats  # r0 and r1 as two columns, with a row for each place in the border
+    excess: int  # negative eigenvalues of the local matrices, less their rows
+    singular: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """Lengths of the step in the variables, the rows' multipliers and the bounds' multipliers."""
+
+    primal: float
+    rows: float
+    bounds: float
+    barrier: float
+    kept: float = 0.0  # the share of each bound's multiplier that is left at least
+
+
+@dataclass(frozen=True, eq=False)
+class Linearise:
+    """Make the `move` to the last trial point, take derivatives, factor. Reply: `Linearised`."""
+
+    move: Move | None
+    link_multipliers: Floats
+    factor: Factor | None
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    failure: str  # why there are no derivatives here, or empty
+    errors: Errors
+    gradient: Floats  # of the Lagrangian, by the shared entries
+    uncertainty: Floats  # of that gradient; empty if it is exact
+    reduction: Reduction | None
+
+
+@dataclass(frozen=True, eq=False)
+class Substitute:
+    """Find the local step from the border's. Reply: `Substituted`."""
+
+    step: Floats
+    barrier: float
+    fraction: float  # τ, of the way to a bound
+    system: str  # "newton", "refinement" (of the last step) or "correction" (after `Correct`)
+
+
+@dataclass(frozen=True, eq=False)
+class Substituted:
+    reach: Reach
+    accuracy: Accuracy
+    residual: Floats  # of the Newton system, on the border
+    remainder: Floats  # the whole residual, reduced: the right-hand side of a refinement
+
+
+@dataclass(frozen=True, eq=False)
+class Try:
+    """Evaluate `length` along the step, where the shared entries are `shared`. Reply: `Tried`."""
+
+    length: float
+    shared: Floats
+    kept: float = 0.0  # the share of each gap to a bound that is left at least
+
+
+@dataclass(frozen=True, eq=False)
+class Tried:
+    failure: str  # why there are no values here, or empty
+    merit: Merit
+    links: Floats  # this worker's parts of the link rows
+
+
+@dataclass(frozen=True, eq=False)
+class Correct:
+    """Form the second-order correction of a trial at `length`. Reply: `Corrected`."""
+
+    length: float
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    rhs: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Revert:
+    """Go back to the uncorrected step, and to the iterate that it starts from. Reply: `Done`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sharpen:
+    """Improve finite differences after a stall, or only check them. Reply: `Sharpened`."""
+
+    confirming: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Sharpened:
+    changed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Take first derivatives, and update the quasi-Newton matrices. Reply: `Surveyed`."""
+
+    moved: bool  # whether to move to the last trial point first
+    forget: (
+        float | None
+    )  # begin the quasi-Newton matrices again, for an objective of this magnitude
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    failure: str
+    objective_terms: float
+
+
+@dataclass(frozen=True, eq=False)
+class Assess:
+    """Take the quadratic model's solution as the step. Reply: `Assessed`."""
+
+    link_multipliers: Floats
+    corrected: bool  # whether it is the step's second-order correction, or its bent form
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    errors: Errors  # of the iterate, with the model's multipliers
+    reach: Reach
+    gradient: Floats
+    uncertainty: Floats
+    links: Floats  # this worker's parts of the linearised link rows, after the step
+
+
+@dataclass(frozen=True, eq=False)
+class TryModelStep:
+    """As `Try`, along the step of the last `Assess`. Reply: `Tried`."""
+
+    length: float
+    shared: Floats
+    corrected: bool
+    still: float  # a variable on a bound makes no move below this, relative to itself
+
+
+MESSAGES = (
+    Assess,
+    Assessed,
+    Begin,
+    Correct,
+    Corrected,
+    Done,
+    Factor,
+    GiveUpNewton,
+    LeaveRestoration,
+    Linearise,
+    Linearised,
+    PoseQuadratic,
+    PoseRestoration,
+    Reduction,
+    Revert,
+    Sharpen,
+    Sharpened,
+    Substitute,
+    Substituted,
+    Survey,
+    Surveyed,
+    Tried,
+    Try,
+    TryModelStep,
+)

@@ -1,0 +1,122 @@
+"""The quadratic model of a batch at an iterate, and how an iterate on its bounds is judged."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats, Sparse
+from coopt.numerics.nlp.bounds import pushed_inside
+from coopt.numerics.nlp.measures import RUNAWAY, Errors, emphasis, largest, violation
+from coopt.numerics.nlp.model import Curvature, Region, Slopes
+
+# A step moves a variable by at most this many times max(1, |variable|), to begin with.
+STEP_CAP = 2.0
+# How far inside its bounds the loop on the model starts.
+PUSH = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticModel:
+    """A `Model` whose point is a step: linear rows, and an objective that starts at 0."""
+
+    constant: Floats  # the rows and links at no step
+    base: Slopes
+    hessian: Curvature
+
+    def values(self, point: Floats) -> Floats:
+        slope = self.base.gradient + 0.5 * self.hessian.times(point)
+        objective = (slope * point).sum(axis=0, keepdims=True)
+        return np.concatenate([self.constant + self.base.jacobian.times(point), objective])
+
+    def slopes(self, point: Floats) -> Slopes:
+        return Slopes(self.base.gradient + self.hessian.times(point), self.base.jacobian)
+
+    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+        return self.hessian
+
+    def sharpen(self, point: Floats, confirming: bool) -> bool:
+        return False
+
+
+def step_units(variables: Floats) -> Floats:
+    """Steps are measured in these, so that the model stays well scaled wherever the iterates go."""
+    return np.asarray(np.maximum(1.0, np.abs(variables)))
+
+
+def quadratic_model(
+    constant: Floats, slopes: Slopes, hessian: Curvature, units: Floats, magnitude: float
+) -> QuadraticModel:
+    """In steps of these `units`, with the objective divided by `magnitude`."""
+    jacobian, triangle, root = slopes.jacobian, hessian.triangle, units / magnitude**0.5
+    by_step = Sparse(jacobian.pattern, jacobian.values * units[jacobian.pattern.columns])
+    both = root[triangle.pattern.rows] * root[triangle.pattern.columns]
+    return QuadraticModel(
+        constant,
+        Slopes(slopes.gradient * units / magnitude, by_step),
+        Curvature(
+            Sparse(triangle.pattern, triangle.values * both),
+            None if hessian.columns is None else hessian.columns * root,
+            hessian.signs,
+        ),
+    )
+
+
+def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, Floats]:
+    """Where a step from `variables` may go, and a step well inside that to start from."""
+    units = step_units(variables)
+    lower = np.maximum((region.lower - variables) / units, -cap)
+    upper = np.minimum((region.upper - variables) / units, cap)
+    steps = replace(region, lower=lower, upper=upper, unit=np.ones_like(units))
+    return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
+
+
+def stepped(region: Region, variables: Floats, step: Floats, still: float) -> Floats:
+    """The variables after a step. One on a bound makes no move below `still`, which would only be
+    the barrier's push, and would cost a run of a discipline that has no other reason for one."""
+    least = still * step_units(variables)
+    held = np.minimum(variables - region.lower, region.upper - variables) < least
+    step = np.where(held & (np.abs(step) < least), 0.0, step)
+    return np.asarray(np.clip(variables + step, region.lower, region.upper))
+
+
+def excess(values: Floats, region: Region, noise: Floats | None = None) -> Floats:
+    """How far each row lies outside its limits, beyond its noise."""
+    outside = np.maximum(region.row_lower - values, values - region.row_upper)
+    return np.asarray(np.maximum(outside if noise is None else outside - noise, 0.0))
+
+
+def design_errors(
+    region: Region,
+    variables: Floats,
+    values: Floats,
+    multipliers: Floats,
+    gradient: Floats,
+    *,
+    terms: Floats | None = None,
+    noise: Floats | None = None,
+    doubt: Floats | None = None,
+) -> Errors:
+    """The optimality conditions with no slacks and no multipliers of bounds.
+
+    A slope counts in full unless a bound stops the move that it asks for, and a row's multiplier
+    likewise unless the row is at the limit that its sign names.
+    """
+    room = np.where(gradient > 0, variables - region.lower, region.upper - variables)
+    weights = np.minimum(room, emphasis(variables, region))
+    slope = np.abs(gradient)
+    slack = np.where(multipliers > 0, region.row_upper - values, values - region.row_lower)
+    slack = np.where(region.row_lower == region.row_upper, 0.0, slack)
+    slack = np.clip(slack if noise is None else slack - noise, 0.0, 1.0)
+    stationarity = largest(slope * weights)
+    return Errors(
+        stationarity=stationarity,
+        unexplained=stationarity
+        if doubt is None
+        else largest(np.maximum(slope - doubt, 0.0) * weights),
+        uncertainty=0.0 if doubt is None else largest(doubt * weights),
+        violation=violation(excess(values, region, noise), terms, region),
+        largest_product=largest(multipliers * slack),
+        multipliers=float(np.abs(multipliers).sum()),
+        rows=float(multipliers.size),
+        runaway=float(largest(variables) > RUNAWAY),
+    )

@@ -1,0 +1,115 @@
+"""When a loop has converged, and how well."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from coopt.numerics.nlp.measures import MOST_LOOSENING, Errors, Merit
+
+# s_max of Wächter and Biegler (5), and the most that large multipliers may excuse.
+LARGE_MULTIPLIER, MOST_EXCUSE = 100.0, 1e3
+# The acceptable level over the tolerance, and the iterations that it must hold for, as in Ipopt.
+ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
+# The scaled error that is still acceptable where no step can be taken at all.
+ACCEPTABLE_AT_A_STALL = 1e-5
+# `optimal` rests on no derivatives that are more uncertain than this many tolerances.
+MOST_UNCERTAIN = 10.0
+# Slopes go no lower than some times their uncertainty, or the root of the noise that hides what
+# they promise. Rows stay some times their own noise from their limits.
+NOISE_AT_A_STALL, NOISY_ROWS = 30.0, 4.0
+# However noisy the outputs, a larger share of the objective's slope than this is no optimum.
+MOST_BLURRED = 0.1
+# Unless it is within this many times the differences' uncertainty, where nothing more can be known.
+UNRESOLVED = 3.0
+# Scaling leaves gradients at most this large at the start.
+LARGEST_GRADIENT = 100.0
+
+
+class Verdict(Enum):
+    GO_ON = auto()
+    CONVERGED = auto()
+    ACCEPTABLE = auto()
+    NOISE = auto()  # all that is left of the error may be the differences' own
+    RUNAWAY = auto()
+
+
+@dataclass
+class Stop:
+    tolerance: float
+    objective_unit: float = 1.0  # the user's 1, in the scaled objective
+    strictness: float = 1.0  # the violation that is allowed, over the tolerance
+    acceptable_run: int = 0
+
+    def magnitude(self, objective: float, terms: float) -> float:
+        """1, unless the objective has shrunk or grown far from the size that it was scaled by."""
+        if terms > LARGEST_GRADIENT:
+            return terms / LARGEST_GRADIENT
+        return min(1.0, MOST_LOOSENING * max(self.objective_unit, terms, abs(objective)))
+
+    def target(self, merit: Merit, errors: Errors) -> float:
+        """The tolerance of optimality."""
+        return self.tolerance * self.magnitude(merit.objective, errors.objective_terms)
+
+    def feasible(self, errors: Errors, leeway: float = 1.0) -> bool:
+        return errors.violation <= leeway * self.strictness * self.tolerance
+
+    def judge(self, merit: Merit, errors: Errors) -> Verdict:
+        target, error = self.target(merit, errors), optimality(errors)
+        if self.feasible(errors) and error <= target:
+            return Verdict.CONVERGED
+        if errors.runaway:
+            return Verdict.RUNAWAY
+        beyond_noise = max(errors.unexplained / _excuse(errors), complementarity(errors))
+        if (
+            self.feasible(errors)
+            and beyond_noise <= target
+            and error <= self._most_blurred(merit, errors)
+        ):
+            return Verdict.NOISE
+        near = self.feasible(errors, ACCEPTABLE) and error <= ACCEPTABLE * target
+        self.acceptable_run = self.acceptable_run + 1 if near else 0
+        return Verdict.ACCEPTABLE if self.acceptable_run >= ACCEPTABLE_RUN else Verdict.GO_ON
+
+    def certain(self, merit: Merit, errors: Errors) -> bool:
+        return errors.uncertainty / _excuse(errors) <= MOST_UNCERTAIN * self.target(merit, errors)
+
+    def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
+        level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
+        hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5
+        blurred = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
+        level = max(
+            level, min(blurred, self._most_blurred(merit, errors)), UNRESOLVED * errors.uncertainty
+        )
+        feasible = errors.violation <= max(
+            ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
+        )
+        return feasible and optimality(errors) <= level
+
+    def _most_blurred(self, merit: Merit, errors: Errors) -> float:
+        terms = errors.objective_terms
+        return MOST_BLURRED * max(self.magnitude(merit.objective, terms), terms)
+
+
+def _excuse(errors: Errors) -> float:
+    mean = errors.multipliers / max(errors.rows + errors.pairs, 1.0)
+    return min(max(mean / LARGE_MULTIPLIER, 1.0), MOST_EXCUSE)
+
+
+def complementarity(errors: Errors, barrier: float = 0.0) -> float:
+    error = errors.largest_product - barrier
+    if errors.pairs:
+        error = max(error, barrier - errors.smallest_product)
+    return max(error, 0.0)
+
+
+def optimality(errors: Errors, barrier: float = 0.0) -> float:
+    """E_μ of (5), without the violation."""
+    return max(errors.stationarity / _excuse(errors), complementarity(errors, barrier))
+
+
+def overall_error(errors: Errors) -> float:
+    """E_0 of (5)."""
+    return max(optimality(errors), errors.violation)
+
+
+def reached(errors: Errors) -> str:
+    return f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"

@@ -1,0 +1,195 @@
+"""The worker's half of the loop: answers each request for all of its batches together."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach, total
+from coopt.numerics.nlp.model import OVERFLOW, Undefined
+from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
+from coopt.numerics.worker.newton import Linearisation
+
+NOTHING = np.zeros(0)
+USELESS = Accuracy(residual=1e300)
+
+
+def _finite(*measures: object) -> bool:
+    return math.isfinite(sum(sum(vars(measure).values()) for measure in measures))
+
+
+class WorkerHalf:
+    def __init__(self, parts: Sequence[Part], shared: int, links: int) -> None:
+        self.parts, self.shared, self.links = parts, shared, links
+        self.handlers: dict[type, Callable[[Any], object]] = {
+            m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
+            m.GiveUpNewton: self._give_up_newton,
+            m.Linearise: self._linearise,
+            m.Factor: self._factor,
+            m.Substitute: self._substitute,
+            m.Try: self._try,
+            m.Correct: self._correct,
+            m.Revert: self._revert,
+            m.Sharpen: self._sharpen,
+            m.PoseRestoration: lambda r: self.tried(lambda part: part.pose_restoration(r)),
+            m.LeaveRestoration: lambda r: self.tried(lambda p: p.leave_restoration(r.barrier)),
+            m.Survey: self._survey,
+            m.PoseQuadratic: self._pose_quadratic,
+            m.Assess: self._assess,
+            m.TryModelStep: self._try_model_step,
+        }
+
+    def handle(self, request: object) -> object:
+        with np.errstate(all="ignore"):  # replies are checked for overflow instead
+            return self.handlers[type(request)](request)
+
+    def _give_up_newton(self, request: m.GiveUpNewton) -> m.Done:
+        for part in self.parts:
+            assert part.standing is not None
+            part.hold(part.standing)
+            part.share = np.concatenate(
+                [np.ones_like(part.region.lower), request.shares[part.shared]]
+            )
+        return m.Done()
+
+    def _linearise(self, request: m.Linearise) -> m.Linearised:
+        try:
+            reports = [
+                part.block.linearise(request.move, request.link_multipliers[part.links])
+                for part in self.parts
+            ]
+            errors, gradient, uncertainty = self._gathered(reports)
+            if not (_finite(errors) and np.isfinite(gradient).all()):
+                raise Undefined(OVERFLOW)
+            reduction = self._factor(request.factor) if request.factor else None
+        except Undefined as failure:
+            return m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None)
+        return m.Linearised("", errors, gradient, uncertainty, reduction)
+
+    def _factor(self, request: m.Factor) -> m.Reduction:
+        groups = []
+        for part in self.parts:
+            if (of_part := part.block.factor(request)) is None:
+                return SINGULAR
+            groups.append(of_part)
+        layout = self._layout = Contribution(self.parts, groups, self.shared, self.links)
+        columns = zip(*(part.block.reduced() for part in self.parts), strict=True)
+        rhs = np.stack([layout.summed(column) for column in columns], axis=1)
+        return layout.reduction(groups, rhs)
+
+    def _substitute(self, request: m.Substitute) -> m.Substituted:
+        layout = self._layout
+        reaches, accuracies, residuals, remainders = zip(
+            *(
+                part.block.substitute(request, [request.step[at] for at in places])
+                for part, places in zip(self.parts, layout.places, strict=True)
+            ),
+            strict=True,
+        )
+        residual, remainder = layout.summed(residuals), layout.summed(remainders)
+        if not (_finite(*reaches, *accuracies) and np.isfinite(residual + remainder).all()):
+            return m.Substituted(Reach(), USELESS, np.zeros(layout.size), np.zeros(layout.size))
+        return m.Substituted(total(reaches), total(accuracies), residual, remainder)
+
+    def _try(self, request: m.Try) -> m.Tried:
+        return self.tried(
+            lambda p: p.block.attempt(request.length, request.shared[p.shared], request.kept)
+        )
+
+    def _correct(self, request: m.Correct) -> m.Corrected:
+        rhs = self._layout.summed(part.block.correct(request.length) for part in self.parts)
+        return m.Corrected(np.nan_to_num(rhs))
+
+    def _revert(self, request: m.Revert) -> m.Done:
+        for part in self.parts:
+            part.current.revert()
+        return m.Done()
+
+    def _sharpen(self, request: m.Sharpen) -> m.Sharpened:
+        changed = False
+        for part in self.parts:
+            standing = part.standing
+            if standing and part.model.sharpen(standing.point, request.confirming):
+                changed = True
+                if part.posed or part.share is None:
+                    part.block.forget_slopes()
+        return m.Sharpened(changed)
+
+    def _survey(self, request: m.Survey) -> m.Surveyed:
+        for part in self.parts:
+            part.posed = None
+            part.model_block.mark()
+        try:
+            terms = [part.model_block.survey(request.moved, request.forget) for part in self.parts]
+        except Undefined as failure:
+            return m.Surveyed(str(failure), 0.0)
+        return m.Surveyed("" if math.isfinite(sum(terms)) else OVERFLOW, min(max(terms), 1e300))
+
+    def _pose_quadratic(self, request: m.PoseQuadratic) -> m.Tried:
+        def pose(part: Part) -> None:
+            part.posed = part.model_block.pose(request, request.shared[part.shared])
+
+        return self.tried(pose)
+
+    def _assess(self, request: m.Assess) -> m.Assessed:
+        solved = [part.block for part in self.parts]
+        for part in self.parts:
+            part.posed = None
+        if request.corrected:
+            changes = [
+                part.model_block.correct(block, request.link_multipliers[part.links])
+                for part, block in zip(self.parts, solved, strict=True)
+            ]
+            return m.Assessed(Errors(), total(changes), NOTHING, NOTHING, NOTHING)
+        reports, reaches, links = zip(
+            *(
+                part.model_block.assess(block, request.link_multipliers[part.links])
+                for part, block in zip(self.parts, solved, strict=True)
+            ),
+            strict=True,
+        )
+        errors, gradient, uncertainty = self._gathered(reports)
+        return m.Assessed(errors, total(reaches), gradient, uncertainty, self.link_sums(links))
+
+    def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
+        for part in self.parts:
+            part.posed = None  # a model that was given up is never assessed
+        return self.tried(
+            lambda part: part.model_block.attempt(
+                request.length, request.shared[part.shared], request.corrected, request.still
+            )
+        )
+
+    def tried(self, evaluate: Callable[[Part], None]) -> m.Tried:
+        try:
+            for part in self.parts:
+                evaluate(part)
+        except Undefined as failure:
+            return m.Tried(str(failure), Merit(), NOTHING)
+        merits, links = zip(*(part.current.merit() for part in self.parts), strict=True)
+        sums = self.link_sums(links)
+        if not (_finite(*merits) and np.isfinite(sums).all()):
+            return m.Tried(OVERFLOW, Merit(), NOTHING)
+        return m.Tried("", total(merits), sums)
+
+    def link_sums(self, links: Sequence[Floats]) -> Floats:
+        if not self.links:
+            return NOTHING
+        return summed((part.links for part in self.parts), links, self.links)
+
+    def _gathered(self, reports: Sequence[Linearisation]) -> tuple[Errors, Floats, Floats]:
+        places = [part.shared for part in self.parts]
+        gradient = summed(places, (report.gradient for report in reports), self.shared)
+        unsure = [
+            (at, report.uncertainty)
+            for at, report in zip(places, reports, strict=True)
+            if report.uncertainty is not None
+        ]
+        uncertainty = NOTHING
+        if unsure:
+            uncertainty = summed((at for at, _ in unsure), (u for _, u in unsure), self.shared)
+        return total([report.errors for report in reports]), gradient, uncertainty

@@ -1,0 +1,229 @@
+"""A batch's Newton system: assembles it, and has a back end eliminate its local unknowns.
+
+The unknowns lie as: local variables, rows, one for each low-rank term of the Hessian, and then
+the border, which is shared variables and links. Rigid rows join the border at its end.
+"""
+
+import threading
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from coopt.numerics.linalg.ldl import DENSE_ORDER
+from coopt.numerics.linalg.pivoted import Partition, PivotedFactors
+from coopt.numerics.linalg.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, sparse_rigid_rows
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.nlp.model import Curvature, Region
+
+if TYPE_CHECKING:
+    from coopt.numerics.batched.fixed_pivots import FixedFactors, FixedPivots
+
+NO_ROWS = np.zeros(0, dtype=np.int64)
+MOST_PARTITIONS = 16
+
+# Batches of one pattern share a plan while any uses it. It holds work space, so threads do not.
+_PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
+
+
+class Factors(Protocol):
+    """What both back ends give."""
+
+    @property
+    def schur(self) -> Floats: ...
+
+    def forward(self, rhs: Floats) -> Floats: ...
+
+    def backward(self, work: Floats, border_step: Floats) -> Floats: ...
+
+    def times(self, vector: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Eliminated:
+    """Lanes that were factored together, and so have the same rigid rows."""
+
+    lanes: Indices | slice
+    border: Indices
+    factors: Factors
+    excess: int  # negative eigenvalues of the local matrices, less the number that is right
+
+
+class Kkt:
+    """Keeps the patterns and orderings of one batch, for every model that is posed on it."""
+
+    def __init__(self, region: Region, shared: int, links: int, batched: bool) -> None:
+        self.variables, self.rows = len(region.lower), len(region.row_lower)
+        self.shared, self.links = shared, links
+        self._equal = region.row_lower[:, 0] == region.row_upper[:, 0]
+        self._batched = batched
+        self._structure: tuple[Pattern | None, Pattern, int] | None = None
+
+    def order_with(self, curvature: Curvature | None) -> int:
+        terms = 0 if curvature is None or curvature.signs is None else len(curvature.signs)
+        return self.variables + self.rows + terms + self.shared + self.links
+
+    def eliminate(
+        self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats, careful: bool
+    ) -> list[Eliminated] | None:
+        """Factor every lane, or return None if the local matrix of one is singular."""
+        parts = self._assemble(curvature, jacobian, diagonal)
+        lanes = np.arange(diagonal.shape[1])
+        groups: list[Eliminated] = []
+        if self._batched and not careful:
+            groups, lanes = self._in_vector_lanes(parts, jacobian)
+        for lane in lanes.tolist():
+            column = np.concatenate([part[:, lane : lane + 1] for part in parts])
+            group = self._with_pivoting(column, jacobian, diagonal, lane, careful)
+            if group is None:
+                return None
+            groups.append(group)
+        return groups
+
+    def _assemble(
+        self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats
+    ) -> list[Floats]:
+        """The values of `pattern`, in parts."""
+        lanes = diagonal.shape[1]
+        parts = [diagonal, jacobian.values]
+        hessian, terms, self._negative_terms = None, 0, 0
+        if curvature is not None:
+            hessian = curvature.triangle.pattern
+            parts.append(curvature.triangle.values)
+            if curvature.columns is not None and curvature.signs is not None:
+                # ±u·uᵀ is what eliminating t from [0 u; uᵀ ∓1] leaves.
+                terms = len(curvature.signs)
+                self._negative_terms = int((curvature.signs > 0).sum())
+                parts.append(curvature.columns.reshape(-1, lanes))
+                parts.append(np.repeat(-curvature.signs[:, None], lanes, axis=1))
+        if self._structure != (hessian, jacobian.pattern, terms):
+            self._lay_out(hessian, jacobian.pattern, terms)
+        return parts
+
+    def _lay_out(self, hessian: Pattern | None, jacobian: Pattern, terms: int) -> None:
+        self._structure = (hessian, jacobian, terms)
+        own = self.variables + self.rows
+        self.first_border = own + terms
+        self.order = self.first_border + self.shared + self.links
+        unknown = np.arange(self.order)
+        self._border = unknown[self.first_border :]
+        of_point = np.concatenate([unknown[: self.variables], self._border[: self.shared]])
+        of_row = np.concatenate([unknown[self.variables : own], self._border[self.shared :]])
+        of_term = unknown[own : self.first_border]
+        rows = [unknown[:own], of_row[jacobian.rows]]
+        columns = [unknown[:own], of_point[jacobian.columns]]
+        if hessian is not None:
+            rows += [of_point[hessian.rows], np.repeat(of_term, len(of_point)), of_term]
+            columns += [of_point[hessian.columns], np.tile(of_point, terms), of_term]
+        self.pattern = Pattern(
+            (self.order, self.order), np.concatenate(rows), np.concatenate(columns)
+        )
+        self._partitions: dict[bytes, Partition] = {}
+        self._pivoted: dict[int, PivotedFactors] = {}
+        self._known_rigid: dict[int, Indices] = {}
+        self._plan: FixedPivots | None = None
+
+    def _in_vector_lanes(
+        self, parts: list[Floats], jacobian: Sparse
+    ) -> tuple[list[Eliminated], Indices]:
+        """The lanes that fixed pivots can factor, and the numbers of the others."""
+        factors = self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
+        assert self._plan is not None
+        plan, border = self._plan, self._plan.border
+        healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
+        lanes: Indices | slice = slice(None)
+        if len(others):
+            if not len(healthy):
+                return [], others
+            lanes, factors = healthy, plan.factor(*(part[:, healthy] for part in parts))
+            if not factors.healthy.all():  # the plan has changed meanwhile
+                return [], np.arange(parts[0].shape[1])
+        excess = int((factors.negative - self._right_negative(border)).sum())
+        return [Eliminated(lanes, border, factors, excess)], others
+
+    def _first_factors(self, parts: list[Floats], jacobian: Sparse) -> "FixedFactors":
+        """By the plan of an earlier batch with this pattern, if its rigid rows serve."""
+        from coopt.numerics.batched.fixed_pivots import FixedPivots
+
+        arrays = (self.pattern.rows, self.pattern.columns, self._equal, self._border)
+        key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
+        plan = self._plan = _PLANS.get(key)
+        if plan is not None and (factors := plan.factor(*parts)).healthy.all():
+            return factors
+        rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
+        border = np.concatenate([self._border, rigid + self.variables])
+        if plan is None or not np.array_equal(border, plan.border):
+            kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
+            plan = FixedPivots(self.pattern, np.concatenate(parts), self.variables, kept, border)
+            self._plan = _PLANS[key] = plan
+        return plan.factor(*parts)
+
+    def _with_pivoting(
+        self, column: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool
+    ) -> Eliminated | None:
+        if self.variables + self.rows <= DENSE_ORDER:
+            return self._factored(column, lane, self._rigid_small(jacobian, diagonal, lane))
+        if not careful:
+            # A large discipline's rigid rows are kept, and taken over, for as long as they serve.
+            known = self._known_rigid.get(lane, next(iter(self._known_rigid.values()), None))
+            if known is not None and (group := self._factored(column, lane, known)):
+                return group
+        rigid = self._rigid_equalities(jacobian, lane, DEPENDENT if careful else SINGULAR)
+        self._known_rigid[lane] = rigid
+        return self._factored(column, lane, rigid)
+
+    def _factored(self, values: Floats, lane: int, rigid: Indices) -> Eliminated | None:
+        partition = self._partitions.get(rigid.tobytes())
+        if partition is None:
+            if len(self._partitions) >= MOST_PARTITIONS:
+                self._partitions.clear()
+            border = np.concatenate([self._border, rigid + self.variables])
+            partition = self._partitions[rigid.tobytes()] = Partition(self.pattern, border)
+        factors = self._pivoted.get(lane)
+        if factors is None or factors.partition is not partition:
+            factors = self._pivoted[lane] = PivotedFactors(partition)
+        factors.factor(values)
+        if factors.singular:
+            return None
+        excess = factors.negative - self._right_negative(partition.border)
+        return Eliminated(slice(lane, lane + 1), partition.border, factors, excess)
+
+    def _right_negative(self, border: Indices) -> int:
+        return self.rows - (len(border) - len(self._border)) + self._negative_terms
+
+    def _rigid_small(self, jacobian: Sparse, diagonal: Floats, lane: int) -> Indices:
+        """Among the equalities and the inequalities that bind, allowing for variables on bounds."""
+        pattern, variables = jacobian.pattern, self.variables
+        softness = -diagonal[variables:, lane]
+        stiff = np.flatnonzero(self._equal | (softness < DEPENDENT))
+        if not len(stiff):
+            return NO_ROWS
+        height, width = pattern.shape
+        dense = np.bincount(
+            pattern.rows * width + pattern.columns, jacobian.values[:, lane], height * width
+        )
+        rows = dense.reshape(height, width)[stiff].astype(np.float64, copy=False)
+        rows[:, :variables] /= np.sqrt(1.0 + diagonal[:variables, lane])
+        norms = np.sqrt((rows * rows).sum(axis=1))
+        rigid = stiff[dense_rigid_rows(rows[:, :variables] / (norms[:, None] + 1e-300))]
+        # Inequalities can stay in the local matrix, and do beyond what the border can meet.
+        loose = rigid[~self._equal[rigid]]
+        if len(loose) > self.shared:
+            return np.setdiff1d(rigid, loose[np.argsort(softness[loose])[self.shared :]])
+        return rigid
+
+    def _rigid_equalities(self, jacobian: Sparse, lane: int, threshold: float) -> Indices:
+        equalities = np.flatnonzero(self._equal)
+        if not len(equalities) or not self.variables:
+            return equalities
+        pattern, values = jacobian.pattern, jacobian.values[:, lane]
+        place = np.full(pattern.shape[0], -1)
+        place[equalities] = np.arange(len(equalities))
+        norms = np.sqrt(np.bincount(pattern.rows, values * values, pattern.shape[0]))
+        at = (place[pattern.rows] >= 0) & (pattern.columns < self.variables) & (values != 0)
+        local = Pattern(
+            (len(equalities), self.variables), place[pattern.rows[at]], pattern.columns[at]
+        )
+        return equalities[sparse_rigid_rows(local, values[at] / norms[pattern.rows[at]], threshold)]

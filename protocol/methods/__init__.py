@@ -1,1 +1,0 @@
-"""The messages of each method that has its own."""
