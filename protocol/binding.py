@@ -30,6 +30,8 @@ class Binding:
     prices: tuple[float, ...]
     weights: tuple[float, ...]  # each price times its limit's magnitude, so that they compare
 
+    SCHEMA = "Binding: kind name shape units side count entries limits prices weights"
+
 
 def binding(
     kind: Kind,

@@ -28,6 +28,8 @@ class Saved:
     name: str
     state: State
 
+    SCHEMA = "Saved: run name state"
+
 
 _CODEC = Codec([Saved], limit=2**63)
 

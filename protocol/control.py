@@ -18,20 +18,28 @@ class Hello:
     has_folder: bool
     outdated: str | None  # how its model differs from the one that its run folder was made for
 
+    SCHEMA = "Hello: instance declarations links has_folder outdated"
+
 
 @dataclass(frozen=True)
 class Welcome:
     instance: str  # the coordinator's: another one numbers its requests anew
+
+    SCHEMA = "Welcome: instance"
 
 
 @dataclass(frozen=True)
 class Refusal:
     reason: str
 
+    SCHEMA = "Refusal: reason"
+
 
 @dataclass(frozen=True)
 class Probe:
     """Carries the number of an unanswered request. Its echo before the reply shows a loss."""
+
+    SCHEMA = "Probe"
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Failure:
     discipline: str
     text: str
 
+    SCHEMA = "Failure: kind discipline text"
+
 
 @dataclass(frozen=True)
 class FailedStart:
@@ -49,6 +59,8 @@ class FailedStart:
 
     instance: str
     failure: Failure
+
+    SCHEMA = "FailedStart: instance failure"
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,8 @@ class Log:
     level: int
     text: str
 
+    SCHEMA = "Log: level text"
+
 
 @dataclass(frozen=True)
 class Checkpoint:
@@ -66,10 +80,14 @@ class Checkpoint:
     name: str
     keep: tuple[str, ...]
 
+    SCHEMA = "Checkpoint: name keep"
+
 
 @dataclass(frozen=True)
 class Inventory:
     """Which checkpoints have you?"""
+
+    SCHEMA = "Inventory"
 
 
 @dataclass(frozen=True)
@@ -79,12 +97,16 @@ class Recall:
     run: str
     name: str | None
 
+    SCHEMA = "Recall: run name"
+
 
 @dataclass(frozen=True)
 class Held:
     """The reply to `Checkpoint`, `Inventory` and `Recall`."""
 
     names: tuple[str, ...]
+
+    SCHEMA = "Held: names"
 
 
 @dataclass(frozen=True)
@@ -93,6 +115,8 @@ class Goodbye:
 
     status: str
     message: str
+
+    SCHEMA = "Goodbye: status message"
 
 
 MESSAGES = (

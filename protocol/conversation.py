@@ -24,6 +24,8 @@ class LocalResult:
     objectives: tuple[dict[str, Any], ...] = ()  # each one's name, weight and units
     binding: tuple[Binding, ...] = ()
 
+    SCHEMA = "LocalResult: discipline local outputs multipliers units objectives binding"
+
     def to_json(self) -> str:
         return json.dumps(
             to_plain(vars(self)) | {"binding": [vars(limit) for limit in self.binding]},
@@ -48,6 +50,8 @@ class Earlier:
     sensitivities: Named
     local: LocalResult | None
 
+    SCHEMA = "Earlier: discipline sensitivities local"
+
 
 @dataclass(frozen=True)
 class Conversion:
@@ -57,6 +61,8 @@ class Conversion:
     target: str
     factor: float
     offset: float
+
+    SCHEMA = "Conversion: source target factor offset"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +81,17 @@ class Prepare:
     earlier: tuple[Earlier, ...] | None  # None for a cold start
     conversions: tuple[Conversion, ...] = ()  # for all that its disciplines have in other units
 
+    SCHEMA = (
+        "Prepare: method options newton alone tolerance round shared links shared_names earlier "
+        "conversions"
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     recalled: int | None  # the stamp of the snapshot that it could go on from exactly
+
+    SCHEMA = "Prepared: recalled"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +101,14 @@ class Sweep:
     disciplines: tuple[str, ...]
     known: dict[str, Floats]
 
+    SCHEMA = "Sweep: disciplines known"
+
 
 @dataclass(frozen=True, eq=False)
 class Swept:
     couplings: dict[str, Floats]
+
+    SCHEMA = "Swept: couplings"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +119,8 @@ class Place:
     scale: Floats
     floor: Floats  # the scales that were found to be needed, and 0 for the others
     exact: bool
+
+    SCHEMA = "Place: start scale floor exact"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +135,8 @@ class Placed:
     links: Floats
     link_slopes: Floats  # the squared norms of their gradients
 
+    SCHEMA = "Placed: objective local_slope gradient influence produced links link_slopes"
+
 
 @dataclass(frozen=True, eq=False)
 class Scale:
@@ -126,10 +147,14 @@ class Scale:
     links: Floats
     shares: Floats  # for each free shared entry, 1 over the disciplines that name it
 
+    SCHEMA = "Scale: objective shared links shares"
+
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
     """The method's own requests may follow."""
+
+    SCHEMA = "Scaled"
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +164,8 @@ class Review:
     restart: bool  # take that iterate as the start: `Place` and `Scale` follow
     size: float = 0.0  # if not 0, lower the local scales until none is worth more than this
 
+    SCHEMA = "Review: restart size"
+
 
 @dataclass(frozen=True, eq=False)
 class Reviewed:
@@ -147,6 +174,8 @@ class Reviewed:
     variables: float
     rows: float
     shrunken_rows: float  # among those that have become small, where the tolerance is too lax
+
+    SCHEMA = "Reviewed: variables rows shrunken_rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +188,8 @@ class Gauge:
     target: float  # the tolerance of optimality, or more where noise has blurred the slopes
     gain: float  # the least fall of the Lagrangian that is worth a new start
 
+    SCHEMA = "Gauge: target gain"
+
 
 @dataclass(frozen=True, eq=False)
 class Gauged:
@@ -169,12 +200,16 @@ class Gauged:
     slope: Floats  # of the Lagrangian, by the free shared entries
     terms: Floats  # the sum of the magnitudes that make it up, now or at the start
 
+    SCHEMA = "Gauged: widened swing tiny_limits differenced slope terms"
+
 
 @dataclass(frozen=True, eq=False)
 class Venture:
     """After `Gauge`: evaluate away from that iterate, and stay at it. Reply: `Ventured`."""
 
     move: Floats  # of the free shared entries
+
+    SCHEMA = "Venture: move"
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +218,8 @@ class Ventured:
     change: float  # of that Lagrangian
     noise: float  # in the change
 
+    SCHEMA = "Ventured: answered change noise"
+
 
 @dataclass(frozen=True, eq=False)
 class Collect:
@@ -190,6 +227,8 @@ class Collect:
 
     violation: float | None  # if given, name the rows whose scaled violation exceeds it
     round: int | None = None  # report the iterate of that round, if a later one was broken off
+
+    SCHEMA = "Collect: violation round"
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,11 +242,17 @@ class Report:
     runaway: tuple[str, ...] | None  # local variables, likewise
     local: LocalResult | None
 
+    SCHEMA = (
+        "Report: discipline sensitivities evaluations seconds violated violated_over runaway local"
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Collected:
     reports: tuple[Report, ...]
     seconds: dict[str, float]  # spent on "setup", "user_code" and "linear_algebra"
+
+    SCHEMA = "Collected: reports seconds"
 
 
 MESSAGES = (

@@ -21,6 +21,8 @@ class Quantity:
     scale: Floats | None
     units: str | None
 
+    SCHEMA = "Quantity: name shape lower upper start scale units"
+
     @property
     def size(self) -> int:
         return len(self.lower)
@@ -43,6 +45,10 @@ class Declaration:
     has_hessian: bool
     version: str | None
     fingerprint: dict[str, str]  # a digest for each thing that a resumed run must find unchanged
+
+    SCHEMA = (
+        "Declaration: name shared reads produces links priorities has_hessian version fingerprint"
+    )
 
 
 def joined(quantities: Iterable[Quantity], field: str) -> Floats:

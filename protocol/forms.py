@@ -1,4 +1,8 @@
-"""From a type hint to its form: how such a value is put into msgpack's types, and checked."""
+"""From a type hint to its form: how such a value is put into msgpack's types, and checked.
+
+A record is a dataclass that declares `SCHEMA = "Name: key key"`: its name on the wire or on disk,
+and a key for each field in turn. So a class or a field can be renamed, and the format stays.
+"""
 
 import dataclasses
 import functools
@@ -49,17 +53,28 @@ def form_of(hint: Any) -> Form:
     raise TypeError(f"a message cannot hold {hint}")
 
 
+@functools.cache
+def schema_of(kind: Any) -> tuple[str, dict[str, str]]:
+    """A record's declared name, and its field for each key."""
+    name, _, keys = vars(kind).get("SCHEMA", "").partition(":")
+    fields = [field.name for field in dataclasses.fields(kind) if field.init]
+    if not name or len(keys.split()) != len(fields):
+        raise TypeError(f"{kind.__name__} needs a SCHEMA, with a name and a key for each field")
+    return name, dict(zip(keys.split(), fields, strict=True))
+
+
 def tagged(kinds: Sequence[type]) -> Form:
     """One of several dataclasses, as `[its name, its fields]`."""
-    by_name = {kind.__name__: kind for kind in kinds}
+    by_name = {schema_of(kind)[0]: kind for kind in kinds}
+    names = {kind: name for name, kind in by_name.items()}
     if len(by_name) < len(set(kinds)):
         raise TypeError(f"two messages have one name, among {sorted(by_name)}")
 
     def write(value: Any) -> Any:
-        name = type(value).__name__
-        if by_name.get(name) is not type(value):
-            raise TypeError(f"{name} is not among the messages")
-        return [name, form_of(by_name[name]).write(value)]
+        kind: Any = type(value)
+        if kind not in names:
+            raise TypeError(f"{kind.__name__} is not among the messages")
+        return [names[kind], form_of(kind).write(value)]
 
     def read(value: Any) -> Any:
         if type(value) is not list or len(value) != 2 or type(value[0]) is not str:
@@ -150,23 +165,22 @@ def _key(key: Any) -> str:
 
 
 def _record(kind: type) -> Form:
-    hints = typing.get_type_hints(kind)
-    forms = {f.name: form_of(hints[f.name]) for f in dataclasses.fields(kind) if f.init}
-    writers = [(name, form.write) for name, form in forms.items()]
-    readers = [(name, form.read) for name, form in forms.items()]
+    (name, keys), hints = schema_of(kind), typing.get_type_hints(kind)
+    writers = [(key, field, form_of(hints[field]).write) for key, field in keys.items()]
+    readers = [(key, field, form_of(hints[field]).read) for key, field in keys.items()]
 
     def write(value: Any) -> Any:
-        return {name: write_field(getattr(value, name)) for name, write_field in writers}
+        return {key: write_field(getattr(value, field)) for key, field, write_field in writers}
 
     def read(value: Any) -> Any:
-        if type(value) is not dict or value.keys() != forms.keys():
-            raise Malformed(f"{kind.__name__} is a map of exactly: {', '.join(forms)}")
+        if type(value) is not dict or value.keys() != keys.keys():
+            raise Malformed(f"{name} is a map of exactly: {', '.join(keys)}")
         fields = {}
-        for name, read_field in readers:
+        for key, field, read_field in readers:
             try:
-                fields[name] = read_field(value[name])
+                fields[field] = read_field(value[key])
             except Malformed as error:
-                raise Malformed(f"{kind.__name__}.{name}: {error}") from None
+                raise Malformed(f"{name}.{key}: {error}") from None
         return kind(**fields)
 
     return Form(write, read, (kind,), dict)

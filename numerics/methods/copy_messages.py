@@ -20,6 +20,8 @@ class ListCopies:
     unit: Floats  # the user's 1
     shares: Floats  # one over the number of copies
 
+    SCHEMA = "ListCopies: lower upper unit shares"
+
 
 @dataclass(frozen=True, eq=False)
 class CopyPlaces:
@@ -27,10 +29,14 @@ class CopyPlaces:
     links: Indices  # and its link rows
     responses: Floats  # at the start
 
+    SCHEMA = "CopyPlaces: shared links responses"
+
 
 @dataclass(frozen=True, eq=False)
 class CopiesListed:
     copies: tuple[CopyPlaces, ...]
+
+    SCHEMA = "CopiesListed: copies"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,8 @@ class MeetTargets:
     barrier: float
     hessians: bool
 
+    SCHEMA = "MeetTargets: targets above below barrier hessians"
+
 
 @dataclass(frozen=True, eq=False)
 class NearTargets:
@@ -51,6 +59,8 @@ class NearTargets:
     targets: tuple[Floats, ...]
     weight: float
     barrier: float
+
+    SCHEMA = "NearTargets: targets weight barrier"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,8 @@ class PayPrices:
     stiffness: float  # 1/c
     users_units: bool  # whether the proximal distance is in the user's units
     barrier: float
+
+    SCHEMA = "PayPrices: prices stiffness users_units barrier"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +86,8 @@ class CopySolution:
     responses: Floats
     move: float  # the squared proximal distance, for `PayPrices`
 
+    SCHEMA = "CopySolution: value noise gradient hessian responses move"
+
 
 @dataclass(frozen=True, eq=False)
 class CopiesSolved:
@@ -81,6 +95,8 @@ class CopiesSolved:
     discipline: str  # whose subproblem that is, or empty
     failure: str  # what is known of the cause, or empty
     solutions: tuple[CopySolution, ...]  # empty unless all are solved
+
+    SCHEMA = "CopiesSolved: ending discipline failure solutions"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +107,15 @@ class TryCopies:
     length: float
     shared: Floats
 
+    SCHEMA = "TryCopies: length shared"
+
 
 @dataclass(frozen=True, eq=False)
 class CopiesTried:
     tried: Tried
     longest: float  # the greatest length, up to 2, that keeps the local variables in their bounds
+
+    SCHEMA = "CopiesTried: tried longest"
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +124,21 @@ class HoldCopies:
 
     link_multipliers: Floats
 
+    SCHEMA = "HoldCopies: link_multipliers"
+
 
 @dataclass(frozen=True, eq=False)
 class CopiesHeld:
     linearised: Linearised  # with no reduction
 
+    SCHEMA = "CopiesHeld: linearised"
+
 
 @dataclass(frozen=True, eq=False)
 class Flatten:
     """The models that follow the next `Begin` have no curvature. Reply: `Done`."""
+
+    SCHEMA = "Flatten"
 
 
 MESSAGES = (

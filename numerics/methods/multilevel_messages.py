@@ -14,10 +14,14 @@ class RankObjectives:
 
     priorities: tuple[int, ...]  # of the levels
 
+    SCHEMA = "RankObjectives: priorities"
+
 
 @dataclass(frozen=True, eq=False)
 class LevelsReady:
     refusal: str  # why a discipline does not suit the method, or empty
+
+    SCHEMA = "LevelsReady: refusal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class OpenLevel:
 
     level: int
 
+    SCHEMA = "OpenLevel: level"
+
 
 @dataclass(frozen=True, eq=False)
 class BalanceLevel:
@@ -33,16 +39,22 @@ class BalanceLevel:
 
     multiplier: Floats  # its shared part
 
+    SCHEMA = "BalanceLevel: multiplier"
+
 
 @dataclass(frozen=True, eq=False)
 class LevelPull:
     failure: str  # why there are no derivatives here, or empty
     gradient: Floats  # what is not yet balanced, with the local variables following the shared
 
+    SCHEMA = "LevelPull: failure gradient"
+
 
 @dataclass(frozen=True, eq=False)
 class MeasureLevel:
     """Add the curvature of the valleys above to the open level's. Reply: `LevelMeasured`."""
+
+    SCHEMA = "MeasureLevel"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +62,8 @@ class LevelMeasured:
     failure: str
     sums: Floats  # the objective, λᵀ∇f of the levels above, the local slope squared, the noise
     largest: Floats  # slope, curvature, error of a slope, error of a curvature
+
+    SCHEMA = "LevelMeasured: failure sums largest"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +75,8 @@ class EliminateLevel:
     least_curvature: float
     least_slope: float
     residual: float
+
+    SCHEMA = "EliminateLevel: radius as_equation least_curvature least_slope residual"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +90,16 @@ class LevelEliminated:
     convex: bool
     valley: bool  # whether some local direction is flat
 
+    SCHEMA = "LevelEliminated: schur metric gradient change length reached convex valley"
+
 
 @dataclass(frozen=True, eq=False)
 class DescendLevel:
     """Add the master's substep, and the local move that follows it. Reply: `Done`."""
 
     step: Floats
+
+    SCHEMA = "DescendLevel: step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +108,8 @@ class MoveTrialPoint:
 
     shared: Floats  # after the move
 
+    SCHEMA = "MoveTrialPoint: shared"
+
 
 @dataclass(frozen=True, eq=False)
 class SettleTrialPoint:
@@ -95,11 +117,15 @@ class SettleTrialPoint:
 
     accepted: bool
 
+    SCHEMA = "SettleTrialPoint: accepted"
+
 
 @dataclass(frozen=True, eq=False)
 class TrialPointSettled:
     objective: float  # of all levels together
     runaway: bool
+
+    SCHEMA = "TrialPointSettled: objective runaway"
 
 
 MESSAGES = (

@@ -18,11 +18,15 @@ class StepSubproblems:
     barrier: float
     fraction: float
 
+    SCHEMA = "StepSubproblems: shared length barrier fraction"
+
 
 @dataclass(frozen=True, eq=False)
 class SubproblemsStepped:
     failure: str  # why the update cannot be evaluated, or empty
     reach: Reach
+
+    SCHEMA = "SubproblemsStepped: failure reach"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +40,14 @@ class SolveBarrierSubproblems:
     barrier: float
     tolerance: float
 
+    SCHEMA = "SolveBarrierSubproblems: length dual_length shared link_multipliers barrier tolerance"
+
 
 @dataclass(frozen=True, eq=False)
 class AdoptSubproblems:
     """Move to the solutions of the last `SolveBarrierSubproblems`. Reply: `Done`."""
+
+    SCHEMA = "AdoptSubproblems"
 
 
 MESSAGES = (AdoptSubproblems, SolveBarrierSubproblems, StepSubproblems, SubproblemsStepped)

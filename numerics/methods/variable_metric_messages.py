@@ -14,12 +14,16 @@ from coopt.numerics.linalg.sparse import Floats
 class SizeUp:
     """Reply: `SizedUp`."""
 
+    SCHEMA = "SizeUp"
+
 
 @dataclass(frozen=True)
 class SizedUp:
     subsystems: int
     variables: int  # the most that a subsystem has: N
     rows: int  # and the most constraints: M
+
+    SCHEMA = "SizedUp: subsystems variables rows"
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class ResetMetrics:
 
     local_penalty: float  # ρ1
     global_penalty: float  # ρ2
+
+    SCHEMA = "ResetMetrics: local_penalty global_penalty"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +44,15 @@ class PredictResponses:
     targets: tuple[Floats, ...]  # w, by response; those of links are ignored
     compensating: bool  # whether the local multipliers may change
 
+    SCHEMA = "PredictResponses: prices targets compensating"
+
 
 @dataclass(frozen=True, eq=False)
 class ResponsesPredicted:
     responses: tuple[Floats, ...]
     sensitivities: tuple[Floats, ...]  # how they fall as prices rise; empty under A3 and A4
+
+    SCHEMA = "ResponsesPredicted: responses sensitivities"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +62,8 @@ class StepLocally:
     predicted: PredictResponses
     error: float  # of the design, which says how far small curvatures can be trusted
 
+    SCHEMA = "StepLocally: predicted error"
+
 
 @dataclass(frozen=True, eq=False)
 class SteppedLocally:
@@ -59,6 +71,8 @@ class SteppedLocally:
     length: float  # the least τ
     skipped: int  # updates of the local metrics, since they were reset
     failure: str  # why an evaluation failed, or empty
+
+    SCHEMA = "SteppedLocally: responses length skipped failure"
 
 
 MESSAGES = (

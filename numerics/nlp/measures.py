@@ -45,6 +45,8 @@ class Merit:
     squares: float = _summed()  # the sum of their squares
     worst: float = _largest()  # the largest of them
 
+    SCHEMA = "Merit: objective barrier infeasibility squares worst"
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -65,6 +67,11 @@ class Errors:
     row_noise: float = _largest()
     runaway: float = _largest()  # 1 if a variable has run away
 
+    SCHEMA = (
+        "Errors: stationarity unexplained uncertainty violation largest_product smallest_product "
+        "products pairs multipliers rows objective_terms noise row_noise runaway"
+    )
+
 
 @dataclass(frozen=True)
 class Reach:
@@ -82,6 +89,11 @@ class Reach:
     overshoot: float = _summed()  # how far a full step passes the bounds, each over its gap
     dual_overshoot: float = _summed()  # and how far their multipliers pass zero
 
+    SCHEMA = (
+        "Reach: primal dual slope size multiplier curvature squares infeasibility bend overshoot "
+        "dual_overshoot"
+    )
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -90,6 +102,8 @@ class Accuracy:
     residual: float = _largest()
     solution: float = _largest()
     rhs: float = _largest()
+
+    SCHEMA = "Accuracy: residual solution rhs"
 
 
 @cache

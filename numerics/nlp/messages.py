@@ -14,6 +14,8 @@ from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach
 class Done:
     """The reply to a request that asks for nothing."""
 
+    SCHEMA = "Done"
+
 
 @dataclass(frozen=True, eq=False)
 class Begin:
@@ -21,12 +23,16 @@ class Begin:
 
     barrier: float
 
+    SCHEMA = "Begin: barrier"
+
 
 @dataclass(frozen=True, eq=False)
 class GiveUpNewton:
     """From this iterate on, steps solve the quadratic model. `Begin` follows. Reply: `Done`."""
 
     shares: Floats  # for each shared entry, 1 over the disciplines that name it
+
+    SCHEMA = "GiveUpNewton: shares"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,8 @@ class PoseRestoration:
     barrier: float
     penalty: float
     push: float  # how far inside its bounds the loop begins
+
+    SCHEMA = "PoseRestoration: shared barrier penalty push"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +62,16 @@ class PoseQuadratic:
     corrected: bool  # whether the rows are moved to agree with the last trial point
     bent: bool  # whether they are the tangents of their learnt models, at the last step's end
 
+    SCHEMA = "PoseQuadratic: shared barrier magnitude price cap shift bold corrected bent"
+
 
 @dataclass(frozen=True, eq=False)
 class LeaveRestoration:
     """Go on with the original model from where restoration stands. Reply: `Tried`."""
 
     barrier: float
+
+    SCHEMA = "LeaveRestoration: barrier"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +81,8 @@ class Factor:
     shift: float = 0.0  # δ, added to the diagonal of every primal variable
     estimating: bool = False  # the system of the least-squares multipliers instead
     careful: bool = False  # the last step was inaccurate: pivot, and look for rigid rows again
+
+    SCHEMA = "Factor: shift estimating careful"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +96,8 @@ class Reduction:
     excess: int  # negative eigenvalues of the local matrices, less their rows
     singular: bool
 
+    SCHEMA = "Reduction: sizes members schur rhs excess singular"
+
 
 @dataclass(frozen=True, eq=False)
 class Move:
@@ -93,6 +109,8 @@ class Move:
     barrier: float
     kept: float = 0.0  # the share of each bound's multiplier that is left at least
 
+    SCHEMA = "Move: primal rows bounds barrier kept"
+
 
 @dataclass(frozen=True, eq=False)
 class Linearise:
@@ -102,6 +120,8 @@ class Linearise:
     link_multipliers: Floats
     factor: Factor | None
 
+    SCHEMA = "Linearise: move link_multipliers factor"
+
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
@@ -110,6 +130,8 @@ class Linearised:
     gradient: Floats  # of the Lagrangian, by the shared entries
     uncertainty: Floats  # of that gradient; empty if it is exact
     reduction: Reduction | None
+
+    SCHEMA = "Linearised: failure errors gradient uncertainty reduction"
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +143,8 @@ class Substitute:
     fraction: float  # τ, of the way to a bound
     system: str  # "newton", "refinement" (of the last step) or "correction" (after `Correct`)
 
+    SCHEMA = "Substitute: step barrier fraction system"
+
 
 @dataclass(frozen=True, eq=False)
 class Substituted:
@@ -128,6 +152,8 @@ class Substituted:
     accuracy: Accuracy
     residual: Floats  # of the Newton system, on the border
     remainder: Floats  # the whole residual, reduced: the right-hand side of a refinement
+
+    SCHEMA = "Substituted: reach accuracy residual remainder"
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +164,16 @@ class Try:
     shared: Floats
     kept: float = 0.0  # the share of each gap to a bound that is left at least
 
+    SCHEMA = "Try: length shared kept"
+
 
 @dataclass(frozen=True, eq=False)
 class Tried:
     failure: str  # why there are no values here, or empty
     merit: Merit
     links: Floats  # this worker's parts of the link rows
+
+    SCHEMA = "Tried: failure merit links"
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,15 +182,21 @@ class Correct:
 
     length: float
 
+    SCHEMA = "Correct: length"
+
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
     rhs: Floats
 
+    SCHEMA = "Corrected: rhs"
+
 
 @dataclass(frozen=True, eq=False)
 class Revert:
     """Go back to the uncorrected step, and to the iterate that it starts from. Reply: `Done`."""
+
+    SCHEMA = "Revert"
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +205,14 @@ class Sharpen:
 
     confirming: bool
 
+    SCHEMA = "Sharpen: confirming"
+
 
 @dataclass(frozen=True, eq=False)
 class Sharpened:
     changed: bool
+
+    SCHEMA = "Sharpened: changed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,11 +224,15 @@ class Survey:
         float | None
     )  # begin the quasi-Newton matrices again, for an objective of this magnitude
 
+    SCHEMA = "Survey: moved forget"
+
 
 @dataclass(frozen=True, eq=False)
 class Surveyed:
     failure: str
     objective_terms: float
+
+    SCHEMA = "Surveyed: failure objective_terms"
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +241,8 @@ class Assess:
 
     link_multipliers: Floats
     corrected: bool  # whether it is the step's second-order correction, or its bent form
+
+    SCHEMA = "Assess: link_multipliers corrected"
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +253,8 @@ class Assessed:
     uncertainty: Floats
     links: Floats  # this worker's parts of the linearised link rows, after the step
 
+    SCHEMA = "Assessed: errors reach gradient uncertainty links"
+
 
 @dataclass(frozen=True, eq=False)
 class TryModelStep:
@@ -216,6 +264,8 @@ class TryModelStep:
     shared: Floats
     corrected: bool
     still: float  # a variable on a bound makes no move below this, relative to itself
+
+    SCHEMA = "TryModelStep: length shared corrected still"
 
 
 MESSAGES = (

@@ -22,10 +22,14 @@ class Inner:
     count: int
     flag: bool
 
+    SCHEMA = "Inner: count flag"
+
 
 @dataclass(frozen=True)
 class Other:
     raw: bytes
+
+    SCHEMA = "Other: raw"
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Outer:
     values: dict[str, float | Floats]
     parts: tuple[Inner | Other | None, ...]
     state: dict[str, Any]
+
+    SCHEMA = "Outer: matrix places values parts state"
 
 
 CODEC = Codec([Inner, Outer])

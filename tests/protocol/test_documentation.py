@@ -1,6 +1,5 @@
 """docs/protocol.md and docs/messages.md say what the code does."""
 
-import dataclasses
 import re
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from coopt.numerics.nlp import measures, messages
 from coopt.protocol import control, conversation, framing
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity
+from coopt.protocol.forms import schema_of
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
@@ -29,8 +29,9 @@ def test_the_example_frame_is_the_one_that_is_sent():
     "kind", [*control.MESSAGES, *conversation.MESSAGES, *messages.MESSAGES, *NESTED]
 )
 def test_each_message_is_documented_with_exactly_its_fields(kind):
-    rows = re.search(rf"^\| `{kind.__name__}` .*\n(\| \|.*\n)*", PAGE, re.MULTILINE)[0]
+    name, keys = schema_of(kind)
+    rows = re.search(rf"^\| `{name}` .*\n(\| \|.*\n)*", PAGE, re.MULTILINE)[0]
     rows = rows.replace("\\|", "or")
     cells = " ".join(row.split("|")[2] for row in rows.splitlines())
     documented = re.findall(r"`(\w+)[:`]", cells)
-    assert sorted(documented) == sorted(field.name for field in dataclasses.fields(kind))
+    assert sorted(documented) == sorted(keys)
