@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True)
-class Staffing:
+class WorkerPlan:
     """Who runs the disciplines. `remake` builds them in a worker, if they cannot be pickled."""
 
     disciplines: tuple[Discipline, ...]
@@ -58,7 +58,7 @@ class Staffing:
 
 
 def run(
-    staffing: Staffing,
+    plan: WorkerPlan,
     settings: Settings,
     start: object,
     run_dir: str | os.PathLike[str] | None,
@@ -67,7 +67,7 @@ def run(
 ) -> Result:
     began = time.perf_counter()
     if not METHODS[settings.method].decomposed:
-        staffing = _undecomposed(staffing, settings.method)
+        plan = _undecomposed(plan, settings.method)
     path = None if run_dir is None else Path(run_dir).resolve()
     origin = None if start is None else start_from(start, path)
     with ExitStack() as cleanup:
@@ -78,19 +78,19 @@ def run(
         if origin:
             settings = dataclasses.replace(settings, start=origin.result)
             if path:
-                origin.copy_journals(staffing.names, path)
-        expected = staffing.door.expected if staffing.door else ()
-        registry = Registry(staffing.names, expected, new_start=bool(origin), folder=path)
+                origin.copy_journals(plan.names, path)
+        expected = plan.door.expected if plan.door else ()
+        registry = Registry(plan.names, expected, new_start=bool(origin), folder=path)
         if folder and (required := folder.required()):
             if change := registry.change_from(required):
                 raise folder.refusal(change)
             registry.pin(required)
         # Those of this folder serve a run that goes on with another number of workers.
         local = origin.local() if origin else stored_results(path) if path else {}
-        if staffing.workers == 0:
-            team = _in_this_process(staffing, path, local, cleanup)
+        if plan.workers == 0:
+            team = _in_this_process(plan, path, local, cleanup)
         else:
-            team = _over_sockets(staffing, registry, path, local, cleanup)
+            team = _over_sockets(plan, registry, path, local, cleanup)
         cleanup.enter_context(one_blas_thread())
         if progress:
             awaited = team.awaited if isinstance(team, NetworkTeam) else lambda: None
@@ -98,13 +98,13 @@ def run(
         return Supervisor(team, settings, folder, observe, began).run()
 
 
-def _undecomposed(staffing: Staffing, method: str) -> Staffing:
-    if staffing.door and staffing.door.expected:
+def _undecomposed(plan: WorkerPlan, method: str) -> WorkerPlan:
+    if plan.door and plan.door.expected:
         raise ProblemError(
             f'the method "{method}" needs every discipline in one process, and workers that are '
             'started apart keep theirs: give all the targets to `coopt solve`, or use "schur"'
         )
-    return Staffing(staffing.disciplines, workers=0)
+    return WorkerPlan(plan.disciplines, workers=0)
 
 
 @contextmanager
@@ -122,53 +122,53 @@ def _terminate_as_interrupt() -> Iterator[None]:
 
 
 def _in_this_process(
-    staffing: Staffing, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
+    plan: WorkerPlan, run_dir: Path | None, local: dict[str, LocalResult], cleanup: ExitStack
 ) -> ManagedTeam:
-    from coopt.discipline_worker.checkpointing import Steward
+    from coopt.discipline_worker.checkpointing import CheckpointedWorker
     from coopt.launch.local_team import LocalTeam, full_messages
 
     with full_messages():
-        steward = Steward(staffing.disciplines, run_dir, apart=False, start=local)
-    cleanup.callback(steward.close)
-    return LocalTeam(steward)
+        worker = CheckpointedWorker(plan.disciplines, run_dir, apart=False, start=local)
+    cleanup.callback(worker.close)
+    return LocalTeam(worker)
 
 
 def _over_sockets(
-    staffing: Staffing,
+    plan: WorkerPlan,
     registry: Registry,
     run_dir: Path | None,
     local: dict[str, LocalResult],
     cleanup: ExitStack,
 ) -> ManagedTeam:
-    children, count, host = _launcher(staffing)
-    shares = [models_of(s, staffing.remake) for s in share_out(staffing.disciplines, count)]
+    children, count, host = _launcher(plan)
+    shares = [models_of(s, plan.remake) for s in share_out(plan.disciplines, count)]
     hub = Hub()
     cleanup.callback(hub.close)
     endpoint, keys = channels.open_private(hub, cleanup, host) if shares else ("", None)
-    if staffing.door:
-        channels.open_door(hub, staffing.door)
+    if plan.door:
+        channels.open_door(hub, plan.door)
     cleanup.callback(children.close)
     level = logging.getLogger("coopt").getEffectiveLevel()
     for models in shares:
         start = pickle.dumps({name: local[name] for name in models.names if name in local})
         children.launch(Assignment(models, start, run_dir, endpoint, keys, level))
-    while staffing.spares:
-        staffing.spares.pop().dismiss()
-    wait = staffing.door.wait if staffing.door else math.inf
+    while plan.spares:
+        plan.spares.pop().dismiss()
+    wait = plan.door.wait if plan.door else math.inf
     return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
 
 
-def _launcher(staffing: Staffing) -> tuple[Children, int, str | None]:
+def _launcher(plan: WorkerPlan) -> tuple[Children, int, str | None]:
     """What starts the workers, how many there may be, and our address if they are elsewhere."""
-    if staffing.cluster is None:
+    if plan.cluster is None:
 
         def start(instance: str, assignment: Assignment) -> LocalChild:
-            spare = staffing.spares.pop() if staffing.spares else None
+            spare = plan.spares.pop() if plan.spares else None
             return LocalChild(instance, assignment, spare=spare)
 
-        return Children(start), staffing.workers or cores(), None
+        return Children(start), plan.workers or cores(), None
     from coopt.launch.dask_pool import DaskChild, host_facing, slots
 
-    count = slots(staffing.cluster)
-    children = Children(functools.partial(DaskChild, staffing.cluster))
-    return children, min(staffing.workers or count, count), host_facing(staffing.cluster)
+    count = slots(plan.cluster)
+    children = Children(functools.partial(DaskChild, plan.cluster))
+    return children, min(plan.workers or count, count), host_facing(plan.cluster)

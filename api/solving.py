@@ -11,7 +11,7 @@ from coopt.coordinator.settings import Settings
 from coopt.problem import Problem, link_limits
 from coopt.progress import Progress
 from coopt.protocol.errors import ProblemError
-from coopt.running import Staffing, run
+from coopt.running import WorkerPlan, run
 
 
 def solve(
@@ -65,8 +65,8 @@ def solve(
             display.show(row)
         return callback(row) if callback else False
 
-    staffing = Staffing(problem.disciplines, workers, cluster)
-    return run(staffing, settings, start, run_dir, observe, display)
+    plan = WorkerPlan(problem.disciplines, workers, cluster)
+    return run(plan, settings, start, run_dir, observe, display)
 
 
 def _is_count(value: object) -> bool:

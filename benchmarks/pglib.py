@@ -19,7 +19,7 @@ from reference import solve_with_ipopt
 from coopt.problems import get
 
 AGREEMENT = 1e-4  # the published figures have five digits
-MOST_BUSES = {"": 1354, "api": 300, "sad": 300}  # by operating conditions
+MAX_BUSES = {"": 1354, "api": 300, "sad": 300}  # by operating conditions
 
 
 def published():
@@ -69,7 +69,7 @@ def main():
     cases = arguments.cases or [
         case
         for case, (buses, _) in baseline.items()
-        if buses <= min(arguments.buses, MOST_BUSES[case.partition("__")[2]])
+        if buses <= min(arguments.buses, MAX_BUSES[case.partition("__")[2]])
     ]
     print(f"{'case':26}   published         found    error iterations seconds")
     missed = [case for case in cases if not reached(case, baseline[case][1], arguments)]

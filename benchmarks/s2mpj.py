@@ -25,9 +25,9 @@ from programme import Programme, differentiated
 HOME = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs" / "s2mpj"
 CACHE = Path(__file__).resolve().parent.parent / ".cache" / "s2mpj"
 
-MOST_VARIABLES, MOST_CONSTRAINTS = 20, 30  # in the set "other"
+MAX_VARIABLES, MAX_CONSTRAINTS = 20, 30  # in the set "other"
 NO_BOUND = 1e19
-MOST_BRANCHES = 8  # an element that takes more decisions than this is iterating
+MAX_BRANCHES = 8  # an element that takes more decisions than this is iterating
 AGREEMENT = 1e-8  # with S2MPJ's values, which it sums in another order
 
 
@@ -43,8 +43,8 @@ def names(which):
         for row in rows
         if not row["problem_name"].startswith("HS")  # nor their variants
         and row["isfeasibility"] == "0"
-        and int(row["dim"]) <= MOST_VARIABLES
-        and 0 < int(row["mcon"]) <= MOST_CONSTRAINTS
+        and int(row["dim"]) <= MAX_VARIABLES
+        and 0 < int(row["mcon"]) <= MAX_CONSTRAINTS
     ]
 
 
@@ -236,7 +236,7 @@ def _every_branch(function, decided=()):
         if condition.is_constant():
             return float(condition) != 0
         conditions.append(condition)
-        if len(conditions) > MOST_BRANCHES:
+        if len(conditions) > MAX_BRANCHES:
             raise ValueError("an element iterates")
         return decided[len(conditions) - 1] if len(conditions) <= len(decided) else True
 

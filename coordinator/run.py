@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Generator, Sequence
 
 from coopt.coordinator.methods.catalogue import METHODS, method_named
+from coopt.coordinator.methods.interface import Method
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.endings import CONFLICT_SHARE, describe
@@ -14,7 +15,7 @@ from coopt.coordinator.results.outline import Row, by_name, followed, outline
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import merge
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.coordinator.setup.scale_probe import misfit
+from coopt.coordinator.setup.scale_probe import needed_rescaling
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.nlp.assembler import BadReply
@@ -31,7 +32,7 @@ Observer = Callable[[Row, Callable[[], State]], bool | None]
 
 MAX_ITERATIONS = 3000
 # New starts where the scales hid something. Each may show one more variable of a chain.
-MOST_REFITS = 12
+MAX_REFITS = 12
 SUCCESSES = (Ending.OPTIMAL, Ending.ACCEPTABLE, Ending.NOISY, "optimal", "acceptable")
 UNSCALED = "a variable's scale is too far from its magnitude to judge the design: give it a scale"
 
@@ -133,18 +134,18 @@ class _Run:
             return self._collected(*end.value)
 
     def _begin_method(self) -> None:
-        kind = method_named(self._settings.method)
+        kind: type[Method] = method_named(self._settings.method)
         self._method = kind(self._prepared, kind.Options(**self._settings.options))
 
     def _iterations(self) -> Generator[Iteration, None, Ending | tuple[str, str]]:
         """The method's, begun again for as long as its success rests on scales that hide a gain."""
         ranked = len({priority for d in self._declarations for priority in d.priorities}) > 1
-        for _ in range(MOST_REFITS):
+        for _ in range(MAX_REFITS):
             ending = yield from self._method.run()
             if ranked or (ending if isinstance(ending, Ending) else ending[0]) not in SUCCESSES:
                 return ending
             assert self.last is not None
-            if (found := misfit(self._prepared, self.last)) is None:
+            if (found := needed_rescaling(self._prepared, self.last)) is None:
                 return ending
             if METHODS[self._settings.method].priorities:  # it keeps the declared scales
                 return "failed", UNSCALED

@@ -1,4 +1,4 @@
-"""One batch of disciplines, from its starting point to the `Part` that a method works on."""
+"""One batch of disciplines, from its starting point to the `BatchState` that a method works on."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
-from coopt.discipline_worker.scale_probe import Gauging, Outset
+from coopt.discipline_worker.scale_probe import InitialDerivatives, ScaleProbe
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Indices
@@ -17,8 +17,8 @@ from coopt.numerics.nlp import scaling
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.worker.batch_state import Part
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
 from coopt.protocol.declarations import joined, limited
 
@@ -53,8 +53,8 @@ class Batch:
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
         self._given_scale = stacked([joined(form.layout.local, "scale") for form in forms])
         self._floor = np.zeros_like(self._given_scale)
-        self._outset: Outset | None = None
-        self.gauging: Gauging | None = None
+        self._initial: InitialDerivatives | None = None
+        self.scale_probe: ScaleProbe | None = None
 
     def sweep(self, known: Mapping[str, Floats]) -> Floats:
         """The outputs at the start. Lanes whose inputs are not all known yet use stand-ins."""
@@ -93,9 +93,9 @@ class Batch:
     def measure(self) -> Sizes:
         """Evaluate at the start, and scale what is this batch's own."""
         model, form = self.model, self.form
-        values, slopes = model.values(self._point), model.slopes(self._point)
-        self._outset = self._outset or Outset.of(slopes, model.scale[form.free])
-        norms, influence = slopes.jacobian.row_norms(), scaling.influence(slopes, values)
+        values, derivatives = model.values(self._point), model.derivatives(self._point)
+        self._initial = self._initial or InitialDerivatives.of(derivatives, model.scale[form.free])
+        norms, influence = derivatives.jacobian.row_norms(), scaling.influence(derivatives, values)
         given = stacked([form.row_magnitude for form in self.forms])
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
         self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given)
@@ -106,22 +106,22 @@ class Batch:
         produced[form.coupled] = np.abs(outputs)
         return Sizes(
             objective=float(values[-1].sum()),
-            local_slope=largest(slopes.gradient[:count]),
-            gradient=slopes.gradient[count:],
+            local_slope=largest(derivatives.gradient[:count]),
+            gradient=derivatives.gradient[count:],
             influence=influence[count:],
             produced=produced[form.free[count:]],
             links=values[form.rows : -1],
             link_slopes=norms[form.rows :] ** 2,
         )
 
-    def part(self, scales: Scale, shared: Indices, links: Indices) -> Part:
+    def part(self, scales: Scale, shared: Indices, links: Indices) -> BatchState:
         """Fix the scaling. `shared` and `links` are the batch's places in its worker."""
         model, form, request = self.model, self.form, self._request
         if self.state is not None:
             self._local = replace(self._local, scale=self.state["scale"])
             self._row_scale = self.state["row_scale"]
-            self._outset = self.state["outset"] and Outset(**self.state["outset"])
-        self._links, self.gauging = links, None
+            self._initial = self.state["outset"] and InitialDerivatives(**self.state["outset"])
+        self._links, self.scale_probe = links, None
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
         whole[: form.local_size] = self._local.scale
@@ -148,42 +148,42 @@ class Batch:
         share = (
             None if request.newton else np.concatenate([np.ones_like(scale), scales.shares[shared]])
         )
-        return Part(model, region, start, shared, links, share, self.evaluator.batched)
+        return BatchState(model, region, start, shared, links, share, self.evaluator.batched)
 
-    def gauge(self, standing: Standing, target: float, gain: float) -> bool:
-        """Set `gauging`. True if a restart would raise the scale of a local variable."""
+    def probe_scales(self, accepted: AcceptedIterate, target: float, gain: float) -> bool:
+        """Set `scale_probe`. True if a restart would raise the scale of a local variable."""
         links = self._request.links
         sides = (joined(links, side)[limited(links)] for side in ("lower", "upper"))
         extent = np.concatenate(
             [scaling.extent(*self._limits), scaling.extent(*sides)[self._links]]
         )
         adjustable = np.isnan(self._given_scale[self.form.free[: self.form.free_local]])
-        gauging = Gauging(self.model, standing, self._outset, extent, adjustable, target)
-        self.gauging, self._widening = gauging, gauging.widened(gain)
+        scale_probe = ScaleProbe(self.model, accepted, self._initial, extent, adjustable, target)
+        self.scale_probe, self._widening = scale_probe, scale_probe.widened(gain)
         return bool((self._widening > 1).any())
 
-    def review(self, standing: Standing, request: Review) -> tuple[float, float, float]:
+    def review(self, accepted: AcceptedIterate, request: Review) -> tuple[float, float, float]:
         """The fields of `Reviewed`."""
         model, form = self.model, self.form
         local, rows = slice(form.local_size), slice(form.rows)
         values, lower, upper = (
-            model.variables(standing.point)[local],
+            model.variables(accepted.point)[local],
             model.lower[local],
             model.upper[local],
         )
         scale = scaling.followed(values, lower, upper, self._local.scale, self._given_scale)
         scale = np.maximum(scale, self._floor)
         old, extent = self._row_scale, scaling.extent(*self._limits)
-        slopes = model.slopes(standing.point).jacobian.row_norms()[rows] / old
+        derivatives = model.derivatives(accepted.point).jacobian.row_norms()[rows] / old
         given = stacked([own.row_magnitude for own in self.forms])
-        new = scaling.row_scale(slopes, standing.values[rows] / old, extent, given)
+        new = scaling.row_scale(derivatives, accepted.values[rows] / old, extent, given)
         # A row with the limit 0 may vanish because it is degenerate, whatever its units.
         new = np.where(extent > 0, new, np.minimum(new, np.maximum(old, 1.0)))
         variables = scaling.drift(self._local.scale, scale)
         if request.restart:
-            if self.gauging is not None:
+            if self.scale_probe is not None:
                 free, size = form.free[: form.free_local], request.size
-                factors = self.gauging.local.narrowed(size) if size else self._widening
+                factors = self.scale_probe.local.narrowed(size) if size else self._widening
                 scale[free], self._floor[free] = scaling.refitted(
                     scale[free], self._local.scale[free], self._floor[free], factors
                 )
@@ -191,15 +191,15 @@ class Batch:
             self._warm = False
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
 
-    def snapshot(self, part: Part) -> dict[str, Any]:
+    def snapshot(self, part: BatchState) -> dict[str, Any]:
         # A batch's Jacobian is large, and its Hessian tells as much.
-        outset = None if self.evaluator.batched else self._outset
+        initial = None if self.evaluator.batched else self._initial
         return {
             "names": self.names,
             "first_scale": self._first_scale,
             "scale": self._local.scale,
             "floor": self._floor.copy(),
-            "outset": outset and vars(outset),
+            "outset": initial and vars(initial),
             "row_scale": self.model.factors[: self.form.rows],
             "part": part.snapshot(),
             "differences": self.model.differences and self.model.differences.snapshot(),

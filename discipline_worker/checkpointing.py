@@ -21,7 +21,7 @@ logger = logging.getLogger("coopt")
 _SHARE_FOR_RESULTS = 0.05
 
 
-class Steward:
+class CheckpointedWorker:
     """Builds the disciplines. `start` gives the local variables of a warm start."""
 
     def __init__(

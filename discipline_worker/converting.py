@@ -85,8 +85,8 @@ class _ConvertingDifferences(_Converting):
     def uncertainty(self) -> Sparse:
         return self._by_merged(self._differences.uncertainty())
 
-    def sharpen(self, inputs: Floats) -> bool:
-        return self._differences.sharpen(self._own(inputs))
+    def refine_differences(self, inputs: Floats) -> bool:
+        return self._differences.refine_differences(self._own(inputs))
 
     def confirm(self, inputs: Floats) -> bool:
         return self._differences.confirm(self._own(inputs))

@@ -65,7 +65,7 @@ class Differencing(Protocol):
         """The error that this noise leaves in each entry of the last Jacobian. Zero if exact."""
         ...
 
-    def sharpen(self, inputs: Floats) -> bool:
+    def refine_differences(self, inputs: Floats) -> bool:
         """Progress has stalled: measure the noise, or turn central. False if nothing is left."""
         ...
 

@@ -14,20 +14,20 @@ from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.scaling import power_of_two
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import summed
 from coopt.protocol.conversation import (
     Earlier,
-    Gauge,
-    Gauged,
     Place,
     Placed,
     Prepare,
+    ProbePointTried,
+    ProbeScales,
     Scale,
+    ScalesProbed,
     Sweep,
     Swept,
-    Venture,
-    Ventured,
+    TryProbePoint,
 )
 from coopt.protocol.declarations import Numbering, free, limited
 from coopt.protocol.errors import DisciplineError
@@ -114,7 +114,7 @@ class Preparation:
             link_slopes=total("link_slopes", self.links, "links"),
         )
 
-    def parts(self, request: Scale) -> list[Part]:
+    def parts(self, request: Scale) -> list[BatchState]:
         return [
             batch.part(
                 request, _places(self.shared, batch, "shared"), _places(self.links, batch, "links")
@@ -122,28 +122,30 @@ class Preparation:
             for batch in self.batches
         ]
 
-    def gauge(self, request: Gauge, parts: Sequence[Part]) -> Gauged:
+    def probe_scales(self, request: ProbeScales, parts: Sequence[BatchState]) -> ScalesProbed:
         widened, differenced, swing, limits = False, False, 0.0, 0.0
         slope, terms = np.zeros((2, self.shared.size))
         for batch, part in zip(self.batches, parts, strict=True):
-            assert part.standing is not None, "an iterate comes first"
+            assert part.accepted is not None, "an iterate comes first"
             with suppress(Undefined):
-                widened |= batch.gauge(part.standing, request.target, request.gain)
-            if (own := batch.gauging) is not None:
+                widened |= batch.probe_scales(part.accepted, request.target, request.gain)
+            if (own := batch.scale_probe) is not None:
                 differenced |= own.differenced
                 swing, limits = max(swing, own.local.swing()), max(limits, own.tiny_limits)
                 slope += summed([part.shared], [own.slope[batch.form.free_local :]], len(slope))
                 terms += summed([part.shared], [own.terms[batch.form.free_local :]], len(terms))
-        return Gauged(widened, swing, limits, differenced, slope, terms)
+        return ScalesProbed(widened, swing, limits, differenced, slope, terms)
 
-    def venture(self, request: Venture, parts: Sequence[Part]) -> Ventured:
+    def try_probe_point(
+        self, request: TryProbePoint, parts: Sequence[BatchState]
+    ) -> ProbePointTried:
         change = noise = 0.0
         for batch, part in zip(self.batches, parts, strict=True):
-            own, move = batch.gauging, request.move[part.shared]
+            own, move = batch.scale_probe, request.move[part.shared]
             if own is None or not (answer := own.change(np.zeros_like(own.local.slope), move)):
-                return Ventured(False, 0.0, 0.0)
+                return ProbePointTried(False, 0.0, 0.0)
             change, noise = change + answer[0], noise + answer[1]
-        return Ventured(True, change, noise)
+        return ProbePointTried(True, change, noise)
 
     def _measured(self, batch: Batch) -> Sizes:
         try:

@@ -7,25 +7,25 @@ off in between must report the one before, or its local and shared values would 
 from collections import deque
 from collections.abc import Sequence
 
-from coopt.numerics.worker.batch_state import Part
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.newton import AcceptedIterate
 
 # Between two rows of the history a worker may enter restoration, step, leave it and step again.
 LENGTH = 4
 
 
-class Trail:
+class RecentIterates:
     def __init__(self) -> None:
-        self._stops: deque[tuple[int, list[Standing | None]]] = deque(maxlen=LENGTH)
+        self._stops: deque[tuple[int, list[AcceptedIterate | None]]] = deque(maxlen=LENGTH)
 
     @property
-    def last(self) -> list[Standing | None]:
+    def last(self) -> list[AcceptedIterate | None]:
         """By part, and empty before the first request."""
         return self._stops[-1][1] if self._stops else []
 
-    def mark(self, round: int, parts: Sequence[Part]) -> None:
+    def mark(self, round: int, parts: Sequence[BatchState]) -> None:
         """Each stop keeps the round that first reached it, and its latest multipliers."""
-        now = [part.standing for part in parts]
+        now = [part.accepted for part in parts]
         pairs = zip(now, self.last, strict=False)
         if self._stops and all(new and old and new.point is old.point for new, old in pairs):
             round = self._stops.pop()[0]

@@ -15,20 +15,20 @@ from coopt.numerics.nlp.measures import RUNNING
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.scaling import bound_prices
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.binding import Binding, binding
 from coopt.protocol.conversation import LocalResult, Report
 
 
 def reports(
-    batch: Batch, standing: Standing, region: Region, violation: float | None
+    batch: Batch, accepted: AcceptedIterate, region: Region, violation: float | None
 ) -> Iterator[Report]:
     """One for each lane, with everything local in it."""
     model, form = batch.model, batch.form
-    variables = model.variables(standing.point)
+    variables = model.variables(accepted.point)
     # Restoration's multipliers are no prices.
-    weights = standing.weights * standing.weights[-1]
-    jacobian = next((raw for point, raw in model.recent if point is standing.point), None)
+    weights = accepted.weights * accepted.weights[-1]
+    jacobian = next((raw for point, raw in model.recent if point is accepted.point), None)
     objective = float(model.factors[-1, 0])
     multipliers = weights * model.factors / objective
     gradient = _by_variable(batch, jacobian, model.output_weights(weights) / objective)
@@ -36,16 +36,16 @@ def reports(
     prices = bound_prices(gradient, variables, model.lower, model.upper, model.scale, objective)
     violated = np.zeros(weights.shape, dtype=np.bool_)
     if violation is not None:
-        violated[: form.rows] = excess(standing.values[: form.rows], region) > violation
+        violated[: form.rows] = excess(accepted.values[: form.rows], region) > violation
     pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
     involved = (
         _by_variable(batch, pattern, np.abs(model.output_weights(violated.astype(np.float64)))) > 0
     )
     involved[form.coupled] |= violated[len(form.limited) : form.rows]
-    held = _binding(batch, standing, 0.0 - multipliers, prices)
+    held = _binding(batch, accepted, 0.0 - multipliers, prices)
     running = np.abs(variables / model.scale) > RUNNING
     try:
-        outputs = batch.evaluator.report(model.inputs(standing.point))
+        outputs = batch.evaluator.report(model.inputs(accepted.point))
     except FailedEvaluation:
         outputs = [{} for _ in batch.forms]
     for lane, (own, calls) in enumerate(zip(batch.forms, batch.evaluator.calls(), strict=True)):
@@ -80,14 +80,14 @@ def _term(objective: Objective) -> dict[str, object]:
 
 
 def _binding(
-    batch: Batch, standing: Standing, row_prices: Floats, variable_prices: Floats
+    batch: Batch, accepted: AcceptedIterate, row_prices: Floats, variable_prices: Floats
 ) -> list[tuple[Binding, ...]]:
     """Each lane's constraints and local bounds that hold it."""
     model, form, rows = batch.model, batch.form, len(batch.form.limited)
     lower = stacked([own.row_lower[:rows] for own in batch.forms])
     upper = stacked([own.row_upper[:rows] for own in batch.forms])
     scale, objective = 1 / model.factors[:rows], float(model.factors[-1, 0])
-    values = standing.values[:rows] * scale
+    values = accepted.values[:rows] * scale
     prices = bound_prices(row_prices[:rows], values, lower, upper, scale, objective)
     constraints = binding(
         "constraint",

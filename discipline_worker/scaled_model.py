@@ -11,10 +11,10 @@ from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.evaluator import Differencing, Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature, Slopes, Undefined
+from coopt.numerics.nlp.model import Derivatives, Hessian, Undefined
 
 # A magnitude falls by this factor at a time, so that a difference's step seldom changes.
-MAGNITUDE_FALL, MOST_FALLS = 256.0, 2
+MAGNITUDE_FALL, MAX_FALLS = 256.0, 2
 
 
 def stacked(columns: Sequence[Floats]) -> Floats:
@@ -75,7 +75,7 @@ class ScaledModel:
         self._free_scale = scale[self.form.free]
         self._terms = self._sparse(self._of_outputs, self._weight * factors[self.form.target])
         self._last: tuple[Floats, Floats] | None = None
-        self._last_slopes: tuple[Floats, Slopes] | None = None
+        self._last_derivatives: tuple[Floats, Derivatives] | None = None
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
 
@@ -97,7 +97,7 @@ class ScaledModel:
         first = self._first_scale
         size = np.maximum(np.abs(self.inputs(point)), np.minimum(first, 1.0))
         falls = np.floor(np.log(np.maximum(first / size, 1.0)) / np.log(MAGNITUDE_FALL))
-        magnitude = first / MAGNITUDE_FALL ** np.minimum(falls, MOST_FALLS)
+        magnitude = first / MAGNITUDE_FALL ** np.minimum(falls, MAX_FALLS)
         magnitude = np.maximum(magnitude, self.floor[: self._inputs])
         if self._magnitude is None or not np.array_equal(magnitude, self._magnitude):
             self._magnitude = magnitude
@@ -115,14 +115,17 @@ class ScaledModel:
             )
         return values
 
-    def slopes(self, point: Floats) -> Slopes:
+    def derivatives(self, point: Floats) -> Derivatives:
         if not self.evaluator.batched:
-            return self._slopes(point)
-        if self._last_slopes is None or self._last_slopes[0] is not point:
-            self._last_slopes = point, self._slopes(point)  # the end of a run asks twice more
-        return self._last_slopes[1]
+            return self._derivatives(point)
+        if self._last_derivatives is None or self._last_derivatives[0] is not point:
+            self._last_derivatives = (
+                point,
+                self._derivatives(point),
+            )  # the end of a run asks twice more
+        return self._last_derivatives[1]
 
-    def _slopes(self, point: Floats) -> Slopes:
+    def _derivatives(self, point: Floats) -> Derivatives:
         self.confine(point)
         with self._users_code():
             raw = self.evaluator.jacobian(self.inputs(point))
@@ -133,25 +136,27 @@ class ScaledModel:
         if len(self._ties):
             values = np.concatenate([values, self._ties])
         gradient = self._objective.times(raw.values)
-        return Slopes(gradient, self._sparse(self._rows.pattern, values), *self._doubts())
+        return Derivatives(
+            gradient, self._sparse(self._rows.pattern, values), *self._uncertainties()
+        )
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         if not has_hessian(self.form.discipline):
             return None
         with self._users_code():
             raw = self.evaluator.hessian(self.inputs(point), self.output_weights(weights))
         if raw.pattern is not self._hessian_pattern:
             self._map_hessian(raw.pattern)
-        return Curvature(Sparse(self._hessian.pattern, self._hessian.of(raw)))
+        return Hessian(Sparse(self._hessian.pattern, self._hessian.of(raw)))
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         if self.differences is None:
             return False
         try:
             with self._users_code():
                 if confirming:
                     return not self.differences.confirm(self.inputs(point))
-                return self.differences.sharpen(self.inputs(point))
+                return self.differences.refine_differences(self.inputs(point))
         except Undefined:
             return False
 
@@ -169,7 +174,7 @@ class ScaledModel:
             cause = f"{failure.discipline}: {failure.cause}"
             raise Undefined(cause if self.apart else str(failure)) from None
 
-    def _doubts(self) -> tuple[Floats | None, Sparse | None]:
+    def _uncertainties(self) -> tuple[Floats | None, Sparse | None]:
         if self.differences is None:
             return None, None
         raw = self.differences.uncertainty()

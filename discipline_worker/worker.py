@@ -15,7 +15,7 @@ from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
-from coopt.discipline_worker.recent_iterates import Trail
+from coopt.discipline_worker.recent_iterates import RecentIterates
 from coopt.discipline_worker.reporting import reports
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
@@ -47,7 +47,7 @@ class Worker:
         self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
         self._recalled: dict[str, Any] | None = None
         self._half: WorkerHalf | None = None
-        self._round, self._trail = 0, Trail()
+        self._round, self._recent = 0, RecentIterates()
         self._seconds = {"setup": time.perf_counter() - began, "method": 0.0}
         self._users_seconds_in_setup = 0.0
 
@@ -67,15 +67,15 @@ class Worker:
                 case c.Review():
                     phase = "method"
                     return self._review(request)
-                case c.Gauge() | c.Venture():
+                case c.ProbeScales() | c.TryProbePoint():
                     phase = "method"
-                    return self._gauge(request)
+                    return self._probe_scales(request)
                 case c.Collect():
                     return self._collect(request)
             assert self._half is not None, "the run has not been set up"
             phase = "method"
             reply = self._half.handle(request)
-            self._trail.mark(self._round, self._half.parts)
+            self._recent.mark(self._round, self._half.parts)
             return reply
         finally:
             self._seconds[phase] += time.perf_counter() - began
@@ -86,13 +86,13 @@ class Worker:
 
     def snapshot(self) -> dict[str, Any]:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
-        if self._half is None or not all(part.standing for part in self._half.parts):
+        if self._half is None or not all(part.accepted for part in self._half.parts):
             return self._recalled or {"round": -1, "batches": [], "local": {}}
         local, batches = {}, []
         for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
             batches.append(batch.snapshot(part))
-            assert part.standing is not None
-            variables = batch.model.variables(part.standing.point)
+            assert part.accepted is not None
+            variables = batch.model.variables(part.accepted.point)
             for lane, form in enumerate(batch.forms):
                 values = form.variables.unpack(variables[:, lane])
                 local[form.discipline.name] = {q.name: values[q.name] for q in form.layout.local}
@@ -132,7 +132,7 @@ class Worker:
         parts = preparation.parts(request)
         sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
         self._half = half_for(begun.method, parts, *sizes, begun.options)
-        self._trail = Trail()
+        self._recent = RecentIterates()
         self._users_seconds_in_setup = self._users_seconds_in_setup or self._users_seconds()
         return c.Scaled()
 
@@ -140,23 +140,25 @@ class Worker:
         assert self._half is not None, "the run has not been set up"
         drifts = [(1.0, 1.0, 1.0)]
         for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
-            if part.standing is not None:
+            if part.accepted is not None:
                 with suppress(Undefined), np.errstate(all="ignore"):
-                    drifts.append(batch.review(part.standing, request))
+                    drifts.append(batch.review(part.accepted, request))
         if request.restart:
             self._half = None
         return c.Reviewed(*map(max, zip(*drifts, strict=True)))
 
-    def _gauge(self, request: c.Gauge | c.Venture) -> c.Gauged | c.Ventured:
+    def _probe_scales(
+        self, request: c.ProbeScales | c.TryProbePoint
+    ) -> c.ScalesProbed | c.ProbePointTried:
         assert self._half is not None, "the run has not been set up"
         with np.errstate(all="ignore"):
-            if isinstance(request, c.Gauge):
-                return self._preparation.gauge(request, self._half.parts)
-            return self._preparation.venture(request, self._half.parts)
+            if isinstance(request, c.ProbeScales):
+                return self._preparation.probe_scales(request, self._half.parts)
+            return self._preparation.try_probe_point(request, self._half.parts)
 
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:
-            self._trail.go_back(request.round)
+            self._recent.go_back(request.round)
         found = self._reports(request.violation)
         if self._apart:
             found = [_withheld(report) for report in found]
@@ -176,9 +178,9 @@ class Worker:
         batches, parts = self._preparation.batches, self._half.parts
         return [
             report
-            for batch, part, standing in zip(batches, parts, self._trail.last, strict=False)
-            if standing is not None
-            for report in reports(batch, standing, part.region, violation)
+            for batch, part, accepted in zip(batches, parts, self._recent.last, strict=False)
+            if accepted is not None
+            for report in reports(batch, accepted, part.region, violation)
         ]
 
     def _users_seconds(self) -> float:

@@ -9,19 +9,19 @@ import numpy as np
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.loop import Ending, minimise
 from coopt.numerics.master.newton_steps import NewtonSteps
-from coopt.numerics.master.sqp_steps import ModelSteps
-from coopt.numerics.nlp.assembler import Crew, Seat
+from coopt.numerics.master.sqp_steps import SqpSteps
+from coopt.numerics.nlp.assembler import Assembler, IndexMap
 from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.model import Model, Region
 from coopt.numerics.nlp.start import Start, start_push
 from coopt.numerics.nlp.team import Reply
-from coopt.numerics.nlp.termination import Stop, Verdict
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.nlp.termination import Termination, Verdict
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
 
 NO_PLACES = np.zeros((0, 1), dtype=np.int64)
 NO_VALUES = np.zeros((0, 1))
-MOST_ITERATIONS = 500
+MAX_ITERATIONS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def steps_alone(
     newton: bool,
     tolerance: float,
     state: dict[str, Any] | None = None,
-) -> tuple[NewtonSteps | ModelSteps, Part]:
+) -> tuple[NewtonSteps | SqpSteps, BatchState]:
     """All of the `model`'s variables are local, and it has no links. `newton` needs a Hessian.
 
     To go on from an earlier iterate, give the snapshot of its steps as `state`, and that of its
@@ -62,22 +62,24 @@ def steps_alone(
     point = pushed_inside(start.point, region.lower, region.upper, push)
     share = None if newton else np.ones_like(point)
     own = Start(point, start.multipliers, start.prices, start.state)
-    part = Part(model, region, own, NO_PLACES, NO_PLACES, share)
-    seat = Seat("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
-    crew = Crew(_Alone(WorkerHalf([part], 0, 0)), [seat], 0, 0)
+    part = BatchState(model, region, own, NO_PLACES, NO_PLACES, share)
+    index_map = IndexMap("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
+    assembler = Assembler(_Alone(WorkerHalf([part], 0, 0)), [index_map], 0, 0)
     warm = None if start.multipliers is None else NO_VALUES
     master = Start(NO_VALUES, warm, warm, state)
-    kind = NewtonSteps if newton else ModelSteps
-    return kind(crew, Region(*[NO_VALUES] * 6), master, Stop(tolerance)), part
+    kind = NewtonSteps if newton else SqpSteps
+    return kind(assembler, Region(*[NO_VALUES] * 6), master, Termination(tolerance)), part
 
 
 def run_alone(
-    steps: NewtonSteps | ModelSteps, most: int = MOST_ITERATIONS
+    steps: NewtonSteps | SqpSteps, most: int = MAX_ITERATIONS
 ) -> tuple[Ending | None, int]:
     """How the loop ended, or None if it took `most` iterations, and how many it took."""
     iterations, count = minimise(steps), -1
     try:
-        while count < most or steps.stop.judge(steps.merit, steps.errors) is Verdict.CONVERGED:
+        while (
+            count < most or steps.termination.judge(steps.merit, steps.errors) is Verdict.CONVERGED
+        ):
             next(iterations)
             count += 1
     except StopIteration as end:
@@ -91,6 +93,6 @@ def solve_alone(
     """Raises `NoAnswer` if the model has none at the start."""
     steps, part = steps_alone(model, region, start, newton=newton, tolerance=tolerance)
     ending, count = run_alone(steps)
-    standing = part.standing
-    assert standing is not None
-    return Solution(ending, standing.point, standing.values, standing.weights[:-1], count)
+    accepted = part.accepted
+    assert accepted is not None
+    return Solution(ending, accepted.point, accepted.values, accepted.weights[:-1], count)

@@ -179,8 +179,8 @@ class Reviewed:
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
-    """Look for what the scales hide at the last accepted iterate. Reply: `Gauged`.
+class ProbeScales:
+    """Look for what the scales hide at the last accepted iterate. Reply: `ScalesProbed`.
 
     All is scaled, and the Lagrangian counts only the rows that have a price.
     """
@@ -192,7 +192,7 @@ class Gauge:
 
 
 @dataclass(frozen=True, eq=False)
-class Gauged:
+class ScalesProbed:
     widened: bool  # whether a restart would raise a local variable's scale
     swing: float  # the most that a local variable's whole value is worth
     tiny_limits: float  # the most that a limit is worth, among those far below the scales
@@ -204,8 +204,8 @@ class Gauged:
 
 
 @dataclass(frozen=True, eq=False)
-class Venture:
-    """After `Gauge`: evaluate away from that iterate, and stay at it. Reply: `Ventured`."""
+class TryProbePoint:
+    """After `ProbeScales`: evaluate at a probe point. Reply: `ProbePointTried`."""
 
     move: Floats  # of the free shared entries
 
@@ -213,7 +213,7 @@ class Venture:
 
 
 @dataclass(frozen=True, eq=False)
-class Ventured:
+class ProbePointTried:
     answered: bool
     change: float  # of that Lagrangian
     noise: float  # in the change
@@ -258,8 +258,8 @@ class Collected:
 MESSAGES = (
     Collect,
     Collected,
-    Gauge,
-    Gauged,
+    ProbeScales,
+    ScalesProbed,
     Place,
     Placed,
     Prepare,
@@ -270,6 +270,6 @@ MESSAGES = (
     Scaled,
     Sweep,
     Swept,
-    Venture,
-    Ventured,
+    TryProbePoint,
+    ProbePointTried,
 )

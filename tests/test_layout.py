@@ -1,6 +1,7 @@
 """The folders import only what the layout allows, and the distribution holds them all."""
 
 import ast
+import graphlib
 import json
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import tomllib
 from pathlib import Path
 
 import pytest
+
+import coopt
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
@@ -18,6 +21,8 @@ MAY_IMPORT = {
     "problems": {""},  # the public names
 }
 
+NUMERICS = ["linalg", "nlp", "hessians", "batched", "master", "worker", "methods"]
+
 
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -26,13 +31,38 @@ def imported(path):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def module_of(path):
+    name = ".".join(("coopt", *path.relative_to(ROOT).with_suffix("").parts))
+    return name.replace("coopt.api", "coopt").removesuffix(".__init__")
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_a_folder_imports_only_those_below_it(folder):
     for path in (ROOT / folder).rglob("*.py"):
         ours = [[*name.split("."), ""] for name in imported(path) if name.split(".")[0] == "coopt"]
-        assert {name[1] for name in ours} <= MAY_IMPORT[folder] | {folder}, path
+        inner = {name[1] for name in ours} - {*coopt.__all__}
+        assert inner <= MAY_IMPORT[folder] | {folder}, path
+
+
+@pytest.mark.parametrize("layer", NUMERICS)
+def test_a_layer_of_the_numerics_imports_only_earlier_ones(layer):
+    allowed = set(NUMERICS[: NUMERICS.index(layer) + 1]) - (
+        {"master"} if layer == "worker" else set()
+    )
+    for path in (ROOT / "numerics" / layer).rglob("*.py"):
+        used = {name.split(".")[2] for name in imported(path) if name.startswith("coopt.numerics.")}
+        assert used <= allowed, path
+
+
+def test_no_module_imports_itself_through_others():
+    sources = [path for folder in ("api", *MAY_IMPORT) for path in (ROOT / folder).rglob("*.py")]
+    modules = {module_of(path): path for path in sources}
+    graph = {name: set(imported(path)) & modules.keys() for name, path in modules.items()}
+    del graph["coopt"], graph["coopt.adapters"]  # they import public names only when those are used
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_every_package_is_listed_for_the_wheel():

@@ -20,7 +20,7 @@ from coopt.protocol import limits
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.platform import cores
-from coopt.running import Staffing, run
+from coopt.running import WorkerPlan, run
 
 logger = logging.getLogger("coopt")
 
@@ -66,7 +66,7 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
         links=link_limits(problem) if problem else (),
     )
     disciplines = problem.disciplines if problem else ()
-    staffing = Staffing(disciplines, workers, door=door, remake=remake, spares=spares)
+    plan = WorkerPlan(disciplines, workers, door=door, remake=remake, spares=spares)
     progress = None if options.quiet else Progress(sys.stderr)
 
     def observe(row: dict[str, Any]) -> None:
@@ -74,7 +74,7 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
             progress.show(row)
 
     try:
-        result = run(staffing, settings, options.start, options.run_dir, observe, progress)
+        result = run(plan, settings, options.start, options.run_dir, observe, progress)
     except DisciplineError as error:
         failed = error.result or Result("failed", str(error).splitlines()[0])
         _write_json(failed, options.json, output)

@@ -8,7 +8,7 @@ from typing import TextIO
 
 from coopt.cli import SUCCESS, exit_code, sharing
 from coopt.cli.targets import load_problem
-from coopt.discipline_worker.checkpointing import Steward
+from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.discipline_worker.responder import Responder
 from coopt.discipline_worker.serving import serve
 from coopt.discipline_worker.worker_folder import stored_results, worker_name
@@ -37,19 +37,19 @@ def worker(options: Namespace, output: TextIO) -> int:
     credentials = keys.credentials(names, options.keys) if options.keys else None
     run_dir = options.run_dir
     start = stored_results(run_dir) if run_dir else {}
-    with closing(Steward(disciplines, run_dir, apart=True, start=start)) as steward:
-        steward.results_file = steward.results_file or here / f"coopt-{worker_name(names)}.json"
-        hello = CODEC.encode(steward.hello(links=link_limits(problem)))
-        responder = Responder(steward.answer, CODEC, listed(names), apart=True)
+    with closing(CheckpointedWorker(disciplines, run_dir, apart=True, start=start)) as worker:
+        worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
+        hello = CODEC.encode(worker.hello(links=link_limits(problem)))
+        responder = Responder(worker.answer, CODEC, listed(names), apart=True)
         try:
             with closing(Line(str(address), credentials)) as line:
                 goodbye = serve(line, responder, hello, wait=options.wait)
         finally:
             if responder.goodbye is None:
-                steward.save_results()
+                worker.save_results()
     code = exit_code(goodbye.status)
     level = logging.INFO if code == SUCCESS else logging.WARNING
     logger.log(level, "%s", printable(f"{goodbye.status}: {goodbye.message}"))
-    if steward.has_saved:
-        print(f"the local results of {listed(names)} are in {steward.results_file}", file=output)
+    if worker.has_saved:
+        print(f"the local results of {listed(names)} are in {worker.results_file}", file=output)
     return code

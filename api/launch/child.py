@@ -115,7 +115,7 @@ def _watch_lifeline() -> None:
 
 
 def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
-    from coopt.discipline_worker.checkpointing import Steward
+    from coopt.discipline_worker.checkpointing import CheckpointedWorker
     from coopt.discipline_worker.responder import Responder, failure_of
     from coopt.discipline_worker.serving import serve
     from coopt.protocol.control import FailedStart, Failure
@@ -126,7 +126,7 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
 
     def answer(request: object) -> object:
         with signals.at_work():
-            return steward.answer(request)
+            return worker.answer(request)
         return Failure("interrupted", "", "")
 
     who, keys = listed(assignment.models.names), assignment.keys
@@ -136,11 +136,11 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
         forward = _forward_logs(line, assignment.log_level)
         try:
             start = pickle.loads(assignment.start)
-            steward = Steward(
+            worker = CheckpointedWorker(
                 assignment.models.disciplines(), assignment.run_dir, apart=False, start=start
             )
-            stack.callback(steward.close)
-            hello: object = steward.hello(instance)
+            stack.callback(worker.close)
+            hello: object = worker.hello(instance)
         except Exception as error:
             hello = FailedStart(instance, failure_of(error, who, apart=False))
         responder = Responder(answer, CODEC, who, apart=False)

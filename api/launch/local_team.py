@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import cast
 
-from coopt.discipline_worker.checkpointing import Steward
+from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.discipline_worker.responder import full_account
 from coopt.numerics.nlp.team import Reply
 from coopt.protocol.control import Goodbye
@@ -23,18 +23,18 @@ def full_messages() -> Iterator[None]:
 
 
 class LocalTeam:
-    def __init__(self, steward: Steward) -> None:
+    def __init__(self, worker: CheckpointedWorker) -> None:
         self.bytes = 0
-        self.members = [steward.declarations]
-        self.hellos = [steward.hello()]
-        self._steward = steward
+        self.members = [worker.declarations]
+        self.hellos = [worker.hello()]
+        self._worker = worker
 
     def __len__(self) -> int:
         return 1
 
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
         with full_messages():
-            return [cast(Reply, self._steward.answer(request)) for request in requests]
+            return [cast(Reply, self._worker.answer(request)) for request in requests]
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         try:
@@ -49,4 +49,4 @@ class LocalTeam:
         """No other worker can join."""
 
     def dismiss(self, goodbye: Goodbye) -> None:
-        self._steward.answer(goodbye)
+        self._worker.answer(goodbye)

@@ -19,7 +19,7 @@ from typing import IO, NoReturn
 from coopt.launch import child
 from coopt.protocol import platform
 
-_MOST_SPARES = 16  # the problem, not yet loaded, may have work for only one
+_MAX_SPARES = 16  # the problem, not yet loaded, may have work for only one
 _POLL_SECONDS = 0.002
 
 
@@ -64,7 +64,7 @@ def fork_spares(count: int) -> list[Spare]:
     spares: list[Spare] = []
     if count and sys.stdin and platform.can_fork():
         gc.freeze()  # or each worker's collector would copy every page that it looks at
-        while len(spares) < min(count, _MOST_SPARES):
+        while len(spares) < min(count, _MAX_SPARES):
             spares.append(Spare(spares))
     return spares
 

@@ -20,16 +20,16 @@ from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.line_search import Level
+from coopt.numerics.master.line_search import FilterEntry
 from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
 from coopt.numerics.nlp import messages as m
-from coopt.numerics.nlp.measures import Reach, total
+from coopt.numerics.nlp.measures import StepInfo, total
 from coopt.numerics.nlp.termination import overall_error
 
 # Trial points in one line search on F*. Each costs a solve of every subproblem.
-MOST_TRIALS = 4
+MAX_TRIALS = 4
 # The steps have gone astray if this many of them fail to halve the least error so far.
 PATIENCE = 100
 
@@ -90,7 +90,7 @@ class BilevelSteps(SafeguardedSteps):
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"solved": self._solved}
 
-    def attempt(self, length: float, kept: float = 0.0) -> Level | None:
+    def attempt(self, length: float, kept: float = 0.0) -> FilterEntry | None:
         if self._trials is None:
             return super().attempt(length, kept)
         if not self._trials:
@@ -108,35 +108,35 @@ class BilevelSteps(SafeguardedSteps):
     def _solve_at_the_start(self) -> bool:
         if self.system.step(self.barrier.value) is None:
             return False
-        self._reach = Reach(dual=0.0)
+        self._step_info = StepInfo(dual=0.0)
         level = self._optimal_value(0.0)
         return level is not None and self.search.passes(level) and self._adopt(0.0)
 
     def _master_step(self) -> bool:
         """Newton's step on F*, under the loop's line search. From outside its domain, one try."""
-        self._trials = MOST_TRIALS if self._solved else 1
+        self._trials = MAX_TRIALS if self._solved else 1
         advanced = NewtonSteps.advance(self)
         self._trials = None
         return advanced
 
-    def _optimal_value(self, length: float) -> Level | None:
+    def _optimal_value(self, length: float) -> FilterEntry | None:
         """F* at `length` along the master's step, with what its links and rigid rows lack."""
-        crew, unknowns = self.crew, self.unknowns
+        assembler, unknowns = self.assembler, self.unknowns
         primal = unknowns.ahead(length)
         prices = unknowns.iterate.multipliers + length * unknowns.step.multipliers
-        tolerance = self.stop.target(self.merit, self.errors)
-        failure = crew.last_failure
-        answer = crew.evaluate(
-            lambda seat: SolveBarrierSubproblems(
+        tolerance = self.termination.target(self.merit, self.errors)
+        failure = assembler.last_failure
+        answer = assembler.evaluate(
+            lambda index_map: SolveBarrierSubproblems(
                 length,
-                self._reach.dual,
-                primal[seat.shared, 0],
-                prices[seat.links, 0],
+                self._step_info.dual,
+                primal[index_map.shared, 0],
+                prices[index_map.links, 0],
                 self.barrier.value,
                 tolerance,
             )
         )
-        crew.last_failure = failure  # an infeasible subproblem is no failed evaluation
+        assembler.last_failure = failure  # an infeasible subproblem is no failed evaluation
         if answer is None:
             return None
         unknowns.measure(primal, answer[1])
@@ -144,9 +144,9 @@ class BilevelSteps(SafeguardedSteps):
         return self.level(self._trial)
 
     def _adopt(self, length: float) -> bool:
-        self.crew.tell(AdoptSubproblems(), m.Done)
-        self.unknowns.move(m.Move(length, length, self._reach.dual, self.barrier.value))
+        self.assembler.tell(AdoptSubproblems(), m.Done)
+        self.unknowns.move(m.Move(length, length, self._step_info.dual, self.barrier.value))
         self.merit, self.length = self._trial, length
         if not self.linearise():  # the subproblems have just had derivatives here
-            raise NoAnswer(self.crew.last_failure)
+            raise NoAnswer(self.assembler.last_failure)
         return True

@@ -1,15 +1,10 @@
-"""The methods by name, and what a master's half offers."""
+"""The methods by name."""
 
 import importlib
-from collections.abc import Generator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import Any
 
 from coopt.protocol.errors import ProblemError, near_name
-
-if TYPE_CHECKING:
-    from coopt.coordinator.setup.preparation import Preparation
-    from coopt.numerics.master.loop import Ending, Iteration
 
 
 @dataclass(frozen=True)
@@ -38,28 +33,12 @@ METHODS = {
 }
 
 
-class Method(Protocol):
-    Options: ClassVar[type]  # a frozen dataclass, of the types that `options.py` reads
-
-    def __init__(self, prepared: "Preparation", options: Any) -> None:
-        """Raises `ProblemError`, with the reason, for a problem that it cannot take."""
-        ...
-
-    def run(self) -> Generator["Iteration", None, "Ending | tuple[str, str]"]:
-        """Yields each accepted iterate. Returns how it ended, or a status and a message."""
-        ...
-
-    def snapshot(self) -> dict[str, Any] | None:
-        """What it needs to go on exactly. With None, it starts anew from the last design."""
-        ...
-
-
-def method_named(name: str) -> type[Method]:
+def method_named(name: str) -> Any:
+    """Its class, which is a `Method` (interface.py)."""
     if not isinstance(name, str) or name not in METHODS:
         raise ProblemError(
             f'the method "{name}" is unknown{near_name(name, METHODS)}: '
             f"choose from {', '.join(METHODS)}"
         )
     module, _, member = METHODS[name].home.partition(":")
-    method: type[Method] = getattr(importlib.import_module(f"{__package__}.{module}"), member)
-    return method
+    return getattr(importlib.import_module(f"{__package__}.{module}"), member)

@@ -28,20 +28,20 @@ from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 from coopt.numerics.methods.copy_messages import NearTargets
 from coopt.numerics.nlp.measures import RUNNING, largest
-from coopt.numerics.nlp.model import Curvature, Slopes, Undefined
+from coopt.numerics.nlp.model import Derivatives, Hessian, Undefined
 from coopt.numerics.nlp.start import Start
 
 # δ at first, its fall from one master problem to the next, and its least, in tolerances.
-FIRST_DISTANCE, FALL, LEAST_DISTANCE = 0.1, 0.1, 1e-3
+FIRST_DISTANCE, FALL, MIN_DISTANCE = 0.1, 0.1, 1e-3
 # A master problem is solved when its step and its violation are below this many δ, or after so
 # many steps.
-SETTLED, MOST_STEPS = 0.1, 60
+SETTLED, MAX_STEPS = 0.1, 60
 # The move limit shrinks unless a step mends this share of the violation that it promised to.
 KEPT = 0.25
 # The subproblems' barrier parameter in units of δ, small enough to leave their solutions in place.
 BARRIER = 1e-5
 # An objective's target that pulls less than this says nothing of the links' multipliers.
-LEAST_PULL = 1e-6
+MIN_PULL = 1e-6
 
 
 class Collaborative:
@@ -67,12 +67,12 @@ class Collaborative:
     def _close_in(self) -> Run:
         copies, distance = self._copies, FIRST_DISTANCE
         path, multipliers = list[Floats](), None
-        while distance >= LEAST_DISTANCE * self._tolerance:
+        while distance >= MIN_DISTANCE * self._tolerance:
             master = self._form(copies, self._space, distance)
             point = extrapolated(path or [self._start], FALL, self._space)
             master.subproblems.at(point)
             iterates = sqp(master, master.region, Start(point, multipliers), SETTLED * distance)
-            for number, iterate in enumerate(islice(iterates, MOST_STEPS)):
+            for number, iterate in enumerate(islice(iterates, MAX_STEPS)):
                 step, point = master.accept(iterate), iterate.point
                 self._hold(point, master.subproblems.at(point))
                 yield copies.judged(suspected=distance <= self._tolerance)
@@ -89,8 +89,8 @@ class Collaborative:
         return (yield from copies.conclude("the master's rows are too degenerate to go on"))
 
     def _hold(self, point: Floats, solved: Solved) -> None:
-        copies, shared = self._copies, self._copies.crew.shared
-        pulls = np.array([min(solved.gradient[at[-1]], -LEAST_PULL) for at in copies.places])
+        copies, shared = self._copies, self._copies.assembler.shared
+        pulls = np.array([min(solved.gradient[at[-1]], -MIN_PULL) for at in copies.places])
         if trial := copies.attempt(1.0, point[:shared]):
             copies.hold(trial, copies.mean(solved.gradient / pulls[copies.owner])[shared:])
 
@@ -110,7 +110,7 @@ class _Master(ABC):
         self._costs = np.zeros((space.size, 1))
         self._costs[space.variable[[at[-1] for at in copies.places]]] = 1.0
         self._places, self._limit = copies.places, np.inf
-        self._shared = copies.crew.shared
+        self._shared = copies.assembler.shared
         self._last: MasterIterate | None = None
         own, self._links = space.region, space.rows
         rows, columns, lower, upper = self._layout(copies, space)
@@ -144,14 +144,14 @@ class _Master(ABC):
         rows = self._rows(self.subproblems.at(point))[:, None]
         return np.concatenate([rows, self._links.times(point), self._costs.T @ point])
 
-    def slopes(self, point: Floats) -> Slopes:
+    def derivatives(self, point: Floats) -> Derivatives:
         entries = np.append(self._jacobian(self.subproblems.at(point)), self._links.values)
-        return Slopes(self._costs, Sparse(self._pattern, entries[:, None]))
+        return Derivatives(self._costs, Sparse(self._pattern, entries[:, None]))
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
         return self.subproblems.hessian(point, self._pulls(self.subproblems.at(point), weights))
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
 
     @abstractmethod

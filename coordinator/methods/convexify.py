@@ -26,15 +26,15 @@ from coopt.protocol.text import listed
 
 # On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
 # so it grows while the dual has no gap, and falls when it has.
-FIRST_C, LEAST_C, MOST_C, GROWTH, FALL = 1.0, 1e-6, 1e4, 2.0, 0.25
+FIRST_C, MIN_C, MAX_C, GROWTH, FALL = 1.0, 1e-6, 1e4, 2.0, 0.25
 # Far from feasibility no c closes the gap, so the mean of the copies stands in for x(y, c). After
 # this many such steps in a row, the run ends.
-MOST_GAPS = 8
+MAX_GAPS = 8
 # How often the longest step is halved towards x(y, c) in search of a feasible one.
-MOST_HALVINGS = 3
+MAX_HALVINGS = 3
 # A design has stopped if, so many times in a row, it moves less than this many tolerances, or is
 # acceptable and no better than before.
-STANDSTILL, MOST_STANDSTILLS = 1e-3, 4
+STANDSTILL, MAX_STANDSTILLS = 1e-3, 4
 
 
 class Convexify:
@@ -80,22 +80,22 @@ class Convexify:
             except Unsolved as unsolved:
                 return unsolved.outcome
             if not self._step(proximal.shared):
-                return "failed", f"x(y, c) cannot be evaluated: {copies.crew.last_failure}"
+                return "failed", f"x(y, c) cannot be evaluated: {copies.assembler.last_failure}"
             if options.step == "newton" and proximal.agreed and not copies.judged().final:
                 copies.newton_step()
             still = proximal.distance <= STANDSTILL * self._prepared.tolerance
             design = copies.judged(suspected=still)
             yield replace(design, notes={"c": self._c})
-            if copies.stop.acceptable_at_a_stall(design.merit, design.errors):
+            if copies.termination.acceptable_at_a_stall(design.merit, design.errors):
                 error = overall_error(design.errors)
                 still, least = still or error >= least, min(error, least)
             standstills, gaps = (standstills + 1) * still, (gaps + 1) * (not proximal.agreed)
-            if copies.design.final or standstills == MOST_STANDSTILLS or gaps == MOST_GAPS:
+            if copies.design.final or standstills == MAX_STANDSTILLS or gaps == MAX_GAPS:
                 break
             if copies.has_run_away():
                 return "failed", UNBOUNDED
             if options.c is None:
-                self._c = min((GROWTH if proximal.agreed else FALL) * self._c, MOST_C)
+                self._c = min((GROWTH if proximal.agreed else FALL) * self._c, MAX_C)
         return (yield from copies.conclude(self._gap() if gaps else "the design stopped moving"))
 
     def snapshot(self) -> None:
@@ -108,7 +108,7 @@ class Convexify:
             try:
                 return self._dual.solve(stiffness, given, partial(self._allowed, number))
             except Unsolved as unsolved:
-                if given or unsolved.ending == "infeasible" or self._c < LEAST_C:
+                if given or unsolved.ending == "infeasible" or self._c < MIN_C:
                     raise
                 self._c *= FALL
 
@@ -149,7 +149,7 @@ class Convexify:
             feasible = trial is not None and trial.merit.worst <= (2 * length - 1) * allowed
             return trial.merit.objective if trial and feasible else np.inf
 
-        for _ in range(MOST_HALVINGS * (longest > 1.0)):
+        for _ in range(MAX_HALVINGS * (longest > 1.0)):
             if np.isfinite(last := objective(longest)):
                 half = 0.5 * (longest - 1.0)
                 found = {

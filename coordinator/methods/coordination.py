@@ -14,7 +14,7 @@ from coopt.coordinator.methods.copies import Copies
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.saddle_point import Iterate, Limits, Metric, damping, positive, searched
 from coopt.numerics.methods.variable_metric_messages import PredictResponses, ResponsesPredicted
-from coopt.numerics.nlp.assembler import BadReply, Seat, check
+from coopt.numerics.nlp.assembler import BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
 
 # The least curvature in w that a step relies on, in units of ρ2 over the size of w.
@@ -34,7 +34,7 @@ class Coordination:
     ) -> None:
         """`counts` are the workers' numbers of subsystems."""
         owned = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-        self._owned = dict(zip(copies.crew.seats, owned, strict=True))
+        self._owned = dict(zip(copies.assembler.index_maps, owned, strict=True))
         self._copies, self._learnt = copies, learnt
         self._rows, self._limits = _interactions(copies)
         self.w = copies.design.variables[: None if primal else 0, 0]
@@ -55,7 +55,7 @@ class Coordination:
 
     @property
     def link_multipliers(self) -> Floats:
-        return self.v[len(self.v) - self._copies.crew.links :, None]
+        return self.v[len(self.v) - self._copies.assembler.links :, None]
 
     def step(self, passes: int, *, compensating: bool) -> None:
         """Move w, and v too if it is `compensating`, by what the subsystems predict.
@@ -73,8 +73,10 @@ class Coordination:
             if self._disagreement(moving) <= enough:
                 break
 
-    def request(self, seat: Seat, w: Floats, v: Floats, compensating: bool) -> PredictResponses:
-        places = [self._copies.places[k] for k in self._owned[seat]]
+    def request(
+        self, index_map: IndexMap, w: Floats, v: Floats, compensating: bool
+    ) -> PredictResponses:
+        places = [self._copies.places[k] for k in self._owned[index_map]]
         prices, targets = v @ self._rows, self._spread @ w
         return PredictResponses(
             tuple(prices[at] for at in places), tuple(targets[at] for at in places), compensating
@@ -82,7 +84,10 @@ class Coordination:
 
     def joined(self, responses: Sequence[Sequence[Floats]]) -> Floats:
         """Every worker's responses, in one vector."""
-        each = [check(seat, own, (size,)) for seat, own, size in self._by_discipline(responses)]
+        each = [
+            check(index_map, own, (size,))
+            for index_map, own, size in self._by_discipline(responses)
+        ]
         return np.concatenate(each)
 
     def gradient(self, move: Floats, v: Floats) -> Floats:
@@ -119,10 +124,10 @@ class Coordination:
             float(before @ direction),
         )
         if self._learnt:
-            change, doubt = self.gradient(move, step.v) - before, self._rounding()
-            self._metric_w.update(move, change, self._penalty * doubt)
+            change, uncertainty = self.gradient(move, step.v) - before, self._rounding()
+            self._metric_w.update(move, change, self._penalty * uncertainty)
             shift = step.v - self.v
-            self._metric_v.update(shift, step.compensated - self._damping * shift, doubt)
+            self._metric_v.update(shift, step.compensated - self._damping * shift, uncertainty)
         self.w, self.v = self.w + move, step.v
 
     def _curvature(self) -> Floats:
@@ -147,38 +152,42 @@ class Coordination:
         """The responses, and how they fall as their prices rise. It takes a round, once."""
         w, copies = self.w + move, self._copies
         if (key := w.tobytes() + v.tobytes()) not in self._known:
-            replies = copies.crew.ask(lambda s: self.request(s, w, v, True), ResponsesPredicted)
+            replies = copies.assembler.ask(
+                lambda s: self.request(s, w, v, True), ResponsesPredicted
+            )
             answers = np.zeros((len(copies.entry),) * 2 if not self._learnt else 0)
             blocks = self._by_discipline([reply.sensitivities for reply in replies])
-            for at, (seat, block, size) in zip(copies.places, blocks, strict=True):
+            for at, (index_map, block, size) in zip(copies.places, blocks, strict=True):
                 if not self._learnt:
-                    answers[np.ix_(at, at)] = check(seat, block, (size, size))
+                    answers[np.ix_(at, at)] = check(index_map, block, (size, size))
             self._known = dict(list(self._known.items())[-REMEMBERED:])
             self._known[key] = self.joined([reply.responses for reply in replies]), answers
         return self._known[key]
 
     def _by_discipline(
         self, replies: Sequence[Sequence[Floats]]
-    ) -> Iterator[tuple[Seat, Floats, int]]:
+    ) -> Iterator[tuple[IndexMap, Floats, int]]:
         copies = self._copies
-        for seat, arrays in zip(copies.crew.seats, replies, strict=True):
-            if len(arrays) != len(self._owned[seat]):
-                raise BadReply(seat.name, "responses that are not one for each discipline")
-            for k, array in zip(self._owned[seat], arrays, strict=True):
-                yield seat, array, len(copies.places[k])
+        for index_map, arrays in zip(copies.assembler.index_maps, replies, strict=True):
+            if len(arrays) != len(self._owned[index_map]):
+                raise BadReply(index_map.name, "responses that are not one for each discipline")
+            for k, array in zip(self._owned[index_map], arrays, strict=True):
+                yield index_map, array, len(copies.places[k])
 
 
 def _interactions(copies: Copies) -> tuple[Floats, Limits]:
     """B2 of (19c), by response: orthonormal differences between each entry's copies, which must
     vanish, and then the links' sums."""
     rows = []
-    for entry in range(copies.crew.shared):
+    for entry in range(copies.assembler.shared):
         places = np.flatnonzero(copies.entry == entry)
         for count in range(1, len(places)):
             row = np.zeros(len(copies.entry))
             row[places[:count]], row[places[count]] = 1.0, -count
             rows.append(row / np.linalg.norm(row))
     zeros, region = np.zeros(len(rows)), copies.prepared.region
-    rows += [1.0 * (copies.entry == copies.crew.shared + k) for k in range(copies.crew.links)]
+    rows += [
+        1.0 * (copies.entry == copies.assembler.shared + k) for k in range(copies.assembler.links)
+    ]
     limits = Limits(np.append(zeros, region.row_lower), np.append(zeros, region.row_upper))
     return np.reshape(rows, (len(rows), len(copies.entry))), limits

@@ -16,9 +16,9 @@ from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.loop import Iteration, iteration_of
-from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.master.sqp_steps import SqpSteps
 from coopt.numerics.methods import copy_messages as c
-from coopt.numerics.nlp.assembler import BadReply, Seat, check
+from coopt.numerics.nlp.assembler import BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import RUNNING, Merit, largest, residual_merit, total
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.qp import design_errors, excess
@@ -80,36 +80,41 @@ class Copies:
     disciplines' objectives. `owner` gives its discipline, and `start` its first value."""
 
     def __init__(self, prepared: Preparation, *, objectives: bool = False) -> None:
-        self.prepared, self.crew, region = prepared, prepared.crew, prepared.region
-        self.stop = prepared.new_stop()
+        self.prepared, self.assembler, region = prepared, prepared.assembler, prepared.region
+        self.termination = prepared.new_termination()
         self._dropped = 0 if objectives else 1
         vectors = region.lower, region.upper, region.unit, prepared.shares[:, None]
-        replies = self.crew.ask(
-            lambda seat: c.ListCopies(*(v[seat.shared, 0] for v in vectors)), c.CopiesListed
+        replies = self.assembler.ask(
+            lambda index_map: c.ListCopies(*(v[index_map.shared, 0] for v in vectors)),
+            c.CopiesListed,
         )
-        self._owned: dict[Seat, range] = {}
+        self._owned: dict[IndexMap, range] = {}
         entries: list[Indices] = []
         starts = []
-        for seat, reply in zip(self.crew.seats, replies, strict=True):
-            self._owned[seat] = range(len(entries), len(entries) + len(reply.copies))
+        for index_map, reply in zip(self.assembler.index_maps, replies, strict=True):
+            self._owned[index_map] = range(len(entries), len(entries) + len(reply.copies))
             for copy in reply.copies:
-                links = self.crew.shared + _taken(seat, seat.links, copy.links)
-                objective = [self.crew.shared + self.crew.links + len(entries)]
-                own = np.concatenate([_taken(seat, seat.shared, copy.shared), links, objective])
+                links = self.assembler.shared + _taken(index_map, index_map.links, copy.links)
+                objective = [self.assembler.shared + self.assembler.links + len(entries)]
+                own = np.concatenate(
+                    [_taken(index_map, index_map.shared, copy.shared), links, objective]
+                )
                 entries.append(own[: len(own) - self._dropped])
-                starts.append(check(seat, copy.responses, own.shape)[: len(entries[-1])])
+                starts.append(check(index_map, copy.responses, own.shape)[: len(entries[-1])])
         if len(entries) != len(prepared.declarations):
-            raise BadReply(self.crew.seats[-1].name, "copies that are not one for each discipline")
+            raise BadReply(
+                self.assembler.index_maps[-1].name, "copies that are not one for each discipline"
+            )
         sizes = [len(own) for own in entries]
         self.places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
         self.entry, self.start = np.concatenate(entries), np.concatenate(starts)
-        self.is_copy = self.entry < self.crew.shared
-        self.is_link = ~self.is_copy & (self.entry < self.crew.shared + self.crew.links)
-        self.link = self.entry[self.is_link] - self.crew.shared
+        self.is_copy = self.entry < self.assembler.shared
+        self.is_link = ~self.is_copy & (self.entry < self.assembler.shared + self.assembler.links)
+        self.link = self.entry[self.is_link] - self.assembler.shared
         first = self.attempt(1.0, prepared.start.point)
-        if first is None or self.hold(first, np.zeros((self.crew.links, 1))) is None:
-            raise NoAnswer(self.crew.last_failure)
+        if first is None or self.hold(first, np.zeros((self.assembler.links, 1))) is None:
+            raise NoAnswer(self.assembler.last_failure)
 
     def solve(self, request: Callable[[Split], object], *, hessians: bool) -> Solved:
         """`request` gets a function that cuts a vector by response into one worker's disciplines.
@@ -117,22 +122,22 @@ class Copies:
         Raises `Unsolved`.
         """
 
-        def split(seat: Seat) -> Split:
-            return lambda vector: tuple(vector[self.places[k]] for k in self._owned[seat])
+        def split(index_map: IndexMap) -> Split:
+            return lambda vector: tuple(vector[self.places[k]] for k in self._owned[index_map])
 
         found: list[c.CopySolution] = []
-        replies = self.crew.ask(lambda seat: request(split(seat)), c.CopiesSolved)
-        for seat, reply in zip(self.crew.seats, replies, strict=True):
+        replies = self.assembler.ask(lambda index_map: request(split(index_map)), c.CopiesSolved)
+        for index_map, reply in zip(self.assembler.index_maps, replies, strict=True):
             if reply.ending != "solved":
-                raise Unsolved(reply.discipline or seat.name, reply.ending, reply.failure)
-            if len(reply.solutions) != len(self._owned[seat]):
-                raise BadReply(seat.name, "solutions that are not one for each discipline")
-            for k, solution in zip(self._owned[seat], reply.solutions, strict=True):
+                raise Unsolved(reply.discipline or index_map.name, reply.ending, reply.failure)
+            if len(reply.solutions) != len(self._owned[index_map]):
+                raise BadReply(index_map.name, "solutions that are not one for each discipline")
+            for k, solution in zip(self._owned[index_map], reply.solutions, strict=True):
                 size = len(self.places[k])
-                check(seat, np.array([solution.value, solution.noise, solution.move]), (3,))
-                check(seat, solution.gradient, (size,))
-                check(seat, solution.hessian, (size, size) if hessians else (0,))
-                responses = check(seat, solution.responses, (size + self._dropped,))
+                check(index_map, np.array([solution.value, solution.noise, solution.move]), (3,))
+                check(index_map, solution.gradient, (size,))
+                check(index_map, solution.hessian, (size, size) if hessians else (0,))
+                responses = check(index_map, solution.responses, (size + self._dropped,))
                 found.append(replace(solution, responses=responses[:size]))
         return Solved(
             np.array([one.value for one in found]),
@@ -145,20 +150,22 @@ class Copies:
 
     def mean(self, by_response: Floats) -> Floats:
         """As a column: by shared entry, then by link row."""
-        size = self.crew.shared + self.crew.links
+        size = self.assembler.shared + self.assembler.links
         sums, counts = (np.bincount(self.entry, w, size)[:size] for w in (by_response, None))
         return np.asarray(sums / np.maximum(counts, 1))[:, None]
 
     def attempt(self, length: float, shared: Floats) -> Trial | None:
         """The local variables lie `length` of the way from the design to the last solutions."""
-        crew, region = self.crew, self.prepared.region
+        assembler, region = self.assembler, self.prepared.region
         shared = np.clip(shared, region.lower, region.upper)
-        replies = crew.ask(lambda seat: c.TryCopies(length, shared[seat.shared, 0]), c.CopiesTried)
-        if crew.failed([reply.tried.failure for reply in replies]):
+        replies = assembler.ask(
+            lambda index_map: c.TryCopies(length, shared[index_map.shared, 0]), c.CopiesTried
+        )
+        if assembler.failed([reply.tried.failure for reply in replies]):
             return None
-        links = crew.sum_links([reply.tried.links for reply in replies])
+        links = assembler.sum_links([reply.tried.links for reply in replies])
         own = residual_merit(excess(links, region), 0.0)
-        merit = total([own, crew.total([reply.tried.merit for reply in replies])])
+        merit = total([own, assembler.total([reply.tried.merit for reply in replies])])
         return Trial(length, shared, merit, links, min(reply.longest for reply in replies))
 
     def hold(
@@ -166,17 +173,19 @@ class Copies:
     ) -> Iteration | None:
         """Make the last attempt the design, unless it has no derivatives. It is judged by the
         subproblems' multipliers."""
-        crew, region = self.crew, self.prepared.region
-        replies = crew.ask(lambda seat: c.HoldCopies(link_multipliers[seat.links, 0]), c.CopiesHeld)
-        held = [reply.linearised for reply in replies]
-        if crew.failed([one.failure for one in held]):
-            return None
-        gradient = crew.sum_shared([one.gradient for one in held])
-        doubt = crew.sum_uncertainty([one.uncertainty for one in held])
-        own = design_errors(
-            region, trial.shared, trial.links, link_multipliers, gradient, doubt=doubt
+        assembler, region = self.assembler, self.prepared.region
+        replies = assembler.ask(
+            lambda index_map: c.HoldCopies(link_multipliers[index_map.links, 0]), c.CopiesHeld
         )
-        errors = total([own, crew.total([one.errors for one in held])])
+        held = [reply.linearised for reply in replies]
+        if assembler.failed([one.failure for one in held]):
+            return None
+        gradient = assembler.sum_shared([one.gradient for one in held])
+        uncertainty = assembler.sum_uncertainty([one.uncertainty for one in held])
+        own = design_errors(
+            region, trial.shared, trial.links, link_multipliers, gradient, uncertainty=uncertainty
+        )
+        errors = total([own, assembler.total([one.errors for one in held])])
         self.design = Iteration(
             trial.shared, trial.links, link_multipliers, trial.merit, errors, barrier, trial.length
         )
@@ -185,7 +194,9 @@ class Copies:
 
     def newton_step(self) -> None:
         """Move the design by a Newton step on the original problem, unless none is acceptable."""
-        steps = ModelSteps(self.crew, self.prepared.region, Start(self.design.variables), self.stop)
+        steps = SqpSteps(
+            self.assembler, self.prepared.region, Start(self.design.variables), self.termination
+        )
         if steps.refresh():  # now with the links' curvature too
             steps.advance()
         self.design, self._verified = iteration_of(steps), False
@@ -201,8 +212,8 @@ class Copies:
     def judged(self, *, suspected: bool = False) -> Iteration:
         """The design, verified if it is `suspected` of being optimal or its errors say so."""
         errors = self.design.errors
-        level = NEARLY * self.stop.target(self.design.merit, errors) + errors.uncertainty
-        if self.stop.feasible(errors) and (suspected or optimality(errors) <= level):
+        level = NEARLY * self.termination.target(self.design.merit, errors) + errors.uncertainty
+        if self.termination.feasible(errors) and (suspected or optimality(errors) <= level):
             return self.verify()
         return self.design
 
@@ -218,14 +229,17 @@ class Copies:
             yield self.verify()
         design = self.design
         if design.final:
-            return "optimal", f"the optimality conditions hold to {self.stop.tolerance:g}{note}"
+            return (
+                "optimal",
+                f"the optimality conditions hold to {self.termination.tolerance:g}{note}",
+            )
         errors = design.errors
-        near = self.stop.acceptable_at_a_stall(design.merit, errors)
-        near |= self.stop.feasible(errors) and optimality(errors) <= leeway
+        near = self.termination.acceptable_at_a_stall(design.merit, errors)
+        near |= self.termination.feasible(errors) and optimality(errors) <= leeway
         return "acceptable" if near else "failed", f"{why}, at {reached(errors)}{note}"
 
 
-def _taken(seat: Seat, own: Indices, places: Indices) -> Indices:
+def _taken(index_map: IndexMap, own: Indices, places: Indices) -> Indices:
     if places.ndim != 1 or not ((places >= 0) & (places < len(own))).all():
-        raise BadReply(seat.name, "copies of entries that it does not have")
+        raise BadReply(index_map.name, "copies of entries that it does not have")
     return own[places]

@@ -8,8 +8,8 @@ from coopt.coordinator.methods.copies import Copies, Solved
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.hessians.quasi_newton import diagonal_pattern
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature, Slopes
-from coopt.numerics.nlp.qp import QuadraticModel
+from coopt.numerics.nlp.model import Derivatives, Hessian
+from coopt.numerics.nlp.qp import Qp
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import solve_alone
 
@@ -17,14 +17,14 @@ from coopt.numerics.subproblem import solve_alone
 # then convex where the problem is, and agree with their own cuts to the last digits.
 BARRIER = 1e-3
 # A discipline keeps this many cuts for each of its targets, and at least the second number.
-CUTS_PER_TARGET, LEAST_CUTS = 4, 20
+CUTS_PER_TARGET, MIN_CUTS = 4, 20
 # The master is solved to this tolerance, in units of the root of the decrease that is expected.
 TOLERANCE = 1e-9
 # A cut is invalid if it passes above a value by more than this, relative to the terms in it.
 INVALID = 1e-6
 # A bundle lowers each cut by at least this times its squared distance. A far cut that is invalid
 # would otherwise stop the steps just where they could show it.
-LEAST_BEND = 1e-3
+MIN_BEND = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Cuts:
         self._cuts: list[list[_Cut]] = [[] for _ in copies.places]
         self._masters = 0
         self.invalid = False  # whether a cut has been seen above the value that it should bound
-        self._bend = np.full(len(copies.places), LEAST_BEND)  # the most that a value curves down
+        self._bend = np.full(len(copies.places), MIN_BEND)  # the most that a value curves down
 
     def add(self, probe: Probe) -> None:
         """One cut for each discipline, in place of the one that has lain idle longest."""
@@ -70,7 +70,7 @@ class Cuts:
                 terms = 1.0 + abs(cut.value) + np.abs(cut.gradient) @ np.abs(step)
                 if above > INVALID * terms + solved.noise[k] and step.any():
                     self.invalid, self._bend[k] = True, max(self._bend[k], above / (step @ step))
-            if len(cuts) >= max(LEAST_CUTS, CUTS_PER_TARGET * len(at)):
+            if len(cuts) >= max(MIN_CUTS, CUTS_PER_TARGET * len(at)):
                 cuts.remove(min(cuts, key=lambda cut: cut.used))
             cuts.append(new)
 
@@ -97,13 +97,13 @@ class Cuts:
         )
         costs = np.append(np.zeros(size), np.ones(count))[:, None]
         hessian = Sparse(diagonal_pattern(size + count), stiffness * unit * (1.0 - costs))
-        slopes = Slopes(costs, Sparse(pattern, np.concatenate([planes.values, links.values])))
-        model = QuadraticModel(np.zeros((pattern.shape[0], 1)), slopes, Curvature(hessian))
-        reach, free = radius * np.maximum(1.0, np.abs(here)), np.full(count, np.inf)
+        slopes = Derivatives(costs, Sparse(pattern, np.concatenate([planes.values, links.values])))
+        model = Qp(np.zeros((pattern.shape[0], 1)), slopes, Hessian(hessian))
+        step_info, free = radius * np.maximum(1.0, np.abs(here)), np.full(count, np.inf)
         totals = links.times(centre.point)
         steps = region_of(
-            np.append(np.maximum(region.lower[:, 0] - here, -reach), -free) / unit,
-            np.append(np.minimum(region.upper[:, 0] - here, reach), free) / unit,
+            np.append(np.maximum(region.lower[:, 0] - here, -step_info), -free) / unit,
+            np.append(np.minimum(region.upper[:, 0] - here, step_info), free) / unit,
             np.append(np.full(len(errors), -np.inf), region.row_lower - totals) / unit,
             np.append(errors, region.row_upper - totals) / unit,
         )

@@ -22,13 +22,13 @@ class Direct:
         self._prepared = prepared
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        prepared, crew = self._prepared, self._prepared.crew
+        prepared, assembler = self._prepared, self._prepared.assembler
         request: object = PoseWhole(
-            prepared.region, prepared.start, prepared.new_stop(), prepared.newton
+            prepared.region, prepared.start, prepared.new_termination(), prepared.newton
         )
         while True:
-            (reply,) = crew.tell(request, Advanced)
-            crew.last_failure = reply.last_failure
+            (reply,) = assembler.tell(request, Advanced)
+            assembler.last_failure = reply.last_failure
             if isinstance(reply.outcome, Ending):
                 return reply.outcome
             yield reply.outcome

@@ -13,11 +13,11 @@ import numpy as np
 
 from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.line_search import Level
+from coopt.numerics.master.line_search import FilterEntry
 from coopt.numerics.master.loop import Ending, Iteration
-from coopt.numerics.master.newton_system import LEAST_FRACTION
+from coopt.numerics.master.newton_system import MIN_FRACTION
 from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.nlp.measures import Merit, Reach, total
+from coopt.numerics.nlp.measures import Merit, StepInfo, total
 from coopt.numerics.nlp.termination import overall_error
 
 # μ is at most this share of the error, and at least this share of the tolerance.
@@ -77,12 +77,12 @@ class DecompositionSteps(SafeguardedSteps):
         local = master and self._subproblem_steps(master.primal, barrier, fraction)
         if master is None or local is None:
             return False
-        self._reach = self._marked = reach = total([master, local])  # (2.10) to (2.12)
-        trial = self.attempt(reach.primal)
+        self._step_info = self._marked = step_info = total([master, local])  # (2.10) to (2.12)
+        trial = self.attempt(step_info.primal)
         if trial is None or not self._promising(trial):
             return False
         before = self.merit, self.length
-        if self.accept(reach.primal) and self._progressed():
+        if self.accept(step_info.primal) and self._progressed():
             return True
         self.revert()
         self.merit, self.length = before
@@ -91,12 +91,12 @@ class DecompositionSteps(SafeguardedSteps):
 
     def _parameters(self) -> tuple[float, float]:
         """μ = o(error) and γ → 1, as Theorem 4.3 asks."""
-        error, target = self._error(), self.stop.target(self.merit, self.errors)
+        error, target = self._error(), self.termination.target(self.merit, self.errors)
         wanted = max(min(BARRIER_SHARE, error) * error, BARRIER_SHARE * target)
         barrier = self.barrier.value = min(self.barrier.value, wanted)
-        return barrier, max(LEAST_FRACTION, 1.0 - barrier)
+        return barrier, max(MIN_FRACTION, 1.0 - barrier)
 
-    def _master_step(self, barrier: float, fraction: float) -> Reach | None:
+    def _master_step(self, barrier: float, fraction: float) -> StepInfo | None:
         """Δx from the Schur complement (4.1), and how far the master's own bounds let it go."""
         if self.system.step(barrier) is None:
             return None
@@ -104,24 +104,24 @@ class DecompositionSteps(SafeguardedSteps):
         step = np.concatenate([unknowns.step.primal[: unknowns.size], unknowns.step.multipliers])
         return unknowns.expand(step, barrier, fraction)
 
-    def _subproblem_steps(self, length: float, barrier: float, fraction: float) -> Reach | None:
+    def _subproblem_steps(self, length: float, barrier: float, fraction: float) -> StepInfo | None:
         """Δŷ from (4.3), after the update (4.2) at the new shared variables, or from (3.6)."""
         shared = self.unknowns.ahead(length)[: self.unknowns.size, 0]
-        replies = self.crew.ask(
-            lambda seat: StepSubproblems(
-                shared[seat.shared] if self._update else None, length, barrier, fraction
+        replies = self.assembler.ask(
+            lambda index_map: StepSubproblems(
+                shared[index_map.shared] if self._update else None, length, barrier, fraction
             ),
             SubproblemsStepped,
         )
-        if self.crew.failed([reply.failure for reply in replies]):
+        if self.assembler.failed([reply.failure for reply in replies]):
             return None
-        return self.crew.total([reply.reach for reply in replies])
+        return self.assembler.total([reply.step_info for reply in replies])
 
     def _error(self) -> float:
         """‖g(0)‖ of (2.3)."""
         return overall_error(self.errors)
 
-    def _promising(self, trial: Level) -> bool:
+    def _promising(self, trial: FilterEntry) -> bool:
         """Whether the point deserves derivatives. A small error alone may be a plateau's."""
         levels = [self.level(merit) for merit, _ in self._recent]
         return not self._guarded or (

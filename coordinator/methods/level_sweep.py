@@ -13,7 +13,7 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.methods import multilevel_messages as m
 from coopt.numerics.methods.spectrum import Resolution, Spectrum
-from coopt.numerics.nlp.assembler import Crew, check
+from coopt.numerics.nlp.assembler import Assembler, check
 from coopt.numerics.nlp.bounds import EPSILON
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.termination import LARGEST_GRADIENT
@@ -47,8 +47,8 @@ class Level:
 
 
 class Sweeps:
-    def __init__(self, crew: Crew, levels: int, tolerance: float) -> None:
-        self._crew, self._levels, self._tolerance = crew, levels, tolerance
+    def __init__(self, assembler: Assembler, levels: int, tolerance: float) -> None:
+        self._crew, self._levels, self._tolerance = assembler, levels, tolerance
         self._first_sizes: dict[int, float] = {}
 
     def sweep(self, radius: float, equations: int) -> Iterator[Level]:
@@ -56,31 +56,36 @@ class Sweeps:
 
         The first `equations` levels solve ∇f = 0, and the others minimise f.
         """
-        crew = self._crew
-        free, step, worst = np.eye(crew.shared), np.zeros(crew.shared), 0.0
+        assembler = self._crew
+        free, step, worst = np.eye(assembler.shared), np.zeros(assembler.shared), 0.0
         above: list[Spectrum] = []
         for number in range(self._levels):
             slope = free.T @ self._opened(number, above)
-            (value, correction, local, noise), (steepest, bent, doubt, blur) = self._measured()
+            (value, correction, local, noise), (steepest, bent, uncertainty, blur) = (
+                self._measured()
+            )
             size = max(steepest, bent)
             unit = self._unit(number, steepest, size)
             error = float(np.sqrt(local + slope @ slope)) / unit
             worst = max(worst, error)
             resolution = Resolution(
                 curvature=FLAT * max(size, unit) + DOUBT * blur,
-                slope=max(LEVEL_SLOPE * self._tolerance * unit, DOUBT * doubt),
+                slope=max(LEVEL_SLOPE * self._tolerance * unit, DOUBT * uncertainty),
                 residual=worst * unit if worst <= self._tolerance else 0.0,
             )
             # At a stationary point the equation holds, though it may be no minimum.
             as_equation = number < equations and error > self._tolerance
             request = m.EliminateLevel(radius, as_equation, *vars(resolution).values())
-            replies = crew.tell(request, m.LevelEliminated)
+            replies = assembler.tell(request, m.LevelEliminated)
             schur = self._summed([reply.schur for reply in replies])
-            metric = self._summed([reply.metric for reply in replies]) + np.eye(crew.shared)
-            gradient = crew.sum_shared([reply.gradient for reply in replies])[:, 0]
+            metric = self._summed([reply.metric for reply in replies]) + np.eye(assembler.shared)
+            gradient = assembler.sum_shared([reply.gradient for reply in replies])[:, 0]
             above.append(Spectrum(schur, gradient, _orthonormal(free, metric), resolution))
             own = above[-1].substep(radius, as_equation)
-            crew.team.ask([m.DescendLevel(own.step[seat.shared]) for seat in crew.seats], Done)
+            assembler.team.ask(
+                [m.DescendLevel(own.step[index_map.shared]) for index_map in assembler.index_maps],
+                Done,
+            )
             free, step = above[-1].directions[:, above[-1].flat], step + own.step
             change, length = self._scalars(replies)
             change += float((gradient + schur @ own.step / 2) @ own.step)
@@ -91,7 +96,7 @@ class Sweeps:
                 noise=noise + 10 * EPSILON * (abs(value) + unit),
                 unit=unit,
                 error=error,
-                uncertainty=doubt / max(unit, size / LARGEST_GRADIENT),
+                uncertainty=uncertainty / max(unit, size / LARGEST_GRADIENT),
                 convex=not above[-1].falling.any() and all(reply.convex for reply in replies),
                 reached=own.reached and all(reply.reached for reply in replies),
                 valley=bool(free.size) or any(reply.valley for reply in replies),
@@ -101,10 +106,12 @@ class Sweeps:
 
     def _opened(self, number: int, above: Sequence[Spectrum]) -> Floats:
         """∇f + Σ ∇²f_above·λ of a level, with the λ that balance all of it that they can."""
-        gradient = self._pull([m.OpenLevel(number)] * len(self._crew.seats))
+        gradient = self._pull([m.OpenLevel(number)] * len(self._crew.index_maps))
         for spectrum in reversed(above):
             multiplier = -spectrum.solve(gradient)
-            gradient = self._pull([m.BalanceLevel(multiplier[s.shared]) for s in self._crew.seats])
+            gradient = self._pull(
+                [m.BalanceLevel(multiplier[s.shared]) for s in self._crew.index_maps]
+            )
         return gradient
 
     def _pull(self, requests: Sequence[object]) -> Floats:
@@ -115,20 +122,26 @@ class Sweeps:
     def _measured(self) -> tuple[list[float], list[float]]:
         replies = self._crew.tell(m.MeasureLevel(), m.LevelMeasured)
         self._insist([reply.failure for reply in replies])
-        pairs = list(zip(self._crew.seats, replies, strict=True))
-        sums = np.sum([check(seat, reply.sums, (4,)) for seat, reply in pairs], axis=0)
-        largest = np.max([check(seat, reply.largest, (4,)) for seat, reply in pairs], axis=0)
+        pairs = list(zip(self._crew.index_maps, replies, strict=True))
+        sums = np.sum([check(index_map, reply.sums, (4,)) for index_map, reply in pairs], axis=0)
+        largest = np.max(
+            [check(index_map, reply.largest, (4,)) for index_map, reply in pairs], axis=0
+        )
         return sums.tolist(), largest.tolist()
 
     def _scalars(self, replies: Sequence[m.LevelEliminated]) -> tuple[float, float]:
-        pairs = zip(self._crew.seats, replies, strict=True)
-        table = np.array([check(seat, np.array([r.change, r.length]), (2,)) for seat, r in pairs])
+        pairs = zip(self._crew.index_maps, replies, strict=True)
+        table = np.array(
+            [check(index_map, np.array([r.change, r.length]), (2,)) for index_map, r in pairs]
+        )
         return float(table[:, 0].sum()), float(table[:, 1].max())
 
     def _summed(self, matrices: Sequence[Floats]) -> Floats:
         whole = np.zeros((self._crew.shared,) * 2)
-        for seat, matrix in zip(self._crew.seats, matrices, strict=True):
-            whole[np.ix_(seat.shared, seat.shared)] += check(seat, matrix, (len(seat.shared),) * 2)
+        for index_map, matrix in zip(self._crew.index_maps, matrices, strict=True):
+            whole[np.ix_(index_map.shared, index_map.shared)] += check(
+                index_map, matrix, (len(index_map.shared),) * 2
+            )
         return whole
 
     def _unit(self, number: int, steepest: float, size: float) -> float:

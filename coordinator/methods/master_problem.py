@@ -9,8 +9,8 @@ from coopt.coordinator.methods.copies import Copies, Solved
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 from coopt.numerics.master.loop import minimise
-from coopt.numerics.nlp.measures import Errors
-from coopt.numerics.nlp.model import Curvature, Model, Region, Slopes
+from coopt.numerics.nlp.measures import KktResiduals
+from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import steps_alone
 
@@ -49,11 +49,11 @@ class Subproblems:
             self._last = point, self._solve(point[self.space.variable, 0])
         return self._last[1]
 
-    def hessian(self, point: Floats, weights: Floats) -> Curvature:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
         """Of the least values, summed with a weight for each discipline."""
         parts = zip(self.at(point).hessians, weights, strict=True)
         values = np.concatenate([weight * own[triangle(len(own))] for own, weight in parts])
-        return Curvature(Sparse(self._pattern, values[:, None]))
+        return Hessian(Sparse(self._pattern, values[:, None]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +70,17 @@ class SumOfValues:
         objective = self.sign * self.subproblems.at(point).values.sum() + self.costs.T @ point
         return np.concatenate([self.subproblems.space.rows.times(point), objective])
 
-    def slopes(self, point: Floats) -> Slopes:
+    def derivatives(self, point: Floats) -> Derivatives:
         space, solved = self.subproblems.space, self.subproblems.at(point)
         gradient = np.bincount(space.variable, solved.gradient, space.size)[:, None]
         noise = np.append(np.zeros(space.rows.pattern.shape[0]), solved.noise.sum())
-        return Slopes(self.sign * gradient + self.costs, space.rows, noise[:, None])
+        return Derivatives(self.sign * gradient + self.costs, space.rows, noise[:, None])
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
         count = len(self.subproblems.at(point).values)
         return self.subproblems.hessian(point, np.full(count, self.sign * weights[-1, 0]))
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
 
 
@@ -89,7 +89,7 @@ class MasterIterate:
     point: Floats
     objective: float
     multipliers: Floats
-    errors: Errors
+    errors: KktResiduals
     length: float  # of the step that led here
 
 
@@ -97,9 +97,9 @@ def sqp(model: Model, region: Region, start: Start, tolerance: float) -> Iterato
     """The start and each accepted iterate, until the loop converges or stalls."""
     steps, part = steps_alone(model, region, start, newton=False, tolerance=tolerance)
     for iteration in minimise(steps):
-        standing = part.standing
-        assert standing is not None
-        objective, multipliers = float(standing.values[-1, 0]), standing.weights[:-1]
+        accepted = part.accepted
+        assert accepted is not None
+        objective, multipliers = float(accepted.values[-1, 0]), accepted.weights[:-1]
         yield MasterIterate(
-            standing.point, objective, multipliers, iteration.errors, iteration.length
+            accepted.point, objective, multipliers, iteration.errors, iteration.length
         )

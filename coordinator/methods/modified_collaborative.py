@@ -29,17 +29,17 @@ from coopt.numerics.nlp.measures import RUNNING, largest
 from coopt.numerics.nlp.start import Start
 
 # μ at first, its fall from one perturbed problem to the next, and its least, in tolerances.
-FIRST_BARRIER, FALL, LEAST_BARRIER = 1.0, 0.1, 1e-4
+FIRST_BARRIER, FALL, MIN_BARRIER = 1.0, 0.1, 1e-4
 # A perturbed problem is solved when a step gains less than this many μ, or after so many steps.
-LEAST_GAIN, MOST_STEPS = 1e-2, 100
+MIN_GAIN, MAX_STEPS = 1e-2, 100
 # γ is too small if a target's multiplier is more than this share of it.
-MOST_STRAIN = 0.9
+MAX_STRAIN = 0.9
 
 # A bundle's step is serious if it gains this share of what the cuts promise (Schramm and Zowe's
 # m1), and its stiffness falls if it gains the second share.
 SERIOUS, GOOD = 0.1, 0.5
 # The stiffness at first and at least, and the factor by which it changes.
-FIRST_STIFFNESS, LEAST_STIFFNESS, STIFFENING = 1.0, 1e-12, 2.0
+FIRST_STIFFNESS, MIN_STIFFNESS, STIFFENING = 1.0, 1e-12, 2.0
 # No step is longer than this many times each target's size.
 RADIUS = 1.0
 
@@ -69,14 +69,14 @@ class ModifiedCollaborative:
         """Section 6.4: solve the perturbed problem by SQP, for each of a falling sequence of μ."""
         copies, space, penalty = self._copies, self._space, self._penalty
         barrier, path = FIRST_BARRIER, list[Floats]()
-        while barrier >= LEAST_BARRIER * self._tolerance:
+        while barrier >= MIN_BARRIER * self._tolerance:
             solve = partial(penalty.solve, barrier=barrier, hessians=True)
             subproblems, before = Subproblems(copies, space, solve), np.inf
             self._point = extrapolated(path or [self._point], FALL, space)
             subproblems.at(self._point)
             master = SumOfValues(subproblems, 1.0, np.zeros_like(self._point), self._admit)
             start = Start(self._point)
-            for iterate in islice(sqp(master, space.region, start, barrier), MOST_STEPS):
+            for iterate in islice(sqp(master, space.region, start, barrier), MAX_STEPS):
                 self._point, solved = iterate.point, subproblems.at(iterate.point)
                 penalty.hold(iterate.point, solved, barrier)
                 yield copies.judged(suspected=barrier <= self._tolerance)
@@ -84,16 +84,16 @@ class ModifiedCollaborative:
                     return (yield from copies.conclude(""))
                 if largest(iterate.point) > RUNNING:
                     return "failed", UNBOUNDED
-                if before - iterate.objective <= LEAST_GAIN * barrier:
+                if before - iterate.objective <= MIN_GAIN * barrier:
                     break
                 before = iterate.objective
-            if penalty.strain(solved) > MOST_STRAIN:
+            if penalty.strain(solved) > MAX_STRAIN:
                 return None
             barrier, path = FALL * barrier, [*path[-1:], self._point]
         return (yield from copies.conclude("the barrier parameter can fall no further"))
 
     def _admit(self, point: Floats) -> None:
-        keep_near(self._point, point, self._copies.crew.shared)
+        keep_near(self._point, point, self._copies.assembler.shared)
 
     def _bundle(self) -> Attempt:
         """Section 6.3, as in Schramm and Zowe's proximal bundle method: a step that keeps the
@@ -123,6 +123,6 @@ class ModifiedCollaborative:
                 penalty.hold(trial.point, trial.solved)
                 centre, self._point = trial, trial.point
             if gain >= GOOD:
-                stiffness = max(stiffness / STIFFENING, LEAST_STIFFNESS)
+                stiffness = max(stiffness / STIFFENING, MIN_STIFFNESS)
             elif gain < -1.0 and cuts.invalid:
                 stiffness *= STIFFENING

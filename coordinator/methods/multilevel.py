@@ -24,10 +24,10 @@ from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.methods import multilevel_messages as m
 from coopt.numerics.nlp.assembler import check
-from coopt.numerics.nlp.measures import Errors, Merit
+from coopt.numerics.nlp.measures import KktResiduals, Merit
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.scaling import variable_scale
-from coopt.numerics.nlp.termination import ACCEPTABLE, MOST_UNCERTAIN
+from coopt.numerics.nlp.termination import ACCEPTABLE, MAX_UNCERTAIN
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
@@ -36,15 +36,15 @@ from coopt.protocol.text import listed
 # the second and grows above the third, as in Nocedal and Wright's Algorithm 4.1.
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 # A radius below which a step is rounding.
-LEAST_RADIUS = 1e-14
+MIN_RADIUS = 1e-14
 # Newton steps back into a curved valley, for each level above the one that left it.
-MOST_CORRECTIONS = 10
+MAX_CORRECTIONS = 10
 # The most that a step may lose above, whatever it gains below: more means another valley.
-MOST_LOSS = 1e-4
+MAX_LOSS = 1e-4
 # This many steps that promise less than the noise end the run, unless its least error halves.
-MOST_IDLE = 10
+MAX_IDLE = 10
 # Noise excuses no larger error than this.
-MOST_EXCUSED = 1e-2
+MAX_EXCUSED = 1e-2
 
 
 class Multilevel:
@@ -58,7 +58,7 @@ class Multilevel:
             refuse_unless_positive("multilevel", radius=self.radius)
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
-        self._prepared, self._crew, self._options = prepared, prepared.crew, options
+        self._prepared, self._crew, self._options = prepared, prepared.assembler, options
         priorities = sorted({p for d in prepared.declarations for p in d.priorities}) or [1]
         _refuse_limits(prepared, priorities)
         self._levels, self._tolerance = len(priorities), prepared.tolerance
@@ -81,11 +81,11 @@ class Multilevel:
             yield self._iteration(plan, objective, length, final=solved)
             if runaway:
                 return Ending.RUNAWAY
-            if solved or idle >= MOST_IDLE:
+            if solved or idle >= MAX_IDLE:
                 return self._ending(plan)
             while (outcome := self._attempt(plan)) is None:
                 self._settle(accepted=False)
-                if self._radius < LEAST_RADIUS:
+                if self._radius < MIN_RADIUS:
                     return self._ending(plan)
                 plan = self._plan(self._levels, self._equations)
             objective, runaway = self._settle(accepted=True)
@@ -122,7 +122,7 @@ class Multilevel:
                 self._radius = max(self._radius, 2 * length)
             if ratio < ACCEPTED:
                 return None
-            self._radius = max(self._radius, LEAST_RADIUS)
+            self._radius = max(self._radius, MIN_RADIUS)
             return self._plan(self._levels, self._equations), predicted <= noise
         except NoAnswer:
             self._radius = POOR * min(length, self._radius)
@@ -130,7 +130,7 @@ class Multilevel:
 
     def _return_to_the_valley(self, depth: int) -> None:
         """A step along a curved valley leaves it, and beside it no Hessian has a null space."""
-        for _ in range(MOST_CORRECTIONS * depth):
+        for _ in range(MAX_CORRECTIONS * depth):
             plan = self._plan(depth, equations=depth)
             self._move(plan)
             if _error(plan) <= self._tolerance and (len(plan) == depth or not plan[-1].valley):
@@ -138,14 +138,16 @@ class Multilevel:
 
     def _move(self, plan: Sequence[Level]) -> None:
         shared = self._trial = self._trial + plan[-1].step
-        self._crew.ask(lambda seat: m.MoveTrialPoint(shared[seat.shared]), Done)
+        self._crew.ask(lambda index_map: m.MoveTrialPoint(shared[index_map.shared]), Done)
 
     def _settle(self, accepted: bool) -> tuple[float, bool]:
         """The sum of all the objectives at the iterate, and whether it has run away."""
         self._shared = self._trial = self._trial if accepted else self._shared
         replies = self._crew.tell(m.SettleTrialPoint(accepted), m.TrialPointSettled)
-        pairs = zip(self._crew.seats, replies, strict=True)
-        objective = sum(check(seat, np.array(reply.objective), ()) for seat, reply in pairs)
+        pairs = zip(self._crew.index_maps, replies, strict=True)
+        objective = sum(
+            check(index_map, np.array(reply.objective), ()) for index_map, reply in pairs
+        )
         return float(objective), any(reply.runaway for reply in replies)
 
     def _minimal(self, level: Level) -> bool:
@@ -158,12 +160,12 @@ class Multilevel:
     def _ending(self, plan: Sequence[Level]) -> Ending:
         error, tolerance = _error(plan), self._tolerance
         uncertainty = max(level.uncertainty for level in plan)
-        excused = max(ACCEPTABLE * tolerance, min(MOST_UNCERTAIN * uncertainty, MOST_EXCUSED))
+        excused = max(ACCEPTABLE * tolerance, min(MAX_UNCERTAIN * uncertainty, MAX_EXCUSED))
         # Below the second level the curvature is approximate, and no step along it has gained.
         convex = all(level.convex for level in plan[:2])
         if not (self._complete(plan) and convex and max(error, uncertainty) <= excused):
             return Ending.STALLED
-        if uncertainty > MOST_UNCERTAIN * tolerance:
+        if uncertainty > MAX_UNCERTAIN * tolerance:
             return Ending.NOISY
         return Ending.OPTIMAL if all(map(self._minimal, plan)) else Ending.ACCEPTABLE
 
@@ -171,7 +173,7 @@ class Multilevel:
         self, plan: Sequence[Level], objective: float, length: float, final: bool
     ) -> Iteration:
         scale, nothing = self._prepared.objective_scale, np.zeros((0, 1))
-        errors = Errors(
+        errors = KktResiduals(
             stationarity=_error(plan),
             uncertainty=max(level.uncertainty for level in plan),
             noise=scale * sum(level.noise for level in plan),
@@ -191,7 +193,7 @@ def reductions(
     """
     actual = predicted = noise = 0.0
     for here, there in zip(plan, trial, strict=True):
-        if actual < -MOST_LOSS - noise:
+        if actual < -MAX_LOSS - noise:
             return -np.inf, predicted, noise
         before, after = (level.value + lagrangian * level.correction for level in (here, there))
         promise = (before - here.predicted) / here.unit
@@ -218,7 +220,7 @@ def _refuse_limits(prepared: Preparation, priorities: Sequence[int]) -> None:
     }
     reasons = [f"it has {kind.format(listed(names))}" for kind, names in found.items() if names]
     if not reasons:
-        replies = prepared.crew.tell(m.RankObjectives(tuple(priorities)), m.LevelsReady)
+        replies = prepared.assembler.tell(m.RankObjectives(tuple(priorities)), m.LevelsReady)
         reasons = [reply.refusal for reply in replies if reply.refusal]
     if reasons:
         raise ProblemError(

@@ -11,7 +11,9 @@ from coopt.numerics.master.newton_steps import NewtonSteps
 
 class SafeguardedSteps(NewtonSteps):
     def __init__(self, prepared: Preparation) -> None:
-        super().__init__(prepared.crew, prepared.region, prepared.start, prepared.new_stop())
+        super().__init__(
+            prepared.assembler, prepared.region, prepared.start, prepared.new_termination()
+        )
         self._safeguarded = bool(prepared.start.state and prepared.start.state["safeguarded"])
 
     def run(self) -> Generator[Iteration, None, Ending]:

@@ -16,9 +16,9 @@ from typing import Any
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.master.loop import Ending, Iteration, minimise
 from coopt.numerics.master.newton_steps import NewtonSteps
-from coopt.numerics.master.projected_step import LeapingSteps
-from coopt.numerics.master.sqp_steps import ModelSteps
-from coopt.numerics.nlp.messages import Done, GiveUpNewton
+from coopt.numerics.master.projected_step import ProjectedSteps
+from coopt.numerics.master.sqp_steps import SqpSteps
+from coopt.numerics.nlp.messages import Done, SwitchToSqp
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality
 
@@ -26,8 +26,8 @@ from coopt.numerics.nlp.termination import optimality
 PATIENCE = 100
 # The scaling is reviewed after so many of those, or so many model steps, and done anew if it is off
 # by the first factor. At the end of the steps the second is enough. That happens only so often.
-NEWTON_REVIEW, MODEL_REVIEW = 30, 8
-DRIFT, FINAL_DRIFT, MOST_RESTARTS = 2000.0, 200.0, 5
+NEWTON_REVIEW, SQP_REVIEW = 30, 8
+DRIFT, FINAL_DRIFT, MAX_RESTARTS = 2000.0, 200.0, 5
 # Feasibility converges faster than optimality, so it is held to a finer tolerance at little cost:
 # this share of the other, but no finer than this.
 STRICTEST, FINEST_VIOLATION = 0.01, 1e-8
@@ -62,7 +62,9 @@ class Schur:
             elif ending is Ending.STALLED and isinstance(self.steps, NewtonSteps):
                 # As where the constraints leave no interior: the elastic model's multipliers
                 # stay bounded.
-                prepared.crew.ask(lambda seat: GiveUpNewton(prepared.shares[seat.shared]), Done)
+                prepared.assembler.ask(
+                    lambda index_map: SwitchToSqp(prepared.shares[index_map.shared]), Done
+                )
                 self._begin(False, Start(last.variables))
             else:
                 return ending
@@ -71,10 +73,10 @@ class Schur:
         return self.steps.snapshot() | {"watch": vars(self._watch).copy()}
 
     def _begin(self, newton: bool, start: Start) -> None:
-        prepared, kind = self._prepared, LeapingSteps if newton else ModelSteps
+        prepared, kind = self._prepared, ProjectedSteps if newton else SqpSteps
         strictness = min(max(STRICTEST, FINEST_VIOLATION / prepared.tolerance), 1.0)
-        stop = replace(prepared.new_stop(), strictness=strictness)
-        self.steps = kind(prepared.crew, prepared.region, start, stop)
+        termination = replace(prepared.new_termination(), strictness=strictness)
+        self.steps = kind(prepared.assembler, prepared.region, start, termination)
 
     def _watched(self) -> Generator[Iteration, None, tuple[Ending | None, Iteration]]:
         """The loop's iterations and its ending, which is None if the scaling has drifted."""
@@ -89,8 +91,8 @@ class Schur:
                 watch.least_error, watch.waited = error, 0
             if newton and watch.waited > PATIENCE and not last.final:
                 return Ending.STALLED, last
-            due = watch.waited == NEWTON_REVIEW if newton else watch.steps % MODEL_REVIEW == 0
-            if due and not last.final and watch.restarts < MOST_RESTARTS:
+            due = watch.waited == NEWTON_REVIEW if newton else watch.steps % SQP_REVIEW == 0
+            if due and not last.final and watch.restarts < MAX_RESTARTS:
                 drift = self._prepared.review(last.variables)
                 if max(drift.variables, drift.rows) > DRIFT:
                     return None, last
@@ -100,7 +102,7 @@ class Schur:
                 return end.value, last
 
     def _is_misscaled(self, ending: Ending, last: Iteration) -> bool:
-        if ending is Ending.RUNAWAY or self._watch.restarts >= MOST_RESTARTS:
+        if ending is Ending.RUNAWAY or self._watch.restarts >= MAX_RESTARTS:
             return False
         drift = self._prepared.review(last.variables)
         if ending is Ending.OPTIMAL:

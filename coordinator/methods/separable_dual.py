@@ -30,7 +30,7 @@ from coopt.numerics.nlp.termination import optimality
 BARRIER, EXACT = 1e-4, 1e-2
 # Newton's method on a smooth concave dual needs a fraction of these steps, and of these trials
 # before the copies come nearer together by the last factor.
-MOST_STEPS, MOST_TRIALS, PROGRESS = 20, 8, 0.9
+MAX_STEPS, MAX_TRIALS, PROGRESS = 20, 8, 0.9
 # A dual that stalls has still done its work if the copies differ by less than this share of the
 # way that they have moved from the design.
 HARMLESS = 1e-2
@@ -53,17 +53,20 @@ class SeparableDual:
     """Its variables are the copies' prices, the links' prices, and the limits' parts in those."""
 
     def __init__(self, copies: Copies) -> None:
-        self._copies, crew, region = copies, copies.crew, copies.prepared.region
+        self._copies, assembler, region = copies, copies.assembler, copies.prepared.region
         lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
         unequal = np.flatnonzero(lower < upper)
         above, below = (unequal[np.isfinite(limit[unequal])] for limit in (upper, lower))
         priced, parts = int(copies.is_copy.sum()), len(above) + len(below)
-        self._links = priced + np.arange(crew.links)
-        size, row = priced + crew.links + parts, crew.shared + np.cumsum(lower < upper) - 1
+        self._links = priced + np.arange(assembler.links)
+        size, row = (
+            priced + assembler.links + parts,
+            assembler.shared + np.cumsum(lower < upper) - 1,
+        )
         rows = [copies.entry[copies.is_copy], row[unequal], row[above], row[below]]
         columns = [np.arange(priced), self._links[unequal], np.arange(size - parts, size)]
         signs = np.repeat([1.0, -1.0, 1.0], [priced + len(unequal), len(above), len(below)])
-        zeros = np.zeros(crew.shared + len(unequal))
+        zeros = np.zeros(assembler.shared + len(unequal))
         pattern = Pattern((len(zeros), size), np.concatenate(rows), np.concatenate(columns))
         least = np.append(np.full(size - parts, -np.inf), np.zeros(parts))
         variable = np.cumsum(copies.is_copy) - 1
@@ -98,7 +101,7 @@ class SeparableDual:
             )
 
         def pay_while_it_helps(prices: Floats) -> Solved:
-            if next(trials) >= MOST_TRIALS:
+            if next(trials) >= MAX_TRIALS:
                 raise _Stuck
             return pay(prices)
 
@@ -107,7 +110,7 @@ class SeparableDual:
         dual, start = SumOfValues(subproblems, -1.0, self._costs), Start(self._prices)
         with suppress(_Stuck):
             iterates = sqp(dual, self._space.region, start, EXACT * tolerance)
-            for iterate in islice(iterates, MOST_STEPS):
+            for iterate in islice(iterates, MAX_STEPS):
                 self._prices, solved = iterate.point, subproblems.at(iterate.point)
                 enough = max(allowed(np.sqrt(solved.move)), EXACT * tolerance)
                 if optimality(iterate.errors) <= enough:
@@ -123,13 +126,13 @@ class SeparableDual:
         return self._point(solved, agreed=self._discord(solved) <= harmless)
 
     def _point(self, solved: Solved, agreed: bool) -> ProximalPoint:
-        shared = self._copies.mean(solved.responses)[: self._copies.crew.shared]
+        shared = self._copies.mean(solved.responses)[: self._copies.assembler.shared]
         self._distance = float(np.sqrt(solved.move))
         return ProximalPoint(shared, self._distance, agreed)
 
     def _discord(self, solved: Solved) -> float:
         copies, responses = self._copies, solved.responses
         differences = (responses - copies.mean(responses)[copies.entry, 0])[copies.is_copy]
-        totals = np.zeros((copies.crew.links, 1))
+        totals = np.zeros((copies.assembler.links, 1))
         np.add.at(totals[:, 0], copies.link, responses[copies.is_link])
         return max(largest(differences), largest(excess(totals, copies.prepared.region)))

@@ -23,9 +23,9 @@ Attempt = Generator[Iteration, None, tuple[str, str] | None]
 
 # γ on the scaled problem, whose multipliers are seldom far from 1. It rises by this factor at a
 # time, and so often before the copies are taken never to agree.
-FIRST_PENALTY, PENALTY_RISE, MOST_RISES = 10.0, 10.0, 8
+FIRST_PENALTY, PENALTY_RISE, MAX_RISES = 10.0, 10.0, 8
 # If γ is large enough, what is paid for missing the targets is a few times what is left to gain.
-MOST_GAINS_PAID = 100.0
+MAX_GAINS_PAID = 100.0
 # A step moves a shared entry by at most this share of its size. Longer ones lead the subproblems
 # to other local solutions (5.2.3).
 MOVE_LIMIT = 0.5
@@ -33,11 +33,13 @@ MOVE_LIMIT = 0.5
 
 def target_space(copies: Copies) -> tuple[Space, Floats]:
     """With a first point, where the links' targets share out what the links miss at the start."""
-    region, shared, own = copies.prepared.region, copies.crew.shared, ~copies.is_copy
+    region, shared, own = copies.prepared.region, copies.assembler.shared, ~copies.is_copy
     variable = np.where(own, shared + np.cumsum(own) - 1, copies.entry)
     unbounded = np.full(own.sum(), np.inf)
     bounds = np.append(region.lower, -unbounded), np.append(region.upper, unbounded)
-    pattern = Pattern((copies.crew.links, len(bounds[0])), copies.link, variable[copies.is_link])
+    pattern = Pattern(
+        (copies.assembler.links, len(bounds[0])), copies.link, variable[copies.is_link]
+    )
     limits = region.row_lower[:, 0], region.row_upper[:, 0]
     rows = Sparse(pattern, np.ones((len(copies.link), 1)))
     start, totals = copies.start.copy(), copies.design.links[:, 0]
@@ -75,7 +77,7 @@ class Penalty:
             self._units = prepared.objective_scale / units
         # A part of a link may miss its target for nothing on a side where the link has no limit,
         # which keeps the subproblem of a convex link convex.
-        free = np.zeros(copies.crew.shared)
+        free = np.zeros(copies.assembler.shared)
         self._above, self._below = (
             self._units * np.isfinite(np.append(free, limits)[copies.entry])
             for limits in (region.row_upper, region.row_lower)
@@ -99,9 +101,11 @@ class Penalty:
         """Whether γ·Σ‖x_i - z‖₁ at the design is far more than a master can still `gain`."""
         miss = probe.solved.responses - probe.point[self._variable, 0]
         paid = self.value * float(np.maximum(self._above * miss, -self._below * miss).sum())
-        stop = self._copies.stop
-        least = max(abs(gain), stop.tolerance, probe.noise)
-        return paid > MOST_GAINS_PAID * least and not stop.feasible(self._copies.design.errors)
+        termination = self._copies.termination
+        least = max(abs(gain), termination.tolerance, probe.noise)
+        return paid > MAX_GAINS_PAID * least and not termination.feasible(
+            self._copies.design.errors
+        )
 
     def strain(self, solved: Solved) -> float:
         """The largest multiplier of a target over γ, which is 1 where a copy has let go."""
@@ -109,7 +113,7 @@ class Penalty:
 
     def hold(self, point: Floats, solved: Solved, barrier: float = 0.0) -> bool:
         """Make the targets and the subproblems' local variables the design, if it has answers."""
-        copies, shared = self._copies, self._copies.crew.shared
+        copies, shared = self._copies, self._copies.assembler.shared
         trial = copies.attempt(1.0, point[:shared])
         multipliers = -copies.mean(solved.gradient)[shared:]
         return trial is not None and copies.hold(trial, multipliers, barrier) is not None
@@ -123,9 +127,9 @@ class Penalty:
                 if outcome := (yield from attempt()):
                     return outcome
             except Unsolved as unsolved:
-                if unsolved.ending != "unbounded" or rises == MOST_RISES:
+                if unsolved.ending != "unbounded" or rises == MAX_RISES:
                     return unsolved.outcome
-            if rises == MOST_RISES:
+            if rises == MAX_RISES:
                 break
             self.value *= PENALTY_RISE
         why = f"the disciplines miss their targets even at the penalty {self.value:.0e}"

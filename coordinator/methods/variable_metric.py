@@ -38,12 +38,12 @@ FIRST_PENALTY, PENALTY_RISE = 100.0, 4.0
 LEARNT_PASSES, COMPUTED_PASSES = 2, 12
 # The metrics are reset if neither the error nor a feasible objective has fallen by this factor in
 # the iterations that learning them takes and some more. After so many resets the run ends.
-PROGRESS, PATIENCE, MOST_RESETS = 0.5, 15, 5
+PROGRESS, PATIENCE, MAX_RESETS = 0.5, 15, 5
 # The check of a design finds its own multipliers, which are poor where a constraint holds at no
 # price. If it disagrees with the method's so many times in a row, the design is `acceptable`.
-MOST_DISPUTES = 3
+MAX_DISPUTES = 3
 # Every metric is dense and is factored at each step, which takes seconds at this order.
-MOST_DENSE = 2000
+MAX_DENSE = 2000
 # Multipliers beyond this have run away, as they do where the constraints conflict.
 LARGEST_MULTIPLIER = 1e12
 
@@ -77,13 +77,15 @@ class VariableMetric:
             )
         self._copies = copies = Copies(prepared)
         _refuse_if_large(len(copies.entry), "copies of shared variables and parts of links")
-        replies = copies.crew.tell(w.SizeUp(), w.SizedUp)
+        replies = copies.assembler.tell(w.SizeUp(), w.SizedUp)
         counts = [reply.subsystems for reply in replies]
-        for seat, reply in zip(copies.crew.seats, replies, strict=True):
+        for index_map, reply in zip(copies.assembler.index_maps, replies, strict=True):
             if min(vars(reply).values()) < 0 or sum(counts) != len(copies.places):
-                raise BadReply(seat.name, "sizes that do not fit its disciplines")
+                raise BadReply(index_map.name, "sizes that do not fit its disciplines")
             size = max(reply.variables, reply.rows)
-            _refuse_if_large(size, f"variables or constraints in a discipline (of {seat.name})")
+            _refuse_if_large(
+                size, f"variables or constraints in a discipline (of {index_map.name})"
+            )
         learnt, primal = self._algorithm.learns_v, options.case == "C"
         self._top = Coordination(copies, counts, learnt=learnt, primal=primal)
         # The iterations that each metric takes to learn: those of y, η, w and the interactions.
@@ -99,20 +101,25 @@ class VariableMetric:
     def run(self) -> Run:
         copies = self._copies
         yield copies.design
-        for resets in range(MOST_RESETS + 1):
+        for resets in range(MAX_RESETS + 1):
             yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
             if copies.has_run_away():
                 return "failed", UNBOUNDED
-            if self._disputes == MOST_DISPUTES and not copies.design.final:
+            if self._disputes == MAX_DISPUTES and not copies.design.final:
                 return "acceptable", (
-                    f"the optimality conditions hold to {copies.stop.tolerance:g} with the "
+                    f"the optimality conditions hold to {copies.termination.tolerance:g} with the "
                     f"method's multipliers, and to {self._error():.1e} with those of the check"
                 )
             if copies.design.final or largest(self._top.v) > LARGEST_MULTIPLIER:
                 break
-            sharper = any(r.changed for r in copies.crew.tell(m.Sharpen(False), m.Sharpened))
+            sharper = any(
+                r.changed
+                for r in copies.assembler.tell(m.RefineDifferences(False), m.DifferencesRefined)
+            )
             design = copies.design
-            if not sharper and copies.stop.acceptable_at_a_stall(design.merit, design.errors):
+            if not sharper and copies.termination.acceptable_at_a_stall(
+                design.merit, design.errors
+            ):
                 break
         return (yield from copies.conclude(self._why_stalled()))
 
@@ -124,7 +131,7 @@ class VariableMetric:
         copies, top, options = self._copies, self._top, self._options
         local_penalty = (options.local_penalty or penalty) * (options.case != "A")
         global_penalty = (options.global_penalty or penalty) * (options.case == "C")
-        copies.crew.tell(w.ResetMetrics(local_penalty, global_penalty), m.Done)
+        copies.assembler.tell(w.ResetMetrics(local_penalty, global_penalty), m.Done)
         top.reset(global_penalty)
         # A4 and A6 release η, then w, then the interactions' multipliers, each when the metrics
         # below it have been learnt (section 4, and the end of section 6).
@@ -140,25 +147,34 @@ class VariableMetric:
             yield replace(copies.judged(), length=length, notes=notes)
             design = copies.design
             fallen = design.merit.objective < lowest - PROGRESS * max(1.0, abs(lowest))
-            if self._error() < PROGRESS * best or (fallen and copies.stop.feasible(design.errors)):
+            if self._error() < PROGRESS * best or (
+                fallen and copies.termination.feasible(design.errors)
+            ):
                 best, lowest = min(best, self._error()), design.merit.objective
                 due = number + sum(self._lessons) + PATIENCE
             away = copies.has_run_away() or largest(top.v) > LARGEST_MULTIPLIER
-            if copies.design.final or number >= due or away or self._disputes == MOST_DISPUTES:
+            if copies.design.final or number >= due or away or self._disputes == MAX_DISPUTES:
                 return
 
     def _step_locally(self, *, compensating: bool) -> tuple[float, int]:
         """The new design has the subsystems' local variables and the mean of their copies."""
-        copies, top, crew, error = self._copies, self._top, self._copies.crew, self._error()
-        replies = crew.ask(
-            lambda seat: w.StepLocally(top.request(seat, top.w, top.v, compensating), error),
+        copies, top, assembler, error = (
+            self._copies,
+            self._top,
+            self._copies.assembler,
+            self._error(),
+        )
+        replies = assembler.ask(
+            lambda index_map: w.StepLocally(
+                top.request(index_map, top.w, top.v, compensating), error
+            ),
             w.SteppedLocally,
         )
-        for seat, reply in zip(crew.seats, replies, strict=True):
-            check(seat, np.array([reply.length]), (1,))
-        crew.failed([reply.failure for reply in replies])
+        for index_map, reply in zip(assembler.index_maps, replies, strict=True):
+            check(index_map, np.array([reply.length]), (1,))
+        assembler.failed([reply.failure for reply in replies])
         mean = copies.mean(top.joined([reply.responses for reply in replies]))
-        if trial := copies.attempt(1.0, mean[: crew.shared]):
+        if trial := copies.attempt(1.0, mean[: assembler.shared]):
             copies.hold(trial, top.link_multipliers)
         return min(reply.length for reply in replies), sum(reply.skipped for reply in replies)
 
@@ -167,24 +183,24 @@ class VariableMetric:
         return overall_error(errors)
 
     def _target(self) -> float:
-        stop, design = self._copies.stop, self._copies.design
-        return min(stop.tolerance, stop.target(design.merit, design.errors))
+        termination, design = self._copies.termination, self._copies.design
+        return min(termination.tolerance, termination.target(design.merit, design.errors))
 
     def _why_stalled(self) -> str:
         hints = []
         if self._options.case != "C" or self._algorithm.learns_v:
             hints.append("A5 in case C asks least of a problem")
-        if not self._copies.stop.feasible(self._copies.design.errors):
+        if not self._copies.termination.feasible(self._copies.design.errors):
             hints.append("the constraints may conflict")
-        if failure := self._copies.crew.last_failure:
+        if failure := self._copies.assembler.last_failure:
             hints.append(f"the last failed evaluation was {failure}")
         why = "the steps come no nearer to a saddle point"
         return f"{why} ({'; '.join(hints)})" if hints else why
 
 
 def _refuse_if_large(size: int, what: str) -> None:
-    if size > MOST_DENSE:
+    if size > MAX_DENSE:
         raise ProblemError(
-            f'the matrices of "variable-metric" are dense, so it takes at most {MOST_DENSE:,} '
+            f'the matrices of "variable-metric" are dense, so it takes at most {MAX_DENSE:,} '
             f'{what}, and there are {size:,}: use "schur"'
         )

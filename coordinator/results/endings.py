@@ -23,7 +23,7 @@ def describe(
     violated_links: Sequence[str],
 ) -> tuple[str, str]:
     errors = last.errors
-    failure = prepared.crew.last_failure
+    failure = prepared.assembler.last_failure
     failed = f". The last failed evaluation was {failure}" if failure else ""
     match ending:
         case Ending.OPTIMAL:

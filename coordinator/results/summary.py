@@ -3,13 +3,10 @@
 import html
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from coopt.coordinator.results.what_if import families, goal_of
 from coopt.coordinator.results.wording import amount, counted, duration, number, one_line
-
-if TYPE_CHECKING:
-    from coopt.coordinator.result import Result
 
 # A summary fits on a screen or two, however large the problem.
 _VARIABLES, _FAMILIES, _ENTRIES = 12, 6, 3
@@ -17,7 +14,27 @@ _VARIABLES, _FAMILIES, _ENTRIES = 12, 6, 3
 Line = tuple[str, str]  # a name and what is said of it; no name for a remark
 
 
-def as_text(result: "Result") -> str:
+class Summarised(Protocol):
+    """The fields of a `Result` that are read here."""
+
+    status: str
+    message: str
+    objective: float
+    shared: dict[str, Any]
+    local: dict[str, dict[str, Any]]
+    links: dict[str, dict[str, Any]]
+    iterations: int
+    rounds: int
+    timing: dict[str, Any]
+    history: list[dict[str, Any]]
+    evaluations: dict[str, dict[str, int]]
+    problem: dict[str, Any]
+
+    @property
+    def success(self) -> bool: ...
+
+
+def as_text(result: Summarised) -> str:
     lines = [f"{result.status}: {result.message}"]
     if result.history:
         lines.append(f"objective = {objective(result)}")
@@ -33,7 +50,7 @@ def as_text(result: "Result") -> str:
     return "\n".join(map(one_line, lines))
 
 
-def as_table(result: "Result") -> str:
+def as_table(result: Summarised) -> str:
     def row(*cells: str, tag: str = "td") -> str:
         start = f'<{tag} style="text-align:left" colspan="{3 - len(cells)}">'
         return f"<tr>{''.join(f'{start}{html.escape(one_line(c))}</{tag}>' for c in cells)}</tr>"
@@ -46,7 +63,7 @@ def as_table(result: "Result") -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def objective(result: "Result") -> str:
+def objective(result: Summarised) -> str:
     goal = goal_of(result.problem)
     if goal.weight == 1:
         return amount(result.objective, goal.units, 10)
@@ -54,7 +71,7 @@ def objective(result: "Result") -> str:
     return f"{number(result.objective, 10)}, which is {goal.name} = {own}"
 
 
-def cost(result: "Result") -> str:
+def cost(result: Summarised) -> str:
     parts = [counted(result.iterations, "iteration"), counted(result.rounds, "round")]
     for kind, noun in (
         ("function", "evaluation"),
@@ -68,31 +85,31 @@ def cost(result: "Result") -> str:
     return ", ".join(parts)
 
 
-def kept_apart(result: "Result") -> list[str]:
+def kept_apart(result: Summarised) -> list[str]:
     """The disciplines that reported, but kept what is local to them."""
     return [name for name in result.evaluations if name not in result.local]
 
 
-def shared_values(result: "Result") -> Iterator[Line]:
+def shared_values(result: Summarised) -> Iterator[Line]:
     declared = result.problem.get("shared", {})
     for name, value in result.shared.items():
         yield name, amount(value, declared.get(name, {}).get("units"))
 
 
-def local_values(result: "Result") -> Iterator[Line]:
+def local_values(result: Summarised) -> Iterator[Line]:
     for discipline, values in result.local.items():
         units = result.problem.get("disciplines", {}).get(discipline, {}).get("units", {})
         for name, value in values.items():
             yield f"{name} of {discipline}", amount(value, units.get(name))
 
 
-def link_totals(result: "Result") -> Iterator[Line]:
+def link_totals(result: Summarised) -> Iterator[Line]:
     declared = result.problem.get("links", {})
     for name, link in result.links.items():
         yield name, amount(link["total"], declared.get(name, {}).get("units"))
 
 
-def _sections(result: "Result") -> Iterator[tuple[str, str, list[Line]]]:
+def _sections(result: Summarised) -> Iterator[tuple[str, str, list[Line]]]:
     """Each with its title, and what joins a name to its text, if they share a line."""
     if result.shared:
         yield "Shared variables", " = ", _first(shared_values(result), len(result.shared))
@@ -113,7 +130,7 @@ def _first(lines: Iterator[Line], count: int) -> list[Line]:
     return [*itertools.islice(lines, _VARIABLES), *more]
 
 
-def _binding(result: "Result") -> Iterator[Line]:
+def _binding(result: Summarised) -> Iterator[Line]:
     found = list(families(result.problem, _ENTRIES))
     if sum(len(family.named) for family in found) > _VARIABLES:
         found = list(families(result.problem, 1))

@@ -15,19 +15,19 @@ from coopt.coordinator.setup.warm_start_units import restated
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.loop import Iteration
 from coopt.numerics.nlp import scaling
-from coopt.numerics.nlp.assembler import BadReply, Crew, Seat, check
+from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start, start_push
 from coopt.numerics.nlp.team import Team
-from coopt.numerics.nlp.termination import Stop
+from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
 
 # With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
-NEWTON_TOLERANCE, MODEL_TOLERANCE = 1e-8, 1e-6
+NEWTON_TOLERANCE, SQP_TOLERANCE = 1e-8, 1e-6
 
 
 class Preparation:
@@ -49,7 +49,7 @@ class Preparation:
         self.without_hessian = [d.name for d in self.declarations if not d.has_hessian]
         exact = not self.without_hessian
         self.newton = exact if self._entry.newton is None else self._entry.newton
-        default = NEWTON_TOLERANCE if self.newton and exact else MODEL_TOLERANCE
+        default = NEWTON_TOLERANCE if self.newton and exact else SQP_TOLERANCE
         self.tolerance = float(settings.tolerance or default)
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
@@ -61,17 +61,17 @@ class Preparation:
         shared, links = Numbering(self.shared, self.free), Numbering(self.links, self.limited)
         self._own_shared = [_used(merged.shared, member, "shared") for member in members]
         self._own_links = [_used(merged.links, member, "links") for member in members]
-        seats = [
-            Seat(listed([d.name for d in member]), shared.of(variables), links.of(rows))
+        index_maps = [
+            IndexMap(listed([d.name for d in member]), shared.of(variables), links.of(rows))
             for member, variables, rows in zip(
                 members, self._own_shared, self._own_links, strict=True
             )
         ]
-        self.crew = Crew(team, seats, shared.size, links.size)
+        self.assembler = Assembler(team, index_maps, shared.size, links.size)
 
     def run(self, earlier: Result | None, state: dict[str, Any] | None, first_round: int) -> None:
         """Start from the snapshot `state` if every worker recalls it too, else from `earlier`."""
-        team, earlier = self.crew.team, earlier and restated(earlier, self.merged)
+        team, earlier = self.assembler.team, earlier and restated(earlier, self.merged)
         prepared = team.ask(
             [self.request(k, earlier, first_round) for k in range(len(team))], c.Prepared
         )
@@ -95,15 +95,17 @@ class Preparation:
 
     def review(self, variables: Floats) -> c.Reviewed:
         """How far the scaling has drifted at the last accepted iterate."""
-        replies = self.crew.tell(c.Review(restart=False), c.Reviewed)
+        replies = self.assembler.tell(c.Review(restart=False), c.Reviewed)
         own = scaling.drift(self.scale, self._followed(self.unscaled(variables)))
         worst = np.max([(own, 1.0, 1.0), *(astuple(reply) for reply in replies)], axis=0)
         return c.Reviewed(*worst.tolist())
 
     def restart(self, last: Iteration, factors: Floats | None = None, size: float = 0.0) -> None:
-        """Scale anew at that iterate. `factors` and `size` are those of a `Misfit` there."""
-        magnitude = self.new_stop().magnitude(last.merit.objective, last.errors.objective_terms)
-        self.crew.tell(c.Review(restart=True, size=size), c.Reviewed)
+        """Scale anew at that iterate. `factors` and `size` are those of a `Rescaling` there."""
+        magnitude = self.new_termination().magnitude(
+            last.merit.objective, last.errors.objective_terms
+        )
+        self.assembler.tell(c.Review(restart=True, size=size), c.Reviewed)
         values, most = self.unscaled(last.variables), self.objective_scale / (size or magnitude)
         scale = self._first_scale = self._followed(values)
         if factors is not None:
@@ -128,9 +130,9 @@ class Preparation:
             "link_scale": self.link_scale,
         }
 
-    def new_stop(self) -> Stop:
+    def new_termination(self) -> Termination:
         """The test for optimality, under the present scaling."""
-        return Stop(self.tolerance, self.objective_scale)
+        return Termination(self.tolerance, self.objective_scale)
 
     def unscaled(self, variables: Floats) -> Floats:
         """Every shared entry in the user's units, from the free scaled ones."""
@@ -165,13 +167,17 @@ class Preparation:
             read = {q.name: known[q.name] for q in own if q.name in known} if names else {}
             requests.append(c.Sweep(names, read))
         found = {}
-        replies = self.crew.team.ask(requests, c.Swept)
-        for seat, member, reply in zip(self.crew.seats, self._members, replies, strict=True):
+        replies = self.assembler.team.ask(requests, c.Swept)
+        for index_map, member, reply in zip(
+            self.assembler.index_maps, self._members, replies, strict=True
+        ):
             produced = (name for d in member if d.name in ready for name in d.produces)
             for name in (name for name in produced if name not in known):
                 if name not in reply.couplings:
-                    raise BadReply(seat.name, f'no start for the coupling "{name}"')
-                found[name] = check(seat, reply.couplings[name], (self.merged.shared[name].size,))
+                    raise BadReply(index_map.name, f'no start for the coupling "{name}"')
+                found[name] = check(
+                    index_map, reply.couplings[name], (self.merged.shared[name].size,)
+                )
         return found
 
     def _followed(self, values: Floats) -> Floats:
@@ -183,7 +189,7 @@ class Preparation:
     def _agree(self) -> None:
         """Give the workers the scaling."""
         scale, shares = self.scale[self.free], self.shares
-        self.crew.ask(
+        self.assembler.ask(
             lambda s: c.Scale(
                 self.objective_scale, scale[s.shared], self.link_scale[s.links], shares[s.shared]
             ),
@@ -198,21 +204,21 @@ class Preparation:
             c.Place(self.values[at], self._first_scale[at], self._floor[at], self.exact)
             for at in places
         ]
-        return self.crew.team.ask(requests, c.Placed)
+        return self.assembler.team.ask(requests, c.Placed)
 
     def _find_scales(self, placed: Sequence[c.Placed], earlier: Result | None) -> None:
-        crew = self.crew
-        for seat, reply in zip(crew.seats, placed, strict=True):
-            check(seat, np.array([reply.objective, reply.local_slope]), (2,))
+        assembler = self.assembler
+        for index_map, reply in zip(assembler.index_maps, placed, strict=True):
+            check(index_map, np.array([reply.objective, reply.local_slope]), (2,))
         self._raise_scales(placed)
-        slope = largest(crew.sum_shared([reply.gradient for reply in placed]))
+        slope = largest(assembler.sum_shared([reply.gradient for reply in placed]))
         slope = max(slope, *(reply.local_slope for reply in placed))
         if earlier is not None and earlier.history:  # near an optimum, slopes say little
             slope = max(slope, min(1.0, abs(earlier.history[0]["objective"] - earlier.objective)))
         self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
         self.link_scale = scaling.row_scale(
-            np.sqrt(np.abs(crew.sum_links([reply.link_slopes for reply in placed])[:, 0])),
-            crew.sum_links([reply.links for reply in placed])[:, 0],
+            np.sqrt(np.abs(assembler.sum_links([reply.link_slopes for reply in placed])[:, 0])),
+            assembler.sum_links([reply.links for reply in placed])[:, 0],
             scaling.extent(*self._link_limits()),
             joined(self.links, "scale")[self.limited],
         )
@@ -220,9 +226,9 @@ class Preparation:
     def _raise_scales(self, placed: Sequence[c.Placed]) -> None:
         """Where the start has proved too small a guide, as a coupling's first guess may."""
         free, self.scale = self.free, self._first_scale.copy()
-        influence = self.crew.sum_shared([reply.influence for reply in placed])[:, 0]
+        influence = self.assembler.sum_shared([reply.influence for reply in placed])[:, 0]
         scale = scaling.raised(self.scale[free], influence, self._ceiling[free])
-        produced = self.crew.sum_shared([reply.produced for reply in placed])[:, 0]
+        produced = self.assembler.sum_shared([reply.produced for reply in placed])[:, 0]
         produced = np.minimum(produced, (self.upper - self.lower)[free])
         larger = np.isnan(joined(self.shared, "scale"))[free] & (
             produced > scaling.ORDINARY * scale

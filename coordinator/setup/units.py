@@ -13,7 +13,7 @@ from typing import Any
 
 from coopt.protocol.conversation import Conversion
 
-MOST_CHARACTERS = 100  # which also bounds the parser's depth
+MAX_CHARACTERS = 100  # which also bounds the parser's depth
 # Pint's chains of definitions leave roundings, as in 0.30479999999999996 m to a foot. A number
 # that is this near to one of so many digits is taken to be that one.
 ROUNDING, DIGITS = 1e-14, 10
@@ -95,8 +95,8 @@ def conversion(source: str, target: str) -> Conversion:
 
 def quoted(units: str) -> str:
     """For a message: neither endless, nor able to steer a terminal."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in units[:MOST_CHARACTERS])
-    return f'"{shown}{"..." * (len(units) > MOST_CHARACTERS)}"'
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in units[:MAX_CHARACTERS])
+    return f'"{shown}{"..." * (len(units) > MAX_CHARACTERS)}"'
 
 
 def _rounded(number: float) -> float:
@@ -106,8 +106,8 @@ def _rounded(number: float) -> float:
 
 
 def _read(text: str) -> _Unit:
-    if len(text) > MOST_CHARACTERS:
-        raise Inconvertible(f"units may have at most {MOST_CHARACTERS} characters")
+    if len(text) > MAX_CHARACTERS:
+        raise Inconvertible(f"units may have at most {MAX_CHARACTERS} characters")
     if text.strip() in ("", "-"):
         return _Unit(1.0, {})
     tokens = deque(_TOKEN.findall(_RAISED.sub(lambda m: f"**{m[0].translate(_LOWERED)} ", text)))

@@ -7,7 +7,7 @@ import numpy as np
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.nearby import shifted
 from coopt.discipline_worker.derivatives import lines
-from coopt.discipline_worker.derivatives.digits import DOUBLE, MOST_DIGITS
+from coopt.discipline_worker.derivatives.digits import DOUBLE, MAX_DIGITS
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.estimate import NOISE_LENGTH, NOISY
 from coopt.discipline_worker.derivatives.site import Site
@@ -21,7 +21,7 @@ NOTICEABLE, CRIPPLING, COARSE = 1e-9, 1e-3, 6e-5
 # Measured noise within this factor of the last printed digit is that digit's.
 ROUNDING_MARGIN = 10
 # An entry of an array is judged by at least this share of the largest: it may be zero by symmetry.
-LEAST_SHARE = 1e-3
+MIN_SHARE = 1e-3
 # A deck that holds an input to no better than this, relatively, limits the design's accuracy.
 COARSE_DECK = 1e-3
 
@@ -74,7 +74,7 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
 
 def _floored(sizes: Floats, slots: Slots) -> Floats:
     for at in slots.slices.values():
-        sizes[at] = np.maximum(sizes[at], LEAST_SHARE * sizes[at].max())
+        sizes[at] = np.maximum(sizes[at], MIN_SHARE * sizes[at].max())
     return sizes
 
 
@@ -88,7 +88,7 @@ def report_noise(noise: Noise, site: Site, layout: Layout, findings: Findings) -
             digits = int(site.digits.significant[at].max())
             how = (
                 f"{digits} digit{'s' * (digits > 1)}"
-                if digits <= MOST_DIGITS
+                if digits <= MAX_DIGITS
                 else "single precision"
             )
             printed.setdefault(how, []).append(name)

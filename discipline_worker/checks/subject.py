@@ -29,7 +29,7 @@ from coopt.protocol.conversation import Prepare
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 # More inputs than this are not differenced only to judge their scaling.
-MOST_DIFFERENCED = 30
+MAX_DIFFERENCED = 30
 
 
 @contextmanager
@@ -154,7 +154,7 @@ class Subject:
             )
             return
         jacobian, whole = site.exact, not site.differenced
-        if not whole and len(site.box.free) <= MOST_DIFFERENCED:
+        if not whole and len(site.box.free) <= MAX_DIFFERENCED:
             jacobian, whole = entries_of(evaluator.jacobian(site.point[:, None])), True
         noise = measure_noise(start, site, jacobian, whole, layout.outputs)
         report_noise(noise, site, layout, findings)

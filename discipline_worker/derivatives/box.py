@@ -13,7 +13,7 @@ from coopt.protocol.declarations import joined
 WIDTHS = 4
 # An input that may not reach zero is often a divisor or a power's base. Where it has shrunk far
 # below its magnitude, a step is cut to this share of its value, but by no more than this factor.
-SHARE_OF_VALUE, MOST_CUT = 0.05, 20
+SHARE_OF_VALUE, MAX_CUT = 0.05, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Box:
         return np.where(lengths > 0, lengths, 1.0)
 
     def tempered(self, point: Floats, steps: Floats) -> Floats:
-        cut = np.maximum(np.minimum(steps, SHARE_OF_VALUE * np.abs(point)), steps / MOST_CUT)
+        cut = np.maximum(np.minimum(steps, SHARE_OF_VALUE * np.abs(point)), steps / MAX_CUT)
         return np.where((self.lower > 0) | (self.upper < 0), cut, steps)
 
     def distance(self, point: Floats, other: Floats) -> float:

@@ -31,7 +31,7 @@ MISLEADING = 0.1
 # A Jacobian is kept over a move of this share of the distance that its own bias amounts to.
 COASTING = 0.5
 # A run that has moved by only a few noisy forward steps this many times in a row is lost in them.
-MOST_HOVERING = 3
+MAX_HOVERING = 3
 # Columns are taken again with better steps at most this often for one Jacobian.
 RETAKES = 3
 
@@ -69,7 +69,7 @@ class Differences:
             estimate.steps.fade()
             progress.central &= progress.misled or site.is_near(progress.point)
             progress.hovering = progress.hovering + 1 if self._hovers(site) else 0
-            if progress.hovering >= MOST_HOVERING and not progress.central:
+            if progress.hovering >= MAX_HOVERING and not progress.central:
                 self._turn_central()
         if not site.differenced:
             estimate.sweep = None
@@ -83,7 +83,7 @@ class Differences:
         progress.point, progress.values = site.point, site.values
         progress.stale, progress.coasted_to = False, None
 
-    def sharpen(self, site: Site) -> bool:
+    def refine_differences(self, site: Site) -> bool:
         """Try the cheapest remedy that is left. False if there is none."""
         estimate, progress = self._estimate, self._progress
         if not site.differenced:

@@ -9,7 +9,7 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 # A value that needs more significant digits than this was not rounded in any way that matters.
-MOST_DIGITS = 12
+MAX_DIGITS = 12
 # What C's %g, Fortran's E12.6 and most old programs print.
 USUAL_DIGITS = 6
 # A start of round numbers gives round outputs. Where no irregular difference step has moved an
@@ -35,7 +35,7 @@ class Digits:
     def observe(self, values: Floats, before: Floats | None, *, irregular: bool) -> None:
         """Take in `values`, where they differ from those observed `before`."""
         self.observations += 1
-        open_ = self.single | (self.significant <= MOST_DIGITS)
+        open_ = self.single | (self.significant <= MAX_DIGITS)
         if before is not None:
             changed = values != before
             self.changes += changed * (CONVINCING_CHANGES if irregular else 1)
@@ -44,7 +44,7 @@ class Digits:
             value = float(values[output])
             significant, place = _decimal(value)
             if before is not None and abs(value - before[output]) < 10 * DOUBLE * abs(value):
-                significant = MOST_DIGITS + 1
+                significant = MAX_DIGITS + 1
             self.significant[output] = max(self.significant[output], significant)
             self.last_place[output] = min(self.last_place[output], place)
             self.single[output] &= abs(value) < 1e38 and float(np.float32(value)) == value
@@ -55,7 +55,7 @@ class Digits:
 
     @property
     def rounded(self) -> Mask:
-        return self.moved & (self.single | (self.significant <= MOST_DIGITS))
+        return self.moved & (self.single | (self.significant <= MAX_DIGITS))
 
     @property
     def precision(self) -> Floats:
@@ -67,7 +67,7 @@ class Digits:
 
         Of significant digits and fixed decimals, whichever does not apply gives the smaller gap.
         """
-        short = self.significant <= MOST_DIGITS
+        short = self.significant <= MAX_DIGITS
         if not (short & (self.moved | printed)).any():
             return np.zeros(len(values))
         with np.errstate(divide="ignore"):
@@ -79,9 +79,9 @@ class Digits:
 
 def _decimal(value: float) -> tuple[int, int]:
     """How many digits `value` has, and where they end. A change of units may add a rounding."""
-    text = f"{abs(value):.{MOST_DIGITS - 1}e}"
+    text = f"{abs(value):.{MAX_DIGITS - 1}e}"
     mantissa, exponent = text.split("e")
     significant = len(mantissa.replace(".", "").rstrip("0"))
     if abs(float(text) - abs(value)) > 2 * DOUBLE * abs(value):
-        significant = MOST_DIGITS + 1
+        significant = MAX_DIGITS + 1
     return significant, int(exponent) + 1 - significant

@@ -90,8 +90,8 @@ class FunctionEvaluator:
         doubt = self._estimate.uncertainty(self._site) if self._site else Entries.joined([])
         return self._jacobians.matrix(doubt)
 
-    def sharpen(self, inputs: Floats) -> bool:
-        return self._differences.sharpen(self._visit(inputs))
+    def refine_differences(self, inputs: Floats) -> bool:
+        return self._differences.refine_differences(self._visit(inputs))
 
     def confirm(self, inputs: Floats) -> bool:
         return self._differences.confirm(self._visit(inputs))

@@ -14,7 +14,7 @@ from coopt.numerics.linalg.sparse import Floats
 STEEP_IN_ONE, STEEP_IN_ALL = 4, 0.5
 # A smooth output's secant may lie this far outside its end slopes, as a share of its terms: over a
 # short step, and over a long one, which may pass an inflection.
-LEAST_SHARE, MOST_SHARE = 2e-3, 0.1
+MIN_SHARE, MAX_SHARE = 2e-3, 0.1
 
 
 def steep(site: Site, jacobian: Entries) -> bool:
@@ -48,7 +48,7 @@ def secant_miss(
         return 0.0, False
     terms = np.maximum(jacobian.absolute().times(np.abs(move), outputs), np.abs(change))
     distance = site.box.distance(site.point, site.point - move)
-    allowed = min(LEAST_SHARE + distance**2, MOST_SHARE) * terms
+    allowed = min(MIN_SHARE + distance**2, MAX_SHARE) * terms
     allowed += estimate.uncertainty(site).times(np.abs(move), outputs)
     share = np.max(miss / np.where(terms > 0, terms, np.inf)) if distance <= NEARBY else 0.0
     return float(share), bool((miss > allowed).any())

@@ -24,16 +24,16 @@ IRREGULAR = 0.9137281946513
 FEWEST_FLOATS = 64
 # An output that hardly varies must not spoil the others' steps. It counts as varying by this share
 # of its value, unless its relative noise is harmless anyway.
-LEAST_VARIATION, HARMLESS_NOISE = 1e-2, 1e-10
+MIN_VARIATION, HARMLESS_NOISE = 1e-2, 1e-10
 # Slopes vanish at a minimum, but curvature does not: an output's variation fades by this factor
 # from one Jacobian to the next, and is remembered up to this multiple of what is seen now.
 FADING, REMEMBERED = 0.5, 100
 # An output counts as varying enough for κ to stay below this, so one minimum sets no other's step.
-MOST_CURVATURE = 100
+MAX_CURVATURE = 100
 # A second difference holds up to 4 times the noise. Beyond this many times, it shows curvature.
 CLEAR_CURVATURE = 10
 # A step with no clear effect is lengthened by this factor at most.
-MOST_STRETCH = 1e3
+MAX_STRETCH = 1e3
 # A model may be singular on a bound. So a central step stays small beside the gap to it, where
 # noise then leaves the slope this relative accuracy.
 BESIDE_A_BOUND = 1e-6
@@ -55,7 +55,7 @@ class Steps:
     def relative_noise(self, site: Site, noise: Floats) -> Floats:
         size = np.abs(site.values)
         variation = np.where(self.variation > 0, self.variation, size)
-        least = np.minimum(LEAST_VARIATION * size, noise / HARMLESS_NOISE)
+        least = np.minimum(MIN_VARIATION * size, noise / HARMLESS_NOISE)
         scale = np.maximum(np.maximum(variation, least), noise)
         return np.asarray(np.maximum(noise / np.where(scale > 0, scale, 1.0), DOUBLE / 2))
 
@@ -90,7 +90,7 @@ class Steps:
 
     def learn_curvature(self, site: Site, sweep: Sweep, noise: Floats) -> None:
         bends = largest_by(sweep.rows, _bends(site, sweep, noise), len(site.rows))
-        self.variation = np.maximum(self.variation, bends / MOST_CURVATURE)
+        self.variation = np.maximum(self.variation, bends / MAX_CURVATURE)
 
     def restretch(self, site: Site, sweep: Sweep, noise: Floats) -> Mask:
         """Lengthen the steps of inputs with no clear effect yet, and say which. Relax the rest."""
@@ -107,7 +107,7 @@ class Steps:
         stretch = np.where((effect < 1) | (effect > 10), self.stretch * factor, self.stretch)
         before = self.stretch
         self.stretch = np.where(
-            self.effective | (sweep.steps == 0), 1.0, np.clip(stretch, 1, MOST_STRETCH)
+            self.effective | (sweep.steps == 0), 1.0, np.clip(stretch, 1, MAX_STRETCH)
         )
         return self.stretch > before
 
@@ -122,9 +122,9 @@ class Steps:
 
     def _curvature(self, site: Site, sweep: Sweep, noise: Floats) -> Floats:
         """κ of each input, and at least 1."""
-        variation = np.maximum(self.variation, LEAST_VARIATION * np.abs(site.values))[sweep.rows]
+        variation = np.maximum(self.variation, MIN_VARIATION * np.abs(site.values))[sweep.rows]
         ratios = _bends(site, sweep, noise) / np.where(variation > 0, variation, np.inf)
-        return np.clip(largest_by(sweep.columns, ratios, len(site.point)), 1, MOST_CURVATURE)
+        return np.clip(largest_by(sweep.columns, ratios, len(site.point)), 1, MAX_CURVATURE)
 
 
 def _bends(site: Site, sweep: Sweep, noise: Floats) -> Floats:

@@ -20,21 +20,21 @@ from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarri
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.bounds import DAMPING
 from coopt.numerics.nlp.model import Model, Region, Undefined
-from coopt.numerics.nlp.primal_dual import Iterate, Unknowns
+from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality
 from coopt.numerics.subproblem import steps_alone
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
-from coopt.numerics.worker.newton import Block
+from coopt.numerics.worker.newton import NewtonBlock
 
 # From a first-order prediction Newton needs two or three, and a quasi-Newton matrix some more.
-MOST_STEPS = 50
+MAX_STEPS = 50
 
 
 class BilevelHalf(WorkerHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         for part in parts:
@@ -43,7 +43,7 @@ class BilevelHalf(WorkerHalf):
         self.handlers[AdoptSubproblems] = self._adopt
 
     def _solve(self, request: SolveBarrierSubproblems) -> m.Tried:
-        def solve(part: Part) -> None:
+        def solve(part: BatchState) -> None:
             part.posed = _solved(part, request)
 
         reply = self.tried(solve)
@@ -54,11 +54,11 @@ class BilevelHalf(WorkerHalf):
 
     def _adopt(self, request: AdoptSubproblems) -> m.Done:
         for part, solution in zip(self.parts, self._solutions, strict=True):
-            solution.standing, part.original = part.standing, solution
+            solution.accepted, part.original = part.accepted, solution
         return m.Done()
 
 
-def _solved(part: Part, request: SolveBarrierSubproblems) -> Block:
+def _solved(part: BatchState, request: SolveBarrierSubproblems) -> NewtonBlock:
     """The whole discipline, at its subproblem's solution."""
     unknowns, region, kept = part.block.unknowns, part.region, _kept_rows(part)
     iterate, step = unknowns.iterate, unknowns.step
@@ -74,12 +74,12 @@ def _solved(part: Part, request: SolveBarrierSubproblems) -> Block:
     solution = _minimised(model, replace(region, **rows), predicted, request)
     multipliers[kept] = solution.multipliers
     point = model.whole(solution.primal[: unknowns.size])
-    block = Block(part.model, part.kkt, Unknowns(region), point)
+    block = NewtonBlock(part.model, part.kkt, PrimalDual(region), point)
     block.unknowns.resume(replace(solution, multipliers=multipliers), block.rows)
     return block
 
 
-def _kept_rows(part: Part) -> Mask:
+def _kept_rows(part: BatchState) -> Mask:
     """All but the equalities that the last factorisation passed to the master."""
     kkt, region = part.kkt, part.region
     (group,) = part.block.groups
@@ -107,14 +107,14 @@ def _minimised(
     except NoAnswer as failure:
         raise Undefined(str(failure)) from None
     assert isinstance(steps, NewtonSteps)
-    steps.barrier, stop = _HeldBarrier(barrier), steps.stop
-    exact = stop.tolerance + DAMPING * barrier  # the loop's errors leave its damping out
-    for _ in range(MOST_STEPS):
+    steps.barrier, termination = _HeldBarrier(barrier), steps.termination
+    exact = termination.tolerance + DAMPING * barrier  # the loop's errors leave its damping out
+    for _ in range(MAX_STEPS):
         errors = replace(steps.errors, stationarity=steps.errors.unexplained)
-        if stop.feasible(errors) and optimality(errors, barrier) <= exact:
+        if termination.feasible(errors) and optimality(errors, barrier) <= exact:
             return part.block.unknowns.iterate
         if not steps.advance() or (
-            steps.length < JAMMED_LENGTH and not stop.feasible(steps.errors)
+            steps.length < JAMMED_LENGTH and not termination.feasible(steps.errors)
         ):
             break  # steps that the bounds cut so short are the mark of an infeasible subproblem
     raise Undefined("a subproblem has no solution")

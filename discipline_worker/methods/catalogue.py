@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
 
 # "module:Class" in this package: a `WorkerHalf` that adds handlers for its method's messages.
@@ -23,7 +23,7 @@ HALVES: dict[str, str] = {
 
 
 def half_for(
-    method: str, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+    method: str, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
 ) -> WorkerHalf:
     if method not in HALVES:
         return WorkerHalf(parts, shared, links)

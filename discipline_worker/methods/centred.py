@@ -10,13 +10,13 @@ from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.loop import Ending
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.nlp.bounds import DAMPING
-from coopt.numerics.nlp.measures import Errors, Merit
+from coopt.numerics.nlp.measures import KktResiduals, Merit
 from coopt.numerics.nlp.messages import Factor
 from coopt.numerics.nlp.model import Model, Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.nlp.termination import NOISY_ROWS, Stop, Verdict
+from coopt.numerics.nlp.termination import NOISY_ROWS, Termination, Verdict
 from coopt.numerics.subproblem import run_alone, steps_alone
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 
 # A master's line search compares least values to their last digits, and their error is of the
 # second order in this.
@@ -26,9 +26,9 @@ CENTRALITY = 1e3
 # The errors leave out the barrier's damping, which so stays in them: up to this many μ.
 DAMPED = 100 * DAMPING
 # A subproblem that takes longer does better to start again.
-MOST_ITERATIONS = 150
+MAX_ITERATIONS = 150
 # A step from the last solution either ends in a few iterations or jams against the bounds.
-MOST_RESUMED = 8
+MAX_RESUMED = 8
 # The relative rounding of a least value.
 ROUNDING = 1e-15
 # Shifts of the Hessian that are tried where a solution is not isolated.
@@ -40,7 +40,7 @@ class _FlooredBarrier(Barrier):
     floor: float = 0.0
 
     def update(
-        self, errors: Errors, violation: float, length: float, target: float, stuck: bool
+        self, errors: KktResiduals, violation: float, length: float, target: float, stuck: bool
     ) -> bool:
         before = self.value
         if before > self.floor:
@@ -53,16 +53,16 @@ class _FlooredBarrier(Barrier):
 
 
 @dataclass
-class _CentredStop(Stop):
+class _CentredStop(Termination):
     barrier: float = 0.0
 
-    def judge(self, merit: Merit, errors: Errors) -> Verdict:
+    def judge(self, merit: Merit, errors: KktResiduals) -> Verdict:
         return super().judge(merit, self._off_centre(errors, CENTRALITY))
 
-    def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
+    def acceptable_at_a_stall(self, merit: Merit, errors: KktResiduals) -> bool:
         return super().acceptable_at_a_stall(merit, self._off_centre(errors, 1.0))
 
-    def _off_centre(self, errors: Errors, weight: float) -> Errors:
+    def _off_centre(self, errors: KktResiduals, weight: float) -> KktResiduals:
         """The errors of the barrier problem, beyond what the outputs' noise accounts for."""
         off = max(errors.largest_product - self.barrier, self.barrier - errors.smallest_product)
         return replace(
@@ -81,7 +81,7 @@ class Centre:
 
     ending: Ending | None
     steps: NewtonSteps
-    part: Part
+    part: BatchState
 
     @property
     def solved(self) -> bool:
@@ -132,8 +132,8 @@ def centre(model: Model, region: Region, start: Start, barrier: float) -> Centre
     steps, part = steps_alone(model, region, start, newton=True, tolerance=TOLERANCE)
     assert isinstance(steps, NewtonSteps)
     steps.barrier = _FlooredBarrier(max(steps.barrier.value, barrier), floor=barrier)
-    steps.stop = _CentredStop(TOLERANCE, barrier=barrier)
-    return Centre(run_alone(steps, MOST_ITERATIONS)[0], steps, part)
+    steps.termination = _CentredStop(TOLERANCE, barrier=barrier)
+    return Centre(run_alone(steps, MAX_ITERATIONS)[0], steps, part)
 
 
 def recentre(model: Model, region: Region, last: Centre, barrier: float) -> Centre:
@@ -144,5 +144,5 @@ def recentre(model: Model, region: Region, last: Centre, barrier: float) -> Cent
     assert isinstance(steps, NewtonSteps)
     steps.search.filter = []
     steps.barrier = _FlooredBarrier(barrier, floor=barrier)
-    steps.stop = _CentredStop(TOLERANCE, barrier=barrier)
-    return Centre(run_alone(steps, MOST_RESUMED)[0], steps, part)
+    steps.termination = _CentredStop(TOLERANCE, barrier=barrier)
+    return Centre(run_alone(steps, MAX_RESUMED)[0], steps, part)

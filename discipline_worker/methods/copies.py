@@ -1,7 +1,7 @@
 """The worker's half of the methods in which each discipline has its own copy of what is shared.
 
 A discipline's subproblem is over its whole point: its local variables and its copies. The *design*
-is a point of the original problem, and lies in its `Part`.
+is a point of the original problem, and lies in its `BatchState`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,20 +13,26 @@ import numpy as np
 from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.methods.centred import Centre, centre, recentre
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.hessians.output_sr1 import LearntModel
+from coopt.numerics.hessians.output_sr1 import OutputSr1
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.loop import Ending
 from coopt.numerics.methods import copy_messages as c
 from coopt.numerics.nlp import messages as m
-from coopt.numerics.nlp.measures import Errors, Merit, residual_merit, total
-from coopt.numerics.nlp.model import OVERFLOW, Curvature, Model, Region, Slopes, Undefined
+from coopt.numerics.nlp.measures import KktResiduals, Merit, residual_merit, total
+from coopt.numerics.nlp.model import OVERFLOW, Derivatives, Hessian, Model, Region, Undefined
 from coopt.numerics.nlp.qp import design_errors, excess
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import reached
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import NOTHING, WorkerHalf
-from coopt.numerics.worker.newton import Linearisation, Standing, doubt, reported, row_terms
+from coopt.numerics.worker.newton import (
+    AcceptedIterate,
+    Linearisation,
+    reported,
+    row_terms,
+    uncertainty,
+)
 
 # No step along the way to the subproblems' solutions is longer.
 LONGEST = 2.0
@@ -45,7 +51,7 @@ class Subproblem(Model, Protocol):
 
     def region(self) -> Region: ...
 
-    def start(self, at: Standing) -> Start: ...
+    def start(self, at: AcceptedIterate) -> Start: ...
 
 
 # The loop knows a pattern by its identity, so a subproblem keeps those that it derives.
@@ -66,25 +72,25 @@ class Flat:
 
     def __init__(self, model: Model, size: int) -> None:
         self._model, nowhere = model, np.zeros(0, np.int64)
-        self._zero = Curvature(Sparse(Pattern((size, size), nowhere, nowhere), np.zeros((0, 1))))
+        self._zero = Hessian(Sparse(Pattern((size, size), nowhere, nowhere), np.zeros((0, 1))))
 
     def values(self, point: Floats) -> Floats:
         return self._model.values(point)
 
-    def slopes(self, point: Floats) -> Slopes:
-        return self._model.slopes(point)
+    def derivatives(self, point: Floats) -> Derivatives:
+        return self._model.derivatives(point)
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
         return self._zero
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
-        return self._model.sharpen(point, confirming)
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
+        return self._model.refine_differences(point, confirming)
 
 
 class Copy:
     """One discipline with its copies: `model` always has a Hessian, and `region` bounds both."""
 
-    def __init__(self, part: Part, request: c.ListCopies) -> None:
+    def __init__(self, part: BatchState, request: c.ListCopies) -> None:
         assert isinstance(part.model, ScaledModel)
         discipline = part.model.form.discipline
         self.name = discipline.name
@@ -101,16 +107,16 @@ class Copy:
         weights[-1] = 1.0
         self.model: Model = part.model
         if not has_hessian(discipline):
-            self.model = LearntModel(part.model, len(point), len(values))
-        part.hold(Standing(point, values, weights))
+            self.model = OutputSr1(part.model, len(point), len(values))
+        part.hold(AcceptedIterate(point, values, weights))
         self._last: Centre | None = None  # the last subproblem that was solved
         self.solution = self._trial = self.design
 
     @property
-    def design(self) -> Standing:
-        standing = self.part.standing
-        assert standing is not None
-        return standing
+    def design(self) -> AcceptedIterate:
+        accepted = self.part.accepted
+        assert accepted is not None
+        return accepted
 
     def responses(self, point: Floats, values: Floats) -> Floats:
         return np.concatenate([point[self.local :], values[self.rows :]])
@@ -118,7 +124,7 @@ class Copy:
     def solve(self, subproblem: Subproblem, barrier: float, near: bool) -> Centre:
         """`near` says that its solution lies near that of the last. Raises `Unsolved`."""
         unsolved, last = Unsolved("failed", self.name, ""), self._last if near else None
-        starts: list[Centre | Standing | None] = [last, self.design, self.solution]
+        starts: list[Centre | AcceptedIterate | None] = [last, self.design, self.solution]
         for start in filter(None, starts):
             try:
                 if isinstance(start, Centre):
@@ -134,12 +140,12 @@ class Copy:
                 point, weights = found.point[: len(self.shares)], np.ones_like(self.design.weights)
                 weights[: self.rows] = found.multipliers[: self.rows]
                 self._last = found
-                self.solution = Standing(point, self.model.values(point), weights)
+                self.solution = AcceptedIterate(point, self.model.values(point), weights)
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
             unsolved = Unsolved(ending, self.name, _cause(found, ending))
-            if start is not last and isinstance(self.model, LearntModel):  # it may have misled
-                self.model = LearntModel(self.part.model, len(self.shares), len(self.design.values))
+            if start is not last and isinstance(self.model, OutputSr1):  # it may have misled
+                self.model = OutputSr1(self.part.model, len(self.shares), len(self.design.values))
         raise unsolved
 
     def longest(self) -> float:
@@ -154,34 +160,40 @@ class Copy:
         local = np.clip(there + (length - 1.0) * (there - here), region.lower, region.upper)
         point = np.concatenate([local, shared])
         values = self.part.model.values(point)
-        self._trial = Standing(point, values, self.solution.weights)
+        self._trial = AcceptedIterate(point, values, self.solution.weights)
         merit = residual_merit(excess(values[: self.rows], region), float(values[-1, 0]))
         return merit, values[self.rows : -1]
 
-    def judged(self, link_multipliers: Floats) -> tuple[Standing, Linearisation]:
+    def judged(self, link_multipliers: Floats) -> tuple[AcceptedIterate, Linearisation]:
         """The last attempt, with the subproblem's multipliers."""
         point, values, local, rows = self._trial.point, self._trial.values, self.local, self.rows
         multipliers = self._trial.weights[:rows]
         weights = np.concatenate([multipliers, link_multipliers, np.ones((1, 1))])
-        standing, slopes = Standing(point, values, weights), self.model.slopes(point)
-        gradient, unsure = slopes.lagrangian_gradient(weights), doubt(slopes, weights)
+        accepted, derivatives = (
+            AcceptedIterate(point, values, weights),
+            self.model.derivatives(point),
+        )
+        gradient, unsure = (
+            derivatives.lagrangian_gradient(weights),
+            uncertainty(derivatives, weights),
+        )
         errors = design_errors(
             self.part.region,
             point[:local],
             values[:rows],
             multipliers,
             gradient[:local],
-            terms=row_terms(slopes, point, rows),
-            noise=None if slopes.noise is None else slopes.noise[:rows],
-            doubt=None if unsure is None else unsure[:local],
+            terms=row_terms(derivatives, point, rows),
+            noise=None if derivatives.noise is None else derivatives.noise[:rows],
+            uncertainty=None if unsure is None else unsure[:local],
         )
         shared = None if unsure is None else unsure[local:]
-        return standing, reported(errors, slopes, standing, gradient[local:], shared)
+        return accepted, reported(errors, derivatives, accepted, gradient[local:], shared)
 
 
 def _cause(found: Centre, ending: str) -> str:
     """How the steps on a subproblem ended, and why any evaluation on the way failed."""
-    errors, failure, causes = found.steps.errors, found.steps.crew.last_failure, []
+    errors, failure, causes = found.steps.errors, found.steps.assembler.last_failure, []
     if ending == "failed":
         how = "no step improved on it" if found.ending else "its iterations ran out"
         causes.append(f"{how}, at {reached(errors)}")
@@ -194,7 +206,7 @@ def _cause(found: Centre, ending: str) -> str:
 
 class CopiesHalf(WorkerHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         self.copies: list[Copy] = []
@@ -226,7 +238,7 @@ class CopiesHalf(WorkerHalf):
         reply = self.tried(lambda part: part.begin(request.barrier))
         if self._flat and not reply.failure:
             for part in self.parts:
-                part.model_block.model = Flat(part.model, len(part.start.point))
+                part.sqp_block.model = Flat(part.model, len(part.start.point))
         self._flat = False
         return reply
 
@@ -270,8 +282,8 @@ class CopiesHalf(WorkerHalf):
                 copy.judged(request.link_multipliers[copy.part.links]) for copy in self.copies
             ]
         except Undefined as failure:
-            return c.CopiesHeld(m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None))
-        for copy, (standing, _) in zip(self.copies, judged, strict=True):
-            copy.part.hold(standing)
+            return c.CopiesHeld(m.Linearised(str(failure), KktResiduals(), NOTHING, NOTHING, None))
+        for copy, (accepted, _) in zip(self.copies, judged, strict=True):
+            copy.part.hold(accepted)
         errors, gradient, uncertainty = self._gathered([report for _, report in judged])
         return c.CopiesHeld(m.Linearised("", errors, gradient, uncertainty, None))

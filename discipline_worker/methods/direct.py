@@ -8,7 +8,7 @@ from coopt.discipline_worker.methods.whole_model import WholeModel
 from coopt.numerics.master.loop import Iteration, minimise
 from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseWhole
 from coopt.numerics.subproblem import steps_alone
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
 
 
@@ -16,7 +16,7 @@ class DirectHalf(WorkerHalf):
     """It owns every discipline, so its shared entries and links are the master's, in order."""
 
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         self.handlers[PoseWhole] = self._pose
@@ -29,9 +29,9 @@ class DirectHalf(WorkerHalf):
             model.region,
             model.start(request.start),
             newton=request.newton,
-            tolerance=request.stop.tolerance,
+            tolerance=request.termination.tolerance,
         )
-        self._steps.stop = request.stop
+        self._steps.termination = request.termination
         self._iterations = minimise(self._steps)
         return self._advance(AdvanceWhole())
 
@@ -40,16 +40,16 @@ class DirectHalf(WorkerHalf):
             outcome = self._handed_back(next(self._iterations))
         except StopIteration as end:
             outcome = end.value
-        return Advanced(outcome, self._steps.crew.last_failure)
+        return Advanced(outcome, self._steps.assembler.last_failure)
 
     def _handed_back(self, iteration: Iteration) -> Iteration:
         """Give the disciplines and the master their pieces of the iterate."""
-        standing = self._whole.standing
-        assert standing is not None
-        self._model.hand_back(standing)
+        accepted = self._whole.accepted
+        assert accepted is not None
+        self._model.hand_back(accepted)
         return replace(
             iteration,
-            variables=standing.point[: self.shared],
-            links=standing.values[: self.links],
-            link_multipliers=standing.weights[: self.links],
+            variables=accepted.point[: self.shared],
+            links=accepted.values[: self.links],
+            link_multipliers=accepted.weights[: self.links],
         )

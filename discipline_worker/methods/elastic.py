@@ -15,15 +15,15 @@ from coopt.discipline_worker.methods.copies import CopiesHalf, Copy, Patterns, w
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 from coopt.numerics.methods import copy_messages as c
 from coopt.numerics.nlp.measures import largest
-from coopt.numerics.nlp.model import Curvature, Region, Slopes
+from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.worker.batch_state import Part
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.newton import AcceptedIterate
 
 # Targets that move less than this are met by a few steps from the last solution's very iterate.
 NEAR = 0.1
 # An objective's target that pulls less than this says nothing of the original multipliers.
-LEAST_PULL = 1e-6
+MIN_PULL = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Elastic:
             np.concatenate([own.row_unit, zeros + 1.0]),
         )
 
-    def start(self, at: Standing) -> Start:
+    def start(self, at: AcceptedIterate) -> Start:
         """The discipline's point, with the elastic variables that meet the targets from there."""
         miss = self._miss(at.point, at.values)
         parts = [miss] if self.prices is None else [np.maximum(miss, 0), np.maximum(-miss, 0)]
@@ -74,8 +74,8 @@ class Elastic:
         rows = values[: self.copy.rows], self._miss(own, values) - elastic
         return np.concatenate([*rows, objective])
 
-    def slopes(self, point: Floats) -> Slopes:
-        own, elastic = self.copy.model.slopes(point[: self.size]), point[self.size :]
+    def derivatives(self, point: Floats) -> Derivatives:
+        own, elastic = self.copy.model.derivatives(point[: self.size]), point[self.size :]
         copies, count = self.size - self.copy.local, len(self.targets)
         parts = [own.jacobian.values, np.ones((copies, 1)), -np.ones((count, 1))]
         if self.prices is None:
@@ -86,26 +86,26 @@ class Elastic:
             gradient = np.concatenate([own.gradient, self.prices])
         jacobian = Sparse(self._jacobian_pattern(own.jacobian.pattern), np.concatenate(parts))
         if own.noise is None or own.uncertainty is None:
-            return Slopes(gradient, jacobian)
+            return Derivatives(gradient, jacobian)
         shape, unsure = (self.copy.rows + count + 1, len(point)), own.uncertainty.pattern
         noise = np.zeros((shape[0], 1))
         noise[self._rows(np.arange(len(own.noise)))] = own.noise
         places = Pattern(shape, self._rows(unsure.rows), unsure.columns)
-        return Slopes(gradient, jacobian, noise, Sparse(places, own.uncertainty.values))
+        return Derivatives(gradient, jacobian, noise, Sparse(places, own.uncertainty.values))
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
         rows = self._rows(np.arange(len(self.copy.design.values)))
-        own = self.copy.model.curvature(point[: self.size], weights[rows])
+        own = self.copy.model.hessian(point[: self.size], weights[rows])
         assert own is not None
         diagonal = np.full((len(point) - self.size, 1), self.weight * weights[-1, 0])
         triangle = with_diagonal(own.triangle, self.size, diagonal, self.patterns)
         if own.columns is None:
-            return Curvature(triangle)
+            return Hessian(triangle)
         columns = np.pad(own.columns, ((0, 0), (0, len(diagonal)), (0, 0)))
-        return Curvature(triangle, columns, own.signs)
+        return Hessian(triangle, columns, own.signs)
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
-        return not confirming and self.copy.model.sharpen(point[: self.size], False)
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
+        return not confirming and self.copy.model.refine_differences(point[: self.size], False)
 
     def _miss(self, point: Floats, values: Floats) -> Floats:
         return self.copy.responses(point, values)[: len(self.targets)] - self.targets
@@ -133,7 +133,7 @@ class Elastic:
 
 class ElasticHalf(CopiesHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links, options)
         self._last: dict[Copy, Elastic] = {}
@@ -153,7 +153,7 @@ class ElasticHalf(CopiesHalf):
         for copy, targets in zip(self.copies, request.targets, strict=True):
             found = self._solve(copy, targets, None, request.weight, request.barrier)
             # The objective's own multiplier is 1 in the original problem.
-            weights = copy.solution.weights / max(found.multipliers[-1, 0], LEAST_PULL)
+            weights = copy.solution.weights / max(found.multipliers[-1, 0], MIN_PULL)
             copy.solution = replace(copy.solution, weights=weights)
             yield _solution(copy, found, found.steps.merit.objective, True)
 

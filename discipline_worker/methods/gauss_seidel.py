@@ -13,16 +13,16 @@ import numpy as np
 from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
-from coopt.numerics.nlp.measures import Reach, total
+from coopt.numerics.nlp.measures import StepInfo, total
 from coopt.numerics.nlp.model import OVERFLOW, Undefined
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
-from coopt.numerics.worker.newton import Block
+from coopt.numerics.worker.newton import NewtonBlock
 
 
 class GaussSeidelHalf(WorkerHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         for part in parts:
@@ -31,13 +31,13 @@ class GaussSeidelHalf(WorkerHalf):
 
     def _step_subproblems(self, request: StepSubproblems) -> SubproblemsStepped:
         try:
-            reaches = [_subproblem_step(part, request) for part in self.parts]
+            step_infos = [_subproblem_step(part, request) for part in self.parts]
         except Undefined as failure:
-            return SubproblemsStepped(str(failure), Reach())
-        return SubproblemsStepped("", total(reaches))
+            return SubproblemsStepped(str(failure), StepInfo())
+        return SubproblemsStepped("", total(step_infos))
 
 
-def _subproblem_step(part: Part, request: StepSubproblems) -> Reach:
+def _subproblem_step(part: BatchState, request: StepSubproblems) -> StepInfo:
     """M·Δŷ = -g₂ (3.6), or -g₂⁺ (4.3), with the factors that gave the Schur complement."""
     block, own = part.block, part.kkt.variables + part.kkt.rows
     rhs = block.newton_rhs.copy()
@@ -48,20 +48,20 @@ def _subproblem_step(part: Part, request: StepSubproblems) -> Reach:
     border = block.solution[group.border]
     border[: part.kkt.shared] = 0.0  # to the subproblem, the shared variables are parameters
     step = group.factors.backward(group.factors.forward(rhs), border)
-    reach = block.unknowns.expand(step[:own], request.barrier, request.fraction)
-    if not math.isfinite(sum(vars(reach).values())):
+    step_info = block.unknowns.expand(step[:own], request.barrier, request.fraction)
+    if not math.isfinite(sum(vars(step_info).values())):
         raise Undefined(OVERFLOW)
-    return reach
+    return step_info
 
 
-def _nonlinear_update(block: Block, shared: Floats) -> Floats:
+def _nonlinear_update(block: NewtonBlock, shared: Floats) -> Floats:
     """g₂⁺ - g₂ of (4.2): what the new `shared` variables do to the local slopes and the rows."""
-    assert block.standing is not None and block.slopes is not None, "Linearise comes first"
-    local, weights = block.kkt.variables, block.standing.weights
+    assert block.accepted is not None and block.derivatives is not None, "Linearise comes first"
+    local, weights = block.kkt.variables, block.accepted.weights
     point = np.concatenate([block.point[:local], shared])
     rows = block.model.values(point)[: block.kkt.rows] - block.rows
     if not local:
         return rows
-    gradient = block.model.slopes(point).lagrangian_gradient(weights)
-    gradient -= block.slopes.lagrangian_gradient(weights)
+    gradient = block.model.derivatives(point).lagrangian_gradient(weights)
+    gradient -= block.derivatives.lagrangian_gradient(weights)
     return np.concatenate([gradient[:local], rows])

@@ -15,14 +15,14 @@ from coopt.numerics.nlp.dense import moderate
 from coopt.numerics.nlp.measures import RUNAWAY, largest
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.model import Undefined
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import summed
 from coopt.numerics.worker.handlers import NOTHING, WorkerHalf
 
 
 class MultilevelHalf(WorkerHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links)
         self._places = [part.shared[:, 0] for part in parts]
@@ -108,7 +108,7 @@ class MultilevelHalf(WorkerHalf):
         if request.accepted:
             self._iterates = list(self._trials)
             for part, own, at in zip(self.parts, self._objectives, self._iterates, strict=True):
-                part.hold(own.standing(at))
+                part.hold(own.accepted(at))
         self._trials = list(self._iterates)
         return m.TrialPointSettled(
             objective=float(sum(at.values.sum() for at in self._iterates)),

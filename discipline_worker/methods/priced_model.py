@@ -3,7 +3,7 @@
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Mask, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature, Model, Slopes
+from coopt.numerics.nlp.model import Derivatives, Hessian, Model
 
 
 class PricedModel:
@@ -31,22 +31,28 @@ class PricedModel:
     def values(self, point: Floats) -> Floats:
         return self._summed(self._model.values(self.whole(point)), self._prices)
 
-    def slopes(self, point: Floats) -> Slopes:
-        slopes, size, rows = self._model.slopes(self.whole(point)), len(point), len(self._kept)
-        pattern = slopes.jacobian.pattern
+    def derivatives(self, point: Floats) -> Derivatives:
+        derivatives, size, rows = (
+            self._model.derivatives(self.whole(point)),
+            len(point),
+            len(self._kept),
+        )
+        pattern = derivatives.jacobian.pattern
         at = (self._row[pattern.rows] < rows) & (pattern.columns < size)
         ours = Pattern((rows, size), self._row[pattern.rows[at]], pattern.columns[at])
-        return Slopes(
-            slopes.lagrangian_gradient(self._prices)[:size],
-            Sparse(self._patterns.setdefault(pattern, ours), slopes.jacobian.values[at]),
-            None if slopes.noise is None else self._summed(slopes.noise, np.abs(self._prices)),
-            slopes.uncertainty and self._uncertainty(slopes.uncertainty, size),
+        return Derivatives(
+            derivatives.lagrangian_gradient(self._prices)[:size],
+            Sparse(self._patterns.setdefault(pattern, ours), derivatives.jacobian.values[at]),
+            None
+            if derivatives.noise is None
+            else self._summed(derivatives.noise, np.abs(self._prices)),
+            derivatives.uncertainty and self._uncertainty(derivatives.uncertainty, size),
         )
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         all_weights, size = weights[-1] * self._prices, len(point)
         all_weights[self._kept] = weights[:-1]
-        curvature = self._model.curvature(self.whole(point), all_weights)
+        curvature = self._model.hessian(self.whole(point), all_weights)
         if curvature is None:
             return None
         pattern = curvature.triangle.pattern
@@ -54,10 +60,10 @@ class PricedModel:
         ours = Pattern((size, size), pattern.rows[at], pattern.columns[at])
         triangle = Sparse(self._patterns.setdefault(pattern, ours), curvature.triangle.values[at])
         columns = None if curvature.columns is None else curvature.columns[:, :size]
-        return Curvature(triangle, columns, curvature.signs)
+        return Hessian(triangle, columns, curvature.signs)
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
-        return self._model.sharpen(self.whole(point), confirming)
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
+        return self._model.refine_differences(self.whole(point), confirming)
 
     def _summed(self, values: Floats, prices: Floats) -> Floats:
         return np.concatenate([values[self._kept], prices.T @ values])

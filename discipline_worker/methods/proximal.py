@@ -11,10 +11,10 @@ from coopt.discipline_worker.methods.copies import CopiesHalf, Copy, Patterns, w
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.methods import copy_messages as c
 from coopt.numerics.nlp.measures import largest
-from coopt.numerics.nlp.model import Curvature, Region, Slopes
+from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.worker.batch_state import Part
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.newton import AcceptedIterate
 
 # After a smaller change of prices, a subproblem goes on from its last solution. After a larger one
 # it starts from the design, lest it stay in a local minimum that earlier prices led it into.
@@ -34,7 +34,7 @@ class Proximal:
     def region(self) -> Region:
         return self.copy.region
 
-    def start(self, at: Standing) -> Start:
+    def start(self, at: AcceptedIterate) -> Start:
         return Start(at.point)
 
     def move(self, point: Floats) -> float:
@@ -48,8 +48,8 @@ class Proximal:
         objective = values[-1:] + paid + 0.5 * self.move(point)
         return np.concatenate([values[: self.copy.rows], objective])
 
-    def slopes(self, point: Floats) -> Slopes:
-        copy, own = self.copy, self.copy.model.slopes(point)
+    def derivatives(self, point: Floats) -> Derivatives:
+        copy, own = self.copy, self.copy.model.derivatives(point)
         weights = self._weights(np.append(np.zeros(copy.rows), 1.0)[:, None])
         gradient = own.lagrangian_gradient(weights) + self.stiffness * (point - copy.design.point)
         gradient[copy.local :] += self.prices[: len(point) - copy.local]
@@ -60,33 +60,33 @@ class Proximal:
             self.patterns[key] = Pattern(shape, pattern.rows[kept], pattern.columns[kept])
         jacobian = Sparse(self.patterns[key], own.jacobian.values[kept])
         if own.noise is None or own.uncertainty is None:
-            return Slopes(gradient, jacobian)
+            return Derivatives(gradient, jacobian)
         sizes, unsure = np.abs(weights), own.uncertainty.pattern
         noise = np.concatenate([own.noise[: copy.rows], sizes.T @ own.noise])
         sizes[: copy.rows] = 1.0
         rows = np.minimum(unsure.rows, copy.rows)
         places = Pattern((copy.rows + 1, len(point)), rows, unsure.columns)
         uncertainty = Sparse(places, own.uncertainty.values * sizes[unsure.rows])
-        return Slopes(gradient, jacobian, noise, uncertainty)
+        return Derivatives(gradient, jacobian, noise, uncertainty)
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
-        own = self.copy.model.curvature(point, self._weights(weights))
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
+        own = self.copy.model.hessian(point, self._weights(weights))
         assert own is not None
         diagonal = weights[-1] * self.stiffness
         return replace(own, triangle=with_diagonal(own.triangle, 0, diagonal, self.patterns))
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
-        return not confirming and self.copy.model.sharpen(point, False)
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
+        return not confirming and self.copy.model.refine_differences(point, False)
 
     def response_slopes(self, point: Floats) -> Floats:
         """The gradient of each priced response, as a column."""
         copy, copies = self.copy, len(point) - self.copy.local
-        jacobian = copy.model.slopes(point).jacobian
+        jacobian = copy.model.derivatives(point).jacobian
         rows, columns = jacobian.pattern.rows - copy.rows, jacobian.pattern.columns
-        slopes, links = np.zeros((len(point), len(self.prices))), rows >= 0
-        np.fill_diagonal(slopes[copy.local :], 1.0)
-        np.add.at(slopes, (columns[links], copies + rows[links]), jacobian.values[links, 0])
-        return slopes
+        derivatives, links = np.zeros((len(point), len(self.prices))), rows >= 0
+        np.fill_diagonal(derivatives[copy.local :], 1.0)
+        np.add.at(derivatives, (columns[links], copies + rows[links]), jacobian.values[links, 0])
+        return derivatives
 
     def _weights(self, weights: Floats) -> Floats:
         """Those of the discipline's values, from those of this model's."""
@@ -96,7 +96,7 @@ class Proximal:
 
 class ProximalHalf(CopiesHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links, options)
         self._patterns: Patterns = {}

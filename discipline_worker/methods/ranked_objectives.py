@@ -20,7 +20,7 @@ from coopt.numerics.nlp.dense import dense_symmetric
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.scaling import variable_scale
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.declarations import joined
 
 # The longest step of a difference, however rough the function that is differenced.
@@ -63,14 +63,14 @@ class RankedObjectives:
         discipline = form.discipline
         self.differenced = discipline.derivatives == "finite-difference" and not discipline.jacobian
         self.noise = np.zeros(len(priorities))
-        model.sharpen(start, confirming=False)  # measures the noise
+        model.refine_differences(start, confirming=False)  # measures the noise
         self._listen(start)
 
-    def standing(self, at: "Expansion") -> Standing:
+    def accepted(self, at: "Expansion") -> AcceptedIterate:
         """An iterate, as the `model` knows it."""
         point = at.point[:, None] / self._stretch
         self._listen(point)
-        return Standing(point, at.values.sum() * self._model.factors, np.ones((1, 1)))
+        return AcceptedIterate(point, at.values.sum() * self._model.factors, np.ones((1, 1)))
 
     def values(self, point: Floats) -> Floats:
         return np.array([level.values(point[:, None])[0, 0] for level in self.levels])
@@ -78,8 +78,8 @@ class RankedObjectives:
     def _listen(self, point: Floats) -> None:
         """Learn the noise at a point of the `model`, and leave its Jacobian for the result."""
         with contextlib.suppress(Undefined):
-            if self._model.slopes(point).noise is not None:
-                noises = [level.slopes(point * self._stretch).noise for level in self.levels]
+            if self._model.derivatives(point).noise is not None:
+                noises = [level.derivatives(point * self._stretch).noise for level in self.levels]
                 self.noise = np.array([0.0 if n is None else largest(n) for n in noises])
                 self.differenced = True
 
@@ -100,13 +100,13 @@ class Expansion:
         if self._objectives.differenced:
             return self._from_values[0]
         levels, point = self._objectives.levels, self.point[:, None]
-        return [Rough(level.slopes(point).gradient[:, 0], 0.0) for level in levels]
+        return [Rough(level.derivatives(point).gradient[:, 0], 0.0) for level in levels]
 
     @cached_property
     def hessians(self) -> list[Rough]:
         matrices = []
         for level in self._objectives.levels:
-            curvature = level.curvature(self.point[:, None], np.ones((1, 1)))
+            curvature = level.hessian(self.point[:, None], np.ones((1, 1)))
             if curvature is None:
                 differenced = self._objectives.differenced
                 return self._from_values[1] if differenced else self._from_gradients()
@@ -170,17 +170,17 @@ class Expansion:
             np.maximum(extent, np.abs(found).max(axis=0), out=extent)
             return np.asarray(found - values)
 
-        slopes, bends = np.empty((len(values), order)), np.empty((len(values), order, order))
+        derivatives, bends = np.empty((len(values), order)), np.empty((len(values), order, order))
         for i in range(order):
             along = rises(moves[i])
-            slopes[:, i], bends[:, i, i] = SLOPE @ along, CURVATURE @ along
+            derivatives[:, i], bends[:, i, i] = SLOPE @ along, CURVATURE @ along
         for i, j in combinations(range(order), 2):
             both = CURVATURE @ rises(moves[i] + moves[j])
             bends[:, i, j] = bends[:, j, i] = (both - bends[:, i, i] - bends[:, j, j]) / 2
         gradients, hessians = [], []
         noises = np.maximum(self.noise, EPSILON * extent)
         for gradient, hessian, noise in zip(
-            slopes / lengths, bends / np.outer(lengths, lengths), noises, strict=True
+            derivatives / lengths, bends / np.outer(lengths, lengths), noises, strict=True
         ):
             truncation = largest(hessian) * step**4 / 10
             gradients.append(Rough(gradient, noise / step + truncation))

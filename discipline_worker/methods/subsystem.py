@@ -14,7 +14,7 @@ from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.linalg.sparse import Floats, dense
 from coopt.numerics.methods.saddle_point import Limits
 from coopt.numerics.nlp.dense import dense_gradients, dense_symmetric, moderate
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.newton import AcceptedIterate
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,10 @@ class Subsystem:
         columns = np.array([column[variable] for variable in form.coupled[computed]], dtype=int)
         self._kept = np.setdiff1d(np.arange(len(self._start)), columns)
         lower, upper = region.lower[:, 0], region.upper[:, 0]
-        self.box, self.start = Limits(lower[self._kept], upper[self._kept]), self._start[self._kept]
+        self.bounds, self.start = (
+            Limits(lower[self._kept], upper[self._kept]),
+            self._start[self._kept],
+        )
 
         own = np.setdiff1d(np.arange(copy.rows), ties)
         bounded = columns[np.isfinite(lower[columns]) | np.isfinite(upper[columns])]
@@ -73,8 +76,8 @@ class Subsystem:
         point = self._point(y)
         return moderate(self._map @ np.append(self._model.values(point), point))
 
-    def slopes(self, y: Floats) -> OutputSlopes:
-        own, sizes = self._model.slopes(self._point(y)), np.abs(self._of_values)
+    def derivatives(self, y: Floats) -> OutputSlopes:
+        own, sizes = self._model.derivatives(self._point(y)), np.abs(self._of_values)
         rows = np.concatenate([dense_gradients(own), np.eye(len(self._start))])
         jacobian = moderate(self._map @ rows[:, self._kept])
         uncertainty, noise = np.zeros_like(jacobian), np.zeros(len(jacobian))
@@ -86,14 +89,14 @@ class Subsystem:
 
     def hessian(self, y: Floats, weights: Floats) -> Floats:
         """Of `weights`ᵀ outputs, for a discipline that has one."""
-        curvature = self._model.curvature(self._point(y), (weights @ self._of_values)[:, None])
+        curvature = self._model.hessian(self._point(y), (weights @ self._of_values)[:, None])
         assert curvature is not None
         return moderate(dense_symmetric(curvature.triangle)[np.ix_(self._kept, self._kept)])
 
     def offer(self, y: Floats, weights: Floats) -> None:
         """Make `y` the next design's local variables, with the multipliers in `weights`."""
         multipliers = (weights @ self._of_values)[:, None]
-        self._copy.solution = Standing(self._point(y), self._copy.design.values, multipliers)
+        self._copy.solution = AcceptedIterate(self._point(y), self._copy.design.values, multipliers)
 
     def _point(self, y: Floats) -> Floats:
         point = self._start.copy()

@@ -17,7 +17,7 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods import variable_metric_messages as w
 from coopt.numerics.methods.saddle_point import (
     ALGORITHMS,
-    LEAST_SHARE,
+    MIN_SHARE,
     Algorithm,
     Iterate,
     Metric,
@@ -28,11 +28,11 @@ from coopt.numerics.methods.saddle_point import (
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.model import Undefined
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import NOTHING
 
 # The search for τ: Armijo's share of the promised fall, the trials, and how each may shrink.
-ARMIJO, MOST_TRIALS, LEAST_FACTOR, MOST_FACTOR = 1e-4, 20, 0.1, 0.5
+ARMIJO, MAX_TRIALS, MIN_FACTOR, MAX_FACTOR = 1e-4, 20, 0.1, 0.5
 # Relative errors of a slope, and of a value that may be summed from far larger terms.
 ROUNDING, CANCELLATION = 1e-14, 1e-11
 # The least curvature that a step relies on is this share of the design's error, within these ends,
@@ -68,13 +68,13 @@ class Lagrangian:
         return float(self._linear(v) @ (outputs - search.outputs) + 0.5 * penalty)
 
     def gradient(self, move: Floats, v: Floats) -> Floats:
-        return self.weights(self.search.outputs, v) @ self.search.slopes.jacobian
+        return self.weights(self.search.outputs, v) @ self.search.derivatives.jacobian
 
     def violation(self, move: Floats, v: Floats) -> Floats:
         return self.search.predicted(move)[self.search.system.rows]
 
     def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
-        return self.search.slopes.jacobian[self.search.system.rows], np.zeros((len(v), len(v)))
+        return self.search.derivatives.jacobian[self.search.system.rows], np.zeros((len(v), len(v)))
 
     def _linear(self, v: Floats) -> Floats:
         return np.concatenate([v, self.prices, [1.0]])
@@ -86,7 +86,7 @@ class LocalSearch:
     def __init__(self, system: Subsystem, algorithm: Algorithm) -> None:
         self.system, self._algorithm = system, algorithm
         self.y, self.v = system.start, np.zeros(len(system.limits.lower))
-        self.outputs, self.slopes = system.outputs(self.y), system.slopes(self.y)
+        self.outputs, self.derivatives = system.outputs(self.y), system.derivatives(self.y)
         self.failure = ""
 
     def reset(self, request: w.ResetMetrics) -> None:
@@ -104,7 +104,7 @@ class LocalSearch:
         return self._metric_y.skipped + self._metric_v.skipped
 
     def predicted(self, move: Floats) -> Floats:
-        return np.asarray(self.outputs + self._bend + self.slopes.jacobian @ move)
+        return np.asarray(self.outputs + self._bend + self.derivatives.jacobian @ move)
 
     def plan(self, prices: Floats, targets: Floats, compensating: bool) -> tuple[Lagrangian, Step]:
         phi = Lagrangian(self, prices, np.concatenate([self._limit, targets, [0.0]]))
@@ -112,11 +112,11 @@ class LocalSearch:
 
     def sensitivity(self, step: Step) -> Floats:
         """This subsystem's term of A_λ (25a), (29b), with the rows and bounds that hold."""
-        system, jacobian, inverse = self.system, self.slopes.jacobian, self._iterate.inverse
+        system, jacobian, inverse = self.system, self.derivatives.jacobian, self._iterate.inverse
         rows = jacobian[system.rows][(step.v != 0) | (system.limits.lower == system.limits.upper)]
         held = np.concatenate([rows, np.eye(len(self.y))[step.held != 0]])
         matrix, responses = held @ inverse @ held.T, jacobian[system.responses]
-        shift = LEAST_SHARE * np.maximum(matrix.diagonal(), LEAST_SHARE)
+        shift = MIN_SHARE * np.maximum(matrix.diagonal(), MIN_SHARE)
         shift[: len(rows)] += self._iterate.damping
         cross = held @ inverse @ responses.T
         stopped = cross.T @ np.linalg.solve(matrix + np.diag(shift), cross)
@@ -124,7 +124,7 @@ class LocalSearch:
 
     def take(self, phi: Lagrangian, step: Step, error: float) -> float:
         """(10e), then (10b) and the prediction of (10c) for the next iteration. Returns τ."""
-        before, old = self.y, self.slopes
+        before, old = self.y, self.derivatives
         weights = phi.weights(self.outputs + old.jacobian @ step.direction, step.v)
         length = self._search(phi, step, weights)
         if self._algorithm.learns_y:
@@ -143,36 +143,36 @@ class LocalSearch:
         system, direction, v = self.system, step.direction, step.v
         first, slope = phi.value(self.outputs, v), phi.gradient(direction, v) @ direction
         noise = np.abs(weights) @ (
-            2 * self.slopes.noise + CANCELLATION * (1 + np.abs(self.outputs))
+            2 * self.derivatives.noise + CANCELLATION * (1 + np.abs(self.outputs))
         )
         length = 1.0
-        for _ in range(MOST_TRIALS):
-            y = np.clip(self.y + length * direction, system.box.lower, system.box.upper)
+        for _ in range(MAX_TRIALS):
+            y = np.clip(self.y + length * direction, system.bounds.lower, system.bounds.upper)
             try:
                 outputs = system.outputs(y)
                 rise = phi.value(outputs, v) - first
                 if self._algorithm.linearises or rise <= ARMIJO * length * slope + noise:
-                    slopes = system.slopes(y)
+                    derivatives = system.derivatives(y)
                     if not self._algorithm.learns_y:
                         self._metric_y.matrix = system.hessian(y, weights)
-                    self.y, self.outputs, self.slopes = y, outputs, slopes
+                    self.y, self.outputs, self.derivatives = y, outputs, derivatives
                     return length
                 vertex = 0.5 * length * slope / (length * slope - rise)
-                length *= float(np.clip(np.nan_to_num(vertex), LEAST_FACTOR, MOST_FACTOR))
+                length *= float(np.clip(np.nan_to_num(vertex), MIN_FACTOR, MAX_FACTOR))
             except Undefined as failure:
                 self.failure = str(failure)
-                length *= MOST_FACTOR
+                length *= MAX_FACTOR
         return 0.0
 
     def _learn(self, step: Floats, old: OutputSlopes, weights: Floats) -> None:
-        new = self.slopes
+        new = self.derivatives
         errors = old.uncertainty + new.uncertainty + ROUNDING * np.abs(new.jacobian)
-        doubt = float(np.linalg.norm(np.abs(weights) @ errors))
-        self._metric_y.update(step, weights @ (new.jacobian - old.jacobian), doubt)
+        uncertainty = float(np.linalg.norm(np.abs(weights) @ errors))
+        self._metric_y.update(step, weights @ (new.jacobian - old.jacobian), uncertainty)
 
     def _expand(self, error: float) -> None:
         """Choose the rows that the penalty holds, and add its known curvature to A_y."""
-        system, v, jacobian = self.system, self.v, self.slopes.jacobian
+        system, v, jacobian = self.system, self.v, self.derivatives.jacobian
         rows, lower, upper = self.outputs[system.rows], system.limits.lower, system.limits.upper
         shifted = rows + v / (self.local_penalty or np.inf)
         self._limit = np.clip(shifted, lower, upper)
@@ -186,7 +186,7 @@ class LocalSearch:
         self._iterate = Iterate(
             v,
             positive(matrix + (1 - CONVEXIFYING) * known, flattest, -1),
-            system.box.of_moves(self.y, 1.0 - min(error, GAP_LEFT)),
+            system.bounds.of_moves(self.y, 1.0 - min(error, GAP_LEFT)),
             system.limits,
             self._metric_v.matrix if self._algorithm.learns_v else None,
             damping(largest(rows - np.clip(rows, lower, upper)), v, self.local_penalty),
@@ -194,9 +194,11 @@ class LocalSearch:
 
     def _foresee(self, step: Step) -> None:
         """(4b): evaluate at y + d̃, and keep what the linearisation misses there."""
-        box = self.system.box
+        bounds = self.system.bounds
         try:
-            outputs = self.system.outputs(np.clip(self.y + step.direction, box.lower, box.upper))
+            outputs = self.system.outputs(
+                np.clip(self.y + step.direction, bounds.lower, bounds.upper)
+            )
         except Undefined:
             return
         self._bend = outputs - self.predicted(step.direction)
@@ -204,7 +206,7 @@ class LocalSearch:
 
 class VariableMetricHalf(CopiesHalf):
     def __init__(
-        self, parts: Sequence[Part], shared: int, links: int, options: Mapping[str, Any]
+        self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
     ) -> None:
         super().__init__(parts, shared, links, options)
         self._algorithm = ALGORITHMS[options["algorithm"]]

@@ -6,11 +6,11 @@ from dataclasses import fields
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature, Region, Slopes
+from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import summed
-from coopt.numerics.worker.newton import Standing
+from coopt.numerics.worker.newton import AcceptedIterate
 
 
 class WholeModel:
@@ -20,7 +20,7 @@ class WholeModel:
     then each part's own.
     """
 
-    def __init__(self, parts: Sequence[Part], master: Region) -> None:
+    def __init__(self, parts: Sequence[BatchState], master: Region) -> None:
         self._parts = parts
         regions = [master, *(part.region for part in parts)]
         self.region = Region(
@@ -49,41 +49,43 @@ class WholeModel:
             return Start(point)
         return Start(point, np.concatenate(multipliers), np.concatenate(prices))
 
-    def hand_back(self, standing: Standing) -> None:
+    def hand_back(self, accepted: AcceptedIterate) -> None:
         """Have each part stand at its piece of an iterate of the whole."""
-        pieces = self._split(standing.point), self._parts_values(standing.point), self._of_values
+        pieces = self._split(accepted.point), self._parts_values(accepted.point), self._of_values
         for part, point, values, at in zip(self._parts, *pieces, strict=True):
-            part.hold(Standing(point, values, standing.weights[at]))
+            part.hold(AcceptedIterate(point, values, accepted.weights[at]))
 
     def values(self, point: Floats) -> Floats:
         return summed(self._of_values, self._parts_values(point), self._rows + 1)[:, None]
 
-    def slopes(self, point: Floats) -> Slopes:
+    def derivatives(self, point: Floats) -> Derivatives:
         pieces = zip(self._parts, self._split(point), strict=True)
-        each = [part.model.slopes(piece) for part, piece in pieces]
-        gradient = summed(self._of_point, (slopes.gradient for slopes in each), self._size)[:, None]
-        jacobians = {k: slopes.jacobian for k, slopes in enumerate(each)}
+        each = [part.model.derivatives(piece) for part, piece in pieces]
+        gradient = summed(
+            self._of_point, (derivatives.gradient for derivatives in each), self._size
+        )[:, None]
+        jacobians = {k: derivatives.jacobian for k, derivatives in enumerate(each)}
         jacobian = self._joined("jacobian", jacobians, self._of_values, self._rows)
         doubts = {k: s.uncertainty for k, s in enumerate(each) if s.uncertainty is not None}
         noises = {k: s.noise for k, s in enumerate(each) if s.noise is not None}
         if not (doubts and noises):
-            return Slopes(gradient, jacobian)
+            return Derivatives(gradient, jacobian)
         noise = summed((self._of_values[k] for k in noises), noises.values(), self._rows + 1)
         uncertainty = self._joined("uncertainty", doubts, self._of_values, self._rows + 1)
-        return Slopes(gradient, jacobian, noise[:, None], uncertainty)
+        return Derivatives(gradient, jacobian, noise[:, None], uncertainty)
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         """None unless every part has a Hessian."""
         triangles = {}
         for k, (part, piece) in enumerate(zip(self._parts, self._split(point), strict=True)):
-            if (curvature := part.model.curvature(piece, weights[self._of_values[k]])) is None:
+            if (curvature := part.model.hessian(piece, weights[self._of_values[k]])) is None:
                 return None
             triangles[k] = curvature.triangle
-        return Curvature(self._joined("hessian", triangles, self._of_point, self._size))
+        return Hessian(self._joined("hessian", triangles, self._of_point, self._size))
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         pieces = zip(self._parts, self._split(point), strict=True)
-        changed = [part.model.sharpen(piece, confirming) for part, piece in pieces]
+        changed = [part.model.refine_differences(piece, confirming) for part, piece in pieces]
         return any(changed)
 
     def _split(self, point: Floats) -> list[Floats]:

@@ -13,7 +13,7 @@ from coopt.discipline_worker.tracing.sameness import code_of
 log = logging.getLogger("coopt")
 
 # Lanes in one batch: enough to spread numpy's cost per call, few enough to stay in cache.
-MOST_LANES = 32
+MAX_LANES = 32
 # Small disciplines fit in cache anyway, so their batches grow to this many inputs and outputs.
 BATCH_ENTRIES = 32_768
 # Loading numba and its kernels takes most of a second. Batching repays that in a typical run
@@ -62,7 +62,7 @@ def _batching_pays(traced: Traced) -> bool:
 def _cut(members: list[Discipline]) -> list[list[Discipline]]:
     layout = layout_of(members[0])
     fitting = BATCH_ENTRIES // max(1, layout.inputs.size + layout.outputs.size)
-    lanes = MOST_LANES * max(1, fitting // MOST_LANES)
+    lanes = MAX_LANES * max(1, fitting // MAX_LANES)
     return [members[first : first + lanes] for first in range(0, len(members), lanes)]
 
 

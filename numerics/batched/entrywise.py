@@ -1,4 +1,4 @@
-"""Kernels for what `Unknowns` does entry by entry, each in one pass over a batch's arrays.
+"""Kernels for what `PrimalDual` does entry by entry, each in one pass over a batch's arrays.
 
 The formulas are those of numerics/nlp/primal_dual.py. A kernel leaves its sums and extremes in
 `totals`, with a row for each and a column for each lane. A NaN in its input reaches at least one.

@@ -17,7 +17,7 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 POOREST_RESIDUAL = 1e-4
 # Pivots are chosen again when they fail in a lane: after the 1st such batch, the 2nd, the 4th and
 # so on, because a singular matrix fails whatever the pivots.
-MOST_NEW_PLANS = 8
+MAX_NEW_PLANS = 8
 # A diagonal, a Jacobian, a Hessian and its low-rank terms. Joining them would cost a copy.
 PARTS = 5
 
@@ -108,7 +108,7 @@ class FixedPivots:
         if factors.healthy.all():
             return factors
         self._failures += 1
-        if self._failures.bit_count() > 1 or self._failures.bit_length() > MOST_NEW_PLANS:
+        if self._failures.bit_count() > 1 or self._failures.bit_length() > MAX_NEW_PLANS:
             return factors
         pivots = self._pivots(np.concatenate(values))
         if all(map(np.array_equal, pivots, self._plan.pivots)):

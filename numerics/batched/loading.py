@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from coopt.numerics.batched.fixed_pivots import FixedPivots
-from coopt.numerics.batched.vector_primal_dual import VectorUnknowns
+from coopt.numerics.batched.vector_primal_dual import VectorPrimalDual
 from coopt.numerics.linalg.sparse import Pattern
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
@@ -15,7 +15,7 @@ from coopt.numerics.nlp.model import Region
 def load_kernels() -> None:
     """numba loads or compiles a kernel at its first call, so take one step on one variable."""
     one, both, none = np.ones((1, 1)), np.arange(2), np.arange(0)
-    unknowns = VectorUnknowns(Region(0 * one, 2 * one, 0 * one, 2 * one, one, one))
+    unknowns = VectorPrimalDual(Region(0 * one, 2 * one, 0 * one, 2 * one, one, one))
     unknowns.begin(one, one, 1.0, 0.0)
     unknowns.linearise(one, None, None)
     diagonal, rhs, _ = unknowns.condense(Factor())

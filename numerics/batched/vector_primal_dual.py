@@ -1,4 +1,4 @@
-"""A batch's `Unknowns` on the original model, with each pass over its arrays in a kernel."""
+"""A batch's `PrimalDual` on the original model, with each pass over its arrays in a kernel."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from coopt.numerics.batched import entrywise
 from coopt.numerics.batched.lanes import plain
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.bounds import EPSILON, SMALLEST_GAP, longest_step
-from coopt.numerics.nlp.measures import FAR, RUNAWAY, Errors, Merit, Reach, violation
+from coopt.numerics.nlp.measures import FAR, RUNAWAY, KktResiduals, Merit, StepInfo, violation
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
-from coopt.numerics.nlp.primal_dual import MULTIPLIER_SPREAD, SLACK_ROOM, Iterate, Trial, Unknowns
+from coopt.numerics.nlp.primal_dual import MULTIPLIER_SPREAD, SLACK_ROOM, Iterate, PrimalDual, Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class _Summed(Trial):
     merit: Merit  # without the objective
 
 
-class VectorUnknowns(Unknowns):
+class VectorPrimalDual(PrimalDual):
     """For exact derivatives, and rows that are neither elastic nor penalised."""
 
     def __init__(self, region: Region) -> None:
@@ -28,15 +28,17 @@ class VectorUnknowns(Unknowns):
         entries, self._lanes = self._lower.shape
         row, slack = np.full(entries, -1), np.full(len(self._target), -1)
         row[self.size :], slack[self._slack_rows] = self._slack_rows, np.arange(self.size, entries)
-        gap = self.box.places()
-        damping = np.append(self.box.damping, 0.0)[gap.max(axis=1, initial=-1)]
+        gap = self.bounds.places()
+        damping = np.append(self.bounds.damping, 0.0)[gap.max(axis=1, initial=-1)]
         self._layout = entrywise.Layout(
-            self.size, gap, row, slack, damping, plain(self.box.bounds), plain(self._target)
+            self.size, gap, row, slack, damping, plain(self.bounds.bounds), plain(self._target)
         )
         self._unit = plain(region.unit)
 
-    def linearise(self, gradient: Floats, terms: Floats | None, doubt: Floats | None) -> Errors:
-        assert doubt is None, "traced derivatives are exact"
+    def linearise(
+        self, gradient: Floats, terms: Floats | None, uncertainty: Floats | None
+    ) -> KktResiduals:
+        assert uncertainty is None, "traced derivatives are exact"
         self._gradient, totals = plain(gradient), self._rows(6)
         primal, multipliers, prices = self._arrays(self.iterate)
         entrywise.find_errors(
@@ -51,7 +53,7 @@ class VectorUnknowns(Unknowns):
             totals,
         )
         most, sums = totals.max(axis=1).tolist(), totals.sum(axis=1).tolist()
-        return Errors(
+        return KktResiduals(
             stationarity=most[0],
             unexplained=most[0],
             violation=violation(self.at.residual, terms, self.region),
@@ -87,7 +89,7 @@ class VectorUnknowns(Unknowns):
         )
         return diagonal, constant, centring
 
-    def expand(self, solution: Floats, barrier: float, fraction: float) -> Reach:
+    def expand(self, solution: Floats, barrier: float, fraction: float) -> StepInfo:
         gaps, totals = self.at.gaps, self._rows(7)
         step = self.step = Iterate(
             self._rows(len(self._lower)), solution[self.size :], self._rows(len(gaps))
@@ -104,7 +106,7 @@ class VectorUnknowns(Unknowns):
             totals,
         )
         most, sums = totals.max(axis=1).tolist(), totals.sum(axis=1).tolist()
-        return Reach(
+        return StepInfo(
             primal=longest_step(totals[0], fraction),
             dual=longest_step(totals[2], fraction),
             slope=-barrier * sums[4],

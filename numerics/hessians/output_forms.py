@@ -10,10 +10,10 @@ from coopt.numerics.linalg.sparse import Floats
 
 # A variable has a logarithm if it has stayed within this factor over so many points. No law is
 # followed further than that, nor over more than this factor in its output.
-MOST_RATIO, STEADY_POINTS, MOST_GROWTH = 10.0, 3, 1e3
+MAX_RATIO, STEADY_POINTS, MAX_GROWTH = 10.0, 3, 1e3
 # An output's change counts as at least this share, squared, of what its slopes could have made.
-LEAST_CHANGE = 1e-3
-LEAST_RATE = 1e-8
+MIN_CHANGE = 1e-3
+MIN_RATE = 1e-8
 
 
 class Quadratic:
@@ -42,7 +42,7 @@ class PowerLaw:
     def __init__(self, track: Track, unknown: Floats, *, fitted: bool) -> None:
         points, here, curved = track.points, track.points[-1], track.curved
         ratios = points / np.where(here == 0, np.inf, here)
-        near = (ratios > 1 / MOST_RATIO) & (ratios < MOST_RATIO)
+        near = (ratios > 1 / MAX_RATIO) & (ratios < MAX_RATIO)
         self._logged = logged = near[-STEADY_POINTS:].all(axis=0)
         held = np.asarray((near | ~logged).all(axis=1, keepdims=True))
         ratios = np.where(logged & near, ratios, 1.0)
@@ -55,25 +55,27 @@ class PowerLaw:
             rate = _fitted_rate(logarithms, changes, slopes, held * fading(len(points)))
         else:
             rate = 1 / np.where(values[-1] == 0, np.inf, values[-1])
-        self._rate = rate = np.where(np.abs(rate) > LEAST_RATE, rate, LEAST_RATE)
+        self._rate = rate = np.where(np.abs(rate) > MIN_RATE, rate, MIN_RATE)
         self._slopes, self._stretch = slopes[-1], stretch[-1, 0]
 
-        held = held & (1 + rate * changes > 1 / MOST_GROWTH) & (rate * changes < MOST_GROWTH)
+        held = held & (1 + rate * changes > 1 / MAX_GROWTH) & (rate * changes < MAX_GROWTH)
         growth = np.where(held, rate * changes, 0.0)
         size = (1 + growth)[..., None]
         noise = track.noise / (1 + growth)
-        doubt = track.doubt * np.abs(stretch) + np.abs(slopes * (rate * noise)[..., None])
+        uncertainty = track.uncertainty * np.abs(stretch) + np.abs(
+            slopes * (rate * noise)[..., None]
+        )
         logged_track = Track(
-            logarithms, np.log1p(growth) / rate, slopes / size, noise, doubt / size
+            logarithms, np.log1p(growth) / rate, slopes / size, noise, uncertainty / size
         )
         usable = held[1:] & held[:-1]
         self._fit = SecantFit(logged_track, usable, np.ones_like(here))
         self.misses = np.where(usable[..., None], self._fit.misses * (size / stretch)[1:], unknown)
 
     def beyond(self, step: Floats) -> tuple[Floats, Floats]:
-        ratios = np.clip(1 + self._logged * step / self._stretch, 1 / MOST_RATIO, MOST_RATIO)
+        ratios = np.clip(1 + self._logged * step / self._stretch, 1 / MAX_RATIO, MAX_RATIO)
         logarithms = np.where(self._logged, np.log(ratios), step)
-        turn, most = self._fit.times(logarithms), np.log(MOST_GROWTH)
+        turn, most = self._fit.times(logarithms), np.log(MAX_GROWTH)
         exponent = np.clip(self._rate * ((self._slopes + turn / 2) @ logarithms), -most, most)
         before = self._slopes / self._stretch
         after = np.exp(exponent)[:, None] * (self._slopes + turn) / (self._stretch * ratios)
@@ -89,7 +91,7 @@ class PowerLaw:
 def _fitted_rate(logarithms: Floats, changes: Floats, slopes: Floats, weights: Floats) -> Floats:
     """Under a power law the slopes grow by the rate times the change. Fit that by least squares."""
     squares, distances = dot(slopes[-1], slopes[-1]), dot(logarithms, logarithms)[:, None]
-    weights = weights / (lengths(logarithms)[:, None] + LEAST_RATE) ** 2
+    weights = weights / (lengths(logarithms)[:, None] + MIN_RATE) ** 2
     products = (weights * changes * dot(slopes - slopes[-1], slopes[-1])).sum(axis=0)
-    spread = (weights * (changes**2 + LEAST_CHANGE * squares * distances)).sum(axis=0)
+    spread = (weights * (changes**2 + MIN_CHANGE * squares * distances)).sum(axis=0)
     return np.asarray(products / (spread * squares + 1e-100))

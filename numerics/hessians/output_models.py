@@ -8,11 +8,11 @@ curve away from its tangent before a run is spent on finding out.
 import numpy as np
 
 from coopt.numerics.hessians.output_forms import PowerLaw, Quadratic
-from coopt.numerics.hessians.quasi_newton import MOST_DENSE
+from coopt.numerics.hessians.quasi_newton import MAX_DENSE
 from coopt.numerics.hessians.secant_fit import Track, fading, lengths
 from coopt.numerics.linalg.sparse import Floats, dense
 from coopt.numerics.nlp.measures import largest
-from coopt.numerics.nlp.model import Slopes
+from coopt.numerics.nlp.model import Derivatives
 from coopt.numerics.nlp.qp import step_units
 
 # The point, values, gradients, noise and doubt of a `Track`, at one point.
@@ -20,7 +20,7 @@ Sample = list[Floats]
 
 # As many steps are kept as there are variables and a few more, within these limits on the steps
 # and on the numbers in their Jacobians. Fewer than the least are not worth keeping.
-SPARE_STEPS, LEAST_STEPS, MOST_STEPS, MOST_NUMBERS = 2, 3, 30, 200_000
+SPARE_STEPS, MIN_STEPS, MAX_STEPS, MAX_NUMBERS = 2, 3, 30, 200_000
 # Points closer than this, relative to the variables, are one.
 SAME_POINT = 1e-12
 # The relative rounding of a value's terms, and of a slope.
@@ -30,36 +30,38 @@ HANDICAPS = np.array([1.0, 2.0, 3.0])
 # A direction is explored once steps have had this share along it.
 EXPLORED = 0.1
 # The last step counts as at least this new, and this share of all its miss counts as curvature.
-LEAST_NOVELTY, SIDEWAYS = 0.1, 0.1
+MIN_NOVELTY, SIDEWAYS = 0.1, 0.1
 
 
-def extended(samples: list[Sample], point: Floats, values: Floats, slopes: Slopes) -> list[Sample]:
+def extended(
+    samples: list[Sample], point: Floats, values: Floats, derivatives: Derivatives
+) -> list[Sample]:
     """The samples that are worth keeping, with this one last. None of a large discipline's are."""
     steps = min(
-        len(point) + SPARE_STEPS, MOST_STEPS, MOST_NUMBERS // max(values.size * point.size, 1)
+        len(point) + SPARE_STEPS, MAX_STEPS, MAX_NUMBERS // max(values.size * point.size, 1)
     )
-    if steps < LEAST_STEPS or len(point) > MOST_DENSE:
+    if steps < MIN_STEPS or len(point) > MAX_DENSE:
         return []
     here = point[:, 0]
     if samples and largest((here - samples[-1][0]) / (1 + np.abs(here))) < SAME_POINT:
         samples = samples[:-1]
-    gradients = np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
+    gradients = np.concatenate([dense(derivatives.jacobian), derivatives.gradient.T])
     noise = VALUE_ROUNDING * (np.abs(values) + np.abs(gradients) @ np.abs(point))
-    doubt = SLOPE_ROUNDING * np.abs(gradients)
-    if slopes.noise is not None:
-        noise += slopes.noise
-    if slopes.uncertainty is not None:
-        doubt += dense(slopes.uncertainty)
-    return [*samples[-steps:], [here, values[:, 0], gradients, noise[:, 0], doubt]]
+    uncertainty = SLOPE_ROUNDING * np.abs(gradients)
+    if derivatives.noise is not None:
+        noise += derivatives.noise
+    if derivatives.uncertainty is not None:
+        uncertainty += dense(derivatives.uncertainty)
+    return [*samples[-steps:], [here, values[:, 0], gradients, noise[:, 0], uncertainty]]
 
 
 class OutputModels:
     """Of two samples or more. Each value takes the form that has best foretold its gradients."""
 
     def __init__(self, samples: list[Sample]) -> None:
-        points, values, gradients, noise, doubt = map(np.array, zip(*samples, strict=True))
+        points, values, gradients, noise, uncertainty = map(np.array, zip(*samples, strict=True))
         units = self._units = step_units(points[-1])
-        track = Track(points / units, values, gradients * units, noise, doubt * units)
+        track = Track(points / units, values, gradients * units, noise, uncertainty * units)
         self._steps = np.diff(track.points, axis=0)
         quadratic = Quadratic(track, units**2)
         laws = [PowerLaw(track, 2 * quadratic.misses, fitted=fitted) for fitted in (False, True)]
@@ -88,7 +90,7 @@ class OutputModels:
         """Curvature for the unexplored directions: as much as the last step found unforetold."""
         ways = self._steps / lengths(self._steps)[:, None]
         miss = weights[:, 0] @ self._miss / lengths(self._steps[-1])
-        novelty = max(ways[-1] @ _unexplored(ways[:-1]) @ ways[-1], LEAST_NOVELTY)
+        novelty = max(ways[-1] @ _unexplored(ways[:-1]) @ ways[-1], MIN_NOVELTY)
         size = abs(miss @ ways[-1]) / novelty + SIDEWAYS * lengths(miss)
         return np.asarray(size * _unexplored(ways) / np.outer(self._units, self._units))
 

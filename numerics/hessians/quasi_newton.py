@@ -11,28 +11,28 @@ import numpy as np
 
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature
+from coopt.numerics.nlp.model import Hessian
 
 # More variables than this get a limited-memory matrix, of this many steps.
-MOST_DENSE = 400
+MAX_DENSE = 400
 MEMORY = 12
 # Powell's damping: an update leaves at least this share of the curvature along its step.
-LEAST_SHARE = 0.2
+MIN_SHARE = 0.2
 # The first update raises the whole matrix to the curvature seen. Later ones shrink it towards that,
 # by at most this factor.
-MOST_SHRINKAGE = 0.1
+MAX_SHRINKAGE = 0.1
 # The bold matrix fits this many steps, but none that is nearly square to what it misses. It is
 # trusted while it misses less than this share of what the positive one does.
-FITTED, LEAST_COSINE, TRUSTED_MISS = 6, 1e-2, 0.8
+FITTED, MIN_COSINE, TRUSTED_MISS = 6, 1e-2, 0.8
 # A step below this, relative to the point, changes a gradient by little more than rounding.
-LEAST_INFORMATIVE_STEP = 1e-12
+MIN_INFORMATIVE_STEP = 1e-12
 # Keeps the matrix positive in floating point, relative to its own diagonal.
 RIDGE = 1e-14
 
 
 def quasi_newton(diagonal: Floats) -> "DenseBfgs | LimitedBfgs":
     """A matrix that starts as `diagonal`, a column."""
-    return DenseBfgs(diagonal) if len(diagonal) <= MOST_DENSE else LimitedBfgs(diagonal)
+    return DenseBfgs(diagonal) if len(diagonal) <= MAX_DENSE else LimitedBfgs(diagonal)
 
 
 @cache
@@ -45,19 +45,19 @@ def diagonal_pattern(order: int) -> Pattern:
     return Pattern((order, order), np.arange(order), np.arange(order))
 
 
-def dense_curvature(matrix: Floats) -> Curvature:
+def dense_hessian(matrix: Floats) -> Hessian:
     pattern = _dense_pattern(len(matrix))
-    return Curvature(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
+    return Hessian(Sparse(pattern, matrix[pattern.rows, pattern.columns][:, None]))
 
 
 def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tuple[Floats, float]:
     """Powell's mix of the gradient's `change` y and `product` B·s, with its curvature sᵀy."""
     if seen <= 0:
-        return LEAST_SHARE * product, LEAST_SHARE * expected
-    if seen >= LEAST_SHARE * expected:
+        return MIN_SHARE * product, MIN_SHARE * expected
+    if seen >= MIN_SHARE * expected:
         return change, seen
-    mix = (1 - LEAST_SHARE) * expected / (expected - seen)
-    return mix * change + (1 - mix) * product, LEAST_SHARE * expected
+    mix = (1 - MIN_SHARE) * expected / (expected - seen)
+    return mix * change + (1 - mix) * product, MIN_SHARE * expected
 
 
 class DenseBfgs:
@@ -80,7 +80,7 @@ class DenseBfgs:
         misses = np.linalg.norm(change - self._fitted @ step), np.linalg.norm(change - product)
         self._trusted = bool(misses[0] < TRUSTED_MISS * misses[1])
         if 0 < seen < expected if self._pairs else seen > expected:
-            factor = max(seen / expected, MOST_SHRINKAGE)
+            factor = max(seen / expected, MAX_SHRINKAGE)
             matrix, product, expected = factor * matrix, factor * product, factor * expected
         self._pairs = [*self._pairs, [step, change]][-min(len(step), FITTED) :]
         change, seen = _damped(change, product, seen, expected)
@@ -88,8 +88,8 @@ class DenseBfgs:
         self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
         self._fit()
 
-    def curvature(self, bold: bool = False) -> Curvature:
-        return dense_curvature(self._fitted if bold and self._trusted else self._matrix)
+    def hessian(self, allow_indefinite: bool = False) -> Hessian:
+        return dense_hessian(self._fitted if allow_indefinite and self._trusted else self._matrix)
 
     def snapshot(self) -> dict[str, Any]:
         return {"matrix": self._matrix, "pairs": self._pairs, "trusted": self._trusted}
@@ -103,7 +103,7 @@ class DenseBfgs:
         for step, change in self._pairs:
             miss = change - fitted @ step
             along = np.vdot(miss, step)
-            if abs(along) > LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
+            if abs(along) > MIN_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
                 fitted += miss * miss.T / along
         self._fitted = fitted
 
@@ -127,7 +127,7 @@ class LimitedBfgs:
         self._pairs = [*self._pairs[1 - MEMORY :], [step, change]]
         self._unroll()
 
-    def curvature(self, bold: bool = False) -> Curvature:
+    def hessian(self, allow_indefinite: bool = False) -> Hessian:
         return self._curvature
 
     def snapshot(self) -> dict[str, Any]:
@@ -142,7 +142,7 @@ class LimitedBfgs:
         if self._pairs:
             step, change = self._pairs[-1]
             diagonal = diagonal * np.vdot(step, change) / np.vdot(step, diagonal * step)
-        self._curvature = Curvature(
+        self._curvature = Hessian(
             Sparse(diagonal_pattern(len(diagonal)), diagonal),
             columns := np.zeros((2 * MEMORY, *diagonal.shape)),
             np.tile([1.0, -1.0], MEMORY),

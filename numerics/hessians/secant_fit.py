@@ -19,7 +19,7 @@ UNEXPLAINED = 0.05
 # below this, the update turns into Powell's symmetric Broyden one.
 SQUARE = 1e-2
 # The least and the most that the values may make of the mean curvature along a step.
-LEAST_RATIO, MOST_RATIO = 0.3, 3.0
+MIN_RATIO, MAX_RATIO = 0.3, 3.0
 # A step teaches that a gradient stays put, if it could have shown this share of its other changes.
 RESOLVED = 1e-3
 SHORTEST, TINY = 1e-13, 1e-150
@@ -33,13 +33,13 @@ class Track:
     values: Floats
     gradients: Floats
     noise: Floats  # of the values
-    doubt: Floats  # of the gradients
+    uncertainty: Floats  # of the gradients
 
     @property
     def curved(self) -> Mask:
         """Which of each function's slopes have clearly changed."""
         changes = np.abs(np.diff(self.gradients, axis=0))
-        return np.asarray((changes > self.doubt[1:] + self.doubt[:-1]).any(axis=0))
+        return np.asarray((changes > self.uncertainty[1:] + self.uncertainty[:-1]).any(axis=0))
 
 
 def lengths(vectors: Floats) -> Floats:
@@ -66,10 +66,10 @@ class SecantFit:
         steps = np.diff(track.points, axis=0)[:, None] * curved
         changes = np.diff(track.gradients, axis=0) * curved
         length, change = lengths(steps), lengths(changes)
-        doubt = lengths((track.doubt[1:] + track.doubt[:-1]) * curved)
+        uncertainty = lengths((track.uncertainty[1:] + track.uncertainty[:-1]) * curved)
         usable = usable & (length > SHORTEST)
         rate = (usable * change / length).max(axis=0)
-        usable &= (change > doubt) | (doubt < RESOLVED * length * rate)
+        usable &= (change > uncertainty) | (uncertainty < RESOLVED * length * rate)
         weights = (usable * fading(len(steps)) / length)[..., None]
         facts = curved.sum(axis=1) * np.minimum(usable.sum(axis=0), 2)
         self._diagonal = _diagonal(steps * weights, changes * weights, curved, facts, sphere)
@@ -118,8 +118,8 @@ def _ratios(track: Track, steps: Floats, changes: Floats) -> Floats:
     slopes = dot(track.gradients[1:] + track.gradients[:-1], whole)
     excess = 3 * slopes - 6 * np.diff(track.values, axis=0)
     blur = 12 * (track.noise[1:] + track.noise[:-1])
-    blur += 3 * dot(track.doubt[1:] + track.doubt[:-1], np.abs(whole))
+    blur += 3 * dot(track.uncertainty[1:] + track.uncertainty[:-1], np.abs(whole))
     excess -= np.clip(excess, -blur, blur)
     mean, most = dot(steps, changes), lengths(steps) * lengths(changes)
     ratios = 1 + excess * mean / (mean**2 + SQUARE * most**2 + TINY)
-    return np.asarray(np.clip(ratios, LEAST_RATIO, MOST_RATIO))
+    return np.asarray(np.clip(ratios, MIN_RATIO, MAX_RATIO))

@@ -8,7 +8,7 @@ further that step could go, the smaller the share of the mean complementarity th
 
 from dataclasses import dataclass, field, replace
 
-from coopt.numerics.nlp.measures import Errors
+from coopt.numerics.nlp.measures import KktResiduals
 from coopt.numerics.nlp.termination import optimality
 
 COLD, WARM = 0.1, 1e-5
@@ -17,7 +17,7 @@ SOLVED, LINEAR, SUPERLINEAR = 10.0, 0.2, 1.5
 # Progress is an error below this share of the worst of so many earlier ones.
 PROGRESS, REMEMBERED = 0.9999, 8
 # The share after a short step, after a full one, and after a full one on a quadratic model.
-MOST_SHARE, LEAST_SHARE, LEAST_MODEL_SHARE = 0.3, 0.1, 0.01
+MAX_SHARE, MIN_SHARE, MIN_MODEL_SHARE = 0.3, 0.1, 0.01
 # Near the end the share falls further, but on a nonlinear problem a deeper cut jams the next steps.
 FINAL_SHARE = 0.02
 # On a nonlinear problem μ stays above this share of the squared error, lest it vanish far away.
@@ -38,14 +38,14 @@ class Barrier:
 
     @classmethod
     def adaptive(cls, value: float) -> "Barrier":
-        return cls(value, LEAST_SHARE, CAUTION)
+        return cls(value, MIN_SHARE, CAUTION)
 
     @classmethod
     def for_a_model(cls, value: float) -> "Barrier":
-        return cls(value, LEAST_MODEL_SHARE)
+        return cls(value, MIN_MODEL_SHARE)
 
     def update(
-        self, errors: Errors, violation: float, length: float, target: float, stuck: bool
+        self, errors: KktResiduals, violation: float, length: float, target: float, stuck: bool
     ) -> bool:
         """After a step of this `length`, which is `stuck` if it was rounding. True if μ changed."""
         errors = replace(errors, stationarity=errors.unexplained)  # noise must not hold μ up
@@ -73,7 +73,7 @@ class Barrier:
     def _share(self, length: float, mean: float) -> float:
         """The root of the mean speeds up the last steps."""
         final = max(float(mean**0.5), FINAL_SHARE if self.caution else 0.0)
-        return max(min((1 - length) ** 2, MOST_SHARE), min(self.least_share, final))
+        return max(min((1 - length) ** 2, MAX_SHARE), min(self.least_share, final))
 
-    def _solved(self, errors: Errors, violation: float) -> bool:
+    def _solved(self, errors: KktResiduals, violation: float) -> bool:
         return max(optimality(errors, self.value), violation) <= SOLVED * self.value

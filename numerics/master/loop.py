@@ -14,24 +14,24 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.interior import InteriorSteps, posed
 from coopt.numerics.master.newton_steps import NewtonSteps
-from coopt.numerics.master.sqp_steps import ModelSteps
+from coopt.numerics.master.sqp_steps import SqpSteps
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.bounds import pushed_inside
-from coopt.numerics.nlp.measures import Errors, Merit
-from coopt.numerics.nlp.primal_dual import Unknowns
+from coopt.numerics.nlp.measures import KktResiduals, Merit
+from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.start import slack_push
-from coopt.numerics.nlp.termination import ACCEPTABLE, Stop, Verdict, optimality
+from coopt.numerics.nlp.termination import ACCEPTABLE, Termination, Verdict, optimality
 
-Steps = NewtonSteps | ModelSteps
+Steps = NewtonSteps | SqpSteps
 
 # κ_resto: restoration ends when the infeasibility has fallen by this factor.
 RESTORED = 0.9
 # The gradient of restoration's objective at its start, per unit of a row's slope.
 RESTORATION_WEIGHT = 100.0
 # Relative to that weight: a point of least infeasibility, and one where no step can be taken.
-LEAST_INFEASIBLE, LEAST_INFEASIBLE_AT_A_STALL = 1e-7, 1e-3
+MIN_INFEASIBLE, MIN_INFEASIBLE_AT_A_STALL = 1e-7, 1e-3
 # Restoration has stalled if so many steps in a row gain less than the rows' noise.
-MOST_UNSEEN = 10
+MAX_UNSEEN = 10
 
 
 class Ending(Enum):
@@ -51,7 +51,7 @@ class Iteration:
     links: Floats
     link_multipliers: Floats
     merit: Merit
-    errors: Errors
+    errors: KktResiduals
     barrier: float
     length: float
     restoring: bool = False
@@ -60,34 +60,38 @@ class Iteration:
 
 
 def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
-    stop = steps.stop
+    termination = steps.termination
     while True:
         merit, errors = steps.merit, steps.errors
-        verdict = stop.judge(merit, errors)
+        verdict = termination.judge(merit, errors)
         yield iteration_of(steps, final=verdict is Verdict.CONVERGED)
         if verdict is Verdict.RUNAWAY:
             return Ending.RUNAWAY
         if verdict is Verdict.GO_ON and steps.advance():
             continue
-        certain = stop.certain(merit, errors)
+        certain = termination.certain(merit, errors)
         # Central differences are worth their runs where they could make a converged point certain.
-        hopeless = errors.noise > stop.target(merit, errors) ** 1.5
-        if _sharpened(steps, confirming=verdict is Verdict.CONVERGED and (certain or hopeless)):
+        hopeless = errors.noise > termination.target(merit, errors) ** 1.5
+        if _differences_refined(
+            steps, confirming=verdict is Verdict.CONVERGED and (certain or hopeless)
+        ):
             continue
         if verdict is Verdict.CONVERGED and certain:
             return Ending.OPTIMAL
-        if verdict is not Verdict.GO_ON or stop.acceptable_at_a_stall(merit, errors):
+        if verdict is not Verdict.GO_ON or termination.acceptable_at_a_stall(merit, errors):
             return Ending.ACCEPTABLE if certain else Ending.NOISY
         if steps.retry():
             continue
-        if stop.feasible(errors):  # the tolerance may have been tightened beyond reach
-            return Ending.ACCEPTABLE if optimality(errors) <= stop.tolerance else Ending.STALLED
+        if termination.feasible(errors):  # the tolerance may have been tightened beyond reach
+            return (
+                Ending.ACCEPTABLE if optimality(errors) <= termination.tolerance else Ending.STALLED
+            )
         if ending := (yield from _restore(steps)):
             return ending
 
 
 def iteration_of(
-    steps: InteriorSteps | ModelSteps, restoring: bool = False, final: bool = False
+    steps: InteriorSteps | SqpSteps, restoring: bool = False, final: bool = False
 ) -> Iteration:
     return Iteration(
         steps.variables,
@@ -102,9 +106,9 @@ def iteration_of(
     )
 
 
-def _sharpened(steps: Steps, confirming: bool) -> bool:
+def _differences_refined(steps: Steps, confirming: bool) -> bool:
     """Whether some discipline's finite differences could be made better, and have been."""
-    replies = steps.crew.tell(m.Sharpen(confirming), m.Sharpened)
+    replies = steps.assembler.tell(m.RefineDifferences(confirming), m.DifferencesRefined)
     return any(reply.changed for reply in replies) and steps.refresh()
 
 
@@ -120,7 +124,7 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         advanced = inner.advance()
         merit, errors, unknowns = inner.merit, inner.errors, inner.unknowns
         level = steps.restored_level(merit)
-        feasible = steps.stop.feasible(errors)
+        feasible = steps.termination.feasible(errors)
         if feasible:
             steps.search.filter = []
         if feasible or (
@@ -135,25 +139,25 @@ def _restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         unseen += 1
         if not errors.row_noise or merit.squares**0.5 < least - errors.row_noise:
             least, unseen = merit.squares**0.5, 0
-        blurred = unseen >= MOST_UNSEEN and slope <= LEAST_INFEASIBLE_AT_A_STALL
-        if slope <= LEAST_INFEASIBLE or blurred or not advanced:
-            stationary = slope <= LEAST_INFEASIBLE_AT_A_STALL and not inner.bends_down
-            far = not steps.stop.feasible(errors, ACCEPTABLE)
+        blurred = unseen >= MAX_UNSEEN and slope <= MIN_INFEASIBLE_AT_A_STALL
+        if slope <= MIN_INFEASIBLE or blurred or not advanced:
+            stationary = slope <= MIN_INFEASIBLE_AT_A_STALL and not inner.bends_down
+            far = not steps.termination.feasible(errors, ACCEPTABLE)
             return Ending.INFEASIBLE if stationary and far else Ending.STALLED
     return Ending.STALLED
 
 
 def _restoration(steps: Steps) -> InteriorSteps | None:
-    crew, region, push = steps.crew, steps.region, steps.restoration_push
+    assembler, region, push = steps.assembler, steps.region, steps.restoration_push
     worst = steps.merit.worst
     penalty, barrier = RESTORATION_WEIGHT / worst, Barrier(max(steps.barrier_value, 0.1 * worst))
     variables = pushed_inside(steps.variables, region.lower, region.upper, push)
     merit, links = posed(
-        crew, lambda s: m.PoseRestoration(variables[s.shared, 0], barrier.value, penalty, push)
+        assembler, lambda s: m.PoseRestoration(variables[s.shared, 0], barrier.value, penalty, push)
     )
-    unknowns = Unknowns(region, penalty=penalty)
+    unknowns = PrimalDual(region, penalty=penalty)
     unknowns.begin(variables, links, barrier.value, slack_push(penalty))
-    stop = Stop(LEAST_INFEASIBLE * min(1.0, worst))
-    inner = InteriorSteps(crew, unknowns, merit, barrier, stop)
+    termination = Termination(MIN_INFEASIBLE * min(1.0, worst))
+    inner = InteriorSteps(assembler, unknowns, merit, barrier, termination)
     inner.least_shift = barrier.value**0.5  # in place of their proximity term
     return inner if inner.linearise() else None

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.master.schur_system import BorderSystem, Inertia
-from coopt.numerics.nlp.assembler import Crew
-from coopt.numerics.nlp.measures import Reach, largest, total
+from coopt.numerics.master.schur_system import Inertia, SchurSystem
+from coopt.numerics.nlp.assembler import Assembler
+from coopt.numerics.nlp.measures import StepInfo, largest, total
 from coopt.numerics.nlp.messages import (
     Correct,
     Corrected,
@@ -17,24 +17,24 @@ from coopt.numerics.nlp.messages import (
     Substitute,
     Substituted,
 )
-from coopt.numerics.nlp.primal_dual import Unknowns
+from coopt.numerics.nlp.primal_dual import PrimalDual
 
 # Algorithm IC of Wächter and Biegler: δ_w's first, least and largest value, and its factors.
-FIRST_SHIFT, LEAST_SHIFT, MOST_SHIFT = 1e-4, 1e-20, 1e30
+FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-20, 1e30
 SHIFT_DOWN, SHIFT_UP, FIRST_SHIFT_UP = 1 / 3, 8.0, 100.0
 # Their τ_min of (8).
-LEAST_FRACTION = 0.99
+MIN_FRACTION = 0.99
 # Residuals, relative as in Ipopt: refine down to the first, and distrust a step above the second.
 REFINED, TRUSTED = 1e-10, 1e-5
 # Scaled gradients are about 1, so this is their rounding.
 ROUNDING = 1e-15
-MOST_REFINEMENTS = 6
+MAX_REFINEMENTS = 6
 
 
 class NewtonSystem:
-    def __init__(self, crew: Crew, unknowns: Unknowns) -> None:
-        self._crew, self._unknowns = crew, unknowns
-        self.border = BorderSystem(crew)
+    def __init__(self, assembler: Assembler, unknowns: PrimalDual) -> None:
+        self._crew, self._unknowns = assembler, unknowns
+        self.border = SchurSystem(assembler)
         self.last_shift = 0.0  # the last δ_w that was needed
         self.factor = Factor()  # how the system was last factored
         self._inertia: Inertia | None = None
@@ -44,40 +44,40 @@ class NewtonSystem:
         self.factor, self._reductions, self._inertia = factor, reductions, None
         self._least_shift = factor.shift
 
-    def step(self, barrier: float) -> Reach | None:
+    def step(self, barrier: float) -> StepInfo | None:
         """Give every party its part of the Newton step, shifted until it descends."""
         distrusted = False
         while True:
             factor, inertia = self.factor, self._factored(barrier)
             if inertia is Inertia.RIGHT:
-                reach, error = self._newton(barrier)
+                step_info, error = self._newton(barrier)
                 if error <= TRUSTED or (distrusted and error < 1.0):
                     if factor.shift > self._least_shift:
                         self.last_shift = factor.shift
-                    return reach
+                    return step_info
                 distrusted = factor.careful
             suspect = inertia is Inertia.RIGHT or (inertia is Inertia.SINGULAR and factor.shift)
             if suspect and not factor.careful:
                 self._refactor(replace(factor, careful=True))
-            elif (shift := self._next_shift()) <= MOST_SHIFT:
+            elif (shift := self._next_shift()) <= MAX_SHIFT:
                 self._refactor(replace(factor, shift=shift))
             else:
                 return None
 
-    def estimate(self) -> Reach | None:
+    def estimate(self) -> StepInfo | None:
         """Give every party the step to the least-squares multipliers, if they are unique."""
         if self._factored(1.0) is not Inertia.RIGHT:
             return None
-        reach, error = self._newton(0.0)
-        return reach if error <= TRUSTED else None
+        step_info, error = self._newton(0.0)
+        return step_info if error <= TRUSTED else None
 
-    def correct(self, length: float, barrier: float) -> Reach | None:
+    def correct(self, length: float, barrier: float) -> StepInfo | None:
         """Replace the step by its second-order correction."""
         own = self._own.copy()
         own[self._crew.shared :] += self._unknowns.correction(length)[:, 0]
         replies = self._crew.tell(Correct(length), Corrected)
-        reach, error = self._solve(own, [reply.rhs for reply in replies], barrier, "correction")
-        return reach if error <= TRUSTED else None
+        step_info, error = self._solve(own, [reply.rhs for reply in replies], barrier, "correction")
+        return step_info if error <= TRUSTED else None
 
     def is_nonconvex(self, barrier: float, shift: float) -> bool:
         self._refactor(Factor(shift))
@@ -87,7 +87,7 @@ class NewtonSystem:
         shift = self.factor.shift
         if shift > self._least_shift:
             return shift * (SHIFT_UP if self.last_shift else FIRST_SHIFT_UP)
-        first = max(LEAST_SHIFT, SHIFT_DOWN * self.last_shift) if self.last_shift else FIRST_SHIFT
+        first = max(MIN_SHIFT, SHIFT_DOWN * self.last_shift) if self.last_shift else FIRST_SHIFT
         return max(first, SHIFT_UP * shift)
 
     def _refactor(self, factor: Factor) -> None:
@@ -100,7 +100,7 @@ class NewtonSystem:
             self._inertia = self.border.factor(self._reductions, diagonal, barrier)
         return self._inertia
 
-    def _newton(self, barrier: float) -> tuple[Reach, float]:
+    def _newton(self, barrier: float) -> tuple[StepInfo, float]:
         self._own = (self._constant + barrier * self._centring)[:, 0]
         reduced = [r.rhs[:, 0] + barrier * r.rhs[:, 1] for r in self._reductions]
         outcome = self._solve(self._own, reduced, barrier, "newton")
@@ -109,20 +109,20 @@ class NewtonSystem:
 
     def _solve(
         self, own: Floats, reduced: Sequence[Floats], barrier: float, system: str
-    ) -> tuple[Reach, float]:
+    ) -> tuple[StepInfo, float]:
         """Solve and refine. Returns the step's reach, and its relative residual."""
-        border, crew = self.border, self._crew
-        fraction = max(LEAST_FRACTION, 1.0 - barrier)
+        border, assembler = self.border, self._crew
+        fraction = max(MIN_FRACTION, 1.0 - barrier)
         rhs, step, best = border.summed(own, reduced), np.zeros(border.order), np.inf
-        for _ in range(1 + MOST_REFINEMENTS):
+        for _ in range(1 + MAX_REFINEMENTS):
             change = border.solve(rhs)
             if not np.isfinite(change).all():
                 self._unknowns.expand(step[: len(own), None], barrier, fraction)
-                return Reach(), np.inf
+                return StepInfo(), np.inf
             step = step + change
             requests = [Substitute(change[at], barrier, fraction, system) for at in border.places]
-            replies = crew.team.ask(requests, Substituted)
-            accuracy = crew.total([reply.accuracy for reply in replies])
+            replies = assembler.team.ask(requests, Substituted)
+            accuracy = assembler.total([reply.accuracy for reply in replies])
             own_residual = -border.own_times(step)
             own_residual[: len(own)] += own
             residual = border.summed(own_residual, [reply.residual for reply in replies])
@@ -134,5 +134,5 @@ class NewtonSystem:
                 break
             best, system = error, "refinement"
             rhs = border.summed(own_residual, [reply.remainder for reply in replies])
-        reach = self._unknowns.expand(step[: len(own), None], barrier, fraction)
-        return total([reach, crew.total([reply.reach for reply in replies])]), error
+        step_info = self._unknowns.expand(step[: len(own), None], barrier, fraction)
+        return total([step_info, assembler.total([reply.step_info for reply in replies])]), error

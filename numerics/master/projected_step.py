@@ -7,22 +7,22 @@ ordinary line search follows if it is refused. The bounds' multipliers leap in t
 """
 
 from coopt.numerics.master.interior import longest
-from coopt.numerics.master.line_search import Outlook
+from coopt.numerics.master.line_search import SearchStart
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.nlp import messages as m
 
 # A leap is at most this many times the step that stays inside. Longer ones let multipliers explode.
-MOST_STRETCH = 4.0
+MAX_STRETCH = 4.0
 # It is halved where a full step passes the bounds by 1/CROWDING of a gap in the mean. So a problem
 # with fewer bounds than this never leaps. The second figure is for the multipliers.
 CROWDING, DUAL_CROWDING = 30.0, 100.0
 # The share of each gap, and of each bound's multiplier, that a leap leaves at least.
 KEPT = 0.25
 # A leap that gains less than this factor is not taken.
-LEAST_STRETCH = 1.1
+MIN_STRETCH = 1.1
 
 
-class LeapingSteps(NewtonSteps):
+class ProjectedSteps(NewtonSteps):
     def correct(self, length: float) -> float | None:
         return None if self._refactored else super().correct(length)
 
@@ -31,27 +31,29 @@ class LeapingSteps(NewtonSteps):
         self._refactored = True
         return super().accept(length)
 
-    def _walk(self, outlook: Outlook) -> bool:
+    def _walk(self, start: SearchStart) -> bool:
         self._refactored = False
-        reach = self._reach
-        length = longest(self._stretched(reach.primal, CROWDING * reach.overshoot), reach.size)
-        if length > outlook.longest:
+        step_info = self._step_info
+        length = longest(
+            self._stretched(step_info.primal, CROWDING * step_info.overshoot), step_info.size
+        )
+        if length > start.longest:
             trial = self.attempt(length, KEPT)
-            if trial is not None and self.search.takes(self, outlook, trial, length):
+            if trial is not None and self.search.takes(self, start, trial, length):
                 return True
-        return super()._walk(outlook)
+        return super()._walk(start)
 
     def _move(self, length: float) -> m.Move:
-        reach = self._reach
-        dual = self._stretched(reach.dual, DUAL_CROWDING * reach.dual_overshoot)
-        if length <= reach.primal and dual <= reach.dual:
+        step_info = self._step_info
+        dual = self._stretched(step_info.dual, DUAL_CROWDING * step_info.dual_overshoot)
+        if length <= step_info.primal and dual <= step_info.dual:
             return super()._move(length)
-        kept = KEPT if dual > reach.dual else 0.0
+        kept = KEPT if dual > step_info.dual else 0.0
         return m.Move(length, min(length, dual), dual, self.barrier.value, kept)
 
     def _stretched(self, inside: float, overshoot: float) -> float:
         """`inside` is the longest length that holds nothing back."""
         if not overshoot:
             return inside
-        length = min(MOST_STRETCH * inside, 1 / (1 + overshoot / self.errors.pairs))
-        return length if length > LEAST_STRETCH * inside else inside
+        length = min(MAX_STRETCH * inside, 1 / (1 + overshoot / self.errors.pairs))
+        return length if length > MIN_STRETCH * inside else inside

@@ -13,13 +13,13 @@ import numpy as np
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
-from coopt.numerics.nlp.assembler import BadReply, Crew, Seat, check
+from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.messages import Reduction
 
 # Normalised rows with a singular value below this are redundant.
 REDUNDANT = 1e-10
 # The most entries that the rank test takes densely. Beyond it, the pivots tell.
-MOST_RANK_TEST = 250_000
+MAX_RANK_TEST = 250_000
 # δ_c of Wächter and Biegler's Algorithm IC, over μ^¼.
 ROW_SHIFT = 1e-8
 
@@ -30,9 +30,9 @@ class Inertia(Enum):
     SINGULAR = auto()
 
 
-class BorderSystem:
-    def __init__(self, crew: Crew) -> None:
-        self._crew = crew
+class SchurSystem:
+    def __init__(self, assembler: Assembler) -> None:
+        self._crew = assembler
         self._layout: list[tuple[bytes, bytes, int]] = []
         self.row_shift = 0.0  # δ_c, on the rows here: those of the workers are independent
 
@@ -44,9 +44,9 @@ class BorderSystem:
         self._diagonal = np.zeros(self.order)
         self._diagonal[: len(diagonal)] = diagonal[:, 0]
         cliques = [
-            check(seat, reduction.schur, (entries,))
-            for seat, reduction, entries in zip(
-                self._crew.seats, reductions, self._entries, strict=True
+            check(index_map, reduction.schur, (entries,))
+            for index_map, reduction, entries in zip(
+                self._crew.index_maps, reductions, self._entries, strict=True
             )
         ]
         rows = self.order - self._crew.shared
@@ -66,8 +66,10 @@ class BorderSystem:
         """The master's `own` vector plus one from each worker, on its border."""
         whole = np.zeros(self.order)
         whole[: len(own)] = own
-        for seat, places, vector in zip(self._crew.seats, self.places, vectors, strict=True):
-            whole[places] += check(seat, vector, places.shape)
+        for index_map, places, vector in zip(
+            self._crew.index_maps, self.places, vectors, strict=True
+        ):
+            whole[places] += check(index_map, vector, places.shape)
         return whole
 
     def solve(self, rhs: Floats) -> Floats:
@@ -84,7 +86,7 @@ class BorderSystem:
 
     def _redundant(self, values: Floats) -> bool:
         shared, order = self._crew.shared, self.order
-        if not 0 < (order - shared) * order <= MOST_RANK_TEST:
+        if not 0 < (order - shared) * order <= MAX_RANK_TEST:
             return False
         entries, places = self._row_entries
         rows = np.bincount(places, values[entries], (order - shared) * order).reshape(-1, order)
@@ -93,23 +95,27 @@ class BorderSystem:
         return bool(np.linalg.svd(rows, compute_uv=False)[-1] < REDUNDANT)
 
     def _lay_out(self, reductions: Sequence[Reduction]) -> None:
-        for seat, reduction in zip(self._crew.seats, reductions, strict=True):
+        for index_map, reduction in zip(self._crew.index_maps, reductions, strict=True):
             if reduction.rhs.ndim != 2 or reduction.rhs.shape[1] != 2:
-                raise BadReply(seat.name, f"a reduced gradient of the shape {reduction.rhs.shape}")
+                raise BadReply(
+                    index_map.name, f"a reduced gradient of the shape {reduction.rhs.shape}"
+                )
         layout = [(r.sizes.tobytes(), r.members.tobytes(), len(r.rhs)) for r in reductions]
         if layout == self._layout:
             return
-        crew = self._crew
-        self.order = crew.shared + crew.links
+        assembler = self._crew
+        self.order = assembler.shared + assembler.links
         self.places: list[Indices] = []
         self._entries: list[int] = []
         rows, columns = [], []
-        for seat, reduction in zip(crew.seats, reductions, strict=True):
-            _check_cliques(seat, reduction)
-            rigid = len(reduction.rhs) - len(seat.shared) - len(seat.links)
+        for index_map, reduction in zip(assembler.index_maps, reductions, strict=True):
+            _check_cliques(index_map, reduction)
+            rigid = len(reduction.rhs) - len(index_map.shared) - len(index_map.links)
             own = np.arange(self.order, self.order + rigid)
             self.order += rigid
-            self.places.append(np.concatenate([seat.shared, seat.links + crew.shared, own]))
+            self.places.append(
+                np.concatenate([index_map.shared, index_map.links + assembler.shared, own])
+            )
             self._entries.append(len(reduction.schur))
             members = self.places[-1][reduction.members]
             for clique in np.split(members, np.cumsum(reduction.sizes)[:-1]):
@@ -123,7 +129,7 @@ class BorderSystem:
             np.concatenate([diagonal, *columns]),
         )
         self._ldl = ldl_for(pattern)
-        self._row_entries = _row_entries(pattern, crew.shared)
+        self._row_entries = _row_entries(pattern, assembler.shared)
         self._layout = layout
 
 
@@ -139,15 +145,15 @@ def _row_entries(pattern: Pattern, shared: int) -> tuple[Indices, Indices]:
     return np.concatenate([direct, mirrored]), np.concatenate(places)
 
 
-def _check_cliques(seat: Seat, reduction: Reduction) -> None:
+def _check_cliques(index_map: IndexMap, reduction: Reduction) -> None:
     sizes, members = reduction.sizes, reduction.members
     sound = (
         sizes.ndim == members.ndim == reduction.schur.ndim == 1
-        and len(reduction.rhs) >= len(seat.shared) + len(seat.links)
+        and len(reduction.rhs) >= len(index_map.shared) + len(index_map.links)
         and ((sizes >= 0) & (sizes <= len(members))).all()
         and sizes.sum() == len(members)
         and (sizes * (sizes + 1) // 2).sum() == len(reduction.schur)
         and ((members >= 0) & (members < len(reduction.rhs))).all()
     )
     if not sound:
-        raise BadReply(seat.name, "a Schur complement whose shape does not fit its border")
+        raise BadReply(index_map.name, "a Schur complement whose shape does not fit its border")

@@ -7,7 +7,7 @@ from coopt.numerics.linalg.sparse import Floats
 # A value may lie this far outside its limits, relative to the terms that it is summed from.
 ROUNDING = 1e-13
 # Each limit is taken up and dropped only a few times, unless rounding makes them cycle.
-MOST_VISITS = 4
+MAX_VISITS = 4
 
 
 def projected(
@@ -23,7 +23,7 @@ def projected(
     side[~np.isfinite(np.where(side > 0, upper, lower))] = 0.0
     side[equal] = 1.0
     found = np.zeros(len(values))
-    for _ in range(MOST_VISITS * len(values)):
+    for _ in range(MAX_VISITS * len(values)):
         held, wanted = side != 0, np.zeros(len(values))
         missed = (values - np.where(side > 0, upper, lower))[held]
         wanted[held] = np.linalg.solve(matrix[np.ix_(held, held)], missed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.nlp.termination import Stop
+from coopt.numerics.nlp.termination import Termination
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class PoseWhole:
 
     region: Region
     start: Start
-    stop: Stop
+    termination: Termination
     newton: bool
 
 

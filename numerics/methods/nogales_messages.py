@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.measures import Reach
+from coopt.numerics.nlp.measures import StepInfo
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class StepSubproblems:
 @dataclass(frozen=True, eq=False)
 class SubproblemsStepped:
     failure: str  # why the update cannot be evaluated, or empty
-    reach: Reach
+    step_info: StepInfo
 
     SCHEMA = "SubproblemsStepped: failure reach"
 

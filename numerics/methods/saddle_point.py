@@ -19,16 +19,16 @@ from coopt.numerics.methods.cone import projected
 from coopt.numerics.nlp.measures import largest
 
 # (6b): an update is skipped if its correction is this near to a right angle with the step.
-LEAST_COSINE = 1e-6
+MIN_COSINE = 1e-6
 # A correction below this share of the change is rounding: the metric is right already.
 ROUNDING = 1e-10
 # No eigenvalue is taken to be smaller than this share of the largest.
-LEAST_SHARE = 1e-10
+MIN_SHARE = 1e-10
 # A search ends where this share of the first slope is left, or after so many trials.
-SLOPE_LEFT, MOST_TRIALS = 0.5, 15
+SLOPE_LEFT, MAX_TRIALS = 0.5, 15
 # Where no step can mend a violation, v moves by about its own size and this many penalties, of
 # which one counts as at least the second number.
-SHIFT, LEAST_PENALTY = 3.0, 10.0
+SHIFT, MIN_PENALTY = 3.0, 10.0
 # A metric is learnt from one step at a time, so no step is longer than this share of max(1, |y|).
 STEP_CAP = 0.5
 
@@ -67,7 +67,7 @@ class Metric:
         size, product = np.linalg.norm(correction), correction @ step
         if not size > doubt + ROUNDING * np.linalg.norm(change):
             return
-        if abs(product) > LEAST_COSINE * size * np.linalg.norm(step):
+        if abs(product) > MIN_COSINE * size * np.linalg.norm(step):
             self.matrix = self.matrix + np.outer(correction, correction / product)
         else:
             self.skipped += 1
@@ -77,14 +77,14 @@ def positive(matrix: Floats, least: float, power: int = 1) -> Floats:
     """A power of the matrix whose eigenvalues are the sizes of these, and at least `least`."""
     values, vectors = np.linalg.eigh(matrix)
     sizes = np.abs(values)
-    sizes = np.maximum(sizes, max(least, LEAST_SHARE * sizes.max(initial=0.0)))
+    sizes = np.maximum(sizes, max(least, MIN_SHARE * sizes.max(initial=0.0)))
     return np.asarray((vectors * sizes**power) @ vectors.T)
 
 
 def damping(violation: float, v: Floats, penalty: float) -> float:
     """What is added to A_v, lest v run away where no step can mend the `violation`. It vanishes
     with that, so the last steps are whole."""
-    return violation / (SHIFT * max(penalty, LEAST_PENALTY) + largest(v))
+    return violation / (SHIFT * max(penalty, MIN_PENALTY) + largest(v))
 
 
 class Function(Protocol):
@@ -179,7 +179,7 @@ class Iterate:
             now, values = np.append(now, held), np.append(values, move)
             lower, upper = np.append(lower, self.box.lower), np.append(upper, self.box.upper)
         own = np.arange(len(self.v))
-        matrix[own, own] += self.damping + LEAST_SHARE * np.maximum(matrix[own, own], ROUNDING)
+        matrix[own, own] += self.damping + MIN_SHARE * np.maximum(matrix[own, own], ROUNDING)
         change = projected(matrix, values + matrix @ now, lower, upper, now) - now
         return change[own], float(change[own] @ (matrix @ change)[own])
 
@@ -190,7 +190,7 @@ def searched(slope: Callable[[float], float], first: float) -> float:
     length, low, high = 1.0, (0.0, first), (1.0, slope(1.0))
     if not high[1] > -SLOPE_LEFT * first > 0:
         return length
-    for trial in range(MOST_TRIALS):
+    for trial in range(MAX_TRIALS):
         share = 0.5 if trial % 2 else low[1] / (low[1] - high[1])  # bisection gets past a kink
         length = low[0] + share * (high[0] - low[0])
         if abs(found := slope(length)) <= -SLOPE_LEFT * first:

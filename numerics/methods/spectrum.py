@@ -7,9 +7,9 @@ import numpy as np
 from coopt.numerics.linalg.sparse import Floats
 
 # Beside a curved valley, the eigenvalue along it is the valley's curvature times the slope across.
-MOST_VALLEY_CURVATURE = 100.0
+MAX_VALLEY_CURVATURE = 100.0
 # Bisections of the shift, on a logarithmic scale that spans all of floating point.
-BISECTIONS, LEAST_SHIFT = 64, 1e-300
+BISECTIONS, MIN_SHIFT = 64, 1e-300
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Spectrum:
         self.directions = basis @ vectors
         self._slopes = self.directions.T @ gradient
         across = np.sqrt(np.maximum(resolution.residual**2 - self._slopes**2, 0.0))
-        self.blur = resolution.curvature + MOST_VALLEY_CURVATURE * across
+        self.blur = resolution.curvature + MAX_VALLEY_CURVATURE * across
         self.rising = self.curvatures > self.blur
         self.falling = self.curvatures < -self.blur
         self.flat = ~(self.rising | self.falling) & (np.abs(self._slopes) <= resolution.slope)
@@ -68,7 +68,7 @@ def _within(curvatures: Floats, slopes: Floats, radius: float) -> tuple[Floats, 
     if (curvatures > 0).all() and np.linalg.norm(slopes / curvatures) <= radius:
         return -slopes / curvatures, True
     shifted = curvatures - min(curvatures.min(), 0.0)
-    low, high = LEAST_SHIFT, max(float(np.linalg.norm(slopes)) / radius, LEAST_SHIFT)
+    low, high = MIN_SHIFT, max(float(np.linalg.norm(slopes)) / radius, MIN_SHIFT)
     for _ in range(BISECTIONS):
         middle = float(np.sqrt(low) * np.sqrt(high))
         with np.errstate(over="ignore"):

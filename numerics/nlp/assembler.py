@@ -13,7 +13,7 @@ from coopt.numerics.nlp.team import Reply, Team
 
 
 @dataclass(frozen=True, eq=False)
-class Seat:
+class IndexMap:
     """One worker's places among the master's shared entries and link rows."""
 
     name: str
@@ -27,25 +27,27 @@ class BadReply(Exception):
         self.sender = sender
 
 
-def check(seat: Seat, values: Floats, shape: tuple[int, ...]) -> Floats:
+def check(index_map: IndexMap, values: Floats, shape: tuple[int, ...]) -> Floats:
     if values.shape != shape:
-        raise BadReply(seat.name, f"an array of the shape {values.shape} where {shape} was due")
+        raise BadReply(
+            index_map.name, f"an array of the shape {values.shape} where {shape} was due"
+        )
     if not np.isfinite(values).all():
-        raise BadReply(seat.name, "an array that holds NaN or infinity")
+        raise BadReply(index_map.name, "an array that holds NaN or infinity")
     return values
 
 
-class Crew:
-    def __init__(self, team: Team, seats: Sequence[Seat], shared: int, links: int) -> None:
-        self.team, self.seats, self.shared, self.links = team, seats, shared, links
+class Assembler:
+    def __init__(self, team: Team, index_maps: Sequence[IndexMap], shared: int, links: int) -> None:
+        self.team, self.index_maps, self.shared, self.links = team, index_maps, shared, links
         self.last_failure = ""  # why the latest failed evaluation failed
 
-    def ask(self, request: Callable[[Seat], object], reply: type[Reply]) -> list[Reply]:
-        return self.team.ask([request(seat) for seat in self.seats], reply)
+    def ask(self, request: Callable[[IndexMap], object], reply: type[Reply]) -> list[Reply]:
+        return self.team.ask([request(index_map) for index_map in self.index_maps], reply)
 
     def tell(self, request: object, reply: type[Reply]) -> list[Reply]:
         """Ask every worker the same."""
-        return self.team.ask([request] * len(self.seats), reply)
+        return self.team.ask([request] * len(self.index_maps), reply)
 
     def failed(self, failures: Sequence[str]) -> bool:
         for failure in failures:
@@ -54,7 +56,7 @@ class Crew:
                 return True
         return False
 
-    def evaluate(self, request: Callable[[Seat], object]) -> tuple[Merit, Floats] | None:
+    def evaluate(self, request: Callable[[IndexMap], object]) -> tuple[Merit, Floats] | None:
         """The workers' merit and the links' values at a point, or None if one has no answer."""
         replies = self.ask(request, Tried)
         if self.failed([reply.failure for reply in replies]):
@@ -62,27 +64,29 @@ class Crew:
         return self.total([r.merit for r in replies]), self.sum_links([r.links for r in replies])
 
     def total(self, measures: Sequence[Reply]) -> Reply:
-        for seat, measure in zip(self.seats, measures, strict=True):
+        for index_map, measure in zip(self.index_maps, measures, strict=True):
             if not math.isfinite(sum(vars(measure).values())):
-                raise BadReply(seat.name, f"NaN or infinity in its {type(measure).__name__}")
+                raise BadReply(index_map.name, f"NaN or infinity in its {type(measure).__name__}")
         return total(measures)
 
     def sum_shared(self, vectors: Sequence[Floats]) -> Floats:
         """As a column, in the workers' fixed order."""
         whole = np.zeros(self.shared)
-        for seat, vector in zip(self.seats, vectors, strict=True):
-            whole[seat.shared] += check(seat, vector, seat.shared.shape)
+        for index_map, vector in zip(self.index_maps, vectors, strict=True):
+            whole[index_map.shared] += check(index_map, vector, index_map.shared.shape)
         return whole[:, None]
 
     def sum_uncertainty(self, vectors: Sequence[Floats]) -> Floats | None:
         """As `sum_shared`, where an empty vector stands for zeros."""
         if not any(vector.size for vector in vectors):
             return None
-        pairs = zip(self.seats, vectors, strict=True)
-        return self.sum_shared([v if v.size else np.zeros(len(seat.shared)) for seat, v in pairs])
+        pairs = zip(self.index_maps, vectors, strict=True)
+        return self.sum_shared(
+            [v if v.size else np.zeros(len(index_map.shared)) for index_map, v in pairs]
+        )
 
     def sum_links(self, vectors: Sequence[Floats]) -> Floats:
         whole = np.zeros(self.links)
-        for seat, vector in zip(self.seats, vectors, strict=True):
-            whole[seat.links] += check(seat, vector, seat.links.shape)
+        for index_map, vector in zip(self.index_maps, vectors, strict=True):
+            whole[index_map.links] += check(index_map, vector, index_map.links.shape)
         return whole[:, None]

@@ -33,7 +33,7 @@ def overshoot(shrinkage: Floats) -> float:
     return -float(np.minimum(shrinkage + 1.0, 0.0).sum())
 
 
-class Box:
+class Bounds:
     """Each finite bound is one gap: first the lower bounds, then the upper."""
 
     def __init__(self, lower: Floats, upper: Floats) -> None:

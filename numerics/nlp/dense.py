@@ -4,7 +4,7 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Sparse, dense
 from coopt.numerics.nlp.measures import largest
-from coopt.numerics.nlp.model import OVERFLOW, Slopes, Undefined
+from coopt.numerics.nlp.model import OVERFLOW, Derivatives, Undefined
 
 # Larger numbers have no room to be squared.
 LARGEST = 1e100
@@ -15,9 +15,9 @@ def dense_symmetric(triangle: Sparse) -> Floats:
     return half + half.T - np.diag(half.diagonal())
 
 
-def dense_gradients(slopes: Slopes) -> Floats:
+def dense_gradients(derivatives: Derivatives) -> Floats:
     """A row for each value, the objective's last."""
-    return np.concatenate([dense(slopes.jacobian), slopes.gradient.T])
+    return np.concatenate([dense(derivatives.jacobian), derivatives.gradient.T])
 
 
 def moderate(numbers: Floats) -> Floats:

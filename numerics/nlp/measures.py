@@ -20,7 +20,7 @@ RUNNING = 1e-4 * RUNAWAY
 # moves, so that -log(x) is not "optimal" at 1e8.
 FAR = 1e4
 # Scaling by the starting point may loosen a tolerance by at most this factor.
-MOST_LOOSENING = 100.0
+MAX_LOOSENING = 100.0
 
 
 def _summed() -> Any:
@@ -49,7 +49,7 @@ class Merit:
 
 
 @dataclass(frozen=True)
-class Errors:
+class KktResiduals:
     """How far an iterate is from the optimality conditions."""
 
     stationarity: float = _largest()
@@ -74,7 +74,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Reach:
+class StepInfo:
     """How far a step can go, and what it promises."""
 
     primal: float = _smallest(1.0)  # the longest length that keeps the variables inside
@@ -141,4 +141,4 @@ def violation(residual: Floats, terms: Floats | None, region: Region) -> float:
     if terms is None:
         return largest(residual)
     magnitude = np.maximum(terms, region.row_unit)
-    return largest(residual / np.minimum(1.0, MOST_LOOSENING * magnitude))
+    return largest(residual / np.minimum(1.0, MAX_LOOSENING * magnitude))

@@ -7,7 +7,7 @@ then the rigid rows of its last `Reduction`. All vectors here lie in that order,
 from dataclasses import dataclass
 
 from coopt.numerics.linalg.sparse import Floats, Indices
-from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach
+from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Begin:
 
 
 @dataclass(frozen=True, eq=False)
-class GiveUpNewton:
+class SwitchToSqp:
     """From this iterate on, steps solve the quadratic model. `Begin` follows. Reply: `Done`."""
 
     shares: Floats  # for each shared entry, 1 over the disciplines that name it
@@ -48,7 +48,7 @@ class PoseRestoration:
 
 
 @dataclass(frozen=True, eq=False)
-class PoseQuadratic:
+class PoseQp:
     """Start a loop on the elastic quadratic model, whose point is a step over
     max(1, |variable|). Reply: `Tried`."""
 
@@ -58,7 +58,7 @@ class PoseQuadratic:
     price: float  # of a unit of violation
     cap: float  # on each variable's move, over max(1, |variable|)
     shift: float  # added to the Hessian's diagonal
-    bold: bool  # whether quasi-Newton matrices may be indefinite
+    allow_indefinite: bool  # whether quasi-Newton matrices may be indefinite
     corrected: bool  # whether the rows are moved to agree with the last trial point
     bent: bool  # whether they are the tangents of their learnt models, at the last step's end
 
@@ -126,7 +126,7 @@ class Linearise:
 @dataclass(frozen=True, eq=False)
 class Linearised:
     failure: str  # why there are no derivatives here, or empty
-    errors: Errors
+    errors: KktResiduals
     gradient: Floats  # of the Lagrangian, by the shared entries
     uncertainty: Floats  # of that gradient; empty if it is exact
     reduction: Reduction | None
@@ -148,7 +148,7 @@ class Substitute:
 
 @dataclass(frozen=True, eq=False)
 class Substituted:
-    reach: Reach
+    step_info: StepInfo
     accuracy: Accuracy
     residual: Floats  # of the Newton system, on the border
     remainder: Floats  # the whole residual, reduced: the right-hand side of a refinement
@@ -200,8 +200,8 @@ class Revert:
 
 
 @dataclass(frozen=True, eq=False)
-class Sharpen:
-    """Improve finite differences after a stall, or only check them. Reply: `Sharpened`."""
+class RefineDifferences:
+    """Improve finite differences after a stall, or only check them. Reply: `DifferencesRefined`."""
 
     confirming: bool
 
@@ -209,15 +209,15 @@ class Sharpen:
 
 
 @dataclass(frozen=True, eq=False)
-class Sharpened:
+class DifferencesRefined:
     changed: bool
 
     SCHEMA = "Sharpened: changed"
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """Take first derivatives, and update the quasi-Newton matrices. Reply: `Surveyed`."""
+class LineariseSqp:
+    """Take first derivatives, and update the quasi-Newton matrices. Reply: `SqpLinearised`."""
 
     moved: bool  # whether to move to the last trial point first
     forget: (
@@ -228,7 +228,7 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
-class Surveyed:
+class SqpLinearised:
     failure: str
     objective_terms: float
 
@@ -236,8 +236,8 @@ class Surveyed:
 
 
 @dataclass(frozen=True, eq=False)
-class Assess:
-    """Take the quadratic model's solution as the step. Reply: `Assessed`."""
+class TakeQpSolution:
+    """Take the quadratic model's solution as the step. Reply: `QpSolutionTaken`."""
 
     link_multipliers: Floats
     corrected: bool  # whether it is the step's second-order correction, or its bent form
@@ -246,9 +246,9 @@ class Assess:
 
 
 @dataclass(frozen=True, eq=False)
-class Assessed:
-    errors: Errors  # of the iterate, with the model's multipliers
-    reach: Reach
+class QpSolutionTaken:
+    errors: KktResiduals  # of the iterate, with the model's multipliers
+    step_info: StepInfo
     gradient: Floats
     uncertainty: Floats
     links: Floats  # this worker's parts of the linearised link rows, after the step
@@ -257,8 +257,8 @@ class Assessed:
 
 
 @dataclass(frozen=True, eq=False)
-class TryModelStep:
-    """As `Try`, along the step of the last `Assess`. Reply: `Tried`."""
+class TrySqpStep:
+    """As `Try`, along the step of the last `TakeQpSolution`. Reply: `Tried`."""
 
     length: float
     shared: Floats
@@ -269,28 +269,28 @@ class TryModelStep:
 
 
 MESSAGES = (
-    Assess,
-    Assessed,
+    TakeQpSolution,
+    QpSolutionTaken,
     Begin,
     Correct,
     Corrected,
     Done,
     Factor,
-    GiveUpNewton,
+    SwitchToSqp,
     LeaveRestoration,
     Linearise,
     Linearised,
-    PoseQuadratic,
+    PoseQp,
     PoseRestoration,
     Reduction,
     Revert,
-    Sharpen,
-    Sharpened,
+    RefineDifferences,
+    DifferencesRefined,
     Substitute,
     Substituted,
-    Survey,
-    Surveyed,
+    LineariseSqp,
+    SqpLinearised,
     Tried,
     Try,
-    TryModelStep,
+    TrySqpStep,
 )

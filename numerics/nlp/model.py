@@ -29,7 +29,7 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class Derivatives:
     """First derivatives at a point, and how far they and the values can be trusted."""
 
     gradient: Floats  # of the objective
@@ -45,7 +45,7 @@ class Slopes:
 
 
 @dataclass(frozen=True, eq=False)
-class Curvature:
+class Hessian:
     """A Hessian: one triangle of a sparse matrix, plus Σ signs[k]·columns[k]·columns[k]ᵀ."""
 
     triangle: Sparse
@@ -65,12 +65,12 @@ class Model(Protocol):
 
     def values(self, point: Floats) -> Floats: ...
 
-    def slopes(self, point: Floats) -> Slopes: ...
+    def derivatives(self, point: Floats) -> Derivatives: ...
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature | None:
+    def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         """The Hessian of `weights`ᵀ values, or None if the model has none."""
         ...
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         """Improve differenced slopes after a stall, or check them. True if they changed."""
         ...

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.bounds import Box, longest_step, overshoot, pushed_inside
+from coopt.numerics.nlp.bounds import Bounds, longest_step, overshoot, pushed_inside
 from coopt.numerics.nlp.measures import (
     RUNAWAY,
-    Errors,
+    KktResiduals,
     Merit,
-    Reach,
+    StepInfo,
     emphasis,
     largest,
     residual_merit,
@@ -30,7 +30,7 @@ from coopt.numerics.nlp.model import Region
 # κ_Σ of (16): how far a bound's multiplier may stray from μ/gap.
 MULTIPLIER_SPREAD = 1e10
 # Their ρ: the most that a bound's multiplier is taken to be on entering or leaving restoration.
-MOST_FRESH_MULTIPLIER = 1e3
+MAX_FRESH_MULTIPLIER = 1e3
 # A slack takes its row's value where that leaves this share of its gaps. So a curved row that is
 # far from its limits adds no infeasibility, and shortens no step.
 SLACK_ROOM = 0.2
@@ -53,7 +53,7 @@ class Trial:
     residual: Floats
 
 
-class Unknowns:
+class PrimalDual:
     """With a `price` the rows are elastic. With a `penalty` they are no constraints at all, but
     add penalty/2·‖residual‖² to the objective, and their multipliers are penalty·residual."""
 
@@ -69,7 +69,7 @@ class Unknowns:
         violations = np.zeros((2 * len(equal) if price else 0, region.lower.shape[1]))
         self._lower = np.concatenate([region.lower, region.row_lower[~equal], violations])
         self._upper = np.concatenate([region.upper, region.row_upper[~equal], violations + np.inf])
-        self.box = Box(self._lower, self._upper)
+        self.bounds = Bounds(self._lower, self._upper)
 
     @property
     def variables(self) -> Floats:
@@ -91,9 +91,9 @@ class Unknowns:
 
     def place(self, primal: Floats, values: Floats, barrier: float) -> None:
         """Start at `primal` with no knowledge of the multipliers."""
-        centred = barrier / self.box.gaps(primal)
+        centred = barrier / self.bounds.gaps(primal)
         if not self.price:
-            centred = np.minimum(centred, MOST_FRESH_MULTIPLIER)
+            centred = np.minimum(centred, MAX_FRESH_MULTIPLIER)
         self.resume(Iterate(primal, np.zeros_like(values), centred), values)
 
     def resume(self, iterate: Iterate, values: Floats) -> None:
@@ -103,7 +103,7 @@ class Unknowns:
 
     def assume(self, multipliers: Floats, prices: Floats) -> None:
         """Warm start: take the rows' multipliers, and the bounds' where they exceed μ/gap."""
-        known = self.box.parted(np.concatenate([prices, -multipliers[self._slack_rows]]))
+        known = self.bounds.parted(np.concatenate([prices, -multipliers[self._slack_rows]]))
         centred = np.minimum(self.iterate.bound_multipliers, 1.0)
         self.iterate = Iterate(self.iterate.primal, multipliers, np.maximum(known, centred))
 
@@ -111,28 +111,30 @@ class Unknowns:
         """Cold start: every bound's multiplier is 1 (section 3.6)."""
         self.iterate = replace(self.iterate, bound_multipliers=np.ones_like(self.at.gaps))
 
-    def linearise(self, gradient: Floats, terms: Floats | None, doubt: Floats | None) -> Errors:
-        """Take the Lagrangian's `gradient` by the variables, which is uncertain by `doubt`."""
+    def linearise(
+        self, gradient: Floats, terms: Floats | None, uncertainty: Floats | None
+    ) -> KktResiduals:
+        """Take the Lagrangian's `gradient` by the variables, and its `uncertainty`."""
         iterate, gaps = self.iterate, self.at.gaps
         self._gradient = np.concatenate([gradient, self._auxiliary_gradient(iterate.multipliers)])
         self._inverse_gaps = 1.0 / gaps
-        self._centring = self.box.spread(self._inverse_gaps - self.box.damping)
-        self._stiffness = self.box.summed(iterate.bound_multipliers * self._inverse_gaps)
-        imbalance = np.abs(self._gradient - self.box.spread(iterate.bound_multipliers))
+        self._centring = self.bounds.spread(self._inverse_gaps - self.bounds.damping)
+        self._stiffness = self.bounds.summed(iterate.bound_multipliers * self._inverse_gaps)
+        imbalance = np.abs(self._gradient - self.bounds.spread(iterate.bound_multipliers))
         weights = emphasis(self.variables, self.region)
         imbalance[: self.size] *= weights
         stationarity = unexplained = largest(imbalance)
-        if doubt is not None:
-            imbalance[: self.size] = np.maximum(imbalance[: self.size] - weights * doubt, 0.0)
+        if uncertainty is not None:
+            imbalance[: self.size] = np.maximum(imbalance[: self.size] - weights * uncertainty, 0.0)
             unexplained = largest(imbalance)
         products = gaps * iterate.bound_multipliers
-        return Errors(
+        return KktResiduals(
             stationarity=stationarity,
             unexplained=unexplained,
-            uncertainty=0.0 if doubt is None else largest(weights * doubt),
+            uncertainty=0.0 if uncertainty is None else largest(weights * uncertainty),
             violation=violation(self.at.residual, terms, self.region),
             largest_product=float(products.max(initial=0.0)),
-            smallest_product=float(products.min(initial=Errors.smallest_product)),
+            smallest_product=float(products.min(initial=KktResiduals.smallest_product)),
             products=float(products.sum()),
             pairs=float(products.size),
             multipliers=float(np.abs(iterate.multipliers).sum() + iterate.bound_multipliers.sum()),
@@ -146,7 +148,7 @@ class Unknowns:
         up to `order`."""
         if factor.estimating:  # (36)
             diagonal = np.ones_like(self._stiffness)
-            self._pull = self.box.spread(self.iterate.bound_multipliers) - self._gradient
+            self._pull = self.bounds.spread(self.iterate.bound_multipliers) - self._gradient
         else:
             diagonal = self._stiffness + factor.shift
             self._pull = -self._gradient
@@ -169,14 +171,14 @@ class Unknowns:
         self._owed = length * self._owed + self.trial.residual
         return self.at.residual - self._owed
 
-    def expand(self, solution: Floats, barrier: float, fraction: float) -> Reach:
+    def expand(self, solution: Floats, barrier: float, fraction: float) -> StepInfo:
         """Complete the step from the condensed system's solution, by (12) and (15)."""
         iterate, size = self.iterate, self.size
         rows = solution[size:]
         auxiliary = self._pull[size:] + barrier * self._centring[size:] - self._from_rows(rows)
         auxiliary *= self._compliance
         primal = np.concatenate([solution[:size], auxiliary])
-        shrinkage = self.box.along(primal)
+        shrinkage = self.bounds.along(primal)
         shrinkage *= self._inverse_gaps
         bound_step = barrier * self._inverse_gaps - iterate.bound_multipliers * (1.0 + shrinkage)
         self.step = Iterate(primal, rows, bound_step)
@@ -185,7 +187,7 @@ class Unknowns:
             slope += np.vdot(self._gradient[size:], auxiliary)
         slope += self.price * primal[self._elastic :].sum()
         dual_shrinkage = bound_step / iterate.bound_multipliers
-        return Reach(
+        return StepInfo(
             primal=longest_step(shrinkage, fraction),
             dual=longest_step(dual_shrinkage, fraction),
             slope=float(slope),
@@ -199,7 +201,7 @@ class Unknowns:
         """The variables and auxiliary variables at `length` along the step, but with at least the
         share `kept` of each gap."""
         primal = self.iterate.primal + length * self.step.primal
-        return self.box.held(primal, kept * self.at.gaps) if kept else primal
+        return self.bounds.held(primal, kept * self.at.gaps) if kept else primal
 
     def measure(self, primal: Floats, values: Floats) -> None:
         """Make a trial point, whose slacks in `primal` may change to follow the rows' `values`."""
@@ -211,7 +213,7 @@ class Unknowns:
         """Of the last trial point, where the model's own objective is `objective`."""
         trial = self.trial
         objective += self.price * float(trial.primal[self._elastic :].sum())
-        return residual_merit(trial.residual, objective, self.box.barrier(trial.gaps))
+        return residual_merit(trial.residual, objective, self.bounds.barrier(trial.gaps))
 
     def move(self, move: Move) -> None:
         """Accept the last trial point, and keep the bounds' multipliers near the path (16)."""
@@ -252,7 +254,7 @@ class Unknowns:
         residual = self._onto_rows(primal[self.size :], -1.0)
         residual += values
         residual -= self._target
-        return Trial(primal, values, self.box.gaps(primal), residual)
+        return Trial(primal, values, self.bounds.gaps(primal), residual)
 
     def _condensed(self, rhs: Floats, order: int) -> Floats:
         rows = self._onto_rows(rhs[self.size :] * self._compliance, -1.0)

@@ -6,8 +6,8 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.numerics.nlp.bounds import pushed_inside
-from coopt.numerics.nlp.measures import RUNAWAY, Errors, emphasis, largest, violation
-from coopt.numerics.nlp.model import Curvature, Region, Slopes
+from coopt.numerics.nlp.measures import RUNAWAY, KktResiduals, emphasis, largest, violation
+from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 
 # A step moves a variable by at most this many times max(1, |variable|), to begin with.
 STEP_CAP = 2.0
@@ -16,25 +16,25 @@ PUSH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class QuadraticModel:
+class Qp:
     """A `Model` whose point is a step: linear rows, and an objective that starts at 0."""
 
     constant: Floats  # the rows and links at no step
-    base: Slopes
-    hessian: Curvature
+    base: Derivatives
+    matrix: Hessian
 
     def values(self, point: Floats) -> Floats:
-        slope = self.base.gradient + 0.5 * self.hessian.times(point)
+        slope = self.base.gradient + 0.5 * self.matrix.times(point)
         objective = (slope * point).sum(axis=0, keepdims=True)
         return np.concatenate([self.constant + self.base.jacobian.times(point), objective])
 
-    def slopes(self, point: Floats) -> Slopes:
-        return Slopes(self.base.gradient + self.hessian.times(point), self.base.jacobian)
+    def derivatives(self, point: Floats) -> Derivatives:
+        return Derivatives(self.base.gradient + self.matrix.times(point), self.base.jacobian)
 
-    def curvature(self, point: Floats, weights: Floats) -> Curvature:
-        return self.hessian
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
+        return self.matrix
 
-    def sharpen(self, point: Floats, confirming: bool) -> bool:
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
 
 
@@ -43,17 +43,17 @@ def step_units(variables: Floats) -> Floats:
     return np.asarray(np.maximum(1.0, np.abs(variables)))
 
 
-def quadratic_model(
-    constant: Floats, slopes: Slopes, hessian: Curvature, units: Floats, magnitude: float
-) -> QuadraticModel:
+def scaled_qp(
+    constant: Floats, derivatives: Derivatives, hessian: Hessian, units: Floats, magnitude: float
+) -> Qp:
     """In steps of these `units`, with the objective divided by `magnitude`."""
-    jacobian, triangle, root = slopes.jacobian, hessian.triangle, units / magnitude**0.5
+    jacobian, triangle, root = derivatives.jacobian, hessian.triangle, units / magnitude**0.5
     by_step = Sparse(jacobian.pattern, jacobian.values * units[jacobian.pattern.columns])
     both = root[triangle.pattern.rows] * root[triangle.pattern.columns]
-    return QuadraticModel(
+    return Qp(
         constant,
-        Slopes(slopes.gradient * units / magnitude, by_step),
-        Curvature(
+        Derivatives(derivatives.gradient * units / magnitude, by_step),
+        Hessian(
             Sparse(triangle.pattern, triangle.values * both),
             None if hessian.columns is None else hessian.columns * root,
             hessian.signs,
@@ -94,8 +94,8 @@ def design_errors(
     *,
     terms: Floats | None = None,
     noise: Floats | None = None,
-    doubt: Floats | None = None,
-) -> Errors:
+    uncertainty: Floats | None = None,
+) -> KktResiduals:
     """The optimality conditions with no slacks and no multipliers of bounds.
 
     A slope counts in full unless a bound stops the move that it asks for, and a row's multiplier
@@ -108,12 +108,12 @@ def design_errors(
     slack = np.where(region.row_lower == region.row_upper, 0.0, slack)
     slack = np.clip(slack if noise is None else slack - noise, 0.0, 1.0)
     stationarity = largest(slope * weights)
-    return Errors(
+    return KktResiduals(
         stationarity=stationarity,
         unexplained=stationarity
-        if doubt is None
-        else largest(np.maximum(slope - doubt, 0.0) * weights),
-        uncertainty=0.0 if doubt is None else largest(doubt * weights),
+        if uncertainty is None
+        else largest(np.maximum(slope - uncertainty, 0.0) * weights),
+        uncertainty=0.0 if uncertainty is None else largest(uncertainty * weights),
         violation=violation(excess(values, region, noise), terms, region),
         largest_product=largest(multipliers * slack),
         multipliers=float(np.abs(multipliers).sum()),

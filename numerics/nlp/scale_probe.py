@@ -28,7 +28,7 @@ ENOUGH = 0.03
 # The first probe of a variable in which differences never saw a slope.
 BLIND_PROBE = 1e4
 # One that curves up hides the others in its probe. So they go apart, in up to this many groups.
-MOST_GROUPS = 8
+MAX_GROUPS = 8
 # A limit is tiny if a move of this share of a scale spans it. So is an objective of this size.
 TINY = 1e-2
 
@@ -37,7 +37,7 @@ Change = Callable[[Floats], tuple[float, float] | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Footing:
+class ProbeSite:
     """How some scaled variables stand in a Lagrangian that counts only the rows with a price."""
 
     variables: Floats
@@ -77,7 +77,7 @@ class Footing:
         return np.where(self.adjustable, size / np.maximum(self.terms, size), 1.0)
 
 
-def widened(at: Footing, suspects: Floats, target: float, gain: float, change: Change) -> Floats:
+def widened(at: ProbeSite, suspects: Floats, target: float, gain: float, change: Change) -> Floats:
     """Factors on the scales: the length of a long move that is worth `gain`, or else 1."""
     factors = np.ones_like(at.variables)
     for direction, first in _probes(at, suspects):
@@ -88,12 +88,12 @@ def widened(at: Footing, suspects: Floats, target: float, gain: float, change: C
     return factors
 
 
-def _probes(at: Footing, suspects: Floats) -> Iterator[tuple[Floats, float]]:
+def _probes(at: ProbeSite, suspects: Floats) -> Iterator[tuple[Floats, float]]:
     """Directions, and their first lengths. Slopes of like size go together."""
     places = np.flatnonzero(suspects * at.terms)
     if len(places):
         places = places[np.argsort(np.abs(at.slope.flat[places]), kind="stable")]
-        for group in np.array_split(places, min(len(places), MOST_GROUPS)):
+        for group in np.array_split(places, min(len(places), MAX_GROUPS)):
             direction = np.zeros_like(at.variables)
             direction.flat[group] = suspects.flat[group]
             yield direction, FIRST_PROBE
@@ -102,7 +102,7 @@ def _probes(at: Footing, suspects: Floats) -> Iterator[tuple[Floats, float]]:
 
 
 def _descent(
-    at: Footing, direction: Floats, first: float, target: float, gain: float, change: Change
+    at: ProbeSite, direction: Floats, first: float, target: float, gain: float, change: Change
 ) -> tuple[Floats, float]:
     """The best of ever longer moves, and how far the Lagrangian falls over it."""
     best, fall, length, last = np.zeros_like(direction), 0.0, first, np.zeros_like(direction)

@@ -4,7 +4,7 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.numerics.nlp.bounds import pushed_inside
-from coopt.numerics.nlp.model import Slopes
+from coopt.numerics.nlp.model import Derivatives
 from coopt.numerics.nlp.termination import LARGEST_GRADIENT
 
 # A box this wide stands for "no bounds", and says nothing of a variable's magnitude.
@@ -18,7 +18,7 @@ WEAK = 0.1
 # A share below this may be no more than a difference's error, where the slope is zero.
 NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
-LEAST_MAGNITUDE = 1e-14
+MIN_MAGNITUDE = 1e-14
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
 VALUE_SHARE = 1e-3
 # How far inequalities are widened (Wächter and Biegler, 35). Their 1e-8 shows in the answer where a
@@ -46,7 +46,7 @@ def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -
     least = np.where(boxed, np.minimum(1.0, width / 100), 0.0)
     at_zero = np.where(boxed, np.maximum(1.0, width / 1000), 1.0)
     guard = (start == lower) & (np.abs(start) <= GUARD * np.minimum(width, 1.0))
-    size = np.where(guard | (np.abs(start) < LEAST_MAGNITUDE * least), 0.0, np.abs(start))
+    size = np.where(guard | (np.abs(start) < MIN_MAGNITUDE * least), 0.0, np.abs(start))
     size = np.minimum(np.where(size > 0, np.maximum(size, least), at_zero), width)
     size = np.where((size > 1 / ORDINARY) & (size < ORDINARY), 1.0, size)
     return power_of_two(np.where(np.isnan(given), size, given))
@@ -60,19 +60,19 @@ def ceiling(start: Floats, lower: Floats, upper: Floats, scale: Floats, given: b
     return np.asarray(np.maximum(scale, np.minimum(most, upper - lower)))
 
 
-def influence(slopes: Slopes, values: Floats) -> Floats:
+def influence(derivatives: Derivatives, values: Floats) -> Floats:
     """For each variable, its largest share of any one value's slope or size."""
-    jacobian, gradient = slopes.jacobian, slopes.gradient
+    jacobian, gradient = derivatives.jacobian, derivatives.gradient
     size = np.maximum(jacobian.row_norms(), np.abs(values[:-1]))[jacobian.pattern.rows]
     shares = Sparse(jacobian.pattern, (jacobian.values / (size + 1e-300)) ** 2)
     own = gradient / (np.abs(gradient).max(axis=0, initial=0.0) + 1e-300)
     share = np.sqrt(shares.pattern.by_column(shares.values) + own * own)
-    return np.where((share > NO_INFLUENCE) | (slopes.uncertainty is None), share, 0.0)
+    return np.where((share > NO_INFLUENCE) | (derivatives.uncertainty is None), share, 0.0)
 
 
 def raised(scale: Floats, influence: Floats, ceiling: Floats) -> Floats:
     """A variable that hardly moves anything was small by chance, not by its units."""
-    weak = (influence > LEAST_MAGNITUDE) & (influence < WEAK)
+    weak = (influence > MIN_MAGNITUDE) & (influence < WEAK)
     wanted = np.minimum(scale * WEAK / np.where(weak, influence, 1.0), ceiling)
     return np.where(weak, power_of_two(wanted), scale)
 
@@ -121,7 +121,7 @@ def starting_point(
 def row_scale(slope: Floats, value: Floats, limit: Floats, given: Floats) -> Floats:
     """Factors that bring steep rows down, and rows that are small in every way up."""
     magnitude = np.maximum(np.maximum(slope, np.abs(value)), limit)
-    known = (magnitude > LEAST_MAGNITUDE) | (limit > 0)
+    known = (magnitude > MIN_MAGNITUDE) | (limit > 0)
     up = 1 / np.where(known, np.minimum(magnitude, 1.0), 1.0)
     down = LARGEST_GRADIENT / np.maximum(slope, LARGEST_GRADIENT)
     return np.where(np.isnan(given), up * down, 1 / given)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.primal_dual import Iterate, Unknowns
+from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 
 # How far inside their bounds variables and slacks begin: κ1 of Wächter and Biegler, and for a
 # start from an earlier result.
@@ -28,7 +28,7 @@ def start_push(newton: bool, warm: bool, given: bool = True) -> float:
     return (WARM_PUSH if warm else COLD_PUSH) if newton or not (given or warm) else 0.0
 
 
-def begin(unknowns: Unknowns, start: Start, values: Floats, barrier: float) -> None:
+def begin(unknowns: PrimalDual, start: Start, values: Floats, barrier: float) -> None:
     """Start the interior-point loop on the original model."""
     if start.state is not None:
         unknowns.resume(Iterate(**start.state["iterate"]), values)

@@ -3,21 +3,21 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from coopt.numerics.nlp.measures import MOST_LOOSENING, Errors, Merit
+from coopt.numerics.nlp.measures import MAX_LOOSENING, KktResiduals, Merit
 
 # s_max of Wächter and Biegler (5), and the most that large multipliers may excuse.
-LARGE_MULTIPLIER, MOST_EXCUSE = 100.0, 1e3
+LARGE_MULTIPLIER, MAX_EXCUSE = 100.0, 1e3
 # The acceptable level over the tolerance, and the iterations that it must hold for, as in Ipopt.
 ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
 # The scaled error that is still acceptable where no step can be taken at all.
 ACCEPTABLE_AT_A_STALL = 1e-5
 # `optimal` rests on no derivatives that are more uncertain than this many tolerances.
-MOST_UNCERTAIN = 10.0
+MAX_UNCERTAIN = 10.0
 # Slopes go no lower than some times their uncertainty, or the root of the noise that hides what
 # they promise. Rows stay some times their own noise from their limits.
 NOISE_AT_A_STALL, NOISY_ROWS = 30.0, 4.0
 # However noisy the outputs, a larger share of the objective's slope than this is no optimum.
-MOST_BLURRED = 0.1
+MAX_BLURRED = 0.1
 # Unless it is within this many times the differences' uncertainty, where nothing more can be known.
 UNRESOLVED = 3.0
 # Scaling leaves gradients at most this large at the start.
@@ -33,7 +33,7 @@ class Verdict(Enum):
 
 
 @dataclass
-class Stop:
+class Termination:
     tolerance: float
     objective_unit: float = 1.0  # the user's 1, in the scaled objective
     strictness: float = 1.0  # the violation that is allowed, over the tolerance
@@ -43,16 +43,16 @@ class Stop:
         """1, unless the objective has shrunk or grown far from the size that it was scaled by."""
         if terms > LARGEST_GRADIENT:
             return terms / LARGEST_GRADIENT
-        return min(1.0, MOST_LOOSENING * max(self.objective_unit, terms, abs(objective)))
+        return min(1.0, MAX_LOOSENING * max(self.objective_unit, terms, abs(objective)))
 
-    def target(self, merit: Merit, errors: Errors) -> float:
+    def target(self, merit: Merit, errors: KktResiduals) -> float:
         """The tolerance of optimality."""
         return self.tolerance * self.magnitude(merit.objective, errors.objective_terms)
 
-    def feasible(self, errors: Errors, leeway: float = 1.0) -> bool:
+    def feasible(self, errors: KktResiduals, leeway: float = 1.0) -> bool:
         return errors.violation <= leeway * self.strictness * self.tolerance
 
-    def judge(self, merit: Merit, errors: Errors) -> Verdict:
+    def judge(self, merit: Merit, errors: KktResiduals) -> Verdict:
         target, error = self.target(merit, errors), optimality(errors)
         if self.feasible(errors) and error <= target:
             return Verdict.CONVERGED
@@ -69,10 +69,10 @@ class Stop:
         self.acceptable_run = self.acceptable_run + 1 if near else 0
         return Verdict.ACCEPTABLE if self.acceptable_run >= ACCEPTABLE_RUN else Verdict.GO_ON
 
-    def certain(self, merit: Merit, errors: Errors) -> bool:
-        return errors.uncertainty / _excuse(errors) <= MOST_UNCERTAIN * self.target(merit, errors)
+    def certain(self, merit: Merit, errors: KktResiduals) -> bool:
+        return errors.uncertainty / _excuse(errors) <= MAX_UNCERTAIN * self.target(merit, errors)
 
-    def acceptable_at_a_stall(self, merit: Merit, errors: Errors) -> bool:
+    def acceptable_at_a_stall(self, merit: Merit, errors: KktResiduals) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
         hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5
         blurred = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
@@ -84,32 +84,32 @@ class Stop:
         )
         return feasible and optimality(errors) <= level
 
-    def _most_blurred(self, merit: Merit, errors: Errors) -> float:
+    def _most_blurred(self, merit: Merit, errors: KktResiduals) -> float:
         terms = errors.objective_terms
-        return MOST_BLURRED * max(self.magnitude(merit.objective, terms), terms)
+        return MAX_BLURRED * max(self.magnitude(merit.objective, terms), terms)
 
 
-def _excuse(errors: Errors) -> float:
+def _excuse(errors: KktResiduals) -> float:
     mean = errors.multipliers / max(errors.rows + errors.pairs, 1.0)
-    return min(max(mean / LARGE_MULTIPLIER, 1.0), MOST_EXCUSE)
+    return min(max(mean / LARGE_MULTIPLIER, 1.0), MAX_EXCUSE)
 
 
-def complementarity(errors: Errors, barrier: float = 0.0) -> float:
+def complementarity(errors: KktResiduals, barrier: float = 0.0) -> float:
     error = errors.largest_product - barrier
     if errors.pairs:
         error = max(error, barrier - errors.smallest_product)
     return max(error, 0.0)
 
 
-def optimality(errors: Errors, barrier: float = 0.0) -> float:
+def optimality(errors: KktResiduals, barrier: float = 0.0) -> float:
     """E_μ of (5), without the violation."""
     return max(errors.stationarity / _excuse(errors), complementarity(errors, barrier))
 
 
-def overall_error(errors: Errors) -> float:
+def overall_error(errors: KktResiduals) -> float:
     """E_0 of (5)."""
     return max(optimality(errors), errors.violation)
 
 
-def reached(errors: Errors) -> str:
+def reached(errors: KktResiduals) -> str:
     return f"optimality {optimality(errors):.1e} and infeasibility {errors.violation:.1e}"

@@ -10,15 +10,15 @@ from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.messages import PoseRestoration
 from coopt.numerics.nlp.model import Model, Region
-from coopt.numerics.nlp.primal_dual import Unknowns
+from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.start import Start, begin, slack_push
 from coopt.numerics.worker.kkt import Kkt
-from coopt.numerics.worker.newton import Block, Standing
-from coopt.numerics.worker.sqp import ModelBlock
+from coopt.numerics.worker.newton import AcceptedIterate, NewtonBlock
+from coopt.numerics.worker.sqp import SqpBlock
 
 
 @dataclass(eq=False)
-class Part:
+class BatchState:
     model: Model
     region: Region
     start: Start
@@ -27,9 +27,11 @@ class Part:
     share: Floats | None  # of the identity, if steps solve the quadratic model; None for Newton's
     batched: bool = False
     kkt: Kkt = field(init=False)
-    original: Block | ModelBlock | None = field(init=False, default=None)
-    posed: Block | None = field(init=False, default=None)  # restoration, or the quadratic model
-    held: Standing | None = field(init=False, default=None)
+    original: NewtonBlock | SqpBlock | None = field(init=False, default=None)
+    posed: NewtonBlock | None = field(
+        init=False, default=None
+    )  # restoration, or the quadratic model
+    held: AcceptedIterate | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.kkt = Kkt(self.region, len(self.shared), len(self.links), self.batched)
@@ -39,33 +41,33 @@ class Part:
             load_kernels()
 
     @property
-    def block(self) -> Block:
+    def block(self) -> NewtonBlock:
         """The one that the interior-point loop runs on."""
         block = self.posed or self.original
-        assert isinstance(block, Block), "no interior-point loop is running"
+        assert isinstance(block, NewtonBlock), "no interior-point loop is running"
         return block
 
     @property
-    def model_block(self) -> ModelBlock:
-        assert isinstance(self.original, ModelBlock), "this run takes Newton steps"
+    def sqp_block(self) -> SqpBlock:
+        assert isinstance(self.original, SqpBlock), "this run takes Newton steps"
         return self.original
 
     @property
-    def current(self) -> Block | ModelBlock:
+    def current(self) -> NewtonBlock | SqpBlock:
         block = self.posed or self.original
         assert block is not None, "Begin comes first"
         return block
 
     @property
-    def standing(self) -> Standing | None:
+    def accepted(self) -> AcceptedIterate | None:
         """The last accepted iterate of the original model or of its restoration."""
-        if self.posed is not None and self.posed.unknowns.penalty and self.posed.standing:
-            return self.posed.standing
-        return self.held if self.original is None else self.original.standing
+        if self.posed is not None and self.posed.unknowns.penalty and self.posed.accepted:
+            return self.posed.accepted
+        return self.held if self.original is None else self.original.accepted
 
-    def hold(self, standing: Standing) -> None:
+    def hold(self, accepted: AcceptedIterate) -> None:
         """Stand at an iterate that another method found. `begin` would start there."""
-        self.held, self.start = standing, Start(standing.point)
+        self.held, self.start = accepted, Start(accepted.point)
         self.original = self.posed = None
 
     def begin(self, barrier: float) -> None:
@@ -74,7 +76,7 @@ class Part:
         if start.state is not None:
             self.share = start.state.get("share")
         if self.share is None:
-            block = Block(self.model, self.kkt, self._unknowns(), point)
+            block = NewtonBlock(self.model, self.kkt, self._unknowns(), point)
             begin(block.unknowns, start, block.rows, barrier)
             self.original = block
             return
@@ -84,43 +86,43 @@ class Part:
             weights = start.state["weights"]
         elif start.multipliers is not None:
             weights[: self.kkt.rows] = start.multipliers
-        self.original = ModelBlock(self.model, self.kkt, self.region, point, weights, self.share)
+        self.original = SqpBlock(self.model, self.kkt, self.region, point, weights, self.share)
         if start.state is not None:
             self.original.restore(start.state)
 
     def pose_restoration(self, request: PoseRestoration) -> None:
         self.posed = None
-        standing, region = self.standing, self.region
-        assert standing is not None, "restoration starts from an iterate"
-        variables = standing.point[: self.kkt.variables]
+        accepted, region = self.accepted, self.region
+        assert accepted is not None, "restoration starts from an iterate"
+        variables = accepted.point[: self.kkt.variables]
         variables = pushed_inside(variables, region.lower, region.upper, request.push)
         point = np.concatenate([variables, request.shared[self.shared]])
         model = EstimatedHessian(self.model, restoring=True)
-        block = Block(model, self.kkt, Unknowns(region, penalty=request.penalty), point)
+        block = NewtonBlock(model, self.kkt, PrimalDual(region, penalty=request.penalty), point)
         block.unknowns.begin(variables, block.rows, request.barrier, slack_push(request.penalty))
         self.posed = block
 
     def leave_restoration(self, barrier: float) -> None:
         restored, self.posed = self.block, None
         if self.share is not None:
-            self.model_block.place(restored.point, restored.values)
+            self.sqp_block.place(restored.point, restored.values)
             return
-        block = Block(self.model, self.kkt, self._unknowns(), restored.point)
+        block = NewtonBlock(self.model, self.kkt, self._unknowns(), restored.point)
         block.unknowns.place(restored.unknowns.iterate.primal, block.rows, barrier)
-        block.standing = restored.standing
+        block.accepted = restored.accepted
         self.original = block
 
     def snapshot(self) -> dict[str, Any] | None:
         """Of the original model, so a run that stops in restoration goes back to its beginning."""
         if self.original is None:
             return None
-        if isinstance(self.original, Block):
+        if isinstance(self.original, NewtonBlock):
             return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
-        return self.model_block.snapshot() | {"share": self.share}
+        return self.sqp_block.snapshot() | {"share": self.share}
 
-    def _unknowns(self) -> Unknowns:
+    def _unknowns(self) -> PrimalDual:
         if not self.batched:
-            return Unknowns(self.region)
-        from coopt.numerics.batched.vector_primal_dual import VectorUnknowns
+            return PrimalDual(self.region)
+        from coopt.numerics.batched.vector_primal_dual import VectorPrimalDual
 
-        return VectorUnknowns(self.region)
+        return VectorPrimalDual(self.region)

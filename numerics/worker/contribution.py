@@ -6,7 +6,7 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.messages import Reduction
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.kkt import Eliminated
 
 NO_INDICES = np.zeros(0, dtype=np.int64)
@@ -24,7 +24,11 @@ class Contribution:
     """The layout of one `Reduction`: where each group's border lies in the worker's."""
 
     def __init__(
-        self, parts: Sequence[Part], groups: Sequence[list[Eliminated]], shared: int, links: int
+        self,
+        parts: Sequence[BatchState],
+        groups: Sequence[list[Eliminated]],
+        shared: int,
+        links: int,
     ) -> None:
         self.size = shared + links
         self.places: list[list[Indices]] = []

@@ -8,9 +8,9 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp import messages as m
-from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach, total
+from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, total
 from coopt.numerics.nlp.model import OVERFLOW, Undefined
-from coopt.numerics.worker.batch_state import Part
+from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
 from coopt.numerics.worker.newton import Linearisation
 
@@ -23,34 +23,34 @@ def _finite(*measures: object) -> bool:
 
 
 class WorkerHalf:
-    def __init__(self, parts: Sequence[Part], shared: int, links: int) -> None:
+    def __init__(self, parts: Sequence[BatchState], shared: int, links: int) -> None:
         self.parts, self.shared, self.links = parts, shared, links
         self.handlers: dict[type, Callable[[Any], object]] = {
             m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
-            m.GiveUpNewton: self._give_up_newton,
+            m.SwitchToSqp: self._switch_to_sqp,
             m.Linearise: self._linearise,
             m.Factor: self._factor,
             m.Substitute: self._substitute,
             m.Try: self._try,
             m.Correct: self._correct,
             m.Revert: self._revert,
-            m.Sharpen: self._sharpen,
+            m.RefineDifferences: self._sharpen,
             m.PoseRestoration: lambda r: self.tried(lambda part: part.pose_restoration(r)),
             m.LeaveRestoration: lambda r: self.tried(lambda p: p.leave_restoration(r.barrier)),
-            m.Survey: self._survey,
-            m.PoseQuadratic: self._pose_quadratic,
-            m.Assess: self._assess,
-            m.TryModelStep: self._try_model_step,
+            m.LineariseSqp: self._linearise_sqp,
+            m.PoseQp: self._pose_qp,
+            m.TakeQpSolution: self._take_solution,
+            m.TrySqpStep: self._try_sqp_step,
         }
 
     def handle(self, request: object) -> object:
         with np.errstate(all="ignore"):  # replies are checked for overflow instead
             return self.handlers[type(request)](request)
 
-    def _give_up_newton(self, request: m.GiveUpNewton) -> m.Done:
+    def _switch_to_sqp(self, request: m.SwitchToSqp) -> m.Done:
         for part in self.parts:
-            assert part.standing is not None
-            part.hold(part.standing)
+            assert part.accepted is not None
+            part.hold(part.accepted)
             part.share = np.concatenate(
                 [np.ones_like(part.region.lower), request.shares[part.shared]]
             )
@@ -67,7 +67,7 @@ class WorkerHalf:
                 raise Undefined(OVERFLOW)
             reduction = self._factor(request.factor) if request.factor else None
         except Undefined as failure:
-            return m.Linearised(str(failure), Errors(), NOTHING, NOTHING, None)
+            return m.Linearised(str(failure), KktResiduals(), NOTHING, NOTHING, None)
         return m.Linearised("", errors, gradient, uncertainty, reduction)
 
     def _factor(self, request: m.Factor) -> m.Reduction:
@@ -83,7 +83,7 @@ class WorkerHalf:
 
     def _substitute(self, request: m.Substitute) -> m.Substituted:
         layout = self._layout
-        reaches, accuracies, residuals, remainders = zip(
+        step_infos, accuracies, residuals, remainders = zip(
             *(
                 part.block.substitute(request, [request.step[at] for at in places])
                 for part, places in zip(self.parts, layout.places, strict=True)
@@ -91,9 +91,9 @@ class WorkerHalf:
             strict=True,
         )
         residual, remainder = layout.summed(residuals), layout.summed(remainders)
-        if not (_finite(*reaches, *accuracies) and np.isfinite(residual + remainder).all()):
-            return m.Substituted(Reach(), USELESS, np.zeros(layout.size), np.zeros(layout.size))
-        return m.Substituted(total(reaches), total(accuracies), residual, remainder)
+        if not (_finite(*step_infos, *accuracies) and np.isfinite(residual + remainder).all()):
+            return m.Substituted(StepInfo(), USELESS, np.zeros(layout.size), np.zeros(layout.size))
+        return m.Substituted(total(step_infos), total(accuracies), residual, remainder)
 
     def _try(self, request: m.Try) -> m.Tried:
         return self.tried(
@@ -109,62 +109,66 @@ class WorkerHalf:
             part.current.revert()
         return m.Done()
 
-    def _sharpen(self, request: m.Sharpen) -> m.Sharpened:
+    def _sharpen(self, request: m.RefineDifferences) -> m.DifferencesRefined:
         changed = False
         for part in self.parts:
-            standing = part.standing
-            if standing and part.model.sharpen(standing.point, request.confirming):
+            accepted = part.accepted
+            if accepted and part.model.refine_differences(accepted.point, request.confirming):
                 changed = True
                 if part.posed or part.share is None:
-                    part.block.forget_slopes()
-        return m.Sharpened(changed)
+                    part.block.forget_derivatives()
+        return m.DifferencesRefined(changed)
 
-    def _survey(self, request: m.Survey) -> m.Surveyed:
+    def _linearise_sqp(self, request: m.LineariseSqp) -> m.SqpLinearised:
         for part in self.parts:
             part.posed = None
-            part.model_block.mark()
+            part.sqp_block.mark()
         try:
-            terms = [part.model_block.survey(request.moved, request.forget) for part in self.parts]
+            terms = [part.sqp_block.linearise(request.moved, request.forget) for part in self.parts]
         except Undefined as failure:
-            return m.Surveyed(str(failure), 0.0)
-        return m.Surveyed("" if math.isfinite(sum(terms)) else OVERFLOW, min(max(terms), 1e300))
+            return m.SqpLinearised(str(failure), 0.0)
+        return m.SqpLinearised(
+            "" if math.isfinite(sum(terms)) else OVERFLOW, min(max(terms), 1e300)
+        )
 
-    def _pose_quadratic(self, request: m.PoseQuadratic) -> m.Tried:
-        def pose(part: Part) -> None:
-            part.posed = part.model_block.pose(request, request.shared[part.shared])
+    def _pose_qp(self, request: m.PoseQp) -> m.Tried:
+        def pose(part: BatchState) -> None:
+            part.posed = part.sqp_block.pose(request, request.shared[part.shared])
 
         return self.tried(pose)
 
-    def _assess(self, request: m.Assess) -> m.Assessed:
+    def _take_solution(self, request: m.TakeQpSolution) -> m.QpSolutionTaken:
         solved = [part.block for part in self.parts]
         for part in self.parts:
             part.posed = None
         if request.corrected:
             changes = [
-                part.model_block.correct(block, request.link_multipliers[part.links])
+                part.sqp_block.correct(block, request.link_multipliers[part.links])
                 for part, block in zip(self.parts, solved, strict=True)
             ]
-            return m.Assessed(Errors(), total(changes), NOTHING, NOTHING, NOTHING)
-        reports, reaches, links = zip(
+            return m.QpSolutionTaken(KktResiduals(), total(changes), NOTHING, NOTHING, NOTHING)
+        reports, step_infos, links = zip(
             *(
-                part.model_block.assess(block, request.link_multipliers[part.links])
+                part.sqp_block.take_solution(block, request.link_multipliers[part.links])
                 for part, block in zip(self.parts, solved, strict=True)
             ),
             strict=True,
         )
         errors, gradient, uncertainty = self._gathered(reports)
-        return m.Assessed(errors, total(reaches), gradient, uncertainty, self.link_sums(links))
+        return m.QpSolutionTaken(
+            errors, total(step_infos), gradient, uncertainty, self.link_sums(links)
+        )
 
-    def _try_model_step(self, request: m.TryModelStep) -> m.Tried:
+    def _try_sqp_step(self, request: m.TrySqpStep) -> m.Tried:
         for part in self.parts:
             part.posed = None  # a model that was given up is never assessed
         return self.tried(
-            lambda part: part.model_block.attempt(
+            lambda part: part.sqp_block.attempt(
                 request.length, request.shared[part.shared], request.corrected, request.still
             )
         )
 
-    def tried(self, evaluate: Callable[[Part], None]) -> m.Tried:
+    def tried(self, evaluate: Callable[[BatchState], None]) -> m.Tried:
         try:
             for part in self.parts:
                 evaluate(part)
@@ -181,7 +185,7 @@ class WorkerHalf:
             return NOTHING
         return summed((part.links for part in self.parts), links, self.links)
 
-    def _gathered(self, reports: Sequence[Linearisation]) -> tuple[Errors, Floats, Floats]:
+    def _gathered(self, reports: Sequence[Linearisation]) -> tuple[KktResiduals, Floats, Floats]:
         places = [part.shared for part in self.parts]
         gradient = summed(places, (report.gradient for report in reports), self.shared)
         unsure = [

@@ -16,13 +16,13 @@ from coopt.numerics.linalg.ldl import DENSE_ORDER
 from coopt.numerics.linalg.pivoted import Partition, PivotedFactors
 from coopt.numerics.linalg.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, sparse_rigid_rows
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
-from coopt.numerics.nlp.model import Curvature, Region
+from coopt.numerics.nlp.model import Hessian, Region
 
 if TYPE_CHECKING:
     from coopt.numerics.batched.fixed_pivots import FixedFactors, FixedPivots
 
 NO_ROWS = np.zeros(0, dtype=np.int64)
-MOST_PARTITIONS = 16
+MAX_PARTITIONS = 16
 
 # Batches of one pattern share a plan while any uses it. It holds work space, so threads do not.
 _PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
@@ -61,12 +61,12 @@ class Kkt:
         self._batched = batched
         self._structure: tuple[Pattern | None, Pattern, int] | None = None
 
-    def order_with(self, curvature: Curvature | None) -> int:
+    def order_with(self, curvature: Hessian | None) -> int:
         terms = 0 if curvature is None or curvature.signs is None else len(curvature.signs)
         return self.variables + self.rows + terms + self.shared + self.links
 
     def eliminate(
-        self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats, careful: bool
+        self, curvature: Hessian | None, jacobian: Sparse, diagonal: Floats, careful: bool
     ) -> list[Eliminated] | None:
         """Factor every lane, or return None if the local matrix of one is singular."""
         parts = self._assemble(curvature, jacobian, diagonal)
@@ -83,7 +83,7 @@ class Kkt:
         return groups
 
     def _assemble(
-        self, curvature: Curvature | None, jacobian: Sparse, diagonal: Floats
+        self, curvature: Hessian | None, jacobian: Sparse, diagonal: Floats
     ) -> list[Floats]:
         """The values of `pattern`, in parts."""
         lanes = diagonal.shape[1]
@@ -177,7 +177,7 @@ class Kkt:
     def _factored(self, values: Floats, lane: int, rigid: Indices) -> Eliminated | None:
         partition = self._partitions.get(rigid.tobytes())
         if partition is None:
-            if len(self._partitions) >= MOST_PARTITIONS:
+            if len(self._partitions) >= MAX_PARTITIONS:
                 self._partitions.clear()
             border = np.concatenate([self._border, rigid + self.variables])
             partition = self._partitions[rigid.tobytes()] = Partition(self.pattern, border)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.measures import Accuracy, Errors, Merit, Reach, largest
+from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, largest
 from coopt.numerics.nlp.messages import Factor, Move, Substitute
-from coopt.numerics.nlp.model import Curvature, Model, Slopes
-from coopt.numerics.nlp.primal_dual import Unknowns
+from coopt.numerics.nlp.model import Derivatives, Hessian, Model
+from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.worker.kkt import Eliminated, Kkt
 
 # Rows further than this from their limits need no fine judgement of their magnitude.
@@ -18,7 +18,7 @@ NEGLIGIBLE_RESIDUAL = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class AcceptedIterate:
     """An accepted iterate, as far as a result needs it."""
 
     point: Floats
@@ -30,42 +30,50 @@ class Standing:
 class Linearisation:
     """What a batch reports of its derivatives. The vectors are by its shared entries."""
 
-    errors: Errors
+    errors: KktResiduals
     gradient: Floats
     uncertainty: Floats | None
 
 
-def doubt(slopes: Slopes, weights: Floats) -> Floats | None:
+def uncertainty(derivatives: Derivatives, weights: Floats) -> Floats | None:
     """The uncertainty of the Lagrangian's gradient."""
-    if slopes.uncertainty is None:
+    if derivatives.uncertainty is None:
         return None
-    return slopes.uncertainty.transposed_times(np.abs(weights))
+    return derivatives.uncertainty.transposed_times(np.abs(weights))
 
 
-def row_terms(slopes: Slopes, point: Floats, rows: int) -> Floats:
+def row_terms(derivatives: Derivatives, point: Floats, rows: int) -> Floats:
     """The size of the terms that make up each row: Σ |slope · variable|."""
-    return slopes.jacobian.term_sizes(point)[:rows]
+    return derivatives.jacobian.term_sizes(point)[:rows]
 
 
 def reported(
-    errors: Errors, slopes: Slopes, standing: Standing, gradient: Floats, doubt: Floats | None
+    errors: KktResiduals,
+    derivatives: Derivatives,
+    accepted: AcceptedIterate,
+    gradient: Floats,
+    uncertainty: Floats | None,
 ) -> Linearisation:
     """Add what only the owner of the functions knows to the `errors` of its local unknowns."""
-    noise = 0.0 if slopes.noise is None else float(np.vdot(slopes.noise, np.abs(standing.weights)))
-    terms = largest(slopes.gradient * standing.point)
-    rows = 0.0 if slopes.noise is None else largest(slopes.noise[:-1])
+    noise = (
+        0.0
+        if derivatives.noise is None
+        else float(np.vdot(derivatives.noise, np.abs(accepted.weights)))
+    )
+    terms = largest(derivatives.gradient * accepted.point)
+    rows = 0.0 if derivatives.noise is None else largest(derivatives.noise[:-1])
     errors = replace(errors, objective_terms=terms, noise=noise, row_noise=rows)
-    return Linearisation(errors, gradient, doubt)
+    return Linearisation(errors, gradient, uncertainty)
 
 
-class Block:
-    def __init__(self, model: Model, kkt: Kkt, unknowns: Unknowns, point: Floats) -> None:
+class NewtonBlock:
+    def __init__(self, model: Model, kkt: Kkt, unknowns: PrimalDual, point: Floats) -> None:
         """Evaluate at `point`. The caller then starts the `unknowns` with `self.rows`."""
         self.model, self.kkt, self.unknowns = model, kkt, unknowns
         self._trial = point, model.values(point)
         self.point, self.values = self._trial
-        self.slopes: Slopes | None = None
-        self.standing: Standing | None = None
+        self.derivatives: Derivatives | None = None
+        self.accepted: AcceptedIterate | None = None
         self.solution: Floats
 
     @property
@@ -83,30 +91,30 @@ class Block:
         self._trial = point, self.model.values(point)
         self.unknowns.measure(primal, self._trial[1][: self.kkt.rows])
 
-    def forget_slopes(self) -> None:
-        self.slopes = None
+    def forget_derivatives(self) -> None:
+        self.derivatives = None
 
     def linearise(self, move: Move | None, link_multipliers: Floats) -> Linearisation:
         unknowns, local = self.unknowns, self.kkt.variables
         if move is not None:
             unknowns.move(move)
             if move.primal:
-                (self.point, self.values), self.slopes = self._trial, None
-        slopes = self.slopes = self.slopes or self.model.slopes(self.point)
+                (self.point, self.values), self.derivatives = self._trial, None
+        derivatives = self.derivatives = self.derivatives or self.model.derivatives(self.point)
         objective_weight = np.full((1, self.point.shape[1]), 0.0 if unknowns.penalty else 1.0)
         weights = np.concatenate([unknowns.iterate.multipliers, link_multipliers, objective_weight])
-        gradient = slopes.lagrangian_gradient(weights)
-        self._jacobian, self._weights = slopes.jacobian, weights
-        self._descent = gradient if unknowns.penalty else slopes.gradient
-        self._curvature: tuple[Curvature | None] | None = None
+        gradient = derivatives.lagrangian_gradient(weights)
+        self._jacobian, self._weights = derivatives.jacobian, weights
+        self._descent = gradient if unknowns.penalty else derivatives.gradient
+        self._curvature: tuple[Hessian | None] | None = None
         terms = None
         if not unknowns.price and largest(unknowns.at.residual) < NEARLY_FEASIBLE:
-            terms = row_terms(slopes, self.point, self.kkt.rows)
-        unsure = doubt(slopes, weights)
+            terms = row_terms(derivatives, self.point, self.kkt.rows)
+        unsure = uncertainty(derivatives, weights)
         own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
         errors = unknowns.linearise(gradient[:local], terms, own)
-        self.standing = Standing(self.point, self.values, weights)
-        return reported(errors, slopes, self.standing, gradient[local:], shared)
+        self.accepted = AcceptedIterate(self.point, self.values, weights)
+        return reported(errors, derivatives, self.accepted, gradient[local:], shared)
 
     def factor(self, request: Factor) -> list[Eliminated] | None:
         """Eliminate the local unknowns. `reduced` then gives r0 and r1 for each group."""
@@ -114,7 +122,7 @@ class Block:
         if self._curvature is None:
             # The least-squares system keeps the pattern of the Newton system, with zeros.
             weights = 0 * self._weights if request.estimating else self._weights
-            self._curvature = (self.model.curvature(self.point, weights),)
+            self._curvature = (self.model.hessian(self.point, weights),)
         (curvature,) = self._curvature
         self.groups: list[Eliminated] = []  # so that the new factors take the old ones' memory
         diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(curvature))
@@ -142,7 +150,7 @@ class Block:
 
     def substitute(
         self, request: Substitute, border_steps: list[Floats]
-    ) -> tuple[Reach, Accuracy, list[Floats], list[Floats]]:
+    ) -> tuple[StepInfo, Accuracy, list[Floats], list[Floats]]:
         """Complete the step. Also returns, by group, the border's residual, raw and reduced."""
         kkt, barrier = self.kkt, request.barrier
         if request.system == "newton":
@@ -161,21 +169,21 @@ class Block:
         self.solution = solution
         own = kkt.variables + kkt.rows
         accuracy, residuals = self._residuals(rhs, own)
-        reach = self.unknowns.expand(solution[:own], barrier, request.fraction)
+        step_info = self.unknowns.expand(solution[:own], barrier, request.fraction)
         if not self._correcting:
             self.unknowns.mark()
-            self._marked = self.point, self.values, self.standing
+            self._marked = self.point, self.values, self.accepted
         local, shared = kkt.variables, solution[kkt.first_border : kkt.first_border + kkt.shared]
         slope = np.vdot(self._descent[:local], solution[:local])
         slope += np.vdot(self._descent[local:], shared)
-        reach = replace(reach, slope=reach.slope + float(slope))
-        return reach, accuracy, residuals, self._on_border(self._system[1])
+        step_info = replace(step_info, slope=step_info.slope + float(slope))
+        return step_info, accuracy, residuals, self._on_border(self._system[1])
 
     def revert(self) -> None:
         self.unknowns.revert()
         if self._marked[0] is not self.point:
-            self.slopes = None
-        self.point, self.values, self.standing = self._marked
+            self.derivatives = None
+        self.point, self.values, self.accepted = self._marked
 
     def _residuals(self, rhs: Floats, own: int) -> tuple[Accuracy, list[Floats]]:
         """Those on the border, by group. The whole residual becomes the system to refine by."""

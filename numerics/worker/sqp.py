@@ -7,43 +7,50 @@ import numpy as np
 
 from coopt.numerics.hessians.output_models import OutputModels, Sample, extended
 from coopt.numerics.hessians.quasi_newton import (
-    LEAST_INFORMATIVE_STEP,
+    MIN_INFORMATIVE_STEP,
     DenseBfgs,
     LimitedBfgs,
-    dense_curvature,
+    dense_hessian,
     quasi_newton,
 )
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
-from coopt.numerics.nlp.measures import Merit, Reach, largest, residual_merit
-from coopt.numerics.nlp.messages import PoseQuadratic
-from coopt.numerics.nlp.model import Curvature, Model, Region, Slopes
-from coopt.numerics.nlp.primal_dual import Unknowns
+from coopt.numerics.nlp.measures import Merit, StepInfo, largest, residual_merit
+from coopt.numerics.nlp.messages import PoseQp
+from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
+from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.qp import (
     PUSH,
     design_errors,
     excess,
-    quadratic_model,
+    scaled_qp,
     step_region,
     step_units,
     stepped,
 )
 from coopt.numerics.worker.kkt import Kkt
-from coopt.numerics.worker.newton import Block, Linearisation, Standing, doubt, reported, row_terms
+from coopt.numerics.worker.newton import (
+    AcceptedIterate,
+    Linearisation,
+    NewtonBlock,
+    reported,
+    row_terms,
+    uncertainty,
+)
 
 # This share of the BFGS matrix keeps the learnt models' Hessian regular where all is linear.
 REGULARITY = 1e-8
 
 
-class ModelBlock:
+class SqpBlock:
     """`share` is this batch's part of the identity, with which all the Hessians start."""
 
     def __init__(
         self, model: Model, kkt: Kkt, region: Region, point: Floats, weights: Floats, share: Floats
     ) -> None:
         self.model, self.kkt, self.region, self._share = model, kkt, region, share
-        self.standing = Standing(point, model.values(point), weights)
-        self._trial = point, self.standing.values
-        self._slopes: Slopes | None = None
+        self.accepted = AcceptedIterate(point, model.values(point), weights)
+        self._trial = point, self.accepted.values
+        self._derivatives: Derivatives | None = None
         self._estimate: DenseBfgs | LimitedBfgs | None = None
         self._samples: list[Sample] = []
         self._learnt_models: OutputModels | None = None
@@ -60,97 +67,99 @@ class ModelBlock:
     def place(self, point: Floats, values: Floats) -> None:
         """Make a point that restoration found the last trial point."""
         self._trial = point, values
-        self.standing = replace(self.standing, weights=self._objective_only())
-        self._trial_weights = self.standing.weights
+        self.accepted = replace(self.accepted, weights=self._objective_only())
+        self._trial_weights = self.accepted.weights
 
     def attempt(self, length: float, shared: Floats, corrected: bool, still: float) -> None:
         """A corrected step is an arc, which leaves along the plain one."""
         local, region, step = self.kkt.variables, self.region, self._step
         if corrected:
             step = (1 - length) * step + length * self._correction
-        self._trial_weights = self._correction_weights if corrected else self.standing.weights
-        variables = stepped(region, self.standing.point[:local], length * step[:local], still)
+        self._trial_weights = self._correction_weights if corrected else self.accepted.weights
+        variables = stepped(region, self.accepted.point[:local], length * step[:local], still)
         point = np.concatenate([variables, shared])
         self._trial = point, self.model.values(point)
 
-    def survey(self, moved: bool, forget: float | None) -> float:
+    def linearise(self, moved: bool, forget: float | None) -> float:
         """Take derivatives, and learn from how they changed. Returns the objective's terms."""
-        before, slopes = self.standing, self._slopes
+        before, derivatives = self.accepted, self._derivatives
         point, values = self._trial if moved else (before.point, before.values)
         weights = self._trial_weights if moved else before.weights
-        self._slopes = self.model.slopes(point)
+        self._derivatives = self.model.derivatives(point)
         self._trial = point, values
-        self.standing = Standing(point, values, weights)
+        self.accepted = AcceptedIterate(point, values, weights)
         self.hessian_weights = weights
-        exact = self.model.curvature(point, weights)
+        exact = self.model.hessian(point, weights)
         if exact is not None:
             self._exact = exact
         elif forget is not None:
             self._estimate = quasi_newton(forget * self._share / step_units(point) ** 2)
         elif self._estimate is None:
             self._estimate = quasi_newton(self._share)
-        elif moved and slopes is not None:
+        elif moved and derivatives is not None:
             step = point - before.point
-            if largest(step / (1.0 + np.abs(point))) > LEAST_INFORMATIVE_STEP:
-                gradients = [s.lagrangian_gradient(weights) for s in (slopes, self._slopes)]
+            if largest(step / (1.0 + np.abs(point))) > MIN_INFORMATIVE_STEP:
+                gradients = [
+                    s.lagrangian_gradient(weights) for s in (derivatives, self._derivatives)
+                ]
                 self._estimate.update(step, gradients[1] - gradients[0])
         if exact is None:
             self._model_outputs(
-                extended([] if forget else self._samples, point, values, self._slopes)
+                extended([] if forget else self._samples, point, values, self._derivatives)
             )
-        return largest(self._slopes.gradient * point)
+        return largest(self._derivatives.gradient * point)
 
     def mark(self) -> None:
         """Remember the iterate for `revert`, in case the next survey fails anywhere."""
-        self._marked = self.standing, self._slopes, self._learnt(), self._samples
+        self._marked = self.accepted, self._derivatives, self._learnt(), self._samples
 
     def revert(self) -> None:
-        self.standing, self._slopes, estimate, samples = self._marked
+        self.accepted, self._derivatives, estimate, samples = self._marked
         self._model_outputs(samples)
         if self._estimate is not None and estimate is not None:
             self._estimate.restore(estimate)
 
-    def pose(self, request: PoseQuadratic, shared: Floats) -> Block:
+    def pose(self, request: PoseQp, shared: Floats) -> NewtonBlock:
         """The elastic quadratic model at the iterate, ready for the interior-point loop."""
-        slopes, standing = self._known_slopes(), self.standing
-        constant = standing.values[:-1]
+        derivatives, accepted = self._known_derivatives(), self.accepted
+        constant = accepted.values[:-1]
         if request.corrected:
             point, values = self._trial
-            constant = values[:-1] - slopes.jacobian.times(point - standing.point)
+            constant = values[:-1] - derivatives.jacobian.times(point - accepted.point)
         if request.bent and self._learnt_models:
-            constant, slopes = self._tangents(self._learnt_models)
-        self._units, self._magnitude = step_units(standing.point), request.magnitude
+            constant, derivatives = self._tangents(self._learnt_models)
+        self._units, self._magnitude = step_units(accepted.point), request.magnitude
         self._bent = self._hessian(request)
-        model = quadratic_model(constant, slopes, self._bent, self._units, self._magnitude)
-        region, start = step_region(self.region, standing.point[: self.kkt.variables], request.cap)
-        unknowns = Unknowns(region, price=request.price)
-        block = Block(model, self.kkt, unknowns, np.concatenate([start, shared]))
+        model = scaled_qp(constant, derivatives, self._bent, self._units, self._magnitude)
+        region, start = step_region(self.region, accepted.point[: self.kkt.variables], request.cap)
+        unknowns = PrimalDual(region, price=request.price)
+        block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
         unknowns.begin(start, block.rows, request.barrier, PUSH)
         return block
 
-    def correct(self, solved: Block, link_multipliers: Floats) -> Reach:
+    def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
         """Take the model's solution as the corrected step. The size is that of the change."""
         before, step = self._correction, solved.point * self._units
         self._correction, self._correction_weights = step, self._weights(solved, link_multipliers)
-        return Reach(
-            slope=float(np.vdot(self._known_slopes().gradient, step)),
-            size=largest((step - before) / (1.0 + np.abs(self.standing.point))),
+        return StepInfo(
+            slope=float(np.vdot(self._known_derivatives().gradient, step)),
+            size=largest((step - before) / (1.0 + np.abs(self.accepted.point))),
             infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
             bend=self._bend(solved, before, step),
         )
 
-    def assess(
-        self, solved: Block, link_multipliers: Floats
-    ) -> tuple[Linearisation, Reach, Floats]:
+    def take_solution(
+        self, solved: NewtonBlock, link_multipliers: Floats
+    ) -> tuple[Linearisation, StepInfo, Floats]:
         """Take the model's solution as the step, and judge the iterate with its multipliers."""
-        slopes, local, rows = self._known_slopes(), self.kkt.variables, self.kkt.rows
-        point, values = self.standing.point, self.standing.values
+        derivatives, local, rows = self._known_derivatives(), self.kkt.variables, self.kkt.rows
+        point, values = self.accepted.point, self.accepted.values
         step = self._step = self._correction = solved.point * self._units
         weights = self._weights(solved, link_multipliers)
         multipliers = weights[:rows]
-        self.standing = Standing(point, values, weights)
-        gradient = slopes.lagrangian_gradient(weights)
-        unsure = doubt(slopes, weights)
+        self.accepted = AcceptedIterate(point, values, weights)
+        gradient = derivatives.lagrangian_gradient(weights)
+        unsure = uncertainty(derivatives, weights)
         own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
         errors = design_errors(
             self.region,
@@ -158,12 +167,12 @@ class ModelBlock:
             values[:rows],
             multipliers,
             gradient[:local],
-            terms=row_terms(slopes, point, rows),
+            terms=row_terms(derivatives, point, rows),
             noise=self._row_noise(),
-            doubt=own,
+            uncertainty=own,
         )
-        reach = Reach(
-            slope=float(np.vdot(slopes.gradient, step)),
+        step_info = StepInfo(
+            slope=float(np.vdot(derivatives.gradient, step)),
             size=largest(step / (1.0 + np.abs(point))),
             multiplier=largest(multipliers),
             curvature=float(np.vdot(step, self._bent.times(step))),
@@ -171,12 +180,12 @@ class ModelBlock:
             infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
             bend=self._bend(solved, 0 * step, step),
         )
-        linearisation = reported(errors, slopes, self.standing, gradient[local:], shared)
-        return linearisation, reach, solved.values[rows:-1]
+        linearisation = reported(errors, derivatives, self.accepted, gradient[local:], shared)
+        return linearisation, step_info, solved.values[rows:-1]
 
     def snapshot(self) -> dict[str, Any]:
         learnt = {"estimate": self._learnt(), "samples": self._samples}
-        return {"point": self.standing.point, "weights": self.hessian_weights, **learnt}
+        return {"point": self.accepted.point, "weights": self.hessian_weights, **learnt}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._samples = state["samples"]
@@ -191,21 +200,21 @@ class ModelBlock:
         self._samples = samples
         self._learnt_models = OutputModels(samples) if len(samples) > 1 else None
 
-    def _tangents(self, models: OutputModels) -> tuple[Floats, Slopes]:
+    def _tangents(self, models: OutputModels) -> tuple[Floats, Derivatives]:
         """The learnt models' tangents at the end of the last step, as seen from the iterate.
 
         The rows' turn now stands in their slopes, so the gradient takes it out of the Hessian.
         """
-        slopes, step = self._known_slopes(), self._correction
+        derivatives, step = self._known_derivatives(), self._correction
         beyond, turn = models.beyond(step)
-        gradient = slopes.gradient + turn[-1:].T - models.hessian(self.hessian_weights) @ step
-        pattern, values = slopes.jacobian.pattern, slopes.jacobian.values.copy()
+        gradient = derivatives.gradient + turn[-1:].T - models.hessian(self.hessian_weights) @ step
+        pattern, values = derivatives.jacobian.pattern, derivatives.jacobian.values.copy()
         _, once = np.unique(pattern.rows * len(step) + pattern.columns, return_index=True)
         values[once, 0] += turn[pattern.rows[once], pattern.columns[once]]
-        constant = self.standing.values + beyond - turn @ step
-        return constant[:-1], Slopes(gradient, Sparse(pattern, values))
+        constant = self.accepted.values + beyond - turn @ step
+        return constant[:-1], Derivatives(gradient, Sparse(pattern, values))
 
-    def _bend(self, solved: Block, touch: Floats, step: Floats) -> float:
+    def _bend(self, solved: NewtonBlock, touch: Floats, step: Floats) -> float:
         """How far the learnt rows lie from their tangents at `touch`, if a limit is as near."""
         if (models := self._learnt_models) is None:
             return 0.0
@@ -215,32 +224,36 @@ class ModelBlock:
         bend = np.minimum(gap[:rows], felt).sum() + gap[rows:-1].sum()
         return float(np.nan_to_num(bend, posinf=0.0))
 
-    def _weights(self, solved: Block, link_multipliers: Floats) -> Floats:
+    def _weights(self, solved: NewtonBlock, link_multipliers: Floats) -> Floats:
         multipliers = solved.unknowns.iterate.multipliers * self._magnitude
         return np.concatenate([multipliers, link_multipliers, np.ones_like(solved.values[-1:])])
 
-    def _known_slopes(self) -> Slopes:
-        assert self._slopes is not None, "Survey comes first"
-        return self._slopes
+    def _known_derivatives(self) -> Derivatives:
+        assert self._derivatives is not None, "Survey comes first"
+        return self._derivatives
 
     def _row_noise(self) -> Floats | None:
-        noise = self._slopes.noise if self._slopes else None
+        noise = self._derivatives.noise if self._derivatives else None
         return None if noise is None else noise[: self.kkt.rows]
 
     def _objective_only(self) -> Floats:
-        weights = np.zeros_like(self.standing.weights)
+        weights = np.zeros_like(self.accepted.weights)
         weights[-1] = 1.0
         return weights
 
-    def _hessian(self, request: PoseQuadratic) -> Curvature:
+    def _hessian(self, request: PoseQp) -> Hessian:
         """An exact Hessian may be indefinite, and so takes the shift."""
-        if self._estimate is not None and request.bold and (models := self._learnt_models):
-            weights, safe = self.hessian_weights, self._estimate.curvature().triangle
-            learnt = dense_curvature(models.hessian(weights) + models.caution(weights)).triangle
+        if (
+            self._estimate is not None
+            and request.allow_indefinite
+            and (models := self._learnt_models)
+        ):
+            weights, safe = self.hessian_weights, self._estimate.hessian().triangle
+            learnt = dense_hessian(models.hessian(weights) + models.caution(weights)).triangle
             if np.isfinite(learnt.values).all():
-                return Curvature(Sparse(safe.pattern, learnt.values + REGULARITY * safe.values))
+                return Hessian(Sparse(safe.pattern, learnt.values + REGULARITY * safe.values))
         if self._estimate is not None:
-            return self._estimate.curvature(request.bold)
+            return self._estimate.hessian(request.allow_indefinite)
         triangle = self._exact.triangle
         pattern = triangle.pattern
         if self._shifted_pattern is None or self._shifted_pattern[0] is not pattern:
@@ -248,4 +261,4 @@ class ModelBlock:
             places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
             self._shifted_pattern = pattern, Pattern(pattern.shape, *places)
         values = np.concatenate([triangle.values, request.shift * self._share])
-        return Curvature(Sparse(self._shifted_pattern[1], values))
+        return Hessian(Sparse(self._shifted_pattern[1], values))

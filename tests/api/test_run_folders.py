@@ -22,7 +22,7 @@ from coopt import (
     Variable,
     solve,
 )
-from coopt.discipline_worker.checkpointing import Steward
+from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.problems.sellar import sellar
 from coopt.protocol.control import Recall
 
@@ -118,10 +118,10 @@ def test_a_model_that_failed_at_its_start_can_be_mended_in_the_same_folder(tmp_p
 
 def test_a_worker_apart_is_bound_to_its_model_only_once_it_has_a_checkpoint(tmp_path):
     def outdated(aim, *requests):
-        with closing(Steward([counted([], aim=aim)], tmp_path, apart=True)) as steward:
+        with closing(CheckpointedWorker([counted([], aim=aim)], tmp_path, apart=True)) as worker:
             for request in requests:
-                steward.answer(request)
-            return steward.hello().outdated
+                worker.answer(request)
+            return worker.hello().outdated
 
     outdated(5.0, Recall("run", None))
     assert outdated(4.0) is None

@@ -70,14 +70,14 @@ def step_error(system, half, barrier):
         block = part.block
         columns = np.concatenate([party.variables, master.variables[part.shared[:, lane]]])
         rows = np.concatenate([party.rows, master.rows[part.links[:, lane]]])
-        weights = block.standing.weights
-        slopes = part.model.slopes(block.point)
-        jacobian = dense(slopes.jacobian, lane)
-        hessian = dense(part.model.curvature(block.point, weights).triangle, lane)
+        weights = block.accepted.weights
+        derivatives = part.model.derivatives(block.point)
+        jacobian = dense(derivatives.jacobian, lane)
+        hessian = dense(part.model.hessian(block.point, weights).triangle, lane)
         matrix[np.ix_(columns, columns)] += hessian + hessian.T - np.diag(hessian.diagonal())
         matrix[np.ix_(rows, columns)] += jacobian
         matrix[np.ix_(columns, rows)] += jacobian.T
-        residual[columns] += slopes.gradient[:, lane] + jacobian.T @ weights[:-1, lane]
+        residual[columns] += derivatives.gradient[:, lane] + jacobian.T @ weights[:-1, lane]
         residual[rows] += block.values[:-1, lane]
         for group in block.groups:
             if lane in np.arange(block.point.shape[1])[group.lanes]:
@@ -107,11 +107,11 @@ def watched(monkeypatch):
         begin(half, *arguments)
 
     def compare(system, barrier):
-        reach, unknowns = step(system, barrier), system._unknowns
+        step_info, unknowns = step(system, barrier), system._unknowns
         if not (unknowns.penalty or unknowns.price):
             rigid = system.border.order - unknowns.size - len(unknowns.iterate.multipliers)
             seen.append((barrier, step_error(system, halves[-1], barrier), rigid))
-        return reach
+        return step_info
 
     monkeypatch.setattr(WorkerHalf, "__init__", remember)
     monkeypatch.setattr(NewtonSystem, "step", compare)

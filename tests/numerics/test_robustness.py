@@ -41,8 +41,8 @@ def test_variables_nine_decades_apart_need_no_scale(derivatives):
 
 def test_a_tiny_box_is_never_left():
     calls = []
-    box = Variable("x", start=1e-12, lower=5e-13, upper=1.5e-12)
-    result = minimised(lambda v: calls.append(v["x"]) or 1e12 * v["x"], [box])
+    bounds = Variable("x", start=1e-12, lower=5e-13, upper=1.5e-12)
+    result = minimised(lambda v: calls.append(v["x"]) or 1e12 * v["x"], [bounds])
     assert result.success
     assert result.local["d"]["x"] == near(5e-13)
     assert min(calls) >= 5e-13 and max(calls) <= 1.5e-12

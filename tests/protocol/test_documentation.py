@@ -15,7 +15,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
     *(Declaration, Quantity, messages.Move),
-    *(measures.Merit, measures.Errors, measures.Reach, measures.Accuracy),
+    *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),
     *(conversation.Earlier, conversation.Conversion, conversation.Report, conversation.LocalResult),
 )
 

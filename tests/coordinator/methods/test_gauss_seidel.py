@@ -39,9 +39,9 @@ def newton_system(part, barrier):
     n, m = part.kkt.variables, part.kkt.rows
     slack, multiplier, dual = (a[-m:, 0] for a in vars(iterate).values())
     gap = slack - part.region.row_lower[:, 0]
-    slopes = part.model.slopes(point)
-    jacobian = dense(slopes.jacobian)
-    half = dense(part.model.curvature(point, np.append(multiplier, 1)[:, None]).triangle)
+    derivatives = part.model.derivatives(point)
+    jacobian = dense(derivatives.jacobian)
+    half = dense(part.model.hessian(point, np.append(multiplier, 1)[:, None]).triangle)
     r, lam, sigma = (n + k * m + np.arange(m) for k in range(3))
     w = np.concatenate([np.arange(n), np.arange(n, len(point)) + 3 * m])
     matrix, residual = np.zeros((len(point) + 3 * m,) * 2), np.zeros(len(point) + 3 * m)
@@ -49,7 +49,7 @@ def newton_system(part, barrier):
     matrix[np.ix_(lam, w)], matrix[np.ix_(w, lam)] = jacobian, jacobian.T
     matrix[r, lam] = matrix[lam, r] = matrix[r, sigma] = -1
     matrix[sigma, r], matrix[sigma, sigma] = dual, gap
-    residual[w] = slopes.gradient[:, 0] + multiplier @ jacobian
+    residual[w] = derivatives.gradient[:, 0] + multiplier @ jacobian
     residual[r] = -multiplier - dual + DAMPING * barrier
     residual[lam] = part.block.rows[:, 0] - slack
     residual[sigma] = gap * dual - barrier
@@ -62,13 +62,13 @@ def compared(problem, method, monkeypatch):
     on_worker, on_master = gauss_seidel._subproblem_step, DecompositionSteps._subproblem_steps
 
     def worker(part, request):
-        system, reach = newton_system(part, request.barrier), on_worker(part, request)
+        system, step_info = newton_system(part, request.barrier), on_worker(part, request)
         seen.append((*system, np.concatenate(list(vars(part.block.unknowns.step).values()))[:, 0]))
-        return reach
+        return step_info
 
     def master(self, *arguments):
         seen.clear()
-        reach = on_master(self, *arguments)
+        step_info = on_master(self, *arguments)
         local, shared = np.concatenate([s[2] for s in seen]), self.unknowns.step.primal[:, 0]
         n, first = len(local), 0
         matrix, residual = np.zeros((n + len(shared),) * 2), np.zeros(n + len(shared))
@@ -80,7 +80,7 @@ def compared(problem, method, monkeypatch):
         direct = np.linalg.solve(matrix, -residual)
         response = np.linalg.solve(matrix[:n, :n], -matrix[:n, n:] @ direct[n:])
         steps.append(Step(shared, local, direct[n:], direct[:n], response))
-        return reach
+        return step_info
 
     with monkeypatch.context() as patch:
         patch.setattr(gauss_seidel, "_subproblem_step", worker)

@@ -168,12 +168,12 @@ def test_the_approaches_take_different_steps_where_the_trust_region_binds():
     def function(v):
         return {"f1": 5 * (v["x"] - 1) ** 2 + (v["y"] - 4.5) ** 2 / 2, "f2": v["z"] ** 2}
 
-    slopes = {}
+    derivatives = {}
     for approach in ("first-order", "decrease"):
         options = {"approach": approach, "radius": 1e-4}
         x, y, _ = design(solved(ranked(function, [X, Y, Z]), options=options, max_iterations=1))
-        slopes[approach] = (1.5 - x) / (y + 0.5)
-    assert slopes == pytest.approx({"first-order": 10, "decrease": 1}, rel=1e-2)
+        derivatives[approach] = (1.5 - x) / (y + 0.5)
+    assert derivatives == pytest.approx({"first-order": 10, "decrease": 1}, rel=1e-2)
 
 
 def test_a_trial_point_with_no_answer_shrinks_the_region():

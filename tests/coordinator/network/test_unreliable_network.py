@@ -15,7 +15,7 @@ from coopt.coordinator.network.reception import Reception
 from coopt.coordinator.network.registry import Registry
 from coopt.coordinator.recovery import Supervisor
 from coopt.coordinator.settings import Settings
-from coopt.discipline_worker.checkpointing import Steward
+from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.discipline_worker.responder import Responder
 from coopt.numerics.nlp.messages import Done, Linearised
 from coopt.problems.speed_reducer import speed_reducer
@@ -34,13 +34,13 @@ class Network:
         self._now, self._order, self._events = 0.0, itertools.count(), []
         self._workers = {}
         for discipline in speed_reducer().disciplines:
-            steward = Steward([discipline], None, apart=True)
+            worker = CheckpointedWorker([discipline], None, apart=True)
 
-            def answer(request, steward=steward, name=discipline.name):
-                return tamper(name, steward.answer(request))
+            def answer(request, worker=worker, name=discipline.name):
+                return tamper(name, worker.answer(request))
 
             responder = Responder(answer, CODEC, discipline.name, apart=True)
-            self._connect(responder, CODEC.encode(steward.hello()))
+            self._connect(responder, CODEC.encode(worker.hello()))
 
     def clock(self):
         return self._now

@@ -36,7 +36,7 @@ def error(probe, x):
 
 def sharpened(probe, x):
     for _ in range(5):
-        if not probe.evaluator.sharpen(column(*x)):
+        if not probe.evaluator.refine_differences(column(*x)):
             return probe.jacobian(x)
     pytest.fail("sharpen never ran out of remedies")
 
@@ -204,9 +204,9 @@ def test_the_noise_of_values_with_an_exact_jacobian_is_measured_when_progress_st
     probe = Probe(
         lambda x: jittered(model(x), x), 4, 3, jacobian=lambda v: {"y": {"x": slopes(v["x"])}}
     )
-    assert probe.evaluator.sharpen(column(*STARTS[1]))
+    assert probe.evaluator.refine_differences(column(*STARTS[1]))
     assert probe.evaluator.noise() == pytest.approx(np.full((3, 1), 2e-6), abs=1.8e-6)
-    assert not probe.evaluator.sharpen(column(*STARTS[1]))
+    assert not probe.evaluator.refine_differences(column(*STARTS[1]))
 
 
 def test_a_program_wastes_no_run_and_is_differenced_at_the_values_in_its_deck(tmp_path):
@@ -303,7 +303,7 @@ def test_a_restored_evaluator_asks_for_the_very_same_points(blemish, stop):
     def advance(probe, k):
         probe.jacobian(x := np.linspace(1, 2, 12) + k / 70)
         if k in (1, 3):
-            probe.evaluator.sharpen(column(*x))
+            probe.evaluator.refine_differences(column(*x))
 
     def function(x):
         return BLEMISHES[blemish](chain(x), x) if blemish else chain(x)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from coopt.numerics.batched.products import VectorSparse
-from coopt.numerics.batched.vector_primal_dual import VectorUnknowns
+from coopt.numerics.batched.vector_primal_dual import VectorPrimalDual
 from coopt.numerics.linalg.sparse import Pattern
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
-from coopt.numerics.nlp.primal_dual import Iterate, Unknowns
+from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 
 LANES = [1, 4, 8, 11, 16]
 
@@ -35,7 +35,7 @@ def started(seed, lanes, variables=12, rows=9):
         return random.normal(size=(count, lanes))
 
     point = np.clip(1e5 ** normal(variables) * normal(variables), bounds[0] + 0.1, bounds[1] - 0.1)
-    values, pair = normal(rows), (Unknowns(region), VectorUnknowns(region))
+    values, pair = normal(rows), (PrimalDual(region), VectorPrimalDual(region))
     pair[0].begin(point, values, 0.1, 0.01)
     prices = np.exp(normal(len(pair[0].at.gaps)))
     iterate = Iterate(pair[0].iterate.primal, normal(rows), prices)
@@ -65,15 +65,15 @@ def test_an_iteration_is_the_same(lanes, variables, rows, factor, kept):
     agree(pair, lambda u: u.condense(factor, variables + rows + 2))
     agree(pair, lambda u: u.expand(solution, 0.05, 0.99))
     agree(pair, lambda u: u.step)
-    reach = pair[0].expand(solution, 0.05, 0.99)
-    length = 1.0 if kept else reach.primal
+    step_info = pair[0].expand(solution, 0.05, 0.99)
+    length = 1.0 if kept else step_info.primal
     for unknowns in pair:
         unknowns.measure(unknowns.ahead(length, kept), values)
     agree(pair, lambda u: u.trial)
     agree(pair, lambda u: u.merit(2.0))
     agree(pair, lambda u: (u.correction(length),))
     for unknowns in pair:
-        unknowns.move(Move(length, length, 1.0 if kept else reach.dual, 0.05, kept))
+        unknowns.move(Move(length, length, 1.0 if kept else step_info.dual, 0.05, kept))
     agree(pair, lambda u: u.iterate)
 
 

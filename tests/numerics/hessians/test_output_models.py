@@ -5,20 +5,22 @@ from support.small import minimised
 from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
 from coopt.numerics.hessians.output_models import OutputModels, extended
 from coopt.numerics.linalg.sparse import Pattern, Sparse
-from coopt.numerics.nlp.model import Slopes
+from coopt.numerics.nlp.model import Derivatives
 
 ROW_ONLY = np.array([[1.0], [0.0]])
 
 
-def sampled(function, gradient, points, doubt=None):
+def sampled(function, gradient, points, uncertainty=None):
     """Of one row, beside an objective that is zero."""
     samples, size = [], len(points[0])
     pattern = Pattern((1, size), np.zeros(size, int), np.arange(size))
     whole = Pattern((2, size), pattern.rows, pattern.columns)
-    unsure = doubt and Sparse(whole, np.full((size, 1), doubt))
+    unsure = uncertainty and Sparse(whole, np.full((size, 1), uncertainty))
     for x in np.asarray(points, float):
-        slopes = Slopes(np.zeros((size, 1)), Sparse(pattern, gradient(x)[:, None]), None, unsure)
-        samples = extended(samples, x[:, None], np.array([[function(x)], [0.0]]), slopes)
+        derivatives = Derivatives(
+            np.zeros((size, 1)), Sparse(pattern, gradient(x)[:, None]), None, unsure
+        )
+        samples = extended(samples, x[:, None], np.array([[function(x)], [0.0]]), derivatives)
     return samples
 
 
@@ -68,7 +70,9 @@ def test_one_step_teaches_a_product_of_powers(constant, error):
 def test_a_change_of_slope_within_its_doubt_teaches_nothing():
     random = np.random.default_rng(0)
     points = 1e-4 * random.normal(size=(4, 3))
-    samples = sampled(np.sum, lambda x: 1 + random.uniform(-1e-3, 1e-3, 3), points, doubt=1e-3)
+    samples = sampled(
+        np.sum, lambda x: 1 + random.uniform(-1e-3, 1e-3, 3), points, uncertainty=1e-3
+    )
     assert np.abs(OutputModels(samples).hessian(ROW_ONLY)).max() < 1e-6
 
 

@@ -21,7 +21,7 @@ def test_the_matrix_stays_positive_where_the_curvature_is_not(kind):
     for _ in range(20):
         step = random.normal(size=(4, 1))
         estimate.update(step, hessian @ step)
-        assert np.linalg.eigvalsh(matrix_of(estimate.curvature(), 4)).min() > 0
+        assert np.linalg.eigvalsh(matrix_of(estimate.hessian(), 4)).min() > 0
 
 
 def test_the_bold_matrix_learns_an_indefinite_hessian():
@@ -30,7 +30,7 @@ def test_the_bold_matrix_learns_an_indefinite_hessian():
     for _ in range(6):
         step = random.normal(size=(4, 1))
         estimate.update(step, hessian @ step)
-    assert matrix_of(estimate.curvature(bold=True), 4) == pytest.approx(hessian, abs=1e-8)
+    assert matrix_of(estimate.hessian(allow_indefinite=True), 4) == pytest.approx(hessian, abs=1e-8)
 
 
 def test_five_thousand_local_variables_without_a_hessian_need_no_dense_matrix():
@@ -48,7 +48,7 @@ def test_five_thousand_local_variables_without_a_hessian_need_no_dense_matrix():
         settings={"tolerance": 1e-5},
     )
     peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    tracemalloc.termination()
     means = (weights * targets).reshape(-1, 2).sum(1) / weights.reshape(-1, 2).sum(1)
     assert result.status == "optimal"
     assert result.local["d"]["y"] == pytest.approx(np.repeat(means, 2), abs=1e-4)

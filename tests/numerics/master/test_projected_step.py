@@ -8,7 +8,7 @@ from coopt.numerics.master import projected_step
 from coopt.numerics.master.line_search import LineSearch
 from coopt.numerics.nlp import primal_dual
 from coopt.numerics.nlp.model import Undefined
-from coopt.numerics.worker.newton import Block
+from coopt.numerics.worker.newton import NewtonBlock
 from coopt.problems import get
 
 
@@ -20,7 +20,7 @@ def plant(**settings):
 
 def test_leaps_save_iterations_and_change_no_answer(monkeypatch):
     leaping = plant()
-    monkeypatch.setattr(projected_step, "MOST_STRETCH", 1.0)
+    monkeypatch.setattr(projected_step, "MAX_STRETCH", 1.0)
     walking = plant()
     assert leaping.objective == pytest.approx(walking.objective, rel=1e-7)
     assert leaping.iterations <= 0.9 * walking.iterations
@@ -28,7 +28,7 @@ def test_leaps_save_iterations_and_change_no_answer(monkeypatch):
 
 @pytest.mark.parametrize("batch", [False, True])
 def test_a_leap_stays_strictly_inside_the_bounds(monkeypatch, batch):
-    attempt, shares = Block.attempt, []
+    attempt, shares = NewtonBlock.attempt, []
 
     def watched(block, length, shared, kept):
         attempt(block, length, shared, kept)
@@ -39,7 +39,7 @@ def test_a_leap_stays_strictly_inside_the_bounds(monkeypatch, batch):
             )
             assert (local < region.upper).all()
 
-    monkeypatch.setattr(Block, "attempt", watched)
+    monkeypatch.setattr(NewtonBlock, "attempt", watched)
     plant(options={"batch": batch})
     assert min(shares) == pytest.approx(projected_step.KEPT, rel=1e-3)
 
@@ -61,12 +61,12 @@ def test_a_curved_constraint_far_from_its_limit_adds_no_infeasibility(monkeypatc
         return [row["infeasibility"] for row in result.history]
 
     assert max(infeasibilities()) == 0
-    monkeypatch.setattr(primal_dual.Unknowns, "_follow_rows", lambda *_: None)
+    monkeypatch.setattr(primal_dual.PrimalDual, "_follow_rows", lambda *_: None)
     assert max(infeasibilities()) > 0.1
 
 
 def test_no_correction_uses_the_factors_of_a_leap_that_was_taken_back(monkeypatch):
-    attempt, linearise, correct = Block.attempt, Block.linearise, Block.correct
+    attempt, linearise, correct = NewtonBlock.attempt, NewtonBlock.linearise, NewtonBlock.correct
     state = {"leaping": False, "taken back": False, "failures": 0}
 
     def attempted(block, length, shared, kept):
@@ -86,13 +86,13 @@ def test_no_correction_uses_the_factors_of_a_leap_that_was_taken_back(monkeypatc
         return correct(block, length)
 
     def refusing_the_next(search, trial, length, acceptable=LineSearch._acceptable):
-        first = state["taken back"] and length == search._outlook.longest
+        first = state["taken back"] and length == search._start.longest
         return not first and acceptable(search, trial, length)
 
     expected = plant().objective
-    monkeypatch.setattr(Block, "attempt", attempted)
-    monkeypatch.setattr(Block, "linearise", linearised)
-    monkeypatch.setattr(Block, "correct", corrected)
+    monkeypatch.setattr(NewtonBlock, "attempt", attempted)
+    monkeypatch.setattr(NewtonBlock, "linearise", linearised)
+    monkeypatch.setattr(NewtonBlock, "correct", corrected)
     monkeypatch.setattr(LineSearch, "_acceptable", refusing_the_next)
     assert plant().objective == pytest.approx(expected, rel=1e-6)
     assert state["failures"] > 3

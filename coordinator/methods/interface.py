@@ -1,0 +1,23 @@
+"""What a run needs of a method's master half."""
+
+from collections.abc import Generator
+from typing import Any, ClassVar, Protocol
+
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.loop import Ending, Iteration
+
+
+class Method(Protocol):
+    Options: ClassVar[type]  # a frozen dataclass, of the types that `options.py` reads
+
+    def __init__(self, prepared: Preparation, options: Any) -> None:
+        """Raises `ProblemError`, with the reason, for a problem that it cannot take."""
+        ...
+
+    def run(self) -> Generator[Iteration, None, Ending | tuple[str, str]]:
+        """Yields each accepted iterate. Returns how it ended, or a status and a message."""
+        ...
+
+    def snapshot(self) -> dict[str, Any] | None:
+        """What it needs to go on exactly. With None, it starts anew from the last design."""
+        ...
