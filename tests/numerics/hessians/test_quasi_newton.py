@@ -48,7 +48,7 @@ def test_five_thousand_local_variables_without_a_hessian_need_no_dense_matrix():
         settings={"tolerance": 1e-5},
     )
     peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.termination()
+    tracemalloc.stop()
     means = (weights * targets).reshape(-1, 2).sum(1) / weights.reshape(-1, 2).sum(1)
     assert result.status == "optimal"
     assert result.local["d"]["y"] == pytest.approx(np.repeat(means, 2), abs=1e-4)
