@@ -74,7 +74,7 @@ def test_a_wrong_target_is_refused_with_its_cause(target, settings, cause):
 
 
 def test_a_discipline_file_takes_its_parameters_as_settings():
-    file = Path(__file__).parents[1] / "samples/discipline-file-1/structures.toml"
+    file = Path(__file__).parents[2] / "samples/discipline-file-1/structures.toml"
     (discipline,) = load_problem([str(file)], {"material": "7075"}).disciplines
     assert discipline.parameters == {"material": "7075"}
 
