@@ -7,6 +7,7 @@ from pathlib import PurePath
 from types import ModuleType
 from typing import Any, TypedDict
 
+from coopt.adapters.comparison import compare
 from coopt.adapters.completion import Completion
 from coopt.adapters.model import Model, Selection
 from coopt.discipline_worker.discipline import Discipline
@@ -96,4 +97,7 @@ def _discipline(
     settings = {**given, **lists}
     if "derivatives" not in given:
         settings.update(jacobian=code.jacobian, derivatives=code.derivatives)
-    return Discipline(name, code.function, **settings)
+    discipline = Discipline(name, code.function, **settings)
+    if code.reference is not None:
+        compare(name, code.function, code.reference, expensive=discipline.journal)
+    return discipline

@@ -9,7 +9,6 @@ from gemseo.core.discipline.discipline import Discipline as GemseoDiscipline
 
 from coopt.adapters.digests import digest
 from coopt.adapters.model import Code, Selection, plain, size_of, unknown
-from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -94,11 +93,7 @@ class GemseoModel:
         """Only a run shows the sizes of outputs. It is made at the start, which GEMSEO caches."""
         if self._sample is None:
             function = self._function(list(self.discipline.io.output_grammar))
-            point = dict(self.selection.parameters)
-            for variable in self.selection.variables:
-                checked = quantity(variable, self.owner)
-                start = np.ones(checked.size) if checked.start is None else checked.start
-                point[checked.name] = checked.shaped(np.clip(start, checked.lower, checked.upper))
+            point = self.selection.start()
             try:
                 self._sample = function.execute(point)
             except Exception as error:  # the user's own code

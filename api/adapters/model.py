@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from coopt.adapters.comparison import Reference
+from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError, near_name
@@ -28,14 +30,27 @@ class Selection:
     def taken(self) -> list[str]:
         return [*(variable.name for variable in self.variables), *self.parameters]
 
+    def start(self) -> dict[str, Any]:
+        """The parameters, and each variable at its start (1 if it has none) inside its bounds."""
+        point = dict(self.parameters)
+        for variable in self.variables:
+            checked = quantity(variable, self.owner)
+            start = np.ones(checked.size) if checked.start is None else checked.start
+            point[checked.name] = checked.shaped(np.clip(start, checked.lower, checked.upper))
+        return point
+
 
 @dataclass(frozen=True)
 class Code:
-    """What a `Discipline` calls. It must pickle, or say why it cannot."""
+    """What a `Discipline` calls. It must pickle, or say why it cannot.
+
+    `reference` is what the function is compared with: None if it runs the user's model itself.
+    """
 
     function: Callable[[dict[str, Any]], dict[str, Any]]
     jacobian: Callable[[dict[str, Any]], Any] | None = None
     derivatives: str = "finite-difference"
+    reference: Reference | None = None
 
 
 class Model(Protocol):
