@@ -37,11 +37,13 @@ def reports(
     violated = np.zeros(weights.shape, dtype=np.bool_)
     if violation is not None:
         violated[: form.rows] = excess(accepted.values[: form.rows], region) > violation
+    # Restoration spreads a constraint's violation over the couplings that lead to it.
+    limits_broken, disagreeing = violated.copy(), violated[len(form.limited) : form.rows]
+    limits_broken[len(form.limited) :] = False
     pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
-    involved = (
-        _by_variable(batch, pattern, np.abs(model.output_weights(violated.astype(np.float64)))) > 0
-    )
-    involved[form.coupled] |= violated[len(form.limited) : form.rows]
+    broken_weights = np.abs(model.output_weights(limits_broken.astype(np.float64)))
+    involved = _by_variable(batch, pattern, broken_weights) > 0
+    involved[form.coupled] |= disagreeing & ~limits_broken.any(axis=0)
     held = _binding(batch, accepted, 0.0 - multipliers, prices)
     running = np.abs(variables / model.scale) > RUNNING
     try:
@@ -59,7 +61,7 @@ def reports(
             sensitivities={name: pulls[name] for name in shared},
             evaluations={kind: vars(calls)[kind] for kind in ("function", "jacobian", "hessian")},
             seconds=calls.seconds,
-            violated=_violated_names(own, violated[:, lane]) or None,
+            violated=_violated_names(own, limits_broken[:, lane]) or None,
             violated_over=_marked(own.variables, shared, involved[:, lane]),
             runaway=_marked(own.variables, local, running[:, lane]) or None,
             local=LocalResult(
@@ -128,9 +130,5 @@ def _violated_names(form: StandardForm, violated: Mask) -> tuple[str, ...]:
     if not violated.any():
         return ()
     slots = _constraint_slots(form)
-    constraints = _marked(
-        slots, list(slots.shapes), _by_constraint(form, violated.astype(np.float64)) > 0
-    )
-    coupled = np.zeros(form.variables.size, dtype=np.bool_)
-    coupled[form.coupled] = violated[len(form.limited) : form.rows]
-    return constraints + _marked(form.variables, [q.name for q in form.layout.couplings], coupled)
+    entries = _by_constraint(form, violated.astype(np.float64)) > 0
+    return _marked(slots, list(slots.shapes), entries)

@@ -237,8 +237,8 @@ class Report:
     sensitivities: Named
     evaluations: dict[str, int]
     seconds: float  # in the user's code
-    violated: tuple[str, ...] | None  # None if nothing is; no names from a worker started apart
-    violated_over: tuple[str, ...]  # the shared variables that those rows depend on
+    violated: tuple[str, ...] | None  # constraints, or None; no names from a worker started apart
+    violated_over: tuple[str, ...]  # the shared variables in those, else couplings that disagree
     runaway: tuple[str, ...] | None  # local variables, likewise
     local: LocalResult | None
 

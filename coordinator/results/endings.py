@@ -13,6 +13,8 @@ from coopt.protocol.text import listed
 
 # A row takes part in a conflict if it has this share of the worst violation.
 CONFLICT_SHARE = 1e-3
+# A coupling rests on a bound if it is this near to it, relative to its scale.
+ACTIVE_BOUND_DISTANCE = 1e-4
 
 
 def describe(
@@ -40,7 +42,7 @@ def describe(
                 f"and {errors.noise / prepared.objective_scale:.1e} in the objective{failed}"
             )
         case Ending.INFEASIBLE:
-            return "infeasible", _conflict(reports, violated_links)
+            return "infeasible", _conflict(last, prepared, reports, violated_links)
         case Ending.RUNAWAY:
             return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
     hint = "try another start, and look for wrong derivatives or outputs that jump or have kinks"
@@ -49,7 +51,10 @@ def describe(
     return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"
 
 
-def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:
+def _conflict(
+    last: Iteration, prepared: Preparation, reports: Sequence[Report], links: Sequence[str]
+) -> str:
+    """Name the limits at fault. Couplings that disagree are named only if no limit is."""
     guilty = [report for report in reports if report.violated is not None]
     parties = [
         f"{report.discipline} ({listed(report.violated)})" if report.violated else report.discipline
@@ -59,10 +64,23 @@ def _conflict(reports: Sequence[Report], links: Sequence[str]) -> str:
     parts += [f'the link "{name}"' for name in links]
     over = list(dict.fromkeys(name for report in guilty for name in report.violated_over))
     where = f", over the shared variables {listed(over)}" if over else ""
-    return (
-        f"{' and '.join(parts) or 'the constraints'} cannot all be met within the bounds{where}. "
-        "This design violates them least among its neighbours"
-    )
+    couplings = [name for r in reports if r.violated is None for name in r.violated_over]
+    parts += _active_bounds(last, prepared, couplings)
+    if couplings and not parts:
+        fault = f"the couplings {listed(couplings)} cannot be made to agree within the bounds"
+    else:
+        fault = f"{' and '.join(parts) or 'the constraints'} cannot all be met within the bounds"
+    return f"{fault}{where}. This design violates them least among its neighbours"
+
+
+def _active_bounds(last: Iteration, prepared: Preparation, couplings: Sequence[str]) -> list[str]:
+    """The bounds that keep these couplings from the values that their disciplines compute."""
+    values, parts = prepared.unscaled(last.variables), []
+    for side, bound in (("lower", prepared.lower), ("upper", prepared.upper)):
+        distance = prepared.by_name(np.abs(values - bound) / prepared.scale)
+        if held := [n for n in couplings if np.min(distance.get(n, 1.0)) < ACTIVE_BOUND_DISTANCE]:
+            parts.append(f"the {side} bounds of {listed(held)}")
+    return parts
 
 
 def _runaways(last: Iteration, prepared: Preparation, reports: Sequence[Report]) -> str:
