@@ -9,11 +9,12 @@ from coopt.discipline_worker.layout import Layout
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.protocol.declarations import joined
 
-# A narrow box says that the model changes over less than the input's size: 300 K, give or take 5.
+# An input's length is at most this many widths of its bounds: 295 to 305 K varies over 10, not 300.
 WIDTHS = 4
-# An input that may not reach zero is often a divisor or a power's base. Where it has shrunk far
-# below its magnitude, a step is cut to this share of its value, but by no more than this factor.
-SHARE_OF_VALUE, MAX_CUT = 0.05, 20
+# An input whose bounds exclude zero is often a divisor: limit its step to this share of its value.
+SHARE_OF_VALUE = 0.05
+# That limit shortens a step by at most this factor, so that noise does not swamp the difference.
+MAX_CUT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Box:
 
     @classmethod
     def declared(cls, layout: Layout) -> "Box":
-        """What the discipline knows by itself, before bounds are merged."""
+        """The discipline's own bounds and magnitudes, before they are merged with others'."""
         lower, upper, scale, start = (
             joined(layout.local + layout.reads, field)
             for field in ("lower", "upper", "scale", "start")
@@ -50,7 +51,8 @@ class Box:
         lengths = np.minimum(np.maximum(np.abs(point), typical), WIDTHS * self.width)
         return np.where(lengths > 0, lengths, 1.0)
 
-    def tempered(self, point: Floats, steps: Floats) -> Floats:
+    def limited_near_zero(self, point: Floats, steps: Floats) -> Floats:
+        """The steps, shortened where the bounds exclude zero and the value is small."""
         cut = np.maximum(np.minimum(steps, SHARE_OF_VALUE * np.abs(point)), steps / MAX_CUT)
         return np.where((self.lower > 0) | (self.upper < 0), cut, steps)
 

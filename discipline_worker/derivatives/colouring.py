@@ -26,14 +26,17 @@ class Sparsity:
     places: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     full_sweeps: int = 0
 
+    SCHEMA = "Sparsity: outputs places full_sweeps"
+
     def seen(self, sweep: Sweep, *, elsewhere: bool) -> "Sparsity":
-        """With the entries of a full sweep, which counts only if it was taken `elsewhere`."""
+        """With the entries of a full sweep, which counts only if taken at a new point."""
         places = (sweep.columns * self.outputs + sweep.rows)[sweep.slopes != 0]
         if self.full_sweeps >= FULL_SWEEPS and np.isin(places, self.places).all():
             return self
         return Sparsity(self.outputs, np.union1d(self.places, places), self.full_sweeps + elsewhere)
 
     def doubted(self) -> "Sparsity":
+        """The same pattern, to be used only after one more full sweep."""
         return Sparsity(self.outputs, self.places, FULL_SWEEPS - 1)
 
     def pays(self, columns: int) -> bool:

@@ -17,10 +17,11 @@ from coopt.protocol.errors import ProblemError
 
 # Nothing is subtracted, so the step need only be small enough for its square to vanish.
 STEP = 1e-30
-# The real steps against which the imaginary part is checked, and the gap that counts as agreement.
+# The relative real steps against which the imaginary part is checked.
 CHECK_STEPS = (1e-4, 1e-5)
+# The relative gap between the two that counts as agreement.
 AGREEMENT = 1e-6
-# Noise and curvature give gaps that change with the step. A dropped term's changes less than this.
+# A gap that changes by less than this share between the steps is a dropped term, not noise.
 STEADY_GAP = 0.01
 
 

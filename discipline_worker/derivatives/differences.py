@@ -1,4 +1,4 @@
-"""Decides how a discipline is differenced, and spends runs on doing better only where it must.
+"""Chooses between forward and central differences, and decides when to check them.
 
 Differences begin forward, with steps for whatever rounding the values show. A Jacobian that looks
 wrong is checked along a line, and one that is wrong has the noise measured. Central comes last.
@@ -13,25 +13,27 @@ from coopt.discipline_worker.derivatives import lines, signs
 from coopt.discipline_worker.derivatives.colouring import Sparsity
 from coopt.discipline_worker.derivatives.digits import DOUBLE
 from coopt.discipline_worker.derivatives.entries import FULL_PATTERN_PLACES
-from coopt.discipline_worker.derivatives.estimate import MANY_INPUTS, WAKING_LENGTHS, Estimate
+from coopt.discipline_worker.derivatives.estimate import FLAT_PROBE_LENGTHS, MANY_INPUTS, Estimate
 from coopt.discipline_worker.derivatives.saved import restored, saved
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.steps import resolvable
 from coopt.discipline_worker.derivatives.sweep import Group, Sweep, take_sweep
 from coopt.numerics.linalg.sparse import Floats, Mask
 
-# A Jacobian has to be this right, relatively, to go on with, and to end with.
-ROUGHLY, CLOSELY = 2e-3, 1e-6
-# A step within this factor of the best one is kept rather than paid for again.
+# The relative error that a line check allows during the run.
+RUNNING_TOLERANCE = 2e-3
+# The relative error that a line check allows before `optimal`.
+FINAL_TOLERANCE = 1e-6
+# A step within this factor of the best one is kept, to save its runs.
 NEAR_ENOUGH = 8
-# A relative step beyond this loses accuracy that is worth a run, if a quarter of it would do.
+# A relative step above this is retaken if a quarter of it would do.
 COARSE = 1e-2
-# Forward differences that miss a short step's change by this share of its terms stall a run.
+# Turn to central differences if forward ones mispredict a short step by this share of its terms.
 MISLEADING = 0.1
-# A Jacobian is kept over a move of this share of the distance that its own bias amounts to.
-COASTING = 0.5
-# A run that has moved by only a few noisy forward steps this many times in a row is lost in them.
-MAX_HOVERING = 3
+# Reuse a noisy Jacobian over a move shorter than this share of its truncation error's distance.
+REUSE_SHARE = 0.5
+# Turn to central differences after this many moves in a row of only a few difference steps.
+MAX_SHORT_MOVES = 3
 # Columns are taken again with better steps at most this often for one Jacobian.
 RETAKES = 3
 
@@ -41,12 +43,14 @@ class Progress:
     point: Floats | None = None  # of the last Jacobian
     values: Floats | None = None
     central: bool = False  # until the run takes a long step again
-    misled: bool = False  # whether forward differences have proved too poor to return to
+    stay_central: bool = False  # whether forward differences have proved too poor to return to
     turns: int = 0  # to central differences
-    hovering: int = 0  # Jacobians in a row that were only a few noisy steps apart
-    coasted_to: Floats | None = None  # a later point, at which that Jacobian was kept
+    short_moves: int = 0  # Jacobians in a row that were only a few noisy steps apart
+    reused_at: Floats | None = None  # a later point, at which that Jacobian was kept
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
+
+    SCHEMA = "Progress: point values central misled turns hovering coasted_to grouped stale"
 
 
 class Differences:
@@ -62,14 +66,14 @@ class Differences:
         """Difference the site's rows. Asking again at one point changes nothing."""
         estimate, progress, before = self._estimate, self._progress, self._estimate.sweep
         moved = progress.point is None or not np.array_equal(site.point, progress.point)
-        if moved and self._coasts(site):
+        if moved and self._reuses_jacobian(site):
             return
         if moved:
             estimate.digits.observe(site.values, progress.values, irregular=False)
             estimate.steps.fade()
-            progress.central &= progress.misled or site.is_near(progress.point)
-            progress.hovering = progress.hovering + 1 if self._hovers(site) else 0
-            if progress.hovering >= MAX_HOVERING and not progress.central:
+            progress.central &= progress.stay_central or site.is_near(progress.point)
+            progress.short_moves = progress.short_moves + 1 if self._moved_little(site) else 0
+            if progress.short_moves >= MAX_SHORT_MOVES and not progress.central:
                 self._turn_central()
         if not site.differenced:
             estimate.sweep = None
@@ -81,7 +85,7 @@ class Differences:
                 estimate.sweep = before  # which still belongs to `progress.point`
                 raise
         progress.point, progress.values = site.point, site.values
-        progress.stale, progress.coasted_to = False, None
+        progress.stale, progress.reused_at = False, None
 
     def refine_differences(self, site: Site) -> bool:
         """Try the cheapest remedy that is left. False if there is none."""
@@ -90,25 +94,25 @@ class Differences:
             return self._remeasure(site)
         evident = bool(estimate.digits.rounded[site.rows & estimate.digits.moved].all())
         if not self._progress.central:
-            if (evident and not progress.grouped) or estimate.agrees(site, CLOSELY):
+            if (evident and not progress.grouped) or estimate.agrees(site, FINAL_TOLERANCE):
                 return self._turn_central()
-            return self._mend(site)
-        if progress.grouped and not estimate.agrees(site, CLOSELY):
-            return self._mend(site)
-        return not (evident and estimate.agrees(site, CLOSELY)) and self._remeasure(site)
+            return self._after_failed_check(site)
+        if progress.grouped and not estimate.agrees(site, FINAL_TOLERANCE):
+            return self._after_failed_check(site)
+        return not (evident and estimate.agrees(site, FINAL_TOLERANCE)) and self._remeasure(site)
 
     def confirm(self, site: Site) -> bool:
-        """Whether the Jacobian can bear `optimal`. If not, the next one will be better."""
+        """Whether the Jacobian is good enough for `optimal`. If not, the next one is better."""
         estimate = self._estimate
         measured = site.is_near(estimate.findings.measured_at)
         if not site.differenced or (
             self._progress.central and measured and not self._progress.grouped
         ):
             return True
-        drowned = estimate.flat(site) & estimate.noisy(site) & estimate.digits.moved
-        if drowned.any() and not self._progress.central:
+        below_noise = estimate.flat(site) & estimate.noisy(site) & estimate.digits.moved
+        if below_noise.any() and not self._progress.central:
             return not self._turn_central()
-        return estimate.agrees(site, CLOSELY) or not self._mend(site)
+        return estimate.agrees(site, FINAL_TOLERANCE) or not self._after_failed_check(site)
 
     def outdate(self) -> None:
         """The inputs' magnitudes have risen, so the last Jacobian's steps were too short."""
@@ -119,11 +123,13 @@ class Differences:
         return own | self._estimate.snapshot()
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._sparsity = restored(Sparsity, state["sparsity"])
-        self._progress = restored(Progress, state["progress"])
+        outputs, inputs = len(self._estimate.findings.noise), len(self._estimate.steps.stretch)
+        sparsity = restored(Sparsity, state.get("sparsity"))
+        progress = restored(Progress, state.get("progress"), point=inputs, values=outputs)
         self._estimate.restore(state)
+        self._sparsity, self._progress = sparsity, progress
 
-    def _coasts(self, site: Site) -> bool:
+    def _reuses_jacobian(self, site: Site) -> bool:
         """Keep a noisy Jacobian over a move that changes it by far less than its uncertainty.
 
         A second such move means that the run is stuck, most likely on forward differences' bias.
@@ -133,17 +139,17 @@ class Differences:
             return False
         bias = sweep.first_order + sweep.second_order / site.lengths
         reach = np.min(bias / site.lengths, where=bias > 0, initial=1.0)
-        if site.box.distance(site.point, progress.point) > COASTING * reach:
+        if site.box.distance(site.point, progress.point) > REUSE_SHARE * reach:
             return False
         if not (estimate.noisy(site) & site.rows).any():
             return False
-        again = progress.coasted_to is not None and (progress.coasted_to != site.point).any()
+        again = progress.reused_at is not None and (progress.reused_at != site.point).any()
         if again and not progress.central:
             return not self._turn_central()
-        progress.coasted_to = site.point
+        progress.reused_at = site.point
         return True
 
-    def _hovers(self, site: Site) -> bool:
+    def _moved_little(self, site: Site) -> bool:
         sweep, last = self._estimate.sweep, self._progress.point
         if sweep is None or last is None or not (self._estimate.noisy(site) & site.rows).any():
             return False
@@ -152,21 +158,21 @@ class Differences:
     def _take(self, site: Site, moved: bool) -> None:
         estimate, progress, before = self._estimate, self._progress, self._estimate.sweep
         if before is None:
-            self._scout(site)
+            self._detect_rounding(site)
         progress.grouped = self._sparsity.pays(len(site.box.free))
-        sweep = self._settle(site, None if moved else before)
-        if progress.grouped and (sweep.strays or not estimate.agrees(site, ROUGHLY)):
+        sweep = self._sweep_and_retake(site, None if moved else before)
+        if progress.grouped and (sweep.strays or not estimate.agrees(site, RUNNING_TOLERANCE)):
             self._sparsity, progress.grouped = self._sparsity.doubted(), False
-            sweep = self._settle(site, None)
-        if self._question(site, before, moved):
-            sweep = self._settle(site, sweep)
+            sweep = self._sweep_and_retake(site, None)
+        if self._check_for_free(site, before, moved):
+            sweep = self._sweep_and_retake(site, sweep)
         if (rounded := site.rows & estimate.digits.moved & estimate.noisy(site)).any():
             estimate.sweep = sweep.with_zeros(rounded)
         if not progress.grouped:
             self._sparsity = self._sparsity.seen(sweep, elsewhere=moved)
 
-    def _scout(self, site: Site) -> None:
-        """Find out about rounding before a whole sweep is wasted on steps that are too short."""
+    def _detect_rounding(self, site: Site) -> None:
+        """Detect rounding first, so that no whole sweep is wasted on steps that are too short."""
         digits, free = self._estimate.digits, site.box.free
         if len(free) >= MANY_INPUTS:
             self._remeasure(site)
@@ -175,14 +181,14 @@ class Differences:
             self._sweep(site, first, self._wanted(site))
             if digits.moved.any():
                 return
-            lines.walk(site, WAKING_LENGTHS[0], lines.CHECK_FRACTIONS, 1)
+            lines.walk(site, FLAT_PROBE_LENGTHS[0], lines.CHECK_FRACTIONS, 1)
             if digits.moved.any() and not digits.rounded.any() and len(free) > first.sum() + 1:
                 # Either those inputs have no effect, or the rounding is hidden.
                 short = lines.walk(site, DOUBLE**0.5, lines.CHECK_FRACTIONS, 1)
                 if short is not None and not short.changes.any():
                     self._remeasure(site)
 
-    def _settle(self, site: Site, earlier: Sweep | None) -> Sweep:
+    def _sweep_and_retake(self, site: Site, earlier: Sweep | None) -> Sweep:
         """Sweep, and take again each column whose step proves far from what it should be.
 
         The points of an `earlier` sweep at this site serve again, where its steps are good enough.
@@ -192,7 +198,7 @@ class Differences:
             reusable = (earlier.steps <= steps) & (steps <= NEAR_ENOUGH * earlier.steps)
             steps = np.where(reusable, earlier.steps, steps)
         estimate.sweep = sweep = self._sweep(site, site.box.movable, steps)
-        if (estimate.wake(site) & ~estimate.digits.rounded).any():
+        if (estimate.probe_flat(site) & ~estimate.digits.rounded).any():
             self._remeasure(site)
         for _ in range(RETAKES):
             estimate.steps.learn(site, estimate.jacobian(site))
@@ -200,9 +206,9 @@ class Differences:
             stretched = estimate.steps.restretch(site, sweep, estimate.noise(site))
             steps = self._wanted(site)
             wanted, taken = steps / site.lengths, sweep.steps / site.lengths
-            drowned = (wanted**2 > ROUGHLY * taken) & (wanted > NEAR_ENOUGH * taken)
+            below_noise = (wanted**2 > RUNNING_TOLERANCE * taken) & (wanted > NEAR_ENOUGH * taken)
             coarse = taken > np.maximum(4 * wanted, COARSE)
-            again = (taken > 0) & (drowned | coarse | (stretched & (wanted > 2 * taken)))
+            again = (taken > 0) & (below_noise | coarse | (stretched & (wanted > 2 * taken)))
             if not again.any():
                 break
             estimate.sweep = sweep = sweep.updated(self._sweep(site, again, steps))
@@ -229,7 +235,7 @@ class Differences:
             site, estimate.noise(site), estimate.sweep, self._progress.central
         )
 
-    def _question(self, site: Site, before: Sweep | None, moved: bool) -> bool:
+    def _check_for_free(self, site: Site, before: Sweep | None, moved: bool) -> bool:
         """Act on the signs of a wrong Jacobian that cost no run. True if it is to be retaken."""
         estimate, progress = self._estimate, self._progress
         if before is None:
@@ -241,13 +247,13 @@ class Differences:
             return False
         if estimate.outgrown(site) and self._remeasure(site):
             return True
-        doubtful = unexplained and not estimate.findings.vetted
-        if doubtful and not estimate.agrees(site, ROUGHLY) and self._remeasure(site):
+        doubtful = unexplained and not estimate.findings.verified
+        if doubtful and not estimate.agrees(site, RUNNING_TOLERANCE) and self._remeasure(site):
             return True
-        progress.misled |= miss > MISLEADING
-        return progress.misled and not progress.central and self._turn_central()
+        progress.stay_central |= miss > MISLEADING
+        return progress.stay_central and not progress.central and self._turn_central()
 
-    def _mend(self, site: Site) -> bool:
+    def _after_failed_check(self, site: Site) -> bool:
         """A check has failed: blame the sparsity, the noise, or else forward differences."""
         if self._progress.grouped:
             self._sparsity, self._progress.stale = self._sparsity.doubted(), True
@@ -258,7 +264,7 @@ class Differences:
         progress = self._progress
         progress.central = progress.stale = True
         progress.turns += 1
-        progress.misled |= progress.turns > 1
+        progress.stay_central |= progress.turns > 1
         return True
 
     def _remeasure(self, site: Site) -> bool:

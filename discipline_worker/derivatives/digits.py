@@ -1,4 +1,4 @@
-"""Reads how coarsely each output is rounded from its values alone, at the cost of no run."""
+"""Detects printed digits and single precision from the outputs' values, with no extra run."""
 
 from dataclasses import dataclass
 
@@ -19,13 +19,15 @@ CONVINCING_CHANGES = 3
 
 @dataclass
 class Digits:
-    """For each output, the finest that its values have been so far."""
+    """For each output, the highest precision seen in its values so far."""
 
     significant: Indices
     last_place: Floats  # the power of ten of the last digit
     single: Mask  # whether each value was a float32
-    changes: Indices
+    changes: Indices  # how often its value has changed
     observations: int = 0
+
+    SCHEMA = "Digits: significant last_place single changes observations"
 
     @classmethod
     def unseen(cls, outputs: int) -> "Digits":
@@ -63,7 +65,7 @@ class Digits:
         return np.where(self.moved & self.single, SINGLE, DOUBLE)
 
     def quantum(self, values: Floats, *, printed: bool) -> Floats:
-        """The gap between neighbouring decimals, which `printed` outputs have until disproved.
+        """The gap between neighbouring decimals, with 6 digits assumed for `printed` outputs.
 
         Of significant digits and fixed decimals, whichever does not apply gives the smaller gap.
         """

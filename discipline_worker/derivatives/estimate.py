@@ -14,18 +14,23 @@ from coopt.discipline_worker.derivatives.steps import Steps
 from coopt.discipline_worker.derivatives.sweep import Sweep
 from coopt.numerics.linalg.sparse import Floats, Mask
 
-# Relative lengths of the lines that check a Jacobian, measure noise, and wake a flat output.
-CHECK_LENGTH, NOISE_LENGTH, WAKING_LENGTHS = 2e-4, 2e-3, (4e-3, 0.2)
+# The relative length of the line that checks a Jacobian.
+CHECK_LENGTH = 2e-4
+# The relative length of the line that measures noise.
+NOISE_LENGTH = 2e-3
+# Relative lengths of the steps that tell a constant output from a rounded one.
+FLAT_PROBE_LENGTHS = (4e-3, 0.2)
 # A line is at least this many times the square root of the relative noise: a few forward steps.
-# Beyond this relative length, curvature would pass for noise.
-LINE_STEPS, LONGEST_LINE = 6, 0.03
+LINE_STEPS = 6
+# Beyond this relative length of a line, curvature would pass for noise.
+LONGEST_LINE = 0.03
 # From this many inputs on, measuring the noise costs a tenth of a sweep and may save a whole one.
 MANY_INPUTS = 60
 # A change of noise by less than this factor is not worth a new Jacobian.
 WORTHWHILE = 4
 # Noise may be relative, so it is measured again once an output's size has changed by this factor.
 OUTGROWN = 10
-# Noise this many times that of double precision is a model's own.
+# Noise above this many times double precision comes from the model, not from arithmetic.
 NOISY = 1e3
 
 
@@ -34,10 +39,12 @@ class Findings:
     """What runs along lines have shown."""
 
     noise: Floats
-    woken: Mask  # outputs that lay flat once, and had a long step tried on them
+    probed_flat: Mask  # outputs that had no slope once, and were then tried with a long step
     measured_at: Floats | None = None
     sizes: Floats | None = None  # of the outputs there, until the noise proves not to follow them
-    vetted: bool = False  # whether a check or a measurement has backed the noise that we assume
+    verified: bool = False  # whether a check or a measurement has backed the noise that we assume
+
+    SCHEMA = "Findings: noise woken measured_at sizes vetted"
 
 
 class Estimate:
@@ -110,9 +117,9 @@ class Estimate:
     def agrees(self, site: Site, tolerance: float) -> bool:
         """Check the Jacobian along a line, in one run or two."""
         noise, length = self.noise(site), self._line_length(site, CHECK_LENGTH)
-        self.findings.vetted = True
-        doubt = self.uncertainty(site)
-        return lines.agrees(site, self.jacobian(site), doubt, noise, length, tolerance)
+        self.findings.verified = True
+        uncertainty = self.uncertainty(site)
+        return lines.agrees(site, self.jacobian(site), uncertainty, noise, length, tolerance)
 
     def remeasure(self, site: Site) -> bool:
         """Measure the noise, unless that was done nearby. True if it is not what was assumed."""
@@ -127,26 +134,28 @@ class Estimate:
             # Six runs underrate a few of many outputs, whose rows would then fill with noise.
             again = lines.measured_noise(site, jacobian, length * 2**0.5, alive, findings.noise)
             findings.noise = np.maximum(findings.noise, again)
-        findings.measured_at, findings.vetted = site.point, True
+        findings.measured_at, findings.verified = site.point, True
         after = self.noise(site)
-        findings.woken &= before <= WORTHWHILE * after
-        if (drowned := after > NOISY * before).any():  # their slopes so far say nothing
-            self.steps.forget(drowned)
+        findings.probed_flat &= before <= WORTHWHILE * after
+        if (below_noise := after > NOISY * before).any():  # their slopes so far say nothing
+            self.steps.forget(below_noise)
         changed = bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())
         findings.sizes = self._sizes(site) if changed else None
         return changed
 
-    def wake(self, site: Site) -> Mask:
-        """Try long steps, once, on outputs that lie flat. Those that move may have been rounded."""
-        asleep = self.flat(site) & ~self.findings.woken & ~(self.noisy(site) & self.digits.moved)
-        self.findings.woken |= asleep
-        stirred = np.zeros_like(asleep)
-        for length in WAKING_LENGTHS:
-            if asleep.any() and (line := lines.walk(site, length, lines.CHECK_FRACTIONS, 1)):
-                stirred |= asleep & (line.changes[0] != 0)
+    def probe_flat(self, site: Site) -> Mask:
+        """Try long steps, once, on outputs with no slope. Those that move may have been rounded."""
+        flat = (
+            self.flat(site) & ~self.findings.probed_flat & ~(self.noisy(site) & self.digits.moved)
+        )
+        self.findings.probed_flat |= flat
+        changed = np.zeros_like(flat)
+        for length in FLAT_PROBE_LENGTHS:
+            if flat.any() and (line := lines.walk(site, length, lines.CHECK_FRACTIONS, 1)):
+                changed |= flat & (line.changes[0] != 0)
                 switched_off = (site.values == 0) & self.digits.moved.any()  # as max(0, ...) is
-                asleep &= ~stirred & ~switched_off
-        return stirred
+                flat &= ~changed & ~switched_off
+        return changed
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -157,10 +166,13 @@ class Estimate:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.digits = restored(Digits, state["digits"])
-        self.steps = restored(Steps, state["steps"])
-        self.findings = restored(Findings, state["findings"])
-        self.sweep = restored(Sweep, state["sweep"]) if state["sweep"] else None
+        outputs, inputs = len(self.findings.noise), len(self.steps.stretch)
+        self.digits, self.steps, self.findings, self.sweep = (
+            restored(Digits, state.get("digits"), significant=outputs),
+            restored(Steps, state.get("steps"), variation=outputs, stretch=inputs),
+            restored(Findings, state.get("findings"), noise=outputs),
+            restored(Sweep, state["sweep"], steps=inputs) if state.get("sweep") else None,
+        )
 
     def _sizes(self, site: Site) -> Floats:
         return np.asarray(np.abs(site.values) + self.steps.variation)

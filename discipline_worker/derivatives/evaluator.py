@@ -20,6 +20,7 @@ from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls
 from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
+from coopt.protocol.limits import Malformed
 
 
 class FunctionEvaluator:
@@ -87,8 +88,8 @@ class FunctionEvaluator:
 
     def uncertainty(self) -> Sparse:
         """It has the very pattern of the last Jacobian."""
-        doubt = self._estimate.uncertainty(self._site) if self._site else Entries.joined([])
-        return self._jacobians.matrix(doubt)
+        uncertainty = self._estimate.uncertainty(self._site) if self._site else Entries.joined([])
+        return self._jacobians.matrix(uncertainty)
 
     def refine_differences(self, inputs: Floats) -> bool:
         return self._differences.refine_differences(self._visit(inputs))
@@ -102,8 +103,10 @@ class FunctionEvaluator:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a snapshot. The Jacobian at its point then needs no difference point."""
-        self._imaginary_part_checked = state["checked"]
+        if not isinstance(state, dict):
+            raise Malformed("the stored state of the differences is not a map")
         self._differences.restore(state)
+        self._imaginary_part_checked = bool(state.get("checked"))
         self._site = None
 
     def close(self) -> None:
@@ -129,7 +132,7 @@ class FunctionEvaluator:
         return self._runs.rounded(np.array(inputs[:, 0], np.float64))
 
     def _visit(self, inputs: Floats) -> Site:
-        """Have the whole Jacobian at `inputs` at hand, for no run if it is already."""
+        """Compute the whole Jacobian at `inputs`, unless it is the last one."""
         point, site = self._point(inputs), self._site
         if site is None or site.box is not self._box or not np.array_equal(site.point, point):
             site = self.site(point, self._estimate.digits)

@@ -37,10 +37,10 @@ ONE_DEGREE, TWO_DEGREES, WITHOUT_KINK = 30, 100, 1000
 # it is measured again on a shorter one.
 SHARP, SHORTER = 1e-2, 1e-3
 # Six runs underrate noise by more than this factor once in a thousand times.
-UNLUCKY = 10
+MAX_UNDERESTIMATE = 10
 # A model may be singular on a bound, as x·log(x) is, which no polynomial fits on a line of any
 # length. So noise is measured this many lines away from the bounds, or this share of the box.
-INLAND, INLAND_SHARE = 5, 0.3
+BOUND_MARGIN, BOUND_MARGIN_SHARE = 5, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ def walk(site: Site, length: float, fractions: Sequence[float], runs: int) -> Li
     """`runs` successful runs along a line of this relative length, or None if too many fail."""
     reach = length * site.lengths
     if length <= NEARBY:
-        reach = site.box.tempered(site.point, reach)
+        reach = site.box.limited_near_zero(site.point, reach)
     reach = np.maximum(reach * irregular(len(reach)), runs * site.resolution)
     for side in (1, -1):
         move = site.box.inwards(site.point, side * reach)
@@ -80,18 +80,25 @@ def walk(site: Site, length: float, fractions: Sequence[float], runs: int) -> Li
 
 
 def agrees(
-    site: Site, jacobian: Entries, doubt: Entries, noise: Floats, length: float, tolerance: float
+    site: Site,
+    jacobian: Entries,
+    uncertainty: Entries,
+    noise: Floats,
+    length: float,
+    tolerance: float,
 ) -> bool:
     """Whether the differenced rows predict the change along a line, in one run or two.
 
-    `doubt` is the Jacobian's uncertainty, and `tolerance` is relative to the sum of its terms.
+    `tolerance` is relative to the sum of the prediction's terms.
     """
     outputs = len(noise)
     for runs in (1, 2):
         if (line := walk(site, length, CHECK_FRACTIONS, runs)) is None:
             break
         allowed = tolerance * jacobian.absolute().times(np.abs(line.move), outputs)
-        squares = Entries(doubt.rows, doubt.columns, doubt.values**2).times(line.move**2, outputs)
+        squares = Entries(uncertainty.rows, uncertainty.columns, uncertainty.values**2).times(
+            line.move**2, outputs
+        )
         allowed += MARGIN * np.sqrt(squares) + 4 * runs * noise / line.fractions[0]
         slopes = line.unexplained(jacobian) / line.fractions[:, None]
         miss = slopes[0]
@@ -114,7 +121,7 @@ def measured_noise(
     """
     noise = old
     open_ = np.ones(len(alive), bool)
-    site = _inland(site, length)
+    site = _clear_of_bounds(site, length)
     while (line := walk(site, length, NOISE_FRACTIONS, NOISE_RUNS)) is not None:
         estimate, scatter = _noise_along(line, jacobian)
         spread = np.abs(line.changes).max(axis=0)
@@ -122,7 +129,7 @@ def measured_noise(
         if sharp.any() and (short := walk(site, length * SHORTER, NOISE_FRACTIONS, NOISE_RUNS)):
             closer, closer_scatter = _noise_along(short, jacobian)
             estimate = np.where(sharp & np.isfinite(closer_scatter), closer, estimate)
-        ruled_out = open_ & (old > UNLUCKY * scatter)
+        ruled_out = open_ & (old > MAX_UNDERESTIMATE * scatter)
         noise = np.where(ruled_out, scatter, np.maximum(noise, open_ * estimate))
         open_ &= np.isinf(scatter) & (alive | (spread > 0))
         length *= WIDENING
@@ -131,10 +138,10 @@ def measured_noise(
     return noise
 
 
-def _inland(site: Site, length: float) -> Site:
+def _clear_of_bounds(site: Site, length: float) -> Site:
     """The nearest site that is clear of the bounds, unless it has no answer."""
     box = site.box
-    margin = np.minimum(INLAND * length * site.lengths, INLAND_SHARE * box.width)
+    margin = np.minimum(BOUND_MARGIN * length * site.lengths, BOUND_MARGIN_SHARE * box.width)
     point = site.runs.rounded(np.clip(site.point, box.lower + margin, box.upper - margin))
     try:
         site.runs.at(point)
@@ -151,7 +158,7 @@ def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:
     gaps = np.diff(np.sort(changes, axis=0), axis=0)
     repeats = gaps == 0
     staircase = repeats[0] + (repeats[1:] & ~repeats[:-1]).sum(axis=0) >= 2
-    riser = np.where(repeats, np.inf, gaps).min(axis=0)
+    stair_height = np.where(repeats, np.inf, gaps).min(axis=0)
     for run, (fraction, move) in enumerate(zip(line.fractions, line.moves, strict=True), 1):
         changes[run] -= jacobian.times(move - fraction * line.move, outputs)
     quadratic, cubic, quartic = (_scatter(at, changes, degree) for degree in (2, 3, 4))
@@ -159,7 +166,7 @@ def _noise_along(line: Line, jacobian: Entries) -> tuple[Floats, Floats]:
     falling = (quadratic > TWO_DEGREES * quartic) & (cubic > MARGIN * quartic)
     smooth = falling | (cubic > ONE_DEGREE * quartic) | (cubic > WITHOUT_KINK * halves)
     varied = repeats.sum(axis=0) <= 1
-    scatter = np.where(staircase, riser / 2, np.where(varied, DEVIATIONS * cubic, np.inf))
+    scatter = np.where(staircase, stair_height / 2, np.where(varied, DEVIATIONS * cubic, np.inf))
     return np.where(staircase | (varied & ~smooth), scatter, 0.0), scatter
 
 

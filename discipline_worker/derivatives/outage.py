@@ -9,9 +9,11 @@ from coopt.protocol.errors import DisciplineError
 
 # After this many failures in a row, the last point that had an answer is run again, as a control.
 # Each control that succeeds doubles the number, so a code that fails in a region pays few of them.
-FIRST_PATIENCE = 8
+FIRST_CONTROL_AFTER = 8
 # This many controls must fail, so that a code that fails now and then is not given up.
-CONTROLS, BETWEEN_CONTROLS = 3, 3
+CONTROLS = 3
+# Ordinary failures between two controls.
+BETWEEN_CONTROLS = 3
 
 
 class Outage:
@@ -20,10 +22,10 @@ class Outage:
     def __init__(self, run: Callable[[Array], object]) -> None:
         self._run, self._lock = run, threading.Lock()
         self._known: Array | None = None
-        self._patience, self._failures, self._controls = FIRST_PATIENCE, 0, 0
+        self._control_after, self._failures, self._controls = FIRST_CONTROL_AFTER, 0, 0
 
     def answered(self, point: Array, *, now: bool = True) -> None:
-        """An answer from the journal is not of `now`, and says nothing of the code's health."""
+        """`now` is False for an answer from the journal, which does not show that the code runs."""
         self._known = point.copy()
         if now:
             self._failures = self._controls = 0
@@ -32,7 +34,7 @@ class Outage:
         """Raises `DisciplineError` once no point has an answer any more."""
         with self._lock:
             self._failures += 1
-            due = self._patience + BETWEEN_CONTROLS * self._controls
+            due = self._control_after + BETWEEN_CONTROLS * self._controls
             if self._known is None or self._failures < due:
                 return
             try:
@@ -42,7 +44,7 @@ class Outage:
                 if self._controls >= CONTROLS:
                     raise self._error(failure) from failure
             else:
-                self._patience, self._failures, self._controls = 2 * self._patience, 0, 0
+                self._control_after, self._failures, self._controls = 2 * self._control_after, 0, 0
 
     def _error(self, failure: FailedEvaluation) -> DisciplineError:
         """The detail is in the error's cause, which stays with the discipline's owner."""

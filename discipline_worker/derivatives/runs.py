@@ -22,8 +22,9 @@ from coopt.discipline_worker.fingerprint import model_digest
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
-# Iterates and trial points that are remembered, and how many Jacobians' worth of difference points.
+# Iterates and trial points that are cached.
 KEPT_POINTS = 256
+# Jacobians that are cached, or Jacobians' worth of difference points.
 KEPT_JACOBIANS = 8
 # Points are handed to the threads this many rounds ahead: none idles, and memory stays bounded.
 ROUNDS_AHEAD = 16
@@ -226,7 +227,13 @@ def _stored_run(record: dict[str, Any], dtype: np.dtype[Any]) -> Run:
 
 
 def _jacobian_record(given: GivenJacobian) -> dict[str, Any]:
-    return {"given": given.rows, **vars(given.entries)}
+    entries = given.entries
+    return {
+        "given": given.rows,
+        "rows": entries.rows,
+        "columns": entries.columns,
+        "values": entries.values,
+    }
 
 
 def _stored_jacobian(record: dict[str, Any]) -> GivenJacobian:

@@ -12,7 +12,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.runs import Runs
 from coopt.numerics.linalg.sparse import Floats, Mask
 
-# A step that grows by less than 3 cannot jump over the deck's next value.
+# The search for a deck's resolution grows by this factor: below 3, it cannot skip a value.
 GROWTH = 2.5
 # Noise that was measured, and the need for central differences, hold within this relative distance.
 NEARBY = 0.1

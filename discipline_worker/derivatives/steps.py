@@ -48,6 +48,8 @@ class Steps:
     stretch: Floats  # of the step of an input whose usual step drowns in the noise
     effective: Mask  # whether the usual step has ever had a clear effect
 
+    SCHEMA = "Steps: variation faded stretch effective"
+
     @classmethod
     def untried(cls, outputs: int, inputs: int) -> "Steps":
         return cls(np.zeros(outputs), np.zeros(outputs), np.ones(inputs), np.zeros(inputs, bool))
@@ -67,7 +69,7 @@ class Steps:
             worst = np.where(seen > 0, seen, worst) / self._curvature(site, last, noise)
         steps = (2 * worst) ** (1 / 3) if central else (2 * worst) ** 0.5
         steps = IRREGULAR * 2 ** np.round(np.log2(np.minimum(steps, LONGEST))) * site.lengths
-        steps = site.box.tempered(site.point, steps)
+        steps = site.box.limited_near_zero(site.point, steps)
         if central:
             gap = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
             resolved = SHARE_OF_VALUE * gap * BESIDE_A_BOUND > worst * site.lengths
@@ -89,8 +91,8 @@ class Steps:
         self.variation = np.maximum(now, np.minimum(self.faded, ceiling))
 
     def learn_curvature(self, site: Site, sweep: Sweep, noise: Floats) -> None:
-        bends = largest_by(sweep.rows, _bends(site, sweep, noise), len(site.rows))
-        self.variation = np.maximum(self.variation, bends / MAX_CURVATURE)
+        curvatures = largest_by(sweep.rows, _clear_curvatures(site, sweep, noise), len(site.rows))
+        self.variation = np.maximum(self.variation, curvatures / MAX_CURVATURE)
 
     def restretch(self, site: Site, sweep: Sweep, noise: Floats) -> Mask:
         """Lengthen the steps of inputs with no clear effect yet, and say which. Relax the rest."""
@@ -123,11 +125,11 @@ class Steps:
     def _curvature(self, site: Site, sweep: Sweep, noise: Floats) -> Floats:
         """κ of each input, and at least 1."""
         variation = np.maximum(self.variation, MIN_VARIATION * np.abs(site.values))[sweep.rows]
-        ratios = _bends(site, sweep, noise) / np.where(variation > 0, variation, np.inf)
+        ratios = _clear_curvatures(site, sweep, noise) / np.where(variation > 0, variation, np.inf)
         return np.clip(largest_by(sweep.columns, ratios, len(site.point)), 1, MAX_CURVATURE)
 
 
-def _bends(site: Site, sweep: Sweep, noise: Floats) -> Floats:
+def _clear_curvatures(site: Site, sweep: Sweep, noise: Floats) -> Floats:
     """Each entry's curvature across its input's length, where it stood clear of the noise."""
     curvatures = np.abs(sweep.curvatures)
     clear = curvatures * sweep.steps[sweep.columns] ** 2 > CLEAR_CURVATURE * noise[sweep.rows]

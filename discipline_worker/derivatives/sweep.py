@@ -13,7 +13,7 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 # Multiples of a column's step, in the order in which they are tried where they fit in the box: the
 # other side, then one-sided second order, then anything that a fragile code may still answer.
 MULTIPLES = (1, -1, 2, -2, 0.5, -0.5, 0.75, 1.5, 0.1, -0.1, 0.01, -0.01, 10, -10)
-# This many groups for each job are in hand at once, so that no dense Jacobian is ever held.
+# Groups per job that are processed together, so that no dense Jacobian is ever held.
 GROUPS_AT_ONCE = 32
 
 
@@ -27,7 +27,7 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """By entry, the slopes and the curvatures (zero unless central). By column, how they came.
+    """Slopes and curvatures (zero unless central) by entry; steps and error factors by column.
 
     A slope's error is `gain` times the noise, plus `first_order` times the second derivative, plus
     `second_order` times the third. `strays` counts changes that no column of a group explains.
@@ -43,6 +43,8 @@ class Sweep:
     second_order: Floats
     strays: int
 
+    SCHEMA = "Sweep: rows columns slopes curvatures steps gain first_order second_order strays"
+
     @property
     def entries(self) -> Entries:
         return Entries(self.rows, self.columns, self.slopes)
@@ -52,7 +54,7 @@ class Sweep:
         return bool(self.steps[site.box.free].all())
 
     def with_zeros(self, outputs: Mask) -> "Sweep":
-        """With a zero slope for each of the `outputs` that has no entry, to carry its doubt."""
+        """With a zero slope for each of the `outputs` that has no entry, for its uncertainty."""
         rows = np.flatnonzero(outputs & (np.bincount(self.rows, minlength=len(outputs)) == 0))
         return replace(
             self,

@@ -10,6 +10,7 @@ from support.blemishes import BLEMISHES, Probe, column, dense, hashed, jittered,
 
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.protocol.errors import DisciplineError
+from coopt.protocol.limits import Malformed
 
 STARTS = [np.array([1, 2, 0.5, 1]), np.array([1.31234, 0.7312345, 1.123, 2.1])]
 
@@ -319,3 +320,31 @@ def test_a_restored_evaluator_asks_for_the_very_same_points(blemish, stop):
         for k in range(stop + 1, 6):
             advance(probe, k)
     assert np.array_equal(first.points, second.points)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda state: None,
+        lambda state: state | {"digits": None},
+        lambda state: state | {"digits": {}},
+        lambda state: state | {"sweep": state["sweep"] | {"steps": ["no type", np.ones(4)]}},
+        lambda state: Probe(model, 5, 3).evaluator.snapshot(),
+    ],
+)
+def test_a_state_that_cannot_be_taken_up_is_refused_and_changes_nothing(damage):
+    probe = Probe(model, 4, 3)
+    probe.jacobian(STARTS[1])
+    with pytest.raises(Malformed):
+        probe.evaluator.restore(damage(probe.evaluator.snapshot()))
+    assert error(probe, STARTS[1]) < 1e-7 and probe.runs == 5
+
+
+def test_a_stored_key_may_be_missing_if_it_has_a_default_or_be_unknown():
+    first, second = Probe(model, 4, 3), Probe(model, 4, 3)
+    first.jacobian(STARTS[1])
+    state = first.evaluator.snapshot()
+    del state["progress"]["stale"]
+    state["progress"]["dropped since"] = 1
+    second.evaluator.restore(state)
+    assert error(second, STARTS[1]) < 1e-7 and second.runs == 1
