@@ -1,8 +1,8 @@
 """The method `benders`: generalised Benders decomposition of the elastic problem.
 
 DeMiguel and Murray, "An analysis of collaborative optimization methods", section 4. Each subproblem
-(7) gives a cut under its least value, and the master (10) minimises over the cuts so far. If the
-problem is convex, the master's value is a lower bound and the best point's an upper one.
+(7) gives an optimality cut on its optimal value, and the master (10) minimises over the cuts so
+far. If the problem is convex, the master's value is a lower bound and the best point's an upper.
 """
 
 from dataclasses import dataclass, replace
@@ -16,10 +16,11 @@ from coopt.coordinator.methods.targets import Attempt, Penalty, target_space
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.nlp.measures import RUNNING, largest
 
-# The paper's V is compact. Ours is a box round the best point, which reaches this many times each
-# target's size at first, and grows whenever a better point lies this near to its edge.
+# The paper needs a compact set V. Ours is a box around the best point, with a radius relative to
+# each target's size. It grows by GROWTH when a better point lies beyond the fraction EDGE of the
+# radius.
 FIRST_RADIUS, GROWTH, EDGE = 1.0, 2.0, 0.99
-# A design within ε of a smooth minimum has slopes of up to about this many √ε.
+# Within ε of a smooth minimum's value, the gradient is at most about this many times √ε.
 SLOPE_AT_A_GAP = 10.0
 
 
@@ -46,8 +47,10 @@ class Benders:
         return None
 
     def _close_the_gap(self) -> Attempt:
-        """Section 4.2 for one γ. Returns None if the copies disagree. A larger γ only raises the
-        least values, so valid cuts stay."""
+        """The algorithm of section 4.2 for one γ. Returns None if γ is too small.
+
+        A larger γ only raises the subproblems' optimal values, so valid cuts are kept for the next.
+        """
         copies, tolerance = self._copies, self._prepared.tolerance
         if self._cuts.invalid:
             self._cuts.clear()
@@ -82,7 +85,7 @@ class Benders:
                 best, radius = trial, GROWTH * radius if boxed else radius
 
     def _bounds(self, upper: float, gap: float, boxed: bool) -> dict[str, float]:
-        """In the user's units. While the box binds, the master's value is no lower bound."""
+        """The bounds in the user's units. There is no lower bound while the box is active."""
         bounds = {"upper_bound": upper} | ({} if boxed else {"lower_bound": upper - gap})
         return {name: value / self._prepared.objective_scale for name, value in bounds.items()}
 

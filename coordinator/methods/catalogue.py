@@ -10,8 +10,8 @@ from coopt.protocol.errors import ProblemError, near_name
 @dataclass(frozen=True)
 class Entry:
     home: str  # "module:Class" in this package, imported when it is used
-    # Whether the workers' parts are set up for Newton steps from inside the bounds. None is "if
-    # every discipline has a Hessian".
+    # Whether workers are set up for interior-point Newton steps, and not for SQP steps. None means
+    # "if every discipline has a Hessian".
     newton: bool | None = False
     alone: bool = True  # whether each discipline is a batch of its own
     priorities: bool = False  # whether it ranks objectives
@@ -34,7 +34,7 @@ METHODS = {
 
 
 def method_named(name: str) -> Any:
-    """Its class, which is a `Method` (interface.py)."""
+    """The method's class, which implements `Method` of interface.py."""
     if not isinstance(name, str) or name not in METHODS:
         raise ProblemError(
             f'the method "{name}" is unknown{near_name(name, METHODS)}: '

@@ -1,11 +1,12 @@
 """The method `collaborative`: Braun's collaborative optimisation, in both of its forms.
 
 DeMiguel and Murray, "An analysis of collaborative optimization methods", section 5. Each subproblem
-(12) comes as near to the targets as its constraints allow. The master minimises the objectives'
-targets, subject to each least distance being zero (11), or each copy being its target (13).
+(12) minimises its distance from the targets, subject to its own constraints. The master minimises
+the sum of the objectives' targets, subject to compatibility constraints: each distance is zero
+(11), or each copy equals its target (13).
 
-Those rows have no multipliers at the solution (5.2.2), so no solver converges on them. We let them
-miss by a distance δ, and solve for a falling sequence of δ.
+Those constraints have no Lagrange multipliers at the solution (5.2.2), so no solver converges on
+them. We relax them by a distance δ, and solve for a decreasing sequence of δ.
 """
 
 from abc import ABC, abstractmethod
@@ -31,17 +32,19 @@ from coopt.numerics.nlp.measures import RUNNING, largest
 from coopt.numerics.nlp.model import Derivatives, Hessian, Undefined
 from coopt.numerics.nlp.start import Start
 
-# δ at first, its fall from one master problem to the next, and its least, in tolerances.
+# The initial δ, its factor from one master problem to the next, and its minimum over the tolerance.
 FIRST_DISTANCE, FALL, MIN_DISTANCE = 0.1, 0.1, 1e-3
-# A master problem is solved when its step and its violation are below this many δ, or after so
-# many steps.
+# A master problem ends when its step and its violation are below this many δ, or after this many
+# steps.
 SETTLED, MAX_STEPS = 0.1, 60
-# The move limit shrinks unless a step mends this share of the violation that it promised to.
-KEPT = 0.25
-# The subproblems' barrier parameter in units of δ, small enough to leave their solutions in place.
+# The move limit shrinks unless a step achieves this fraction of its predicted reduction in
+# violation.
+MIN_REDUCTION_RATIO = 0.25
+# The subproblems' barrier parameter over δ, small enough not to perturb their solutions.
 BARRIER = 1e-5
-# An objective's target that pulls less than this says nothing of the links' multipliers.
-MIN_PULL = 1e-6
+# The links' multipliers are divided by that of an objective's target, but by no less than this: a
+# smaller one says nothing about them.
+MIN_OBJECTIVE_MULTIPLIER = 1e-6
 
 
 class Collaborative:
@@ -57,14 +60,14 @@ class Collaborative:
     def run(self) -> Run:
         yield self._copies.design
         try:
-            return (yield from self._close_in())
+            return (yield from self._solve_relaxations())
         except Unsolved as unsolved:
             return unsolved.outcome
 
     def snapshot(self) -> None:
         return None
 
-    def _close_in(self) -> Run:
+    def _solve_relaxations(self) -> Run:
         copies, distance = self._copies, FIRST_DISTANCE
         path, multipliers = list[Floats](), None
         while distance >= MIN_DISTANCE * self._tolerance:
@@ -90,14 +93,18 @@ class Collaborative:
 
     def _hold(self, point: Floats, solved: Solved) -> None:
         copies, shared = self._copies, self._copies.assembler.shared
-        pulls = np.array([min(solved.gradient[at[-1]], -MIN_PULL) for at in copies.places])
+        factors = np.array(
+            [min(solved.gradient[at[-1]], -MIN_OBJECTIVE_MULTIPLIER) for at in copies.places]
+        )
         if trial := copies.attempt(1.0, point[:shared]):
-            copies.hold(trial, copies.mean(solved.gradient / pulls[copies.owner])[shared:])
+            copies.hold(trial, copies.mean(solved.gradient / factors[copies.owner])[shared:])
 
 
 class _Master(ABC):
-    """What both forms share, as a `Model`: the objective, the links, and subproblems that are
-    scaled by 1/δ, so that their multipliers do not vanish with it (5.2.4)."""
+    """The master problem as a `Model`, with what both forms share: the objective and the links.
+
+    The subproblems are scaled by 1/δ, so that their multipliers do not vanish with δ (5.2.4).
+    """
 
     def __init__(self, copies: Copies, space: Space, distance: float) -> None:
         def solve(targets: Floats) -> Solved:
@@ -124,14 +131,14 @@ class _Master(ABC):
         self.region = region_of(own.lower[:, 0], own.upper[:, 0], *limits)
 
     def accept(self, iterate: MasterIterate) -> float:
-        """Set the move limit from the step to `iterate`, and return that step's size.
+        """Update the move limit from the step to `iterate`, and return that step's size.
 
-        A distance has a ridge wherever the nearest point jumps (5.2.3), across which full steps
-        would swing to and fro.
+        The distance function has a kink wherever the nearest feasible point jumps (5.2.3), and full
+        steps would oscillate across it.
         """
         before, self._last = self._last or iterate, iterate
         step, miss = largest(iterate.point - before.point), before.errors.violation
-        kept = iterate.errors.violation <= (1 - KEPT * iterate.length) * miss
+        kept = iterate.errors.violation <= (1 - MIN_REDUCTION_RATIO * iterate.length) * miss
         if step:
             self._limit = 2 * self._limit if kept or miss <= self._distance else step / 2
         return step
@@ -149,7 +156,9 @@ class _Master(ABC):
         return Derivatives(self._costs, Sparse(self._pattern, entries[:, None]))
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian:
-        return self.subproblems.hessian(point, self._pulls(self.subproblems.at(point), weights))
+        return self.subproblems.hessian(
+            point, self._hessian_weights(self.subproblems.at(point), weights)
+        )
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
@@ -165,12 +174,12 @@ class _Master(ABC):
     def _jacobian(self, solved: Solved) -> Floats: ...
 
     @abstractmethod
-    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
-        """The weight of each subproblem's least value in the Hessian."""
+    def _hessian_weights(self, solved: Solved, weights: Floats) -> Floats:
+        """The weight of each subproblem's optimal value in the Lagrangian's Hessian."""
 
 
 class DistanceMaster(_Master):
-    """(11), as g_i*(z)/δ ≤ δ/2."""
+    """The master (11), relaxed to g_i*(z)/δ ≤ δ/2."""
 
     def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
         upper = np.full(len(copies.places), 0.5 * self._distance)
@@ -182,12 +191,15 @@ class DistanceMaster(_Master):
     def _jacobian(self, solved: Solved) -> Floats:
         return solved.gradient
 
-    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
+    def _hessian_weights(self, solved: Solved, weights: Floats) -> Floats:
         return weights[: len(solved.values), 0]
 
 
 class CopiesMaster(_Master):
-    """(13), as |x_i*(z) - z| ≤ δ. That difference is -∇g_i*, so its Jacobian (15) is -∇²g_i*."""
+    """The master (13), relaxed to |x_i*(z) - z| ≤ δ.
+
+    That difference is -∇g_i*, so its Jacobian (15) is -∇²g_i*.
+    """
 
     def _layout(self, copies: Copies, space: Space) -> tuple[Indices, Indices, Floats, Floats]:
         rows = np.concatenate([np.repeat(at, len(at)) for at in copies.places])
@@ -201,12 +213,15 @@ class CopiesMaster(_Master):
     def _jacobian(self, solved: Solved) -> Floats:
         return -self._distance * np.concatenate([own.ravel() for own in solved.hessians])
 
-    def _pulls(self, solved: Solved, weights: Floats) -> Floats:
-        """The rows' own Hessians are third derivatives. Those of (11) stand in, for multipliers
-        that pull as hard."""
-        pulls = [
+    def _hessian_weights(self, solved: Solved, weights: Floats) -> Floats:
+        """Use the Hessians of (11), since those of (13) need third derivatives.
+
+        The weights are such that both forms' constraints add gradients of equal norm to the
+        Lagrangian.
+        """
+        factors = [
             np.linalg.norm(self._distance * own @ weights[at])
             / max(float(np.linalg.norm(solved.gradient[at])), 1.0)
             for at, own in zip(self._places, solved.hessians, strict=True)
         ]
-        return np.array(pulls)
+        return np.array(factors)

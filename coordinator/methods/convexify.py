@@ -1,9 +1,9 @@
-"""The method `convexify`: Bertsekas' convexification, which keeps a problem separable.
+"""The method `convexify`: Bertsekas' proximal-point convexification, which keeps separability.
 
 "Convexification procedures and decomposition methods for nonconvex optimization problems". Adding
-|y - x|²/2c to the objective makes the problem convex near the design y, so that its dual gives the
-solution x(y, c) of (14), one discipline at a time. The least value φ_c(y) has the gradient
-(y - x)/c and the original problem's minimisers, so the outer steps minimise it.
+|y - x|²/2c to the objective makes the problem convex near the design y, so dual decomposition finds
+the solution x(y, c) of (14), one discipline at a time. The optimal value φ_c(y), a Moreau envelope,
+has the gradient (y - x)/c and the original problem's minimisers. The outer steps minimise it.
 """
 
 import math
@@ -24,16 +24,17 @@ from coopt.numerics.nlp.termination import overall_error
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 
-# On the scaled problem: c at first, and at most. A larger c converges faster but convexifies less,
-# so it grows while the dual has no gap, and falls when it has.
+# The initial c and its range on the scaled problem, and its two factors of change. A larger c
+# converges faster but convexifies less, so c grows while there is no duality gap, and falls when
+# there is one.
 FIRST_C, MIN_C, MAX_C, GROWTH, FALL = 1.0, 1e-6, 1e4, 2.0, 0.25
-# Far from feasibility no c closes the gap, so the mean of the copies stands in for x(y, c). After
-# this many such steps in a row, the run ends.
+# Far from feasibility no c closes the duality gap, and the mean of the copies is used for x(y, c).
+# Stop after this many such steps in a row.
 MAX_GAPS = 8
-# How often the longest step is halved towards x(y, c) in search of a feasible one.
+# The most times that the longest step is halved towards x(y, c) to find a feasible one.
 MAX_HALVINGS = 3
-# A design has stopped if, so many times in a row, it moves less than this many tolerances, or is
-# acceptable and no better than before.
+# Stop after MAX_STANDSTILLS iterations in a row in which the design moves less than STANDSTILL
+# times the tolerance, or is acceptable and no better than before.
 STANDSTILL, MAX_STANDSTILLS = 1e-3, 4
 
 
@@ -113,11 +114,11 @@ class Convexify:
                 self._c *= FALL
 
     def _allowed(self, number: int, distance: float) -> float:
-        """The error of an inexact minimisation: (γ_k/c)·min(|x - y|, 1), with c at least 1."""
+        """The error allowed in an inexact minimisation: γ_k/max(c, 1)·min(|x - y|, 1)."""
         return self._options.inexact / math.sqrt(number) / max(self._c, 1.0) * min(distance, 1.0)
 
     def _step(self, proximal: Floats) -> bool:
-        """Move the design by α/c of the way to x(y, c), as in (43), or else to x(y, c) itself."""
+        """Move the design α/c of the way to x(y, c), as in (43). If that fails, move to x(y, c)."""
         copies, options, design = self._copies, self._options, self._copies.design.variables
 
         def attempt(length: float) -> Trial | None:
@@ -134,7 +135,7 @@ class Convexify:
     def _minimising_length(
         self, attempt: Callable[[float], Trial | None], proximal: Floats
     ) -> float:
-        """(46), (47): the least objective over the feasible α/c in [1, 2 - δ], by a parabola."""
+        """(46), (47): the best feasible α/c in [1, 2 - δ], by quadratic interpolation."""
         if (first := attempt(1.0)) is None:
             return 1.0
         region, design = self._prepared.region, self._copies.design.variables
@@ -157,9 +158,9 @@ class Convexify:
                     1.0 + half: objective(1.0 + half),
                     longest: last,
                 }
-                bend = found[1.0] - 2 * found[1.0 + half] + last
-                if 0 < bend < np.inf:
-                    vertex = 1.0 + half + half * (found[1.0] - last) / (2 * bend)
+                second_difference = found[1.0] - 2 * found[1.0 + half] + last
+                if 0 < second_difference < np.inf:
+                    vertex = 1.0 + half + half * (found[1.0] - last) / (2 * second_difference)
                     if 1.0 < vertex < longest:
                         found[vertex] = objective(vertex)
                 return min(found, key=found.__getitem__)

@@ -1,9 +1,10 @@
-"""The global level of Wierzbicki, "A primal-dual large scale optimization method based on augmented
-Lagrange functions and interaction shift prediction".
+"""The global level of `variable-metric`: the coordinator's saddle-point problem.
 
-Its function is the Lagrange function at the subsystems' predicted saddle points, (37a). Its v are
-the multipliers of the interactions: λ, or ρ2·ϑ2. Its y are the targets w in case C, and cases A and
-B have none. So it takes the same step as a subsystem does, with a third and a fourth metric.
+Wierzbicki, "A primal-dual large scale optimization method based on augmented Lagrange functions and
+interaction shift prediction". The coordinator's φ is the Lagrangian at the subsystems' predicted
+saddle points, (37a). Its v are the multipliers of the *interactions* (consensus and links): λ, or
+ρ2·ϑ2. Its y are the targets w in case C, and empty in cases A and B. So it takes the same step as a
+subsystem, with two metrics of its own.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,20 +13,27 @@ import numpy as np
 
 from coopt.coordinator.methods.copies import Copies
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.methods.saddle_point import Iterate, Limits, Metric, damping, positive, searched
+from coopt.numerics.methods.saddle_point import (
+    Iterate,
+    Limits,
+    Metric,
+    damping,
+    positive,
+    search_on_slope,
+)
 from coopt.numerics.methods.variable_metric_messages import PredictResponses, ResponsesPredicted
 from coopt.numerics.nlp.assembler import BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
 
-# The least curvature in w that a step relies on, in units of ρ2 over the size of w.
-FLATTEST = 1e-6
-# The step is repeated on the predictions until this share of their disagreement is left, and
-# moves w so many times.
+# The eigenvalues of A_w are raised to at least this times ρ2/max(1, ‖w‖∞).
+MIN_CURVATURE = 1e-6
+# Repeat the step on the predictions until their residual is down to this fraction. Only the first
+# MOVING_PASSES repetitions move w.
 DISAGREEMENT_LEFT, MOVING_PASSES = 1e-2, 6
-# The error of a prediction, relative to the responses.
+# The rounding error of a prediction, relative to the responses.
 ROUNDING = 1e-13
-# A step asks again for none but its last few predictions.
-REMEMBERED = 4
+# How many predictions are cached. A step reuses only its last few.
+CACHE_SIZE = 4
 
 
 class Coordination:
@@ -40,11 +48,12 @@ class Coordination:
         self.w = copies.design.variables[: None if primal else 0, 0]
         self.v = self._anchor = np.zeros(len(self._rows))
         self._damping = 0.0
-        self._spread = 1.0 * (copies.entry[:, None] == np.arange(len(self.w)))  # w, by response
-        self._known: dict[bytes, tuple[Floats, Floats]] = {}
+        # maps w to responses
+        self._spread = 1.0 * (copies.entry[:, None] == np.arange(len(self.w)))
+        self._cache: dict[bytes, tuple[Floats, Floats]] = {}
 
     def reset(self, penalty: float) -> None:
-        """(11f). With V_v = ρ2, the first compensation is the penalty shift of section 2."""
+        """Reset the metrics (11f). With V_v = ρ2, v's first step is section 2's penalty shift."""
         self._penalty = penalty
         self._metric_w = Metric(len(self.w))
         self._metric_v = Metric(len(self.v), 1 / (penalty or 1.0))
@@ -58,12 +67,12 @@ class Coordination:
         return self.v[len(self.v) - self._copies.assembler.links :, None]
 
     def step(self, passes: int, *, compensating: bool) -> None:
-        """Move w, and v too if it is `compensating`, by what the subsystems predict.
+        """Update w, and v too if `compensating`, from the subsystems' predictions.
 
-        Where subsystems meet their limits, steps in both may cycle. So the later passes hold w: in
-        v alone the function is concave, and every step gains.
+        Steps in both can cycle when the subsystems' active sets change. So the later passes fix w:
+        the function is concave in v alone, and every step then improves it.
         """
-        self._known.clear()
+        self._cache.clear()
         self._anchor = self.v
         left = self._disagreement(moving=True)
         self._damping = damping(left, self.v, self._penalty)
@@ -97,29 +106,31 @@ class Coordination:
         return np.asarray(self._penalty * missed @ self._spread)
 
     def violation(self, move: Floats, v: Floats) -> Floats:
-        """(25a), (38b), (41)."""
+        """φ_v, the predicted violation of the interactions: (25a), (38b), (41)."""
         return self._rows @ self._predicted(move, v)[0] - self._damping * (v - self._anchor)
 
     def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
-        answer = self._rows @ self._predicted(move, v)[1]
+        sensitivity = self._rows @ self._predicted(move, v)[1]
         return (
-            self._penalty * answer @ self._spread,
-            -answer @ self._rows.T - self._damping * np.eye(len(v)),
+            self._penalty * sensitivity @ self._spread,
+            -sensitivity @ self._rows.T - self._damping * np.eye(len(v)),
         )
 
     def _pass(self, compensating: bool, moving: bool) -> None:
         still, free = np.zeros(len(self.w)), np.full(len(self.w), np.inf if moving else 0.0)
         iterate = Iterate(
             self.v,
-            positive(self._curvature(), FLATTEST * self._penalty / max(1.0, largest(self.w)), -1),
-            Limits(self.w - free, self.w + free).of_moves(self.w),
+            positive(
+                self._curvature(), MIN_CURVATURE * self._penalty / max(1.0, largest(self.w)), -1
+            ),
+            Limits(self.w - free, self.w + free).of_steps(self.w),
             self._limits,
             self._metric_v.matrix + self._damping * np.eye(len(self.v)) if self._learnt else None,
             0.0,
         )
         step = iterate.step(self, compensating=compensating)
         direction, before = step.direction, self.gradient(still, step.v)
-        move = direction * searched(
+        move = direction * search_on_slope(
             lambda length: float(self.gradient(length * direction, step.v) @ direction),
             float(before @ direction),
         )
@@ -134,11 +145,13 @@ class Coordination:
         """A_w of (37d)."""
         if self._learnt:
             return self._metric_w.matrix
-        answer = self._predicted(np.zeros(len(self.w)), self.v)[1] @ self._spread
-        return np.asarray(self._penalty * self._spread.T @ (self._spread - self._penalty * answer))
+        sensitivity = self._predicted(np.zeros(len(self.w)), self.v)[1] @ self._spread
+        return np.asarray(
+            self._penalty * self._spread.T @ (self._spread - self._penalty * sensitivity)
+        )
 
     def _disagreement(self, moving: bool) -> float:
-        """How far the predictions are from the saddle point, in units of the responses."""
+        """The predicted residual of the saddle-point conditions, in the responses' units."""
         still, limits = np.zeros(len(self.w)), self._limits
         values = self.violation(still, self.v)
         missed = values - np.clip(values + self.v, limits.lower, limits.upper)
@@ -149,20 +162,20 @@ class Coordination:
         return ROUNDING * max(1.0, largest(self._predicted(np.zeros(len(self.w)), self.v)[0]))
 
     def _predicted(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
-        """The responses, and how they fall as their prices rise. It takes a round, once."""
+        """The predicted responses, and -d(responses)/d(prices). Costs one round, unless cached."""
         w, copies = self.w + move, self._copies
-        if (key := w.tobytes() + v.tobytes()) not in self._known:
+        if (key := w.tobytes() + v.tobytes()) not in self._cache:
             replies = copies.assembler.ask(
                 lambda s: self.request(s, w, v, True), ResponsesPredicted
             )
-            answers = np.zeros((len(copies.entry),) * 2 if not self._learnt else 0)
+            sensitivities = np.zeros((len(copies.entry),) * 2 if not self._learnt else 0)
             blocks = self._by_discipline([reply.sensitivities for reply in replies])
             for at, (index_map, block, size) in zip(copies.places, blocks, strict=True):
                 if not self._learnt:
-                    answers[np.ix_(at, at)] = check(index_map, block, (size, size))
-            self._known = dict(list(self._known.items())[-REMEMBERED:])
-            self._known[key] = self.joined([reply.responses for reply in replies]), answers
-        return self._known[key]
+                    sensitivities[np.ix_(at, at)] = check(index_map, block, (size, size))
+            self._cache = dict(list(self._cache.items())[-CACHE_SIZE:])
+            self._cache[key] = self.joined([reply.responses for reply in replies]), sensitivities
+        return self._cache[key]
 
     def _by_discipline(
         self, replies: Sequence[Sequence[Floats]]
@@ -176,8 +189,11 @@ class Coordination:
 
 
 def _interactions(copies: Copies) -> tuple[Floats, Limits]:
-    """B2 of (19c), by response: orthonormal differences between each entry's copies, which must
-    vanish, and then the links' sums."""
+    """The interaction matrix B2 of (19c), with a column for each response, and its limits.
+
+    Its rows are orthonormal differences between the copies of each shared entry, which must be
+    zero, and then the links' sums.
+    """
     rows = []
     for entry in range(copies.assembler.shared):
         places = np.flatnonzero(copies.entry == entry)

@@ -1,9 +1,9 @@
-"""The master's view of disciplines that each work on their own copy of what is shared.
+"""The master's side of consensus methods, where each discipline copies the shared variables.
 
-The *responses* of all disciplines lie in one vector, one discipline after another: its copies, its
-parts of the links and, where it has a target too, its objective. A method brings the copies to
-consensus, by targets or by prices. This keeps the *design*, a point of the original problem, and
-says how well that meets the original problem's optimality conditions.
+The *responses* of all disciplines form one vector, one discipline after another: its copies, its
+contributions to the links and, if that has a target too, its objective. A method drives the copies
+to consensus, by targets or by prices. `Copies` keeps the *design*, the current point of the
+original problem, and computes the original problem's KKT residuals there.
 """
 
 from collections.abc import Callable, Generator
@@ -25,8 +25,9 @@ from coopt.numerics.nlp.qp import design_errors, excess
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality, reached
 
-# Multipliers that are fitted to a design may lower its error by about this factor.
-NEARLY = 3.0
+# Verify a design once its error is within this factor of the tolerance, since multipliers fitted to
+# the design may lower the error by about that much.
+VERIFY_FACTOR = 3.0
 UNBOUNDED = "the problem seems unbounded: a bound or a constraint may be missing"
 
 Run = Generator[Iteration, None, tuple[str, str]]
@@ -54,7 +55,7 @@ class Unsolved(Undefined):
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """Every discipline's subproblem. The gradient and the responses are by response."""
+    """The solutions of all subproblems. `gradient` and `responses` are indexed by response."""
 
     values: Floats
     noise: Floats
@@ -76,8 +77,11 @@ class Trial:
 
 
 class Copies:
-    """`entry` gives each response's place among the shared entries, then the link rows, then the
-    disciplines' objectives. `owner` gives its discipline, and `start` its first value."""
+    """Asks the workers to solve subproblems, and keeps and verifies the design.
+
+    For each response, `entry` is its index among the shared entries, then the link rows, then the
+    disciplines' objectives. `owner` is its discipline, and `start` its initial value.
+    """
 
     def __init__(self, prepared: Preparation, *, objectives: bool = False) -> None:
         self.prepared, self.assembler, region = prepared, prepared.assembler, prepared.region
@@ -117,9 +121,10 @@ class Copies:
             raise NoAnswer(self.assembler.last_failure)
 
     def solve(self, request: Callable[[Split], object], *, hessians: bool) -> Solved:
-        """`request` gets a function that cuts a vector by response into one worker's disciplines.
+        """Have every worker solve its subproblems. Raises `Unsolved`.
 
-        Raises `Unsolved`.
+        `request` builds one worker's request. Its argument is a function that splits a vector of
+        all responses into one array for each of that worker's disciplines.
         """
 
         def split(index_map: IndexMap) -> Split:
@@ -149,13 +154,17 @@ class Copies:
         )
 
     def mean(self, by_response: Floats) -> Floats:
-        """As a column: by shared entry, then by link row."""
+        """Average over the disciplines: a column indexed by shared entry, then by link row."""
         size = self.assembler.shared + self.assembler.links
         sums, counts = (np.bincount(self.entry, w, size)[:size] for w in (by_response, None))
         return np.asarray(sums / np.maximum(counts, 1))[:, None]
 
     def attempt(self, length: float, shared: Floats) -> Trial | None:
-        """The local variables lie `length` of the way from the design to the last solutions."""
+        """Evaluate a trial point, or return None if that fails.
+
+        Its local variables are the fraction `length` of the way from the design to the latest
+        solutions.
+        """
         assembler, region = self.assembler, self.prepared.region
         shared = np.clip(shared, region.lower, region.upper)
         replies = assembler.ask(
@@ -171,8 +180,10 @@ class Copies:
     def hold(
         self, trial: Trial, link_multipliers: Floats, barrier: float = 0.0
     ) -> Iteration | None:
-        """Make the last attempt the design, unless it has no derivatives. It is judged by the
-        subproblems' multipliers."""
+        """Accept the last trial point as the design, or return None if its derivatives fail.
+
+        Its KKT residuals use the subproblems' multipliers.
+        """
         assembler, region = self.assembler, self.prepared.region
         replies = assembler.ask(
             lambda index_map: c.HoldCopies(link_multipliers[index_map.links, 0]), c.CopiesHeld
@@ -193,7 +204,7 @@ class Copies:
         return self.design
 
     def newton_step(self) -> None:
-        """Move the design by a Newton step on the original problem, unless none is acceptable."""
+        """Move the design by an SQP step on the original problem, if one is acceptable."""
         steps = SqpSteps(
             self.assembler, self.prepared.region, Start(self.design.variables), self.termination
         )
@@ -202,7 +213,7 @@ class Copies:
         self.design, self._verified = iteration_of(steps), False
 
     def verify(self) -> Iteration:
-        """The design, with the multipliers that suit it best, and `final` if it is optimal."""
+        """The design with multipliers estimated afresh, marked `final` if it is optimal."""
         if not self._verified:
             found = verified(self.prepared, self.design.variables)
             self.design = replace(found, barrier=self.design.barrier, length=self.design.length)
@@ -210,9 +221,11 @@ class Copies:
         return self.design
 
     def judged(self, *, suspected: bool = False) -> Iteration:
-        """The design, verified if it is `suspected` of being optimal or its errors say so."""
+        """The design, verified first if it is feasible and `suspected` or nearly optimal."""
         errors = self.design.errors
-        level = NEARLY * self.termination.target(self.design.merit, errors) + errors.uncertainty
+        level = (
+            VERIFY_FACTOR * self.termination.target(self.design.merit, errors) + errors.uncertainty
+        )
         if self.termination.feasible(errors) and (suspected or optimality(errors) <= level):
             return self.verify()
         return self.design
@@ -221,7 +234,7 @@ class Copies:
         return bool(self.design.errors.runaway) or largest(self.design.variables) > RUNNING
 
     def conclude(self, why: str, note: str = "", leeway: float = 0.0) -> Run:
-        """End at the design: as optimal if it is, and otherwise for the reason `why`.
+        """End at the design: as optimal if it is verified, and otherwise for the reason `why`.
 
         A feasible design is acceptable if its optimality error is within the user's `leeway`.
         """

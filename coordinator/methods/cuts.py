@@ -1,4 +1,4 @@
-"""Optimality cuts on each subproblem's least value, and the master problem that they make."""
+"""Cutting-plane models of the subproblems' optimal values, and the master problem over them."""
 
 from dataclasses import dataclass
 
@@ -13,23 +13,23 @@ from coopt.numerics.nlp.qp import Qp
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import solve_alone
 
-# Subproblems are solved for a barrier parameter of this many tolerances. Their least values are
-# then convex where the problem is, and agree with their own cuts to the last digits.
+# The subproblems' barrier parameter, over the tolerance. With a fixed barrier their optimal values
+# are convex if the problem is, and agree with their own cuts to the last digits.
 BARRIER = 1e-3
-# A discipline keeps this many cuts for each of its targets, and at least the second number.
+# A discipline keeps up to CUTS_PER_TARGET cuts per target, or MIN_CUTS if that is more.
 CUTS_PER_TARGET, MIN_CUTS = 4, 20
-# The master is solved to this tolerance, in units of the root of the decrease that is expected.
+# The master problem's tolerance, after scaling by the square root of the expected decrease.
 TOLERANCE = 1e-9
-# A cut is invalid if it passes above a value by more than this, relative to the terms in it.
+# A cut is invalid if it exceeds a known value by more than this, relative to the size of its terms.
 INVALID = 1e-6
-# A bundle lowers each cut by at least this times its squared distance. A far cut that is invalid
-# would otherwise stop the steps just where they could show it.
-MIN_BEND = 1e-3
+# The bundle method lowers each cut by at least this times its squared distance from the centre.
+# Otherwise a distant invalid cut could block the very steps that would expose it.
+MIN_CONCAVITY = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A master's point, and the subproblems there."""
+    """A point of the master problem, and the subproblems' solutions there."""
 
     point: Floats
     solved: Solved
@@ -48,7 +48,7 @@ class _Cut:
     targets: Floats
     value: float
     gradient: Floats
-    used: int  # when it last bound the master
+    used: int  # the last master problem in which it was active
 
 
 class Cuts:
@@ -57,10 +57,11 @@ class Cuts:
         self._cuts: list[list[_Cut]] = [[] for _ in copies.places]
         self._masters = 0
         self.invalid = False  # whether a cut has been seen above the value that it should bound
-        self._bend = np.full(len(copies.places), MIN_BEND)  # the most that a value curves down
+        # each subproblem's largest observed negative curvature
+        self._concavity = np.full(len(copies.places), MIN_CONCAVITY)
 
     def add(self, probe: Probe) -> None:
-        """One cut for each discipline, in place of the one that has lain idle longest."""
+        """Add a cut for each discipline. If its list is full, drop the longest inactive."""
         targets, solved = probe.point[self._space.variable, 0], probe.solved
         for k, (at, cuts) in enumerate(zip(self._places, self._cuts, strict=True)):
             new = _Cut(targets[at], solved.values[k], solved.gradient[at], self._masters + 1)
@@ -69,7 +70,10 @@ class Cuts:
                 above = cut.value + cut.gradient @ step - other.value
                 terms = 1.0 + abs(cut.value) + np.abs(cut.gradient) @ np.abs(step)
                 if above > INVALID * terms + solved.noise[k] and step.any():
-                    self.invalid, self._bend[k] = True, max(self._bend[k], above / (step @ step))
+                    self.invalid, self._concavity[k] = (
+                        True,
+                        max(self._concavity[k], above / (step @ step)),
+                    )
             if len(cuts) >= max(MIN_CUTS, CUTS_PER_TARGET * len(at)):
                 cuts.remove(min(cuts, key=lambda cut: cut.used))
             cuts.append(new)
@@ -80,11 +84,11 @@ class Cuts:
     def least(
         self, centre: Probe, expected: float, radius: float, stiffness: float = 0.0
     ) -> tuple[Floats, float]:
-        """Minimise Σ y_i over the cuts (10), within `radius` times the size of each target.
+        """Solve the master (10): minimise Σ y_i over the cuts, in a box of relative `radius`.
 
-        Returns the point and how far the cuts there lie below the centre's value. A `stiffness`
-        makes it a bundle's master: it adds stiffness/2·‖step‖², and lowers the cuts of a function
-        that is not convex. The `expected` decrease only scales the problem.
+        Returns the minimiser, and the decrease from the centre's value that the cuts predict there.
+        A positive `stiffness` makes it a proximal bundle master: it adds stiffness/2·‖step‖², and
+        lowers the cuts to allow for nonconvexity. The `expected` decrease only scales the problem.
         """
         space, size, count = self._space, self._space.size, len(self._cuts)
         unit, here = min(1.0, np.sqrt(expected)), centre.point[:, 0]
@@ -97,13 +101,15 @@ class Cuts:
         )
         costs = np.append(np.zeros(size), np.ones(count))[:, None]
         hessian = Sparse(diagonal_pattern(size + count), stiffness * unit * (1.0 - costs))
-        slopes = Derivatives(costs, Sparse(pattern, np.concatenate([planes.values, links.values])))
-        model = Qp(np.zeros((pattern.shape[0], 1)), slopes, Hessian(hessian))
-        step_info, free = radius * np.maximum(1.0, np.abs(here)), np.full(count, np.inf)
+        derivatives = Derivatives(
+            costs, Sparse(pattern, np.concatenate([planes.values, links.values]))
+        )
+        model = Qp(np.zeros((pattern.shape[0], 1)), derivatives, Hessian(hessian))
+        half_width, free = radius * np.maximum(1.0, np.abs(here)), np.full(count, np.inf)
         totals = links.times(centre.point)
         steps = region_of(
-            np.append(np.maximum(region.lower[:, 0] - here, -step_info), -free) / unit,
-            np.append(np.minimum(region.upper[:, 0] - here, step_info), free) / unit,
+            np.append(np.maximum(region.lower[:, 0] - here, -half_width), -free) / unit,
+            np.append(np.minimum(region.upper[:, 0] - here, half_width), free) / unit,
             np.append(np.full(len(errors), -np.inf), region.row_lower - totals) / unit,
             np.append(errors, region.row_upper - totals) / unit,
         )
@@ -119,14 +125,16 @@ class Cuts:
         return point, -float(np.maximum.reduceat(heights[:, 0] - errors, firsts).sum())
 
     def _planes(self, centre: Probe, lowered: bool) -> tuple[Floats, Sparse]:
-        """How far each cut lies below the centre's value, and its row: gradientᵀ step - y_i."""
+        """Each cut's linearisation error at the centre, and its row gradientᵀ step - y_i."""
         targets, size = centre.point[self._space.variable, 0], self._space.size
         errors, columns, values = [], [], []
         for k, (at, cuts) in enumerate(zip(self._places, self._cuts, strict=True)):
             for cut in cuts:
                 step = targets[at] - cut.targets
                 error = centre.solved.values[k] - cut.value - cut.gradient @ step
-                errors.append(max(abs(error), self._bend[k] * (step @ step)) if lowered else error)
+                errors.append(
+                    max(abs(error), self._concavity[k] * (step @ step)) if lowered else error
+                )
                 columns.append(np.append(self._space.variable[at], size + k))
                 values.append(np.append(cut.gradient, -1.0))
         rows = np.repeat(np.arange(len(errors)), [len(row) for row in columns])

@@ -1,8 +1,8 @@
 """The method `direct`: the undecomposed interior-point method, as a reference for the others.
 
 DeMiguel and Nogales, "On the relationship between bilevel decomposition algorithms and direct
-interior-point methods", section 2. One worker in this process has every discipline, and factors
-the whole Newton matrix (2.7). The master only passes its iterates on.
+interior-point methods", section 2. One worker in this process has every discipline, and factorises
+the whole Newton matrix (2.7). The master only relays the iterates.
 """
 
 from collections.abc import Generator
@@ -16,7 +16,7 @@ from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseW
 class Direct:
     @dataclass(frozen=True)
     class Options:
-        """It has none."""
+        """`direct` has no options."""
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
         self._prepared = prepared

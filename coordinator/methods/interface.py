@@ -1,4 +1,4 @@
-"""What a run needs of a method's master half."""
+"""The interface that the master's half of every method implements."""
 
 from collections.abc import Generator
 from typing import Any, ClassVar, Protocol
@@ -19,5 +19,5 @@ class Method(Protocol):
         ...
 
     def snapshot(self) -> dict[str, Any] | None:
-        """What it needs to go on exactly. With None, it starts anew from the last design."""
+        """The state needed to resume exactly, or None to restart from the last design."""
         ...

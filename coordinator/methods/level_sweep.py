@@ -1,7 +1,7 @@
-"""The master's side of a sweep down the levels of `multilevel`: one substep for each level.
+"""The master's part in a sweep of `multilevel`: one trust-region substep for each level.
 
-A level moves only in the directions that are flat for every level above it. Workers eliminate
-their local variables at each level, so the master works in the shared variables alone.
+A level moves only in the null space of the Hessians of all levels above it. Workers eliminate their
+local variables at each level, so the master works in the shared variables alone.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,14 +18,16 @@ from coopt.numerics.nlp.bounds import EPSILON
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.termination import LARGEST_GRADIENT
 
-# An eigenvalue of an exact Hessian is zero below this share of the level's largest derivative.
-FLAT = 1e-10
-# And a differenced slope or curvature below this many times its estimated error.
-DOUBT = 4.0
-# A direction is left to the lower levels only if its slope is below this share of the tolerance.
+# An eigenvalue of an exact Hessian counts as zero below this fraction of the level's largest
+# derivative.
+ZERO_CURVATURE = 1e-10
+# A finite-difference slope or curvature counts as zero below this many times its estimated error.
+ERROR_MARGIN = 4.0
+# A direction is left to the lower levels only if its slope is below this fraction of the tolerance.
 LEVEL_SLOPE = 0.1
-# A stiff direction loosens the tolerance only as far as its rounding forces: by this share of it.
-STIFF = 1e-8
+# A level's scale is at least this fraction of its largest derivative. So a direction of high
+# curvature loosens the tolerance only as much as its rounding error requires.
+MIN_RELATIVE_SCALE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +35,14 @@ class Level:
     """One objective at the trial point, and its substep."""
 
     value: float
-    correction: float  # Σ λᵀ∇f of the levels above: what reaching their valleys adds to the value
+    correction: float  # Σ λᵀ∇f of the levels above: the change in value on reaching their valleys
     predicted: float  # its model's value, after the substeps down to its own
     noise: float  # in the value
-    unit: float  # its magnitude
-    error: float  # its slope along the valley of the levels above, in that unit
-    uncertainty: float  # of that slope
+    unit: float  # the level's scale
+    error: float  # the norm of its gradient along the valley of the levels above, over `unit`
+    uncertainty: float  # of that gradient
     convex: bool  # along that valley
-    reached: bool  # whether its substep is Newton's whole step
+    reached: bool  # whether its substep is the full Newton step
     valley: bool  # whether it leaves any direction to the levels below
     length: float  # of its substep
     step: Floats  # of the shared variables, by the substeps down to its own
@@ -48,32 +50,33 @@ class Level:
 
 class Sweeps:
     def __init__(self, assembler: Assembler, levels: int, tolerance: float) -> None:
-        self._crew, self._levels, self._tolerance = assembler, levels, tolerance
+        self._assembler, self._levels, self._tolerance = assembler, levels, tolerance
         self._first_sizes: dict[int, float] = {}
 
     def sweep(self, radius: float, equations: int) -> Iterator[Level]:
-        """Each level in turn, for as long as it is asked. May raise `NoAnswer`.
+        """Yield each level with its substep, lazily. May raise `NoAnswer`.
 
         The first `equations` levels solve ∇f = 0, and the others minimise f.
         """
-        assembler = self._crew
+        assembler = self._assembler
         free, step, worst = np.eye(assembler.shared), np.zeros(assembler.shared), 0.0
         above: list[Spectrum] = []
         for number in range(self._levels):
             slope = free.T @ self._opened(number, above)
-            (value, correction, local, noise), (steepest, bent, uncertainty, blur) = (
-                self._measured()
-            )
-            size = max(steepest, bent)
+            (
+                (value, correction, local, noise),
+                (steepest, curvature_size, uncertainty, curvature_error),
+            ) = self._measured()
+            size = max(steepest, curvature_size)
             unit = self._unit(number, steepest, size)
             error = float(np.sqrt(local + slope @ slope)) / unit
             worst = max(worst, error)
             resolution = Resolution(
-                curvature=FLAT * max(size, unit) + DOUBT * blur,
-                slope=max(LEVEL_SLOPE * self._tolerance * unit, DOUBT * uncertainty),
+                curvature=ZERO_CURVATURE * max(size, unit) + ERROR_MARGIN * curvature_error,
+                slope=max(LEVEL_SLOPE * self._tolerance * unit, ERROR_MARGIN * uncertainty),
                 residual=worst * unit if worst <= self._tolerance else 0.0,
             )
-            # At a stationary point the equation holds, though it may be no minimum.
+            # ∇f = 0 also holds at a saddle point, so near any stationary point minimise instead.
             as_equation = number < equations and error > self._tolerance
             request = m.EliminateLevel(radius, as_equation, *vars(resolution).values())
             replies = assembler.tell(request, m.LevelEliminated)
@@ -105,24 +108,24 @@ class Sweeps:
             )
 
     def _opened(self, number: int, above: Sequence[Spectrum]) -> Floats:
-        """∇f + Σ ∇²f_above·λ of a level, with the λ that balance all of it that they can."""
-        gradient = self._pull([m.OpenLevel(number)] * len(self._crew.index_maps))
+        """A level's Lagrangian gradient ∇f + Σ ∇²f_above·λ, with least-squares multipliers λ."""
+        gradient = self._reduced_gradient([m.OpenLevel(number)] * len(self._assembler.index_maps))
         for spectrum in reversed(above):
             multiplier = -spectrum.solve(gradient)
-            gradient = self._pull(
-                [m.BalanceLevel(multiplier[s.shared]) for s in self._crew.index_maps]
+            gradient = self._reduced_gradient(
+                [m.BalanceLevel(multiplier[s.shared]) for s in self._assembler.index_maps]
             )
         return gradient
 
-    def _pull(self, requests: Sequence[object]) -> Floats:
-        replies = self._crew.team.ask(requests, m.LevelPull)
-        self._insist([reply.failure for reply in replies])
-        return self._crew.sum_shared([reply.gradient for reply in replies])[:, 0]
+    def _reduced_gradient(self, requests: Sequence[object]) -> Floats:
+        replies = self._assembler.team.ask(requests, m.LevelPull)
+        self._raise_if_failed([reply.failure for reply in replies])
+        return self._assembler.sum_shared([reply.gradient for reply in replies])[:, 0]
 
     def _measured(self) -> tuple[list[float], list[float]]:
-        replies = self._crew.tell(m.MeasureLevel(), m.LevelMeasured)
-        self._insist([reply.failure for reply in replies])
-        pairs = list(zip(self._crew.index_maps, replies, strict=True))
+        replies = self._assembler.tell(m.MeasureLevel(), m.LevelMeasured)
+        self._raise_if_failed([reply.failure for reply in replies])
+        pairs = list(zip(self._assembler.index_maps, replies, strict=True))
         sums = np.sum([check(index_map, reply.sums, (4,)) for index_map, reply in pairs], axis=0)
         largest = np.max(
             [check(index_map, reply.largest, (4,)) for index_map, reply in pairs], axis=0
@@ -130,32 +133,32 @@ class Sweeps:
         return sums.tolist(), largest.tolist()
 
     def _scalars(self, replies: Sequence[m.LevelEliminated]) -> tuple[float, float]:
-        pairs = zip(self._crew.index_maps, replies, strict=True)
+        pairs = zip(self._assembler.index_maps, replies, strict=True)
         table = np.array(
             [check(index_map, np.array([r.change, r.length]), (2,)) for index_map, r in pairs]
         )
         return float(table[:, 0].sum()), float(table[:, 1].max())
 
     def _summed(self, matrices: Sequence[Floats]) -> Floats:
-        whole = np.zeros((self._crew.shared,) * 2)
-        for index_map, matrix in zip(self._crew.index_maps, matrices, strict=True):
+        whole = np.zeros((self._assembler.shared,) * 2)
+        for index_map, matrix in zip(self._assembler.index_maps, matrices, strict=True):
             whole[np.ix_(index_map.shared, index_map.shared)] += check(
                 index_map, matrix, (len(index_map.shared),) * 2
             )
         return whole
 
     def _unit(self, number: int, steepest: float, size: float) -> float:
-        """Each level is scaled by itself, but never up only because it has flattened out."""
+        """The level's own scale. It does not shrink merely because the derivatives have done so."""
         small = min(max(size, self._first_sizes.setdefault(number, size)), 1.0) or 1.0
-        return max(small, steepest / LARGEST_GRADIENT, STIFF * size)
+        return max(small, steepest / LARGEST_GRADIENT, MIN_RELATIVE_SCALE * size)
 
-    def _insist(self, failures: Sequence[str]) -> None:
-        if self._crew.failed(failures):
-            raise NoAnswer(self._crew.last_failure)
+    def _raise_if_failed(self, failures: Sequence[str]) -> None:
+        if self._assembler.failed(failures):
+            raise NoAnswer(self._assembler.last_failure)
 
 
 def _orthonormal(basis: Floats, metric: Floats) -> Floats:
-    """The same directions, so that a length counts the local moves that follow the shared."""
+    """Orthonormalise `basis` in `metric`, so that a length includes the induced local steps."""
     squares, vectors = np.linalg.eigh(basis.T @ metric @ basis)
     least = EPSILON * squares.max(initial=0.0)
     return np.asarray(basis @ vectors / np.sqrt(np.maximum(squares, least)))

@@ -1,4 +1,4 @@
-"""Master problems whose functions are the subproblems' least values, as models for the loop."""
+"""Master problems whose functions are the subproblems' optimal values, as models for SQP."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from coopt.numerics.subproblem import steps_alone
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A master's variables: their bounds, their linear rows, and which goes with each response."""
+    """A master problem's variable bounds and linear constraints, and each response's variable."""
 
     region: Region
     rows: Sparse
@@ -29,13 +29,13 @@ class Space:
 
 
 def region_of(lower: Floats, upper: Floats, row_lower: Floats, row_upper: Floats) -> Region:
-    """From flat vectors, for variables and rows that have no units of their own."""
+    """A `Region` from flat vectors, with all units equal to 1."""
     vectors = lower, upper, row_lower, row_upper, np.ones_like(lower), np.ones_like(row_lower)
     return Region(*(vector[:, None] for vector in vectors))
 
 
 class Subproblems:
-    """Solves them for a master's point, and remembers the last, at which the workers stand."""
+    """Solves the subproblems at a master's point. It caches the last, where the workers are."""
 
     def __init__(self, copies: Copies, space: Space, solve: Callable[[Floats], Solved]) -> None:
         self.space, self._solve = space, solve
@@ -50,7 +50,7 @@ class Subproblems:
         return self._last[1]
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian:
-        """Of the least values, summed with a weight for each discipline."""
+        """The Hessian of the optimal values, summed with a weight for each discipline."""
         parts = zip(self.at(point).hessians, weights, strict=True)
         values = np.concatenate([weight * own[triangle(len(own))] for own, weight in parts])
         return Hessian(Sparse(self._pattern, values[:, None]))
@@ -58,7 +58,7 @@ class Subproblems:
 
 @dataclass(frozen=True, eq=False)
 class SumOfValues:
-    """A `Model` that minimises sign·Σ least values + costsᵀ point, on the space's linear rows."""
+    """A `Model`: minimise sign·Σ optimal values + costsᵀ point, subject to the space's rows."""
 
     subproblems: Subproblems
     sign: float
@@ -94,7 +94,7 @@ class MasterIterate:
 
 
 def sqp(model: Model, region: Region, start: Start, tolerance: float) -> Iterator[MasterIterate]:
-    """The start and each accepted iterate, until the loop converges or stalls."""
+    """Yield the start and each accepted SQP iterate, until the solver converges or stalls."""
     steps, part = steps_alone(model, region, start, newton=False, tolerance=tolerance)
     for iteration in minimise(steps):
         accepted = part.accepted

@@ -1,8 +1,8 @@
 """The method `modified-collaborative`: collaborative optimisation with an exact ℓ1 penalty.
 
 DeMiguel and Murray, "An analysis of collaborative optimization methods", section 6. The master
-minimises the sum of the elastic subproblems' least values, which has kinks. Either a barrier in the
-subproblems smooths them (6.4), or a bundle method takes them as they are (6.3).
+minimises the sum of the elastic subproblems' optimal values, which is nonsmooth. Either a barrier
+in the subproblems smooths it (6.4), or a bundle method minimises it as it is (6.3).
 """
 
 from dataclasses import dataclass
@@ -28,18 +28,19 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.measures import RUNNING, largest
 from coopt.numerics.nlp.start import Start
 
-# μ at first, its fall from one perturbed problem to the next, and its least, in tolerances.
+# The initial μ, its factor from one perturbed problem to the next, and its minimum over the
+# tolerance.
 FIRST_BARRIER, FALL, MIN_BARRIER = 1.0, 0.1, 1e-4
-# A perturbed problem is solved when a step gains less than this many μ, or after so many steps.
+# A perturbed problem ends when a step gains less than this many μ, or after this many steps.
 MIN_GAIN, MAX_STEPS = 1e-2, 100
-# γ is too small if a target's multiplier is more than this share of it.
-MAX_STRAIN = 0.9
+# γ is too small if a target's multiplier exceeds this fraction of it.
+MAX_MULTIPLIER_RATIO = 0.9
 
-# A bundle's step is serious if it gains this share of what the cuts promise (Schramm and Zowe's
-# m1), and its stiffness falls if it gains the second share.
+# Thresholds on actual over predicted decrease. From the first (Schramm and Zowe's m1) a step is
+# serious. From the second the proximal weight falls too.
 SERIOUS, GOOD = 0.1, 0.5
-# The stiffness at first and at least, and the factor by which it changes.
-FIRST_STIFFNESS, MIN_STIFFNESS, STIFFENING = 1.0, 1e-12, 2.0
+# The initial and the least proximal weight, and the factor by which it changes.
+FIRST_WEIGHT, MIN_WEIGHT, WEIGHT_FACTOR = 1.0, 1e-12, 2.0
 # No step is longer than this many times each target's size.
 RADIUS = 1.0
 
@@ -66,7 +67,7 @@ class ModifiedCollaborative:
         return None
 
     def _smoothing(self) -> Attempt:
-        """Section 6.4: solve the perturbed problem by SQP, for each of a falling sequence of μ."""
+        """Section 6.4: solve the perturbed problem by SQP, for a decreasing sequence of μ."""
         copies, space, penalty = self._copies, self._space, self._penalty
         barrier, path = FIRST_BARRIER, list[Floats]()
         while barrier >= MIN_BARRIER * self._tolerance:
@@ -87,7 +88,7 @@ class ModifiedCollaborative:
                 if before - iterate.objective <= MIN_GAIN * barrier:
                     break
                 before = iterate.objective
-            if penalty.strain(solved) > MAX_STRAIN:
+            if penalty.multiplier_ratio(solved) > MAX_MULTIPLIER_RATIO:
                 return None
             barrier, path = FALL * barrier, [*path[-1:], self._point]
         return (yield from copies.conclude("the barrier parameter can fall no further"))
@@ -96,18 +97,20 @@ class ModifiedCollaborative:
         keep_near(self._point, point, self._copies.assembler.shared)
 
     def _bundle(self) -> Attempt:
-        """Section 6.3, as in Schramm and Zowe's proximal bundle method: a step that keeps the
-        cuts' promise moves the centre, and one that does not adds its cuts."""
+        """Section 6.3, by Schramm and Zowe's proximal bundle method.
+
+        A serious step moves the centre. A null step only adds its cuts.
+        """
         copies, penalty, cuts = self._copies, self._penalty, Cuts(self._copies, self._space)
-        centre, stiffness, promise = penalty.probe(self._point, cuts), FIRST_STIFFNESS, 1.0
+        centre, weight, predicted = penalty.probe(self._point, cuts), FIRST_WEIGHT, 1.0
         penalty.hold(centre.point, centre.solved)
         while True:
-            point, promise = cuts.least(centre, promise, RADIUS, stiffness)
-            near = promise <= self._tolerance * max(1.0, abs(centre.value))
-            if near and penalty.too_small(centre, promise):
+            point, predicted = cuts.least(centre, predicted, RADIUS, weight)
+            near = predicted <= self._tolerance * max(1.0, abs(centre.value))
+            if near and penalty.too_small(centre, predicted):
                 return None
             yield copies.judged(suspected=near)
-            if copies.design.final or promise <= centre.noise:
+            if copies.design.final or predicted <= centre.noise:
                 return (yield from copies.conclude("the cuts promise no further gain"))
             if largest(centre.point) > RUNNING:
                 return "failed", UNBOUNDED
@@ -116,13 +119,13 @@ class ModifiedCollaborative:
             except Unsolved as unsolved:
                 if unsolved.ending == "unbounded" or near:
                     raise
-                stiffness *= STIFFENING**2
+                weight *= WEIGHT_FACTOR**2
                 continue
-            gain = (centre.value - trial.value) / promise
+            gain = (centre.value - trial.value) / predicted
             if gain >= SERIOUS:
                 penalty.hold(trial.point, trial.solved)
                 centre, self._point = trial, trial.point
             if gain >= GOOD:
-                stiffness = max(stiffness / STIFFENING, MIN_STIFFNESS)
+                weight = max(weight / WEIGHT_FACTOR, MIN_WEIGHT)
             elif gain < -1.0 and cuts.invalid:
-                stiffness *= STIFFENING
+                weight *= WEIGHT_FACTOR

@@ -1,13 +1,15 @@
-"""The method `multilevel`: minimise each objective among the minimisers of those that matter more.
+"""The method `multilevel`: lexicographic minimisation by trust regions in nested null spaces.
 
-Alexandrov and Dennis, "Algorithms for bilevel optimization". A trial step is a sweep of
-trust-region substeps, each in the null space of the Hessians above it, and a merit function judges
-the whole. The two approaches differ in the substeps of the upper levels:
+Alexandrov and Dennis, "Algorithms for bilevel optimization". Each objective, or *level*, is
+minimised on the manifold of minimisers, or *valley*, of those with higher priority. A trial step is
+a *sweep* of trust-region substeps, each in the null space of the Hessians above it, and a merit
+function accepts or rejects the whole. The two approaches differ in the substeps of the upper
+levels:
 
-- "first-order" (section 3.1) treats ∇f₁ = 0 as an equality constraint, and lowers its residual;
-- "decrease" (section 3.2) takes the optimal decrease of f₁'s own model.
+- "first-order" (section 3.1) treats ∇f₁ = 0 as an equality constraint, and reduces its residual;
+- "decrease" (section 3.2) minimises the quadratic model of f₁.
 
-`level_sweep.py` finds the substeps.
+`level_sweep.py` computes the substeps.
 """
 
 import itertools
@@ -32,19 +34,21 @@ from coopt.protocol.declarations import joined
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 
-# Actual over predicted reduction: a step is accepted from the first, and the region shrinks below
-# the second and grows above the third, as in Nocedal and Wright's Algorithm 4.1.
+# Thresholds on actual over predicted reduction, as in Nocedal and Wright's Algorithm 4.1: accept
+# the step from the first, shrink the radius below the second, and grow it above the third.
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
-# A radius below which a step is rounding.
+# Below this radius a step is lost in rounding.
 MIN_RADIUS = 1e-14
-# Newton steps back into a curved valley, for each level above the one that left it.
+# The most Newton corrections back to a curved valley, per level above the one that stepped off it.
 MAX_CORRECTIONS = 10
-# The most that a step may lose above, whatever it gains below: more means another valley.
+# Reject a step that worsens the higher levels by more than this, whatever it gains in the lower
+# ones: it has reached another valley.
 MAX_LOSS = 1e-4
-# This many steps that promise less than the noise end the run, unless its least error halves.
+# Stop after this many steps whose predicted reduction is below the noise. The count restarts
+# whenever the least error halves.
 MAX_IDLE = 10
-# Noise excuses no larger error than this.
-MAX_EXCUSED = 1e-2
+# However noisy the model, a larger error than this is a failure.
+MAX_NOISY_ERROR = 1e-2
 
 
 class Multilevel:
@@ -58,19 +62,19 @@ class Multilevel:
             refuse_unless_positive("multilevel", radius=self.radius)
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
-        self._prepared, self._crew, self._options = prepared, prepared.assembler, options
+        self._prepared, self._assembler, self._options = prepared, prepared.assembler, options
         priorities = sorted({p for d in prepared.declarations for p in d.priorities}) or [1]
         _refuse_limits(prepared, priorities)
         self._levels, self._tolerance = len(priorities), prepared.tolerance
-        self._sweeps = Sweeps(self._crew, self._levels, self._tolerance)
+        self._sweeps = Sweeps(self._assembler, self._levels, self._tolerance)
         self._equations = self._levels - 1 if options.approach == "first-order" else 0
         self._radius = options.radius
         # The variables keep their declared scales, as in the workers' `RankedObjectives`.
         start = np.nan_to_num(joined(prepared.shared, "start"))
         given = joined(prepared.shared, "scale")
         scale = variable_scale(start, prepared.lower, prepared.upper, given)
-        self._stretch = (prepared.scale / scale)[prepared.free]
-        self._shared = self._trial = prepared.start.point[:, 0] * self._stretch
+        self._scale_ratio = (prepared.scale / scale)[prepared.free]
+        self._shared = self._trial = prepared.start.point[:, 0] * self._scale_ratio
 
     def run(self) -> Generator[Iteration, None, Ending]:
         plan, length, idle = self._plan(self._levels, self._equations), 0.0, 0
@@ -98,7 +102,7 @@ class Multilevel:
         return None
 
     def _plan(self, depth: int, equations: int) -> list[Level]:
-        """Sweep down, while each level reaches its model's minimum and leaves a valley there."""
+        """Sweep up to `depth` levels, while each reaches its minimum and leaves a valley."""
         plan = []
         for level in itertools.islice(self._sweeps.sweep(self._radius, equations), depth):
             plan.append(level)
@@ -107,8 +111,10 @@ class Multilevel:
         return plan
 
     def _attempt(self, plan: Sequence[Level]) -> tuple[list[Level], bool] | None:
-        """Try the step and fit the radius. If it is accepted: the next plan, and whether the step
-        promised less than the noise."""
+        """Try the step, and update the trust radius. Returns None if the step is rejected.
+
+        Otherwise returns the next plan, and whether the predicted reduction was below the noise.
+        """
         length = max(level.length for level in plan)
         try:
             self._move(plan)
@@ -129,7 +135,7 @@ class Multilevel:
             return None
 
     def _return_to_the_valley(self, depth: int) -> None:
-        """A step along a curved valley leaves it, and beside it no Hessian has a null space."""
+        """Newton corrections back to a curved valley, off which the Hessians have no null space."""
         for _ in range(MAX_CORRECTIONS * depth):
             plan = self._plan(depth, equations=depth)
             self._move(plan)
@@ -138,20 +144,20 @@ class Multilevel:
 
     def _move(self, plan: Sequence[Level]) -> None:
         shared = self._trial = self._trial + plan[-1].step
-        self._crew.ask(lambda index_map: m.MoveTrialPoint(shared[index_map.shared]), Done)
+        self._assembler.ask(lambda index_map: m.MoveTrialPoint(shared[index_map.shared]), Done)
 
     def _settle(self, accepted: bool) -> tuple[float, bool]:
-        """The sum of all the objectives at the iterate, and whether it has run away."""
+        """Accept or reject the trial point. Returns the total objective, and if it diverged."""
         self._shared = self._trial = self._trial if accepted else self._shared
-        replies = self._crew.tell(m.SettleTrialPoint(accepted), m.TrialPointSettled)
-        pairs = zip(self._crew.index_maps, replies, strict=True)
+        replies = self._assembler.tell(m.SettleTrialPoint(accepted), m.TrialPointSettled)
+        pairs = zip(self._assembler.index_maps, replies, strict=True)
         objective = sum(
             check(index_map, np.array(reply.objective), ()) for index_map, reply in pairs
         )
         return float(objective), any(reply.runaway for reply in replies)
 
     def _minimal(self, level: Level) -> bool:
-        """Section 3.1's conditions: along the valley above, it neither slopes nor curves down."""
+        """Section 3.1's first- and second-order conditions, along the valley above."""
         return level.error <= self._tolerance and level.convex
 
     def _complete(self, plan: Sequence[Level]) -> bool:
@@ -160,10 +166,11 @@ class Multilevel:
     def _ending(self, plan: Sequence[Level]) -> Ending:
         error, tolerance = _error(plan), self._tolerance
         uncertainty = max(level.uncertainty for level in plan)
-        excused = max(ACCEPTABLE * tolerance, min(MAX_UNCERTAIN * uncertainty, MAX_EXCUSED))
-        # Below the second level the curvature is approximate, and no step along it has gained.
+        allowed = max(ACCEPTABLE * tolerance, min(MAX_UNCERTAIN * uncertainty, MAX_NOISY_ERROR))
+        # From the third level on the Hessian is approximate, and no step along its negative
+        # curvature has gained anything, so only the first two must be convex.
         convex = all(level.convex for level in plan[:2])
-        if not (self._complete(plan) and convex and max(error, uncertainty) <= excused):
+        if not (self._complete(plan) and convex and max(error, uncertainty) <= allowed):
             return Ending.STALLED
         if uncertainty > MAX_UNCERTAIN * tolerance:
             return Ending.NOISY
@@ -178,7 +185,7 @@ class Multilevel:
             uncertainty=max(level.uncertainty for level in plan),
             noise=scale * sum(level.noise for level in plan),
         )
-        variables = (self._shared / self._stretch)[:, None]
+        variables = (self._shared / self._scale_ratio)[:, None]
         merit = Merit(scale * objective)
         return Iteration(variables, nothing, nothing, merit, errors, 0.0, length, final=final)
 
@@ -189,17 +196,17 @@ def reductions(
     """The merit function's actual and predicted reduction, and its noise.
 
     P₁ = f₂ + ρ·f₁, and P₂ adds λᵀ∇f₁. With more levels, the merit of all those above takes the
-    place of f₁. Each ρ is just large enough to keep half of what the levels above predict.
+    place of f₁. Each ρ is the least, from 1, that keeps half their predicted reduction.
     """
     actual = predicted = noise = 0.0
     for here, there in zip(plan, trial, strict=True):
         if actual < -MAX_LOSS - noise:
             return -np.inf, predicted, noise
         before, after = (level.value + lagrangian * level.correction for level in (here, there))
-        promise = (before - here.predicted) / here.unit
-        penalty = max(1.0, -2 * promise / predicted) if predicted > 0 else 1.0
+        reduction = (before - here.predicted) / here.unit
+        penalty = max(1.0, -2 * reduction / predicted) if predicted > 0 else 1.0
         actual = (before - after) / here.unit + penalty * actual
-        predicted = max(promise + penalty * predicted, 0.0)
+        predicted = max(reduction + penalty * predicted, 0.0)
         noise = (here.noise + there.noise) / here.unit + penalty * noise
     return actual, predicted, noise
 
@@ -209,7 +216,7 @@ def _error(plan: Sequence[Level]) -> float:
 
 
 def _refuse_limits(prepared: Preparation, priorities: Sequence[int]) -> None:
-    """Workers part their objectives into levels as they answer."""
+    """Refuse constraints of any kind. The request also makes the workers group their objectives."""
     bounded = prepared.free & (np.isfinite(prepared.lower) | np.isfinite(prepared.upper))
     found = {
         "the couplings {}": list(prepared.merged.producers),

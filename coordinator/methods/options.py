@@ -10,7 +10,7 @@ SWITCHES = {"true": True, "false": False}
 
 
 def read_options(method: str, kind: type, given: Mapping[str, Any]) -> Any:
-    """A field is a bool, an int, a float or a `Literal`, and may be None, which is "auto"."""
+    """Build `kind` from `given`. A field is a bool, int, float or `Literal`, or None for "auto"."""
     if not isinstance(given, Mapping):
         raise ProblemError(f"options takes a dict by name, not {given!r}")
     hints, values = get_type_hints(kind), {}

@@ -1,7 +1,7 @@
-"""Solves Bertsekas' convexified problem (14) through its dual (2), which separates by discipline.
+"""Dual decomposition: solves Bertsekas' convexified problem (14) through its separable dual (2).
 
-Each copy has a price, and those of one shared entry sum to zero. Each link row has one price, which
-is what its upper limit adds less what its lower limit takes.
+Each copy has a price (a multiplier), and the prices of one shared entry sum to zero. Each link row
+has one price: the multiplier of its upper limit minus that of its lower limit.
 """
 
 from collections.abc import Callable
@@ -26,13 +26,14 @@ from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality
 
-# In tolerances: the subproblems' least barrier parameter, and an exact minimisation's error.
+# Multiples of the tolerance: the subproblems' least barrier parameter, and the error allowed in an
+# exact minimisation.
 BARRIER, EXACT = 1e-4, 1e-2
-# Newton's method on a smooth concave dual needs a fraction of these steps, and of these trials
-# before the copies come nearer together by the last factor.
+# Give up after MAX_STEPS steps, or after MAX_TRIALS evaluations that do not reduce the disagreement
+# by the factor PROGRESS. Newton's method on a smooth concave dual needs far fewer.
 MAX_STEPS, MAX_TRIALS, PROGRESS = 20, 8, 0.9
-# A dual that stalls has still done its work if the copies differ by less than this share of the
-# way that they have moved from the design.
+# Accept a stalled dual if the copies differ by less than this fraction of their distance from the
+# design.
 HARMLESS = 1e-2
 
 
@@ -46,11 +47,11 @@ class ProximalPoint:
 
 
 class _Stuck(Exception):
-    """The copies come no nearer, as where a subproblem jumps between local minima."""
+    """The disagreement has stopped falling, as when a subproblem jumps between local minima."""
 
 
 class SeparableDual:
-    """Its variables are the copies' prices, the links' prices, and the limits' parts in those."""
+    """Its variables are the copies' prices, the links' prices, and the limits' multipliers."""
 
     def __init__(self, copies: Copies) -> None:
         self._copies, assembler, region = copies, copies.assembler, copies.prepared.region
@@ -87,12 +88,12 @@ class SeparableDual:
     ) -> ProximalPoint:
         """Maximise the dual for a proximal term of this `stiffness`. Raises `Unsolved`.
 
-        `allowed` gives the error that will do, from the distance moved.
+        `allowed` maps the distance moved to the error that is allowed.
         """
         copies, tolerance = self._copies, self._copies.prepared.tolerance
-        # What complementarity is allowed is taken as a barrier, which smooths the dual.
+        # Use the allowed complementarity as the barrier parameter, which smooths the dual.
         self._barrier = max(min(self._barrier, allowed(self._distance)), BARRIER * tolerance)
-        seen: list[tuple[float, Floats]] = []  # the discord at each set of prices
+        seen: list[tuple[float, Floats]] = []  # the disagreement at each set of prices
 
         def pay(prices: Floats) -> Solved:
             return copies.solve(
@@ -115,22 +116,25 @@ class SeparableDual:
                 enough = max(allowed(np.sqrt(solved.move)), EXACT * tolerance)
                 if optimality(iterate.errors) <= enough:
                     return self._point(solved, agreed=True)
-                discord = self._discord(solved)
-                if all(discord < PROGRESS * earlier for earlier, _ in seen):
+                disagreement = self._disagreement(solved)
+                if all(disagreement < PROGRESS * earlier for earlier, _ in seen):
                     trials = count()
-                seen.append((discord, iterate.point))
-        least = min((discord for discord, _ in seen), default=0.0)
-        self._prices = next((at for discord, at in seen if discord <= 2 * least), self._prices)
+                seen.append((disagreement, iterate.point))
+        least = min((disagreement for disagreement, _ in seen), default=0.0)
+        self._prices = next(
+            (at for disagreement, at in seen if disagreement <= 2 * least), self._prices
+        )
         solved = pay(self._prices[self._space.variable, 0])
         harmless = max(tolerance, HARMLESS * min(np.sqrt(solved.move), 1.0))
-        return self._point(solved, agreed=self._discord(solved) <= harmless)
+        return self._point(solved, agreed=self._disagreement(solved) <= harmless)
 
     def _point(self, solved: Solved, agreed: bool) -> ProximalPoint:
         shared = self._copies.mean(solved.responses)[: self._copies.assembler.shared]
         self._distance = float(np.sqrt(solved.move))
         return ProximalPoint(shared, self._distance, agreed)
 
-    def _discord(self, solved: Solved) -> float:
+    def _disagreement(self, solved: Solved) -> float:
+        """The larger of the copies' distance from their mean and the links' violation."""
         copies, responses = self._copies, solved.responses
         differences = (responses - copies.mean(responses)[copies.entry, 0])[copies.is_copy]
         totals = np.zeros((copies.assembler.links, 1))

@@ -1,7 +1,7 @@
 """DeMiguel and Murray's target variables z, and the ℓ1 penalty γ on missing them (their 5).
 
-There is one target for each shared entry, and one for each discipline's part of a link. The links
-are then linear rows of the master.
+There is one target for each shared entry, and one for each discipline's contribution to a link. The
+links are then linear constraints of the master problem.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -21,18 +21,19 @@ from coopt.numerics.nlp.model import Undefined
 # A master's run for one γ: it returns a status and a message, or None if γ is too small.
 Attempt = Generator[Iteration, None, tuple[str, str] | None]
 
-# γ on the scaled problem, whose multipliers are seldom far from 1. It rises by this factor at a
-# time, and so often before the copies are taken never to agree.
+# The initial γ on the scaled problem, whose multipliers are seldom far from 1, the factor by which
+# it rises, and the number of rises after which the copies are taken never to agree.
 FIRST_PENALTY, PENALTY_RISE, MAX_RISES = 10.0, 10.0, 8
-# If γ is large enough, what is paid for missing the targets is a few times what is left to gain.
-MAX_GAINS_PAID = 100.0
-# A step moves a shared entry by at most this share of its size. Longer ones lead the subproblems
-# to other local solutions (5.2.3).
+# γ is too small if the penalty term exceeds this many times the decrease that the master still
+# predicts. With an exact penalty the ratio is small.
+MAX_PENALTY_OVER_GAIN = 100.0
+# A step moves a shared entry by at most this fraction of its size. Longer steps lead the
+# subproblems to other local solutions (5.2.3).
 MOVE_LIMIT = 0.5
 
 
 def target_space(copies: Copies) -> tuple[Space, Floats]:
-    """With a first point, where the links' targets share out what the links miss at the start."""
+    """The master's space, and a start at which each link's violation is split among its targets."""
     region, shared, own = copies.prepared.region, copies.assembler.shared, ~copies.is_copy
     variable = np.where(own, shared + np.cumsum(own) - 1, copies.entry)
     unbounded = np.full(own.sum(), np.inf)
@@ -50,14 +51,16 @@ def target_space(copies: Copies) -> tuple[Space, Floats]:
 
 
 def keep_near(here: Floats, point: Floats, shared: int) -> None:
-    """Raises `Undefined`, which shortens a master's step for no round, if it goes too far."""
+    """Raise `Undefined` beyond the move limit, so the line search backtracks without a round."""
     if largest(((point - here) / np.maximum(1.0, np.abs(here)))[:shared]) > MOVE_LIMIT:
         raise Undefined("a step beyond the master's move limit")
 
 
 def extrapolated(solutions: Sequence[Floats], fall: float, space: Space) -> Floats:
-    """The next of a path's `solutions`, for a parameter that falls by `fall` each time (Fiacco
-    and McCormick, Nonlinear Programming). Near its end the path is a straight line."""
+    """Extrapolate a path of `solutions` linearly, for a parameter that shrinks by `fall` each time.
+
+    The path is asymptotically straight (Fiacco and McCormick, "Nonlinear Programming").
+    """
     if len(solutions) < 2:
         return solutions[-1]
     ahead = solutions[-1] + fall * (solutions[-1] - solutions[-2])
@@ -65,7 +68,7 @@ def extrapolated(solutions: Sequence[Floats], fall: float, space: Space) -> Floa
 
 
 class Penalty:
-    """`first` is γ in the user's units, or None for one that suits the scaled problem."""
+    """The ℓ1 penalty γ. `first` is its start in the user's units, or None for the default."""
 
     def __init__(self, copies: Copies, space: Space, first: float | None) -> None:
         self._variable = space.variable
@@ -75,8 +78,8 @@ class Penalty:
         if first is not None:
             units = np.append(region.unit, region.row_unit)[copies.entry]
             self._units = prepared.objective_scale / units
-        # A part of a link may miss its target for nothing on a side where the link has no limit,
-        # which keeps the subproblem of a convex link convex.
+        # A link's contribution may miss its target without penalty on a side where the link has no
+        # limit. That keeps the subproblem of a convex link convex.
         free = np.zeros(copies.assembler.shared)
         self._above, self._below = (
             self._units * np.isfinite(np.append(free, limits)[copies.entry])
@@ -98,28 +101,28 @@ class Penalty:
         return probe
 
     def too_small(self, probe: Probe, gain: float) -> bool:
-        """Whether γ·Σ‖x_i - z‖₁ at the design is far more than a master can still `gain`."""
+        """Whether the design is infeasible, with γ·Σ‖x_i - z‖₁ far above the predicted `gain`."""
         miss = probe.solved.responses - probe.point[self._variable, 0]
         paid = self.value * float(np.maximum(self._above * miss, -self._below * miss).sum())
         termination = self._copies.termination
         least = max(abs(gain), termination.tolerance, probe.noise)
-        return paid > MAX_GAINS_PAID * least and not termination.feasible(
+        return paid > MAX_PENALTY_OVER_GAIN * least and not termination.feasible(
             self._copies.design.errors
         )
 
-    def strain(self, solved: Solved) -> float:
-        """The largest multiplier of a target over γ, which is 1 where a copy has let go."""
+    def multiplier_ratio(self, solved: Solved) -> float:
+        """The largest multiplier of a target over γ. It is 1 where a copy has left its target."""
         return float((np.abs(solved.gradient) / self._units).max(initial=0.0)) / self.value
 
     def hold(self, point: Floats, solved: Solved, barrier: float = 0.0) -> bool:
-        """Make the targets and the subproblems' local variables the design, if it has answers."""
+        """Make the targets and the subproblems' local variables the design. False if that fails."""
         copies, shared = self._copies, self._copies.assembler.shared
         trial = copies.attempt(1.0, point[:shared])
         multipliers = -copies.mean(solved.gradient)[shared:]
         return trial is not None and copies.hold(trial, multipliers, barrier) is not None
 
     def escalate(self, attempt: Callable[[], Attempt]) -> Run:
-        """Run a master with ever larger γ, for as long as it finds γ too small."""
+        """Run `attempt` with ever larger γ, for as long as it finds γ too small."""
         copies = self._copies
         yield copies.design
         for rises in count():

@@ -31,20 +31,22 @@ from coopt.numerics.nlp.termination import overall_error
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 
-# ρ1 and ρ2 on the scaled problem, and their rise at each reset.
+# The initial ρ1 and ρ2 on the scaled problem, and the factor by which each reset raises them.
 FIRST_PENALTY, PENALTY_RISE = 100.0, 4.0
-# The coordinator's steps for each local one, at most. A learnt metric gains from using its update
-# at once. A computed one holds only until a subsystem meets a limit, and is then computed anew.
+# The most coordinator steps per local step. A quasi-Newton matrix gains from using its update at
+# once. A computed one is valid only until a subsystem's active set changes, and is then recomputed.
 LEARNT_PASSES, COMPUTED_PASSES = 2, 12
-# The metrics are reset if neither the error nor a feasible objective has fallen by this factor in
-# the iterations that learning them takes and some more. After so many resets the run ends.
+# Progress means that the KKT error falls by the factor PROGRESS, or a feasible objective by that
+# fraction. Reset the metrics after PATIENCE iterations without any, beyond those needed to learn
+# them. Stop after MAX_RESETS resets.
 PROGRESS, PATIENCE, MAX_RESETS = 0.5, 15, 5
-# The check of a design finds its own multipliers, which are poor where a constraint holds at no
-# price. If it disagrees with the method's so many times in a row, the design is `acceptable`.
-MAX_DISPUTES = 3
-# Every metric is dense and is factored at each step, which takes seconds at this order.
+# Verification computes its own multipliers, which are poor if a constraint is weakly active. If it
+# rejects a design that the method's multipliers pass this many times in a row, end as `acceptable`.
+MAX_FAILED_CHECKS = 3
+# The largest order of a metric. Each is dense and is factorised at every step, which takes seconds
+# at this size.
 MAX_DENSE = 2000
-# Multipliers beyond this have run away, as they do where the constraints conflict.
+# Multipliers above this have diverged, as they do when the constraints are infeasible.
 LARGEST_MULTIPLIER = 1e12
 
 
@@ -55,7 +57,7 @@ class VariableMetric:
         case: Literal["A", "B", "C"] = "C"
         local_penalty: float | None = None  # ρ1 on the scaled problem; None adapts it
         global_penalty: float | None = None  # ρ2, likewise
-        passes: int | None = None  # the coordinator's steps for each local one; he takes 1
+        passes: int | None = None  # coordinator steps per local step; the paper takes 1
 
         def __post_init__(self) -> None:
             penalties = {"local_penalty": self.local_penalty, "global_penalty": self.global_penalty}
@@ -87,16 +89,16 @@ class VariableMetric:
                 size, f"variables or constraints in a discipline (of {index_map.name})"
             )
         learnt, primal = self._algorithm.learns_v, options.case == "C"
-        self._top = Coordination(copies, counts, learnt=learnt, primal=primal)
-        # The iterations that each metric takes to learn: those of y, η, w and the interactions.
-        self._lessons = (
+        self._coordination = Coordination(copies, counts, learnt=learnt, primal=primal)
+        # The iterations needed to learn each metric: those of y, η, w and the interactions.
+        self._learning_iterations = (
             max(reply.variables for reply in replies),
             max(reply.rows for reply in replies) * learnt,
-            len(self._top.w) * learnt,
-            len(self._top.v) * learnt,
+            len(self._coordination.w) * learnt,
+            len(self._coordination.v) * learnt,
         )
         self._passes = options.passes or (LEARNT_PASSES if learnt else COMPUTED_PASSES)
-        self._skipped = self._disputes = 0
+        self._skipped = self._failed_checks = 0
 
     def run(self) -> Run:
         copies = self._copies
@@ -105,19 +107,19 @@ class VariableMetric:
             yield from self._search(FIRST_PENALTY * PENALTY_RISE**resets)
             if copies.has_run_away():
                 return "failed", UNBOUNDED
-            if self._disputes == MAX_DISPUTES and not copies.design.final:
+            if self._failed_checks == MAX_FAILED_CHECKS and not copies.design.final:
                 return "acceptable", (
                     f"the optimality conditions hold to {copies.termination.tolerance:g} with the "
                     f"method's multipliers, and to {self._error():.1e} with those of the check"
                 )
-            if copies.design.final or largest(self._top.v) > LARGEST_MULTIPLIER:
+            if copies.design.final or largest(self._coordination.v) > LARGEST_MULTIPLIER:
                 break
-            sharper = any(
+            refined = any(
                 r.changed
                 for r in copies.assembler.tell(m.RefineDifferences(False), m.DifferencesRefined)
             )
             design = copies.design
-            if not sharper and copies.termination.acceptable_at_a_stall(
+            if not refined and copies.termination.acceptable_at_a_stall(
                 design.merit, design.errors
             ):
                 break
@@ -127,23 +129,25 @@ class VariableMetric:
         return None
 
     def _search(self, penalty: float) -> Generator[Iteration, None, None]:
-        """From unit metrics to the saddle point, or until the reset (11f) is due."""
-        copies, top, options = self._copies, self._top, self._options
+        """Iterate from fresh metrics to the saddle point, or until the reset (11f) is due."""
+        copies, coordination, options = self._copies, self._coordination, self._options
         local_penalty = (options.local_penalty or penalty) * (options.case != "A")
         global_penalty = (options.global_penalty or penalty) * (options.case == "C")
         copies.assembler.tell(w.ResetMetrics(local_penalty, global_penalty), m.Done)
-        top.reset(global_penalty)
+        coordination.reset(global_penalty)
         # A4 and A6 release η, then w, then the interactions' multipliers, each when the metrics
         # below it have been learnt (section 4, and the end of section 6).
-        eta_held, w_held, v_held = np.cumsum(self._lessons[:3]) * self._algorithm.warms_up
+        eta_held, w_held, v_held = (
+            np.cumsum(self._learning_iterations[:3]) * self._algorithm.warms_up
+        )
         best, lowest, due, earlier = math.inf, copies.design.merit.objective, 0, self._skipped
         for number in count(1):
             if number > w_held:
-                top.step(self._passes, compensating=number > v_held)
+                coordination.step(self._passes, compensating=number > v_held)
             length, skipped = self._step_locally(compensating=bool(number > eta_held))
-            self._skipped = earlier + skipped + top.skipped
+            self._skipped = earlier + skipped + coordination.skipped
             notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}
-            self._disputes = (self._disputes + 1) * (self._error() <= self._target())
+            self._failed_checks = (self._failed_checks + 1) * (self._error() <= self._target())
             yield replace(copies.judged(), length=length, notes=notes)
             design = copies.design
             fallen = design.merit.objective < lowest - PROGRESS * max(1.0, abs(lowest))
@@ -151,31 +155,36 @@ class VariableMetric:
                 fallen and copies.termination.feasible(design.errors)
             ):
                 best, lowest = min(best, self._error()), design.merit.objective
-                due = number + sum(self._lessons) + PATIENCE
-            away = copies.has_run_away() or largest(top.v) > LARGEST_MULTIPLIER
-            if copies.design.final or number >= due or away or self._disputes == MAX_DISPUTES:
+                due = number + sum(self._learning_iterations) + PATIENCE
+            diverged = copies.has_run_away() or largest(coordination.v) > LARGEST_MULTIPLIER
+            if (
+                copies.design.final
+                or number >= due
+                or diverged
+                or self._failed_checks == MAX_FAILED_CHECKS
+            ):
                 return
 
     def _step_locally(self, *, compensating: bool) -> tuple[float, int]:
-        """The new design has the subsystems' local variables and the mean of their copies."""
-        copies, top, assembler, error = (
+        """Step every subsystem. The new design has their local variables and their copies' mean."""
+        copies, coordination, assembler, error = (
             self._copies,
-            self._top,
+            self._coordination,
             self._copies.assembler,
             self._error(),
         )
         replies = assembler.ask(
             lambda index_map: w.StepLocally(
-                top.request(index_map, top.w, top.v, compensating), error
+                coordination.request(index_map, coordination.w, coordination.v, compensating), error
             ),
             w.SteppedLocally,
         )
         for index_map, reply in zip(assembler.index_maps, replies, strict=True):
             check(index_map, np.array([reply.length]), (1,))
         assembler.failed([reply.failure for reply in replies])
-        mean = copies.mean(top.joined([reply.responses for reply in replies]))
+        mean = copies.mean(coordination.joined([reply.responses for reply in replies]))
         if trial := copies.attempt(1.0, mean[: assembler.shared]):
-            copies.hold(trial, top.link_multipliers)
+            copies.hold(trial, coordination.link_multipliers)
         return min(reply.length for reply in replies), sum(reply.skipped for reply in replies)
 
     def _error(self) -> float:

@@ -1,4 +1,4 @@
-"""Checks the original problem's optimality conditions at a design that any method found."""
+"""Checks the original problem's KKT conditions at a design, whichever method found it."""
 
 from dataclasses import replace
 
@@ -11,19 +11,20 @@ from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import Termination, Verdict, optimality
 
-# Finite differences can be made better only a few times.
+# The most times that the finite differences are refined. They can be improved only a few times.
 MAX_REFINEMENTS = 4
-# The quadratic model gives a row that binds at no price the root of its barrier for a multiplier,
-# times that of the curvature. This many times the root of the tolerance may be no more than that.
+# The interior-point QP gives a weakly active constraint a multiplier of about √(μ·curvature), not
+# 0. An error up to this many times √tolerance may be only that, so the LP's multipliers are tried.
 DEGENERATE = 100.0
 
 
 def verified(prepared: Preparation, shared: Floats) -> Iteration:
-    """The iterate at `shared`, where every worker's parts must already be held (`Part.hold`).
+    """The iterate at `shared`, marked `final` if the KKT conditions hold there.
 
-    Its multipliers are those of the quadratic model there, so they owe nothing to the method, and
-    the workers keep them for the result. It is `final` if the conditions hold. Where they nearly
-    do, the linear model's multipliers are tried, which leave the least error that any can.
+    Every worker must already hold the design (`BatchState.hold`). The multipliers come from the SQP
+    subproblem there, so they are independent of the method, and the workers keep them for the
+    result. If the conditions nearly hold, the LP's multipliers are tried too, which give the least
+    error possible.
     """
     termination = prepared.new_termination()
     found = _judged(prepared, shared, termination)
@@ -46,7 +47,7 @@ def _judged(prepared: Preparation, shared: Floats, termination: Termination) -> 
         and termination.feasible(steps.errors)
         and steps.refresh()
     ):
-        verdict = termination.judge(steps.merit, steps.errors)  # now the rows' curvature counts too
+        verdict = termination.judge(steps.merit, steps.errors)  # now with the constraints' Hessians
     for _ in range(MAX_REFINEMENTS):
         if verdict not in (Verdict.CONVERGED, Verdict.NOISE):
             break

@@ -1,4 +1,4 @@
-"""The workers' halves by method."""
+"""The worker's half of each method, by the method's name."""
 
 import importlib
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,7 @@
-"""The worker's half of the methods in which each discipline has its own copy of what is shared.
+"""The worker's half of the methods in which each discipline has a copy of the shared variables.
 
-A discipline's subproblem is over its whole point: its local variables and its copies. The *design*
-is a point of the original problem, and lies in its `BatchState`.
+A discipline's subproblem is over its local variables and its copies. The *design* is the current
+point of the original problem, and is stored in the discipline's `BatchState`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -34,8 +34,8 @@ from coopt.numerics.worker.newton import (
     uncertainty,
 )
 
-# No step along the way to the subproblems' solutions is longer.
-LONGEST = 2.0
+# The longest step from the design towards the subproblems' solutions, which lie at length 1.
+MAX_LENGTH = 2.0
 ENDINGS = {Ending.INFEASIBLE: "infeasible", Ending.RUNAWAY: "unbounded"}
 
 
@@ -47,19 +47,19 @@ class Unsolved(Exception):
 
 
 class Subproblem(Model, Protocol):
-    """Its first variables and rows are its discipline's."""
+    """A `Model` whose first variables and first constraints are those of its discipline."""
 
     def region(self) -> Region: ...
 
     def start(self, at: AcceptedIterate) -> Start: ...
 
 
-# The loop knows a pattern by its identity, so a subproblem keeps those that it derives.
+# The solver caches by a pattern's identity, so a subproblem reuses the patterns that it derives.
 Patterns = dict[tuple[str, Pattern], Pattern]
 
 
 def with_diagonal(triangle: Sparse, first: int, diagonal: Floats, patterns: Patterns) -> Sparse:
-    """A Hessian's `triangle` plus a `diagonal` from the place `first` to the matrix's new end."""
+    """Add `diagonal` to a Hessian's `triangle` from index `first` on, enlarging it to fit."""
     pattern, size = triangle.pattern, first + len(diagonal)
     if (key := ("hessian", pattern)) not in patterns:
         places = (np.append(at, np.arange(first, size)) for at in (pattern.rows, pattern.columns))
@@ -67,8 +67,8 @@ def with_diagonal(triangle: Sparse, first: int, diagonal: Floats, patterns: Patt
     return Sparse(patterns[key], np.concatenate([triangle.values, diagonal]))
 
 
-class Flat:
-    """A `Model` with another's values and slopes, and a Hessian of zero."""
+class ZeroHessian:
+    """A `Model` with another's values and first derivatives, and a zero Hessian."""
 
     def __init__(self, model: Model, size: int) -> None:
         self._model, nowhere = model, np.zeros(0, np.int64)
@@ -88,7 +88,11 @@ class Flat:
 
 
 class Copy:
-    """One discipline with its copies: `model` always has a Hessian, and `region` bounds both."""
+    """One discipline with its copies of the shared variables.
+
+    `model` always has a Hessian, by SR1 if the discipline gives none. `region` bounds the local
+    variables and the copies.
+    """
 
     def __init__(self, part: BatchState, request: c.ListCopies) -> None:
         assert isinstance(part.model, ScaledModel)
@@ -122,7 +126,10 @@ class Copy:
         return np.concatenate([point[self.local :], values[self.rows :]])
 
     def solve(self, subproblem: Subproblem, barrier: float, near: bool) -> Centre:
-        """`near` says that its solution lies near that of the last. Raises `Unsolved`."""
+        """Solve `subproblem`, trying each start in turn. Raises `Unsolved`.
+
+        With `near`, the first try is a warm start from the last subproblem's primal-dual solution.
+        """
         unsolved, last = Unsolved("failed", self.name, ""), self._last if near else None
         starts: list[Centre | AcceptedIterate | None] = [last, self.design, self.solution]
         for start in filter(None, starts):
@@ -144,7 +151,7 @@ class Copy:
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
             unsolved = Unsolved(ending, self.name, _cause(found, ending))
-            if start is not last and isinstance(self.model, OutputSr1):  # it may have misled
+            if start is not last and isinstance(self.model, OutputSr1):  # SR1 may be the cause
                 self.model = OutputSr1(self.part.model, len(self.shares), len(self.design.values))
         raise unsolved
 
@@ -152,7 +159,7 @@ class Copy:
         here, region = self.design.point[: self.local], self.part.region
         step = self.solution.point[: self.local] - here
         room = np.where(step > 0, region.upper, region.lower) - here
-        return float((room / step)[step != 0].min(initial=LONGEST))
+        return float((room / step)[step != 0].min(initial=MAX_LENGTH))
 
     def attempt(self, length: float, shared: Floats) -> tuple[Merit, Floats]:
         here, there = self.design.point[: self.local], self.solution.point[: self.local]
@@ -165,7 +172,7 @@ class Copy:
         return merit, values[self.rows : -1]
 
     def judged(self, link_multipliers: Floats) -> tuple[AcceptedIterate, Linearisation]:
-        """The last attempt, with the subproblem's multipliers."""
+        """The last trial point and its KKT residuals, using the subproblem's multipliers."""
         point, values, local, rows = self._trial.point, self._trial.values, self.local, self.rows
         multipliers = self._trial.weights[:rows]
         weights = np.concatenate([multipliers, link_multipliers, np.ones((1, 1))])
@@ -192,7 +199,7 @@ class Copy:
 
 
 def _cause(found: Centre, ending: str) -> str:
-    """How the steps on a subproblem ended, and why any evaluation on the way failed."""
+    """For a message: how the subproblem's solve ended, and why any evaluation failed."""
     errors, failure, causes = found.steps.errors, found.steps.assembler.last_failure, []
     if ending == "failed":
         how = "no step improved on it" if found.ending else "its iterations ran out"
@@ -220,7 +227,7 @@ class CopiesHalf(WorkerHalf):
         }
 
     def solved(self, solutions: Iterable[c.CopySolution]) -> c.CopiesSolved:
-        """The reply to a request for subproblems, which are solved as `solutions` is read."""
+        """Build the reply. `solutions` is lazy: iterating over it solves the subproblems."""
         try:
             found = tuple(solutions)
         except Unsolved as unsolved:
@@ -232,13 +239,13 @@ class CopiesHalf(WorkerHalf):
         return c.CopiesSolved("solved", "", "", found)
 
     def _begin(self, request: m.Begin) -> m.Tried:
-        """The loop, which verifies a design, starts from it and from its multipliers."""
+        """Start the SQP loop that verifies a design from that design and its multipliers."""
         for copy in self.copies:
             copy.part.start = Start(copy.design.point, copy.design.weights[: copy.rows])
         reply = self.tried(lambda part: part.begin(request.barrier))
         if self._flat and not reply.failure:
             for part in self.parts:
-                part.sqp_block.model = Flat(part.model, len(part.start.point))
+                part.sqp_block.model = ZeroHessian(part.model, len(part.start.point))
         self._flat = False
         return reply
 

@@ -13,7 +13,7 @@ from coopt.numerics.worker.handlers import WorkerHalf
 
 
 class DirectHalf(WorkerHalf):
-    """It owns every discipline, so its shared entries and links are the master's, in order."""
+    """Owns every discipline, so its shared entries and links are indexed as the master's are."""
 
     def __init__(
         self, parts: Sequence[BatchState], shared: int, links: int, options: Mapping[str, Any]
@@ -43,7 +43,7 @@ class DirectHalf(WorkerHalf):
         return Advanced(outcome, self._steps.assembler.last_failure)
 
     def _handed_back(self, iteration: Iteration) -> Iteration:
-        """Give the disciplines and the master their pieces of the iterate."""
+        """Split an iterate of the whole problem into the disciplines' parts and the master's."""
         accepted = self._whole.accepted
         assert accepted is not None
         self._model.hand_back(accepted)

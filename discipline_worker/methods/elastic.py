@@ -1,7 +1,7 @@
 """The subproblems of DeMiguel and Murray, "An analysis of collaborative optimization methods".
 
-Each keeps a discipline's own constraints, and brings its responses near to the master's targets:
-by the ℓ1 norm, in their (7) and section 6, or by the squared distance of their (12).
+Each keeps a discipline's own constraints, and penalises its responses' distance from the master's
+targets: in the ℓ1 norm, as in their (7) and section 6, or squared, as in their (12).
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,19 +20,20 @@ from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 
-# Targets that move less than this are met by a few steps from the last solution's very iterate.
-NEAR = 0.1
-# An objective's target that pulls less than this says nothing of the original multipliers.
-MIN_PULL = 1e-6
+# If the targets move less than this, warm-start from the last primal-dual solution.
+WARM_START_DISTANCE = 0.1
+# The multipliers are divided by that of the objective's target, but by no less than this: a smaller
+# one says nothing about the original problem's multipliers.
+MIN_OBJECTIVE_MULTIPLIER = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Elastic:
-    """A `Model` of the discipline's point and the elastic variables e, whose rows are the
-    discipline's, then responses - e - targets = 0 for each response that has a target.
+    """An elastic subproblem, as a `Model` in the discipline's variables and elastic variables e.
 
-    With `prices`, e = s - t for s, t ≥ 0, and it minimises the objective + pricesᵀ(s, t).
-    Without, it minimises weight/2·‖e‖².
+    Its constraints are the discipline's own, then responses - e - targets = 0 for each response
+    that has a target. With `prices` (the ℓ1 penalties), e = s - t for s, t ≥ 0, and it minimises
+    the objective + pricesᵀ(s, t). Without them it minimises weight/2·‖e‖².
     """
 
     copy: Copy
@@ -58,7 +59,7 @@ class Elastic:
         )
 
     def start(self, at: AcceptedIterate) -> Start:
-        """The discipline's point, with the elastic variables that meet the targets from there."""
+        """The discipline's point, with elastic variables that make up its misses of the targets."""
         miss = self._miss(at.point, at.values)
         parts = [miss] if self.prices is None else [np.maximum(miss, 0), np.maximum(-miss, 0)]
         return Start(np.concatenate([at.point, *parts]))
@@ -111,7 +112,7 @@ class Elastic:
         return self.copy.responses(point, values)[: len(self.targets)] - self.targets
 
     def _rows(self, values: Indices) -> Indices:
-        """Where the discipline's values lie here: its links and objective follow the copies."""
+        """The rows here of the discipline's values. Links and objective follow the copies."""
         return values + (self.size - self.copy.local) * (values >= self.copy.rows)
 
     def _jacobian_pattern(self, own: Pattern) -> Pattern:
@@ -152,8 +153,10 @@ class ElasticHalf(CopiesHalf):
     def _near(self, request: c.NearTargets) -> Iterator[c.CopySolution]:
         for copy, targets in zip(self.copies, request.targets, strict=True):
             found = self._solve(copy, targets, None, request.weight, request.barrier)
-            # The objective's own multiplier is 1 in the original problem.
-            weights = copy.solution.weights / max(found.multipliers[-1, 0], MIN_PULL)
+            # Normalise, since the objective has the weight 1 in the original problem.
+            weights = copy.solution.weights / max(
+                found.multipliers[-1, 0], MIN_OBJECTIVE_MULTIPLIER
+            )
             copy.solution = replace(copy.solution, weights=weights)
             yield _solution(copy, found, found.steps.merit.objective, True)
 
@@ -162,18 +165,18 @@ class ElasticHalf(CopiesHalf):
     ) -> Centre:
         last = self._last.get(copy)
         model = Elastic(copy, targets[:, None], prices, weight, last.patterns if last else {})
-        near = last is not None and largest(model.targets - last.targets) < NEAR
+        near = last is not None and largest(model.targets - last.targets) < WARM_START_DISTANCE
         found = copy.solve(model, barrier, near)
         self._last[copy] = model
         return found
 
 
 def _solution(copy: Copy, found: Centre, value: float, hessians: bool) -> c.CopySolution:
-    """The gradient is the targets' multipliers (Remark 4.1), and the Hessian comes of (16)."""
+    """The optimal value's gradient is from the multipliers (Remark 4.1), its Hessian from (16)."""
     gradient, hessian = -found.multipliers[copy.rows :, 0], np.zeros(0)
     if hessians:
-        pulls = np.zeros((len(found.point) + len(found.multipliers), len(gradient)))
-        np.fill_diagonal(pulls[len(pulls) - len(gradient) :], 1.0)
-        hessian = -found.sensitivity(pulls)
+        rhs = np.zeros((len(found.point) + len(found.multipliers), len(gradient)))
+        np.fill_diagonal(rhs[len(rhs) - len(gradient) :], 1.0)
+        hessian = -found.sensitivity(rhs)
     responses = copy.responses(copy.solution.point, copy.solution.values)[:, 0]
     return c.CopySolution(value, found.noise, gradient, hessian, responses, 0.0)

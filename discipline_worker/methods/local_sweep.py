@@ -1,8 +1,9 @@
-"""One discipline's side of a sweep down the levels of `multilevel`.
+"""One discipline's part in a sweep of `multilevel`: a null-space method, level by level.
 
-Each level takes the local directions in which it is curved, and leaves the flat ones to the levels
-below. It also fixes how those that it takes follow a move of the shared variables, so that they
-stay at its minimum. That is a Schur complement, level by level: the master sees only shared moves.
+Each level steps in the local directions in which it has curvature, and leaves its null space to the
+levels below. It also fixes how those directions respond to a step in the shared variables, so that
+they stay at its minimum. That is a Schur complement for each level, and the master sees only the
+shared variables.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from coopt.numerics.nlp.measures import largest
 
 @dataclass(frozen=True, eq=False)
 class _Passed:
-    """A level that the sweep has passed."""
+    """A level that the sweep has already eliminated."""
 
     hessian: Floats
     error: float  # of the Hessian
@@ -26,28 +27,28 @@ class _Passed:
 
 
 class LocalSweep:
-    """Its methods are called in their order here, for each level in turn."""
+    """For each level in turn, the methods are called in the order in which they are defined."""
 
     def __init__(self, at: Expansion, local: int) -> None:
         self._at, self._local = at, local
         identity = np.eye(len(at.point))
-        self._free = identity[:, :local]  # the local directions that no level has taken
-        self._lift = identity[:, local:]  # the whole move for each move of a shared variable
+        self._free = identity[:, :local]  # basis of the local null space of the levels so far
+        self._lift = identity[:, local:]  # maps a step in the shared variables to one in all
         self._passed: list[_Passed] = []
-        self._multipliers: list[list[Floats]] = []  # of each level, by the levels above it
+        self._multipliers: list[list[Floats]] = []  # for each level, one λ for each level above it
         self.step = np.zeros(len(at.point))
 
     def open(self) -> Floats:
-        """The next level's gradient, by the shared variables."""
+        """The next level's gradient, reduced to the shared variables."""
         level = len(self._passed)
         self._gradient = self._at.gradients[level].value
         self._multipliers.append([])
         return self._lift.T @ self._gradient
 
     def balance(self, shared: Floats) -> Floats:
-        """λ in ∇f + ∇²f_above·λ = 0, for the levels above in turn, from the nearest up.
+        """Solve ∇f + ∇²f_above·λ = 0 for one level above. Calls go from the nearest level upwards.
 
-        The residual is the gradient from now on: that of the Lagrangian, f + Σ λᵀ∇f_above.
+        The residual replaces the gradient. It is the gradient of the Lagrangian f + Σ λᵀ∇f_above.
         """
         level = len(self._passed) - 1 - len(self._multipliers[-1])
         above = self._passed[level]
@@ -57,7 +58,7 @@ class LocalSweep:
         return (self._passed[level - 1].lift if level else self._lift).T @ self._gradient
 
     def measure(self) -> tuple[Floats, Floats]:
-        """Take the Lagrangian's Hessian. Returns the two arrays of `LevelMeasured`."""
+        """Form the Lagrangian's Hessian. Returns the two arrays of `LevelMeasured`."""
         at, level = self._at, len(self._passed)
         curvature = at.lagrangian_hessian(self._multipliers)
         self._hessian, self._error = curvature.value, curvature.error
@@ -74,22 +75,23 @@ class LocalSweep:
     def eliminate(
         self, radius: float, as_equation: bool, resolution: Resolution
     ) -> tuple[Spectrum, Substep]:
-        """Take the substep in the free local directions, and have them follow the shared ones."""
+        """Take the substep in the free local directions, then eliminate them."""
         hessian = self._hessian
         spectrum = Spectrum(hessian, self._gradient + hessian @ self.step, self._free, resolution)
         substep = spectrum.substep(radius, as_equation)
         self.step = self.step + substep.step
-        # A flat direction follows too, stiffened, lest it hide a saddle such as that of x·y.
-        stiffness = np.where(spectrum.rising, spectrum.curvatures, 2 * spectrum.blur)
+        # Eliminate flat directions too, with a small regularisation. Otherwise they would hide a
+        # saddle point such as that of x·y.
+        pivots = np.where(spectrum.rising, spectrum.curvatures, 2 * spectrum.zero_curvature)
         directions = spectrum.directions
-        following = -(directions.T @ hessian @ self._lift) / stiffness[:, None]
+        following = -(directions.T @ hessian @ self._lift) / pivots[:, None]
         self._lift = self._lift + directions[:, ~spectrum.falling] @ following[~spectrum.falling]
         self._free = directions[:, spectrum.flat]
         self._passed.append(_Passed(hessian, self._error, spectrum, self._lift))
         return spectrum, substep
 
     def reduced(self) -> tuple[Floats, Floats, Floats, float]:
-        """The level's model by the shared variables: Hessian, metric, gradient, change so far."""
+        """The level's model in the shared variables: Hessian, metric, gradient, change so far."""
         lift, curved, local = self._lift, self._hessian @ self.step, self._lift[: self._local]
         change = float((self._gradient + curved / 2) @ self.step)
         return (

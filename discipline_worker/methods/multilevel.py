@@ -1,4 +1,4 @@
-"""The worker's half of `multilevel`: keeps its disciplines' points, and sums their sweeps."""
+"""The worker's half of `multilevel`: keeps its disciplines' points, and sums their models."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -29,7 +29,9 @@ class MultilevelHalf(WorkerHalf):
         self.handlers |= {
             m.RankObjectives: self._rank,
             m.OpenLevel: self._open,
-            m.BalanceLevel: lambda r: self._pull(lambda sweep, at: sweep.balance(r.multiplier[at])),
+            m.BalanceLevel: lambda r: self._reduced_gradient(
+                lambda sweep, at: sweep.balance(r.multiplier[at])
+            ),
             m.MeasureLevel: self._measure,
             m.EliminateLevel: self._eliminate,
             m.DescendLevel: self._descend,
@@ -55,12 +57,12 @@ class MultilevelHalf(WorkerHalf):
         if not request.level:
             pairs = zip(self._trials, self.parts, strict=True)
             self._sweeps = [LocalSweep(trial, part.kkt.variables) for trial, part in pairs]
-        return self._pull(lambda sweep, at: sweep.open())
+        return self._reduced_gradient(lambda sweep, at: sweep.open())
 
-    def _pull(self, of: Callable[[LocalSweep, Indices], Floats]) -> m.LevelPull:
+    def _reduced_gradient(self, of: Callable[[LocalSweep, Indices], Floats]) -> m.LevelPull:
         try:
-            pulls = [of(*pair) for pair in zip(self._sweeps, self._places, strict=True)]
-            return m.LevelPull("", moderate(summed(self._places, pulls, self.shared)))
+            gradients = [of(*pair) for pair in zip(self._sweeps, self._places, strict=True)]
+            return m.LevelPull("", moderate(summed(self._places, gradients, self.shared)))
         except Undefined as failure:
             return m.LevelPull(str(failure), NOTHING)
 

@@ -1,4 +1,4 @@
-"""A discipline at fixed shared variables, which keeps some rows and pays a price for the others."""
+"""Partial Lagrangian relaxation of a discipline, at fixed shared variables."""
 
 import numpy as np
 
@@ -7,22 +7,23 @@ from coopt.numerics.nlp.model import Derivatives, Hessian, Model
 
 
 class PricedModel:
-    """A `Model` of one lane's local variables. `kept` is by its rows, `prices` by rows and links.
+    """A `Model` in one discipline's local variables, with only the constraints in `kept`.
 
-    Its objective is the discipline's own, plus price·value for each link and each row not kept.
+    Its objective is the discipline's own, plus price·value for each link and each other constraint.
+    `kept` is indexed by the constraints, and `prices` by the constraints and then the links.
     """
 
     def __init__(self, model: Model, shared: Floats, kept: Mask, prices: Floats) -> None:
         self._model, self._shared, self._kept = model, shared, np.flatnonzero(kept)
         self._prices = np.concatenate([prices, np.ones((1, 1))])
         self._prices[self._kept] = 0.0
-        self._row = np.full(len(self._prices), len(self._kept))  # ours, for each of the model's
+        self._row = np.full(len(self._prices), len(self._kept))  # each row's index here
         self._row[self._kept] = np.arange(len(self._kept))
         self._point: Floats | None = None
         self._patterns: dict[Pattern, Pattern] = {}
 
     def whole(self, local: Floats) -> Floats:
-        """The discipline's point. It stays one array, by which its derivatives are remembered."""
+        """The discipline's point. The array is reused, as derivatives are cached by identity."""
         point = np.concatenate([local, self._shared])
         if self._point is None or not np.array_equal(point, self._point):
             self._point = point

@@ -1,5 +1,8 @@
-"""The subproblems of Bertsekas, "Convexification procedures and decomposition methods for
-nonconvex optimization problems": one discipline's terms of the Lagrangian of his (14)."""
+"""The proximal subproblems of `convexify`: one discipline's terms of the Lagrangian of (14).
+
+Bertsekas, "Convexification procedures and decomposition methods for nonconvex optimization
+problems".
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,15 +19,17 @@ from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 
-# After a smaller change of prices, a subproblem goes on from its last solution. After a larger one
-# it starts from the design, lest it stay in a local minimum that earlier prices led it into.
-NEAR = 0.3
+# If the prices change by less than this, warm-start from the last solution. Otherwise start from
+# the design, so as not to stay in a local minimum that earlier prices led to.
+WARM_START_DISTANCE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Proximal:
-    """A `Model` of the discipline's point and own rows, which minimises
-    objective + pricesᵀ responses + Σ stiffness/2·(point - design)²."""
+    """A proximal subproblem, as a `Model` with the discipline's own variables and constraints.
+
+    It minimises objective + pricesᵀ responses + Σ stiffness/2·(point - design)².
+    """
 
     copy: Copy
     prices: Floats
@@ -78,7 +83,7 @@ class Proximal:
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return not confirming and self.copy.model.refine_differences(point, False)
 
-    def response_slopes(self, point: Floats) -> Floats:
+    def response_gradients(self, point: Floats) -> Floats:
         """The gradient of each priced response, as a column."""
         copy, copies = self.copy, len(point) - self.copy.local
         jacobian = copy.model.derivatives(point).jacobian
@@ -89,7 +94,7 @@ class Proximal:
         return derivatives
 
     def _weights(self, weights: Floats) -> Floats:
-        """Those of the discipline's values, from those of this model's."""
+        """Map weights on this model's values to weights on the discipline's values."""
         links = self.prices[len(self.stiffness) - self.copy.local :]
         return np.concatenate([weights[:-1], weights[-1] * links, weights[-1:]])
 
@@ -108,10 +113,10 @@ class ProximalHalf(CopiesHalf):
             metric = copy.shares / copy.region.unit**2 if request.users_units else copy.shares
             model = Proximal(copy, prices[:, None], request.stiffness * metric, self._patterns)
             change = largest(prices - self._last.get(copy, prices))
-            near = change < NEAR * max(1.0, request.stiffness)
+            near = change < WARM_START_DISTANCE * max(1.0, request.stiffness)
             found = copy.solve(model, request.barrier, near)
             self._last[copy] = prices
             responses = copy.responses(found.point, copy.solution.values)[:, 0]
-            hessian = -found.sensitivity(model.response_slopes(found.point))
+            hessian = -found.sensitivity(model.response_gradients(found.point))
             move = model.move(found.point) / request.stiffness
             yield c.CopySolution(found.value, found.noise, responses[:-1], hessian, responses, move)

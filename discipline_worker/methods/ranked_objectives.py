@@ -1,7 +1,7 @@
-"""One discipline's objectives, level by level, with dense derivatives up to the third.
+"""One discipline's objectives, grouped by priority, with dense derivatives up to the third.
 
-The answer is only as good as the null spaces of the Hessians. So where a discipline gives only
-values, they get differences of the fourth order here, and not the evaluator's frugal ones.
+The answer is only as accurate as the null spaces of the Hessians. So a discipline that gives only
+values gets fourth-order finite differences here, in place of the evaluator's cheaper ones.
 """
 
 import contextlib
@@ -23,15 +23,16 @@ from coopt.numerics.nlp.scaling import variable_scale
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.declarations import joined
 
-# The longest step of a difference, however rough the function that is differenced.
+# The largest finite-difference step, however noisy the function.
 LONGEST_DIFFERENCE = 0.05
-# The five-point rule: its multiples of the step, and their weights in a slope and a curvature.
+# The five-point stencil: its multiples of the step, and their weights for the first and the second
+# derivative.
 STENCIL = (-2.0, -1.0, 1.0, 2.0)
 SLOPE, CURVATURE = np.array([1.0, -8.0, 8.0, -1.0]) / 12, np.array([-1.0, 16.0, 16.0, -1.0]) / 12
 
 
 @dataclass(frozen=True, eq=False)
-class Rough:
+class Estimate:
     """A derivative, and a bound on the error of its entries."""
 
     value: Floats
@@ -39,10 +40,10 @@ class Rough:
 
 
 class RankedObjectives:
-    """For each level, the `model` with only that level's objectives. It must have no rows.
+    """For each level, a copy of the unconstrained `model` with only that level's objectives.
 
-    Their variables keep the declared scales. The `model`'s were fitted to the slope of the summed
-    objectives, which says nothing where the levels have different magnitudes.
+    The copies use the declared scales of the variables. Those of `model` were fitted to the
+    gradient of the summed objectives, which is meaningless if the levels differ in magnitude.
     """
 
     def __init__(self, model: ScaledModel, start: Floats, priorities: Sequence[int]) -> None:
@@ -52,8 +53,8 @@ class RankedObjectives:
             joined(form.quantities, "scale"),
         )
         scale = variable_scale(starts, form.lower, form.upper, given)[:, None]
-        self._stretch = (model.scale / scale)[form.free]
-        self.start = (start * self._stretch)[:, 0]
+        self._scale_ratio = (model.scale / scale)[form.free]
+        self.start = (start * self._scale_ratio)[:, 0]
         self.levels = []
         for priority in priorities:
             own = copy.copy(form)
@@ -64,130 +65,140 @@ class RankedObjectives:
         self.differenced = discipline.derivatives == "finite-difference" and not discipline.jacobian
         self.noise = np.zeros(len(priorities))
         model.refine_differences(start, confirming=False)  # measures the noise
-        self._listen(start)
+        self._update_noise(start)
 
     def accepted(self, at: "Expansion") -> AcceptedIterate:
-        """An iterate, as the `model` knows it."""
-        point = at.point[:, None] / self._stretch
-        self._listen(point)
+        """The point of `at` as an accepted iterate of `model`, in that model's scaling."""
+        point = at.point[:, None] / self._scale_ratio
+        self._update_noise(point)
         return AcceptedIterate(point, at.values.sum() * self._model.factors, np.ones((1, 1)))
 
     def values(self, point: Floats) -> Floats:
         return np.array([level.values(point[:, None])[0, 0] for level in self.levels])
 
-    def _listen(self, point: Floats) -> None:
-        """Learn the noise at a point of the `model`, and leave its Jacobian for the result."""
+    def _update_noise(self, point: Floats) -> None:
+        """Estimate the noise at a point of `model`, which keeps the Jacobian for the result."""
         with contextlib.suppress(Undefined):
             if self._model.derivatives(point).noise is not None:
-                noises = [level.derivatives(point * self._stretch).noise for level in self.levels]
+                noises = [
+                    level.derivatives(point * self._scale_ratio).noise for level in self.levels
+                ]
                 self.noise = np.array([0.0 if n is None else largest(n) for n in noises])
                 self.differenced = True
 
 
 class Expansion:
-    """The objectives about one point. Each derivative is taken once, and may raise `Undefined`."""
+    """The objectives' derivatives at one point. Each is cached, and may raise `Undefined`."""
 
     def __init__(self, objectives: RankedObjectives, point: Floats) -> None:
         self._objectives, self.point, self.noise = objectives, point, objectives.noise
-        self._lagrangians: dict[tuple[int, bytes], Rough] = {}
+        self._lagrangians: dict[tuple[int, bytes], Estimate] = {}
 
     @cached_property
     def values(self) -> Floats:
         return self._objectives.values(self.point)
 
     @cached_property
-    def gradients(self) -> list[Rough]:
+    def gradients(self) -> list[Estimate]:
         if self._objectives.differenced:
             return self._from_values[0]
         levels, point = self._objectives.levels, self.point[:, None]
-        return [Rough(level.derivatives(point).gradient[:, 0], 0.0) for level in levels]
+        return [Estimate(level.derivatives(point).gradient[:, 0], 0.0) for level in levels]
 
     @cached_property
-    def hessians(self) -> list[Rough]:
+    def hessians(self) -> list[Estimate]:
         matrices = []
         for level in self._objectives.levels:
             curvature = level.hessian(self.point[:, None], np.ones((1, 1)))
             if curvature is None:
                 differenced = self._objectives.differenced
                 return self._from_values[1] if differenced else self._from_gradients()
-            matrices.append(Rough(dense_symmetric(curvature.triangle), 0.0))
+            matrices.append(Estimate(dense_symmetric(curvature.triangle), 0.0))
         return matrices
 
-    def lagrangian_hessian(self, multipliers: Sequence[Sequence[Floats]]) -> Rough:
-        """The Hessian of f + Σ λᵀ∇L for the last level in `multipliers`, where each L is the like
-        Lagrangian of a level above. A level's multipliers are by the levels above it."""
+    def lagrangian_hessian(self, multipliers: Sequence[Sequence[Floats]]) -> Estimate:
+        """The Hessian of the Lagrangian f + Σ λᵀ∇L of the last level in `multipliers`.
+
+        Each L is the Lagrangian of a level above, defined in the same way. `multipliers[i][k]` is
+        level i's λ for level k above it.
+        """
         level = len(multipliers) - 1
         key = b"".join(multiplier.tobytes() for own in multipliers for multiplier in own)
         if (level, key) not in self._lagrangians:
             terms = [self.hessians[level]]
-            terms += [self._bend(multipliers[: k + 1], m) for k, m in enumerate(multipliers[-1])]
-            whole = Rough(np.sum([t.value for t in terms], axis=0), sum(t.error for t in terms))
+            terms += [
+                self._hessian_derivative(multipliers[: k + 1], m)
+                for k, m in enumerate(multipliers[-1])
+            ]
+            whole = Estimate(np.sum([t.value for t in terms], axis=0), sum(t.error for t in terms))
             self._lagrangians[level, key] = whole
         return self._lagrangians[level, key]
 
-    def _bend(self, multipliers: Sequence[Sequence[Floats]], direction: Floats) -> Rough:
-        """How a Lagrangian's Hessian changes along `direction`."""
+    def _hessian_derivative(
+        self, multipliers: Sequence[Sequence[Floats]], direction: Floats
+    ) -> Estimate:
+        """The derivative of a Lagrangian's Hessian along `direction`, by central differences."""
         here, length = self.lagrangian_hessian(multipliers), largest(direction)
         size = largest(here.value)
         if not (length and size):
-            return Rough(np.zeros_like(here.value), 0.0)
-        step = _balanced(here.error / size, 3)
+            return Estimate(np.zeros_like(here.value), 0.0)
+        step = _optimal_step(here.error / size, 3)
         ahead, behind = (
-            self._beside(side * step / length * direction).lagrangian_hessian(multipliers).value
+            self._shifted(side * step / length * direction).lagrangian_hessian(multipliers).value
             for side in (1, -1)
         )
         error = here.error / step + size * step**2
-        return Rough((ahead - behind) * length / (2 * step), length * error)
+        return Estimate((ahead - behind) * length / (2 * step), length * error)
 
-    def _beside(self, move: Floats) -> "Expansion":
+    def _shifted(self, move: Floats) -> "Expansion":
         return Expansion(self._objectives, self.point + move)
 
-    def _from_gradients(self) -> list[Rough]:
-        """Hessians, by central differences."""
-        step, order = _balanced(0.0, 3), len(self.point)
+    def _from_gradients(self) -> list[Estimate]:
+        """Hessians, by central differences of the gradients."""
+        step, order = _optimal_step(0.0, 3), len(self.point)
         matrices = np.empty((len(self.values), order, order))
         for k, move in enumerate(np.diag(step * np.maximum(np.abs(self.point), 1.0))):
-            pairs = zip(self._beside(move).gradients, self._beside(-move).gradients, strict=True)
+            pairs = zip(self._shifted(move).gradients, self._shifted(-move).gradients, strict=True)
             matrices[:, k] = [(high.value - low.value) / (2 * move[k]) for high, low in pairs]
         sizes = (
             largest(g.value) + largest(m) for g, m in zip(self.gradients, matrices, strict=True)
         )
         return [
-            Rough((matrix + matrix.T) / 2, size * step**2)
+            Estimate((matrix + matrix.T) / 2, size * step**2)
             for matrix, size in zip(matrices, sizes, strict=True)
         ]
 
     @cached_property
-    def _from_values(self) -> tuple[list[Rough], list[Rough]]:
-        """Gradients and Hessians, by the five-point rule along each axis and each pair of them."""
+    def _from_values(self) -> tuple[list[Estimate], list[Estimate]]:
+        """Gradients and Hessians, by the five-point stencil along each axis and pair of axes."""
         values, order = self.values, len(self.point)
-        step = _balanced(largest(self.noise / np.maximum(np.abs(values), 1.0)), 6)
+        step = _optimal_step(largest(self.noise / np.maximum(np.abs(values), 1.0)), 6)
         lengths = step * np.maximum(np.abs(self.point), 1.0)
         moves, extent = np.diag(lengths), np.abs(values)
 
-        def rises(move: Floats) -> Floats:
-            found = np.array([self._beside(k * move).values for k in STENCIL])
+        def increments(move: Floats) -> Floats:
+            found = np.array([self._shifted(k * move).values for k in STENCIL])
             np.maximum(extent, np.abs(found).max(axis=0), out=extent)
             return np.asarray(found - values)
 
-        derivatives, bends = np.empty((len(values), order)), np.empty((len(values), order, order))
+        derivatives, seconds = np.empty((len(values), order)), np.empty((len(values), order, order))
         for i in range(order):
-            along = rises(moves[i])
-            derivatives[:, i], bends[:, i, i] = SLOPE @ along, CURVATURE @ along
+            along = increments(moves[i])
+            derivatives[:, i], seconds[:, i, i] = SLOPE @ along, CURVATURE @ along
         for i, j in combinations(range(order), 2):
-            both = CURVATURE @ rises(moves[i] + moves[j])
-            bends[:, i, j] = bends[:, j, i] = (both - bends[:, i, i] - bends[:, j, j]) / 2
+            both = CURVATURE @ increments(moves[i] + moves[j])
+            seconds[:, i, j] = seconds[:, j, i] = (both - seconds[:, i, i] - seconds[:, j, j]) / 2
         gradients, hessians = [], []
         noises = np.maximum(self.noise, EPSILON * extent)
         for gradient, hessian, noise in zip(
-            derivatives / lengths, bends / np.outer(lengths, lengths), noises, strict=True
+            derivatives / lengths, seconds / np.outer(lengths, lengths), noises, strict=True
         ):
             truncation = largest(hessian) * step**4 / 10
-            gradients.append(Rough(gradient, noise / step + truncation))
-            hessians.append(Rough(hessian, 4 * noise / step**2 + truncation))
+            gradients.append(Estimate(gradient, noise / step + truncation))
+            hessians.append(Estimate(hessian, 4 * noise / step**2 + truncation))
         return gradients, hessians
 
 
-def _balanced(roughness: float, power: int) -> float:
-    """The step at which a difference loses as much to truncation as to relative `roughness`."""
-    return min(float(max(roughness, EPSILON) ** (1 / power)), LONGEST_DIFFERENCE)
+def _optimal_step(relative_noise: float, power: int) -> float:
+    """The finite-difference step that balances truncation error against `relative_noise`."""
+    return min(float(max(relative_noise, EPSILON) ** (1 / power)), LONGEST_DIFFERENCE)

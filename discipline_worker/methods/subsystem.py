@@ -1,7 +1,8 @@
-"""A discipline in the form of Wierzbicki's (39): f(y), its own rows g(y), and its responses.
+"""A discipline as a subsystem of Wierzbicki's (39): objective f(y), constraints g(y), responses.
 
-y is its local variables and its copies of what it reads. A coupling that it computes has no copy
-and no row: the response is the output h(y) itself. All is dense, as a variable metric is.
+y is its local variables and its copies of the shared variables that it reads. A coupling that it
+computes has no copy and no constraint: the response is the output h(y) itself. All matrices are
+dense, like the quasi-Newton matrices that use them.
 """
 
 from dataclasses import dataclass
@@ -18,8 +19,8 @@ from coopt.numerics.worker.newton import AcceptedIterate
 
 
 @dataclass(frozen=True, eq=False)
-class OutputSlopes:
-    """With the errors of differences."""
+class OutputDerivatives:
+    """The outputs' Jacobian, the finite-difference error of its entries, and the outputs' noise."""
 
     jacobian: Floats
     uncertainty: Floats
@@ -27,8 +28,10 @@ class OutputSlopes:
 
 
 class Subsystem:
-    """Its *outputs* are its `rows`, its `responses` and last its objective. They are a fixed
-    linear map of the discipline's values and point."""
+    """Its *outputs* are its constraint `rows`, its `responses` and last its objective.
+
+    They are a fixed linear map of the discipline's values and variables.
+    """
 
     def __init__(self, copy: Copy) -> None:
         model, region = copy.part.model, copy.region
@@ -76,25 +79,25 @@ class Subsystem:
         point = self._point(y)
         return moderate(self._map @ np.append(self._model.values(point), point))
 
-    def derivatives(self, y: Floats) -> OutputSlopes:
+    def derivatives(self, y: Floats) -> OutputDerivatives:
         own, sizes = self._model.derivatives(self._point(y)), np.abs(self._of_values)
         rows = np.concatenate([dense_gradients(own), np.eye(len(self._start))])
         jacobian = moderate(self._map @ rows[:, self._kept])
         uncertainty, noise = np.zeros_like(jacobian), np.zeros(len(jacobian))
         if own.uncertainty is not None:
             uncertainty = sizes @ dense(own.uncertainty)[:, self._kept]
-        return OutputSlopes(
+        return OutputDerivatives(
             jacobian, uncertainty, noise if own.noise is None else sizes @ own.noise[:, 0]
         )
 
     def hessian(self, y: Floats, weights: Floats) -> Floats:
-        """Of `weights`ᵀ outputs, for a discipline that has one."""
+        """The Hessian of weightsᵀ·outputs. The discipline must provide Hessians."""
         curvature = self._model.hessian(self._point(y), (weights @ self._of_values)[:, None])
         assert curvature is not None
         return moderate(dense_symmetric(curvature.triangle)[np.ix_(self._kept, self._kept)])
 
     def offer(self, y: Floats, weights: Floats) -> None:
-        """Make `y` the next design's local variables, with the multipliers in `weights`."""
+        """Propose `y` for the next design, with `weights` as the outputs' multipliers."""
         multipliers = (weights @ self._of_values)[:, None]
         self._copy.solution = AcceptedIterate(self._point(y), self._copy.design.values, multipliers)
 

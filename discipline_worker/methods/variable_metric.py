@@ -1,8 +1,9 @@
-"""The local level of Wierzbicki, "A primal-dual large scale optimization method based on augmented
-Lagrange functions and interaction shift prediction".
+"""The worker's half of `variable-metric`: the local level of Wierzbicki's method.
 
-Each subsystem takes one step an iteration towards the saddle point of its Lagrange function: (23)
-in case A, (27) in case B and (35b) in case C, with inequalities as in (42b).
+"A primal-dual large scale optimization method based on augmented Lagrange functions and interaction
+shift prediction". In each iteration, each subsystem takes one step towards the saddle point of its
+augmented Lagrangian: (23) in case A, (27) in case B and (35b) in case C, with inequalities as in
+(42b).
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.methods.copies import CopiesHalf
-from coopt.discipline_worker.methods.subsystem import OutputSlopes, Subsystem
+from coopt.discipline_worker.methods.subsystem import OutputDerivatives, Subsystem
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods import variable_metric_messages as w
 from coopt.numerics.methods.saddle_point import (
@@ -31,35 +32,40 @@ from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import NOTHING
 
-# The search for τ: Armijo's share of the promised fall, the trials, and how each may shrink.
+# The backtracking line search for τ: the Armijo constant, the most trials, and the range of the
+# factor by which each trial shortens the step.
 ARMIJO, MAX_TRIALS, MIN_FACTOR, MAX_FACTOR = 1e-4, 20, 0.1, 0.5
-# Relative errors of a slope, and of a value that may be summed from far larger terms.
+# Relative rounding errors of a derivative, and of a value that may be a sum of far larger terms.
 ROUNDING, CANCELLATION = 1e-14, 1e-11
-# The least curvature that a step relies on is this share of the design's error, within these ends,
-# over the size of y.
-FLATTEST_SHARE, FLATTEST = 0.1, (1e-6, 0.1)
-# Functions are often singular at a bound, and a metric that is learnt there misleads. So a step
-# leaves this share of the way to one, or as much as the design's error.
+# The Hessian's eigenvalues are raised to this fraction of the KKT error, clipped to this range and
+# divided by max(1, ‖y‖∞).
+MIN_CURVATURE_FRACTION, MIN_CURVATURE_RANGE = 0.1, (1e-6, 0.1)
+# Fraction-to-the-boundary rule: a step leaves the fraction min(this, KKT error) of the distance to
+# a bound. Functions are often singular at a bound, where quasi-Newton updates would mislead.
 GAP_LEFT = 0.3
-# This share of the penalties may make up for negative curvature. Were it all, a subsystem could be
-# left flat, and answer the least change of a price with its longest step.
+# Only this fraction of the penalty terms' Hessian may offset negative curvature. If all of it
+# could, a subsystem might be left with almost none, and take its longest step at the least change
+# of a price.
 CONVEXIFYING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """φ(y, η) = f + ηᵀg + pricesᵀ responses + Σ penalty/2·(output - aim)², around the iterate."""
+    """The augmented Lagrangian around the iterate.
+
+    φ(y, η) = f + ηᵀg + pricesᵀ responses + Σ penalty/2·(output - aim)².
+    """
 
     search: "LocalSearch"
     prices: Floats
-    aims: Floats  # by output: the limits that rows are held to, and the targets w
+    aims: Floats  # by output: a constraint's active limit, or a response's target w
 
     def weights(self, outputs: Floats, v: Floats) -> Floats:
         """The derivatives of φ by the outputs."""
         return self._linear(v) + self.search.penalties * (outputs - self.aims)
 
     def value(self, outputs: Floats, v: Floats) -> float:
-        """Less a constant. A row that was free pays for leaving its limits."""
+        """φ, up to a constant. An inactive constraint is penalised if it is now violated."""
         search, rows, limits = self.search, self.search.system.rows, self.search.system.limits
         outside = outputs[rows] - np.clip(outputs[rows], limits.lower, limits.upper)
         outside *= search.penalties[rows] == 0
@@ -81,7 +87,7 @@ class Lagrangian:
 
 
 class LocalSearch:
-    """One subsystem's y and η, and its two metrics."""
+    """One subsystem's variables y and multipliers η (`v`), and the matrices A_y and A_v."""
 
     def __init__(self, system: Subsystem, algorithm: Algorithm) -> None:
         self.system, self._algorithm = system, algorithm
@@ -90,28 +96,28 @@ class LocalSearch:
         self.failure = ""
 
     def reset(self, request: w.ResetMetrics) -> None:
-        """(11f)."""
+        """Reset both matrices, as in (11f)."""
         self.local_penalty, self._global_penalty = request.local_penalty, request.global_penalty
         self._metric_y = Metric(len(self.y))
         self._metric_v = Metric(len(self.v), 1 / (request.local_penalty or 1.0))
         if not self._algorithm.learns_y:
             objective = np.eye(len(self.outputs))[-1]
             self._metric_y.matrix = self.system.hessian(self.y, objective)
-        self._expand(np.inf)
+        self._build_model(np.inf)
 
     @property
     def skipped(self) -> int:
         return self._metric_y.skipped + self._metric_v.skipped
 
     def predicted(self, move: Floats) -> Floats:
-        return np.asarray(self.outputs + self._bend + self.derivatives.jacobian @ move)
+        return np.asarray(self.outputs + self._correction + self.derivatives.jacobian @ move)
 
     def plan(self, prices: Floats, targets: Floats, compensating: bool) -> tuple[Lagrangian, Step]:
         phi = Lagrangian(self, prices, np.concatenate([self._limit, targets, [0.0]]))
         return phi, self._iterate.step(phi, compensating=compensating)
 
     def sensitivity(self, step: Step) -> Floats:
-        """This subsystem's term of A_λ (25a), (29b), with the rows and bounds that hold."""
+        """-d(responses)/d(prices) for the active set of `step`: a term of A_λ in (25a), (29b)."""
         system, jacobian, inverse = self.system, self.derivatives.jacobian, self._iterate.inverse
         rows = jacobian[system.rows][(step.v != 0) | (system.limits.lower == system.limits.upper)]
         held = np.concatenate([rows, np.eye(len(self.y))[step.held != 0]])
@@ -133,13 +139,15 @@ class LocalSearch:
             self._metric_v.update(step.v - self.v, step.compensated, ROUNDING)
         self.v = step.v
         self.system.offer(self.y, weights)
-        self._expand(error)
+        self._build_model(error)
         if not self._algorithm.linearises:
-            self._foresee(self.plan(phi.prices, phi.aims[self.system.responses], False)[1])
+            self._evaluate_prediction(
+                self.plan(phi.prices, phi.aims[self.system.responses], False)[1]
+            )
         return length
 
     def _search(self, phi: Lagrangian, step: Step, weights: Floats) -> float:
-        """Move y, unless no length lowers φ(y, η) and can be evaluated."""
+        """Armijo line search on φ(y, η). Moves y and returns τ, or 0 if every trial fails."""
         system, direction, v = self.system, step.direction, step.v
         first, slope = phi.value(self.outputs, v), phi.gradient(direction, v) @ direction
         noise = np.abs(weights) @ (
@@ -164,14 +172,14 @@ class LocalSearch:
                 length *= MAX_FACTOR
         return 0.0
 
-    def _learn(self, step: Floats, old: OutputSlopes, weights: Floats) -> None:
+    def _learn(self, step: Floats, old: OutputDerivatives, weights: Floats) -> None:
         new = self.derivatives
         errors = old.uncertainty + new.uncertainty + ROUNDING * np.abs(new.jacobian)
         uncertainty = float(np.linalg.norm(np.abs(weights) @ errors))
         self._metric_y.update(step, weights @ (new.jacobian - old.jacobian), uncertainty)
 
-    def _expand(self, error: float) -> None:
-        """Choose the rows that the penalty holds, and add its known curvature to A_y."""
+    def _build_model(self, error: float) -> None:
+        """Prepare the next step: choose the penalised rows, and add their JᵀρJ to A_y."""
         system, v, jacobian = self.system, self.v, self.derivatives.jacobian
         rows, lower, upper = self.outputs[system.rows], system.limits.lower, system.limits.upper
         shifted = rows + v / (self.local_penalty or np.inf)
@@ -180,20 +188,22 @@ class LocalSearch:
         self.penalties[system.rows] = self.local_penalty * ((shifted <= lower) | (shifted >= upper))
         self.penalties[system.copies] = self._global_penalty
         known = (jacobian.T * self.penalties) @ jacobian
-        flattest = float(np.clip(FLATTEST_SHARE * error, *FLATTEST)) / max(1.0, largest(self.y))
-        matrix = positive(self._metric_y.matrix + CONVEXIFYING * known, flattest)
-        self._bend = np.zeros(len(self.outputs))
+        min_curvature = float(np.clip(MIN_CURVATURE_FRACTION * error, *MIN_CURVATURE_RANGE)) / max(
+            1.0, largest(self.y)
+        )
+        matrix = positive(self._metric_y.matrix + CONVEXIFYING * known, min_curvature)
+        self._correction = np.zeros(len(self.outputs))
         self._iterate = Iterate(
             v,
-            positive(matrix + (1 - CONVEXIFYING) * known, flattest, -1),
-            system.bounds.of_moves(self.y, 1.0 - min(error, GAP_LEFT)),
+            positive(matrix + (1 - CONVEXIFYING) * known, min_curvature, -1),
+            system.bounds.of_steps(self.y, 1.0 - min(error, GAP_LEFT)),
             system.limits,
             self._metric_v.matrix if self._algorithm.learns_v else None,
             damping(largest(rows - np.clip(rows, lower, upper)), v, self.local_penalty),
         )
 
-    def _foresee(self, step: Step) -> None:
-        """(4b): evaluate at y + d̃, and keep what the linearisation misses there."""
+    def _evaluate_prediction(self, step: Step) -> None:
+        """(4b): evaluate at y + d̃, and keep the linearisation's error as a correction."""
         bounds = self.system.bounds
         try:
             outputs = self.system.outputs(
@@ -201,7 +211,7 @@ class LocalSearch:
             )
         except Undefined:
             return
-        self._bend = outputs - self.predicted(step.direction)
+        self._correction = outputs - self.predicted(step.direction)
 
 
 class VariableMetricHalf(CopiesHalf):

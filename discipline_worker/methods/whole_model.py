@@ -1,4 +1,4 @@
-"""All of a problem's disciplines as one model, with nothing left for a master to hold."""
+"""The undecomposed problem: all disciplines, shared variables and links as one model."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -14,10 +14,10 @@ from coopt.numerics.worker.newton import AcceptedIterate
 
 
 class WholeModel:
-    """A `Model` of parts of one lane each. `master` is the shared variables' and links' region.
+    """A `Model` joined from `parts` of one discipline each.
 
-    Its point is the shared variables and then each part's local ones. Its rows are the links and
-    then each part's own.
+    Its variables are the shared ones, then each part's local ones. Its constraints are the links,
+    then each part's own. `master` holds the bounds of the shared variables and the links.
     """
 
     def __init__(self, parts: Sequence[BatchState], master: Region) -> None:
@@ -27,8 +27,8 @@ class WholeModel:
             *(np.concatenate([getattr(r, f.name) for r in regions]) for f in fields(Region))
         )
         self._size, self._rows = len(self.region.lower), len(self.region.row_lower)
-        self._of_point: list[Indices] = []  # where each part's variables lie
-        self._of_values: list[Indices] = []  # and its values
+        self._of_point: list[Indices] = []  # the indices of each part's variables
+        self._of_values: list[Indices] = []  # and of its values
         variable, row = len(master.lower), len(master.row_lower)
         for part in parts:
             local, own = variable + np.arange(part.kkt.variables), row + np.arange(part.kkt.rows)
@@ -50,7 +50,7 @@ class WholeModel:
         return Start(point, np.concatenate(multipliers), np.concatenate(prices))
 
     def hand_back(self, accepted: AcceptedIterate) -> None:
-        """Have each part stand at its piece of an iterate of the whole."""
+        """Set each part's accepted iterate to its piece of an iterate of the whole problem."""
         pieces = self._split(accepted.point), self._parts_values(accepted.point), self._of_values
         for part, point, values, at in zip(self._parts, *pieces, strict=True):
             part.hold(AcceptedIterate(point, values, accepted.weights[at]))
@@ -66,12 +66,12 @@ class WholeModel:
         )[:, None]
         jacobians = {k: derivatives.jacobian for k, derivatives in enumerate(each)}
         jacobian = self._joined("jacobian", jacobians, self._of_values, self._rows)
-        doubts = {k: s.uncertainty for k, s in enumerate(each) if s.uncertainty is not None}
+        uncertainties = {k: s.uncertainty for k, s in enumerate(each) if s.uncertainty is not None}
         noises = {k: s.noise for k, s in enumerate(each) if s.noise is not None}
-        if not (doubts and noises):
+        if not (uncertainties and noises):
             return Derivatives(gradient, jacobian)
         noise = summed((self._of_values[k] for k in noises), noises.values(), self._rows + 1)
-        uncertainty = self._joined("uncertainty", doubts, self._of_values, self._rows + 1)
+        uncertainty = self._joined("uncertainty", uncertainties, self._of_values, self._rows + 1)
         return Derivatives(gradient, jacobian, noise[:, None], uncertainty)
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
@@ -89,7 +89,7 @@ class WholeModel:
         return any(changed)
 
     def _split(self, point: Floats) -> list[Floats]:
-        """Each part's point. It stays one array, by which its derivatives are remembered."""
+        """Each part's point. The arrays are reused, as derivatives are cached by identity."""
         if point is not self._point:
             self._point, self._values = point, None
             self._pieces = [point[at] for at in self._of_point]
@@ -104,7 +104,7 @@ class WholeModel:
     def _joined(
         self, kind: str, matrices: dict[int, Sparse], rows: Sequence[Indices], height: int
     ) -> Sparse:
-        """The sum of some parts' matrices. Its pattern lasts as long as theirs do."""
+        """Assemble the parts' matrices. The pattern is reused until one of theirs changes."""
         patterns = [matrix.pattern for matrix in matrices.values()]
         if kind not in self._patterns or self._patterns[kind][0] != patterns:
             whole = Pattern(

@@ -1,1 +1,1 @@
-"""Kernels that run a batch in vector lanes. Importing one imports numba."""
+"""SIMD kernels for a batch, with one discipline in each lane. Importing any imports numba."""

@@ -1,8 +1,9 @@
-"""Makes the tapes of a function's sparse Jacobian and Hessian from its own, with no colouring.
+"""Sparse automatic differentiation of a tape: builds tapes for its Jacobian and its Hessian.
 
-Each node carries a list of terms, and hands them to its neighbours by the chain rule. So the work
-follows the entries that exist, and a dense row or column costs only its own length. The Hessian is
-by edge pushing (Gower and Mello, "A new framework for the computation of Hessians").
+Each node carries a sparse list of derivative terms, which the chain rule propagates to its
+neighbours. No colouring is used: the work is proportional to the nonzeros, and a dense row or
+column costs only its own length. The Hessian is computed by edge pushing (Gower and Mello, "A new
+framework for the computation of Hessians").
 """
 
 from collections.abc import Mapping
@@ -31,16 +32,18 @@ from coopt.numerics.batched.operations import Op
 from coopt.numerics.batched.scheduling import tape_of
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
-# Room for nodes and terms, for each instruction. Sparse models take half. It grows as needed.
-ROOM = 16
-WEIGHTS = np.int64(2)  # the Hessian's third argument
-GRADIENT, ROWS, PAIRS = np.arange(3)  # a node's lists
+# Initial capacity in nodes and terms, per instruction. Sparse models use half. It grows as needed.
+CAPACITY = 16
+WEIGHTS = np.int64(2)  # the argument of the Hessian's tape that holds the outputs' weights
+# Each node has three lists of terms: its derivatives by the variables (forward mode), the outputs'
+# derivatives by it (reverse mode), and its second-order edges.
+GRADIENT, ROWS, PAIRS = np.arange(3)
 
 
 class Derivatives(NamedTuple):
     values: Tape
     jacobian: tuple[Pattern, Tape]
-    hessian: tuple[Pattern, Tape]  # the lower triangle, of the outputs times the third argument
+    hessian: tuple[Pattern, Tape]  # lower triangle, for the outputs weighted by the third argument
 
 
 class _Terms(NamedTuple):
@@ -49,25 +52,25 @@ class _Terms(NamedTuple):
     heads: Any  # (3 lists, nodes)
     links: Any
     size: Any
-    met: Any  # by key, for merging
+    met: Any  # work space of `_merge`: by key, the first term that has it
 
 
 def differentiated(
     tape: Any, variables: int, outputs: int, rules: Mapping[int, Any]
 ) -> Derivatives:
-    """Derivatives by the first argument.
+    """Differentiate `tape` with respect to its first argument.
 
     `rules` has a tape for each operation f(a, b), from (a, b) to (f_a, f_b, f_aa, f_ab, f_bb).
     """
     by_op = [rules.get(op, tape[:0]) for op in range(len(Op))]
     rule_starts, all_rules = np.cumsum([0, *map(len, by_op)]), np.concatenate(by_op)
     most = FIRST_VARIABLE + variables + 2 * len(tape)
-    room = ROOM * (len(tape) + variables + 16)
+    capacity = CAPACITY * (len(tape) + variables + 16)
     while True:
-        graph, results = new_graph(variables, room), np.zeros(outputs, np.int64)
+        graph, results = new_graph(variables, capacity), np.zeros(outputs, np.int64)
         terms = _Terms(
             np.zeros((3, most), np.int64),
-            np.zeros((room, 3), np.int32),
+            np.zeros((capacity, 3), np.int32),
             np.ones(1, np.int64),
             np.zeros(most + outputs, np.int64),
         )
@@ -75,9 +78,9 @@ def differentiated(
         partials, by_node = np.zeros((most, 5), np.int64), np.zeros((4, most), np.int64)
         arguments = tape, all_rules, rule_starts, variables, results
         _differentiate(graph, terms, *arguments, slots, partials, by_node)
-        if max(graph.size[0], terms.size[0]) < room - 1:
+        if max(graph.size[0], terms.size[0]) < capacity - 1:
             break
-        room *= 4
+        capacity *= 4
 
     def matrix(kind: int, height: int) -> tuple[Pattern, Tape]:
         owners, keys, values = _listed(terms, terms.heads[kind, FIRST_VARIABLE:][:variables])
@@ -149,9 +152,10 @@ def _differentiate(
 def _jacobian(
     graph: Any, terms: Any, partials: Any, first: int, end: int, reads: Any, feeds: Any, tall: bool
 ) -> None:
-    """Go forwards through nodes that read fewer variables than they feed outputs, then backwards.
+    """Forward mode at nodes that depend on fewer variables than they affect outputs, else reverse.
 
-    Both sets are kept as 64 bits, which keeps their sizes in order along every path.
+    `reads` and `feeds` are those two sets, hashed into 64-bit masks. The masks are inexact, but
+    their sizes still change monotonically along every path.
     """
     for node in range(end - 1, first - 1, -1):
         if reads[node]:
@@ -163,7 +167,7 @@ def _jacobian(
         elif reads[node] and _goes_forwards(reads[node], feeds[node], tall):
             for side in range(2):
                 operand = np.int64(graph.nodes[node, 2 + side])
-                _hand_on(graph, terms, GRADIENT, operand, node, partials[node, side])
+                _propagate(graph, terms, GRADIENT, operand, node, partials[node, side])
             _merge(graph, terms, GRADIENT, node)
     for node in range(end - 1, FIRST_VARIABLE - 1, -1):
         _merge(graph, terms, ROWS, node)
@@ -173,11 +177,11 @@ def _jacobian(
             term = terms.heads[GRADIENT, node]
             while term:
                 variable, value, term = _term(terms, term)
-                _hand_on(graph, terms, ROWS, node, variable, value)
+                _propagate(graph, terms, ROWS, node, variable, value)
         else:
             for side in range(2):
                 operand = np.int64(graph.nodes[node, 2 + side])
-                _hand_on(graph, terms, ROWS, node, operand, partials[node, side])
+                _propagate(graph, terms, ROWS, node, operand, partials[node, side])
 
 
 @subroutine
@@ -192,7 +196,7 @@ def _goes_forwards(reads: int, feeds: int, tall: bool) -> bool:
 
 @helper
 def _push_pairs(graph: Any, terms: Any, node: int, partials: Any, adjoints: Any) -> None:
-    """Replace `node` by its operands in the Hessian. A pair is listed under its later node."""
+    """Edge pushing: replace `node` by its operands. An edge is stored under its later node."""
     _, a, b = fields(graph.nodes, node)
     adjoint, f_a, f_b = adjoints[node], partials[0], partials[1]
     term = terms.heads[PAIRS, node]
@@ -215,7 +219,7 @@ def _push_pairs(graph: Any, terms: Any, node: int, partials: Any, adjoints: Any)
 
 @subroutine
 def _add_pair(graph: Any, terms: Any, one: int, other: int, value: int) -> None:
-    """An entry and its mirror image, which on the diagonal are in one place."""
+    """Add a Hessian entry and its transpose, which on the diagonal means adding it twice."""
     if one == other:
         value = _plus(graph, value, value)
     _add(terms, PAIRS, one if one > other else other, other if one > other else one, value)
@@ -237,7 +241,8 @@ def _add(terms: Any, kind: int, node: int, key: int, value: int) -> None:
 
 
 @subroutine
-def _hand_on(graph: Any, terms: Any, kind: int, source: int, target: int, factor: int) -> None:
+def _propagate(graph: Any, terms: Any, kind: int, source: int, target: int, factor: int) -> None:
+    """Add each term in the list of `source`, times `factor`, to the list of `target`."""
     term = terms.heads[kind, source]
     while term and factor != ZERO:
         key, value, term = _term(terms, term)
@@ -265,7 +270,7 @@ def _merge(graph: Any, terms: Any, kind: int, node: int) -> None:
 
 @subroutine
 def _times(graph: Any, a: int, b: int) -> Any:
-    """A condition stays outermost, so that a branch that is not taken may hold NaN."""
+    """The node a·b. Conditions move outermost, so that NaN in an untaken branch is harmless."""
     condition = ONE
     for _ in range(2):
         negative = graph.nodes[a, 0] == Op.NEG
@@ -281,7 +286,7 @@ def _times(graph: Any, a: int, b: int) -> Any:
 
 @subroutine
 def _plus(graph: Any, a: int, b: int) -> Any:
-    """Terms under one condition stay under it."""
+    """The node a + b. If both are under the same condition, so is their sum."""
     op_a, guard_a, inner_a = fields(graph.nodes, a)
     op_b, guard_b, inner_b = fields(graph.nodes, b)
     if op_a == IF_ELSE_ZERO and op_b == IF_ELSE_ZERO and guard_a == guard_b:

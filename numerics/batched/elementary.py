@@ -1,7 +1,7 @@
-"""Sine, cosine and the exponential on eight lanes at once, to about a unit in the last place.
+"""Sine, cosine and the exponential on eight lanes at once, accurate to about one ulp.
 
-Each takes a multiple of π/2 or ln 2 off its argument in exact pieces (Cody and Waite, "Software
-Manual for the Elementary Functions"), and sums a Taylor series on what is left.
+Each uses Cody-Waite argument reduction ("Software Manual for the Elementary Functions"), which
+subtracts a multiple of π/2 or ln 2 in exact pieces, and then a Taylor series in the remainder.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from coopt.numerics.batched.lanes import floor, fma, helper, if_equal, if_less, spread, two_to_the
 
-# Up to here the multiples of the leading pieces below are exact, and 2ⁿ is a normal number.
+# Up to these arguments, multiples of the leading pieces below are exact and 2ⁿ is a normal number.
 LARGEST_ANGLE = 1e5
 LARGEST_EXPONENT = 700.0
 
@@ -32,7 +32,7 @@ def _polynomial(coefficients: Any, x: Any) -> Any:
 
 @helper
 def _reduced(x: Any, pieces: Any, inverse: float) -> Any:
-    """The nearest whole multiple of the sum of `pieces`, and what is left."""
+    """Argument reduction: n and r in x = n·sum(pieces) + r. `inverse` is 1/sum(pieces)."""
     multiple = floor(fma(x, spread(inverse), spread(0.5)))
     for k in range(len(pieces)):
         x = fma(multiple, spread(-pieces[k]), x)

@@ -1,7 +1,7 @@
-"""Factors a tile of eight symmetric matrices as LDLᵀ, with no pivot search.
+"""Supernodal LDLᵀ with static pivots, on a *tile*: eight symmetric matrices, one in each lane.
 
-The factor replaces the matrix in its panels. L's unit diagonal is not stored: D⁻¹ lies there, with
-the off-diagonal entry of a 2×2 pivot above the diagonal and a zero below it.
+The factor overwrites the matrix in its panels. D⁻¹ is stored in place of L's unit diagonal. A 2×2
+pivot has its off-diagonal entry above the diagonal, and a zero below it.
 """
 
 from typing import Any
@@ -13,6 +13,7 @@ from coopt.numerics.batched.lanes import fma, helper, if_less, load, read, sprea
 
 @helper
 def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
+    """Scatter the entries of the tile that begins at `lane` into the panels of `factor`."""
     for address in range(panels.base[-1]):
         store(factor, address, spread(0.0))
     entry = 0
@@ -25,9 +26,10 @@ def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
 
 @helper
 def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
-    """Leave the Schur complement in the border's panel, and count the negative eigenvalues.
+    """Factorise in place, and return the number of negative eigenvalues of the eliminated block.
 
-    `scaled` is room for -L·D of one panel.
+    The Schur complement is left in the border's panel. `scaled` is work space for -L·D of one
+    panel.
     """
     negative = spread(0.0)
     for panel in range(len(panels.first) - 2):

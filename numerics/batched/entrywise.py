@@ -1,7 +1,9 @@
-"""Kernels for what `PrimalDual` does entry by entry, each in one pass over a batch's arrays.
+"""Fused kernels for the elementwise algebra of `PrimalDual`, each one pass over a batch.
 
-The formulas are those of numerics/nlp/primal_dual.py. A kernel leaves its sums and extremes in
-`totals`, with a row for each and a column for each lane. A NaN in its input reaches at least one.
+The formulas are those of numerics/nlp/primal_dual.py. A *gap* is the distance to a finite bound,
+and `z` holds the bound multipliers, one for each gap. A kernel writes its sums and extrema to
+`totals`, with a row for each quantity and a column for each lane. A NaN in the input shows in at
+least one of them.
 """
 
 from typing import Any, NamedTuple
@@ -25,12 +27,12 @@ from coopt.numerics.linalg.sparse import Floats, Indices
 
 
 class Layout(NamedTuple):
-    """The primal entries are the variables and then the slacks. A missing place is -1."""
+    """Index maps of the primal entries (the variables, then the slacks). -1 means none."""
 
-    size: int  # of the variables
-    gap: Indices  # for each primal entry, the places of its lower and its upper gap
+    size: int  # the number of variables
+    gap: Indices  # for each primal entry, the indices of its lower and its upper gap
     row: Indices  # for each primal entry, the row whose slack it is
-    slack: Indices  # for each row, its slack's place among the primal entries
+    slack: Indices  # for each row, its slack's index among the primal entries
     damping: Floats  # for each primal entry
     bounds: Floats  # by gap, and negated where it is an upper one
     target: Floats  # by row
@@ -38,59 +40,63 @@ class Layout(NamedTuple):
 
 @helper
 def _signed(side: int, value: Any) -> Any:
-    """An entry's change as that of its lower gap (side 0) or its upper one, or the reverse."""
+    """Negate `value` for an upper bound (side 1), and leave it for a lower one (side 0)."""
     return value if side == 0 else spread(0.0) - value
 
 
 @helper
-def _slope(layout: Any, gradient: Any, multipliers: Any, entry: int, lane: int) -> Any:
-    """Of the Lagrangian, without the bounds."""
+def _gradient_entry(layout: Any, gradient: Any, multipliers: Any, entry: int, lane: int) -> Any:
+    """One entry of the Lagrangian's gradient, without the bound multipliers."""
     if entry < layout.size:
         return read(gradient, entry, lane)
     return spread(0.0) - read(multipliers, layout.row[entry], lane)
 
 
 @helper
-def _barrier_terms(layout: Any, gaps: Any, prices: Any, entry: int, lane: int) -> Any:
-    """An entry's stiffness, its pull to the centre for each unit of μ, and its bounds' price."""
-    stiffness = centring = price = spread(0.0)
+def _barrier_terms(layout: Any, gaps: Any, z: Any, entry: int, lane: int) -> Any:
+    """One entry's Σ = z/gap, its centring term per unit of μ, and its net bound multiplier."""
+    sigma = centring = z_entry = spread(0.0)
     for side in range(2):
         gap = layout.gap[entry, side]
         if gap >= 0:
-            inverse, multiplier = spread(1.0) / read(gaps, gap, lane), read(prices, gap, lane)
-            stiffness = fma(multiplier, inverse, stiffness)
+            inverse, multiplier = spread(1.0) / read(gaps, gap, lane), read(z, gap, lane)
+            sigma = fma(multiplier, inverse, sigma)
             centring += _signed(side, inverse - spread(layout.damping[entry]))
-            price += _signed(side, multiplier)
-    return stiffness, centring, price
+            z_entry += _signed(side, multiplier)
+    return sigma, centring, z_entry
 
 
 @kernel
-def find_errors(
+def kkt_residuals(
     layout: Any,
     gradient: Any,
     primal: Any,
     multipliers: Any,
-    prices: Any,
+    z: Any,
     gaps: Any,
     unit: Any,
     far: float,
     totals: Any,
 ) -> None:
-    """Totals: stationarity; the products' largest, least and sum; ‖multipliers‖₁; ‖variables‖∞."""
+    """The KKT residuals, as in `PrimalDual.linearise`.
+
+    Totals: stationarity; the largest, least and summed complementarity products; ‖multipliers‖₁;
+    ‖variables‖∞.
+    """
     for lane in range(0, primal.shape[1], WIDTH):
         worst = most = products = norm = extent = spread(0.0)
         least = spread(1e300)
         for entry in range(len(primal)):
-            imbalance = _slope(layout, gradient, multipliers, entry, lane)
+            imbalance = _gradient_entry(layout, gradient, multipliers, entry, lane)
             for side in range(2):
                 gap = layout.gap[entry, side]
                 if gap >= 0:
-                    price = read(prices, gap, lane)
-                    product = price * read(gaps, gap, lane)
-                    imbalance -= _signed(side, price)
+                    z_entry = read(z, gap, lane)
+                    product = z_entry * read(gaps, gap, lane)
+                    imbalance -= _signed(side, z_entry)
                     most, least = larger(most, product), smaller(least, product)
                     products += product
-                    norm += price
+                    norm += z_entry
             if entry < layout.size:
                 size = fabs(read(primal, entry, lane))
                 extent = larger(extent, size)
@@ -113,7 +119,7 @@ def condense(
     layout: Any,
     gradient: Any,
     multipliers: Any,
-    prices: Any,
+    z: Any,
     gaps: Any,
     residual: Any,
     shift: float,
@@ -123,29 +129,37 @@ def condense(
     centring: Any,
     slacks: Any,
 ) -> None:
-    """`slacks` gets three rows for each: its step at μ = 0, that for each μ, its compliance."""
+    """The Newton system's diagonal and right-hand sides, as in `PrimalDual.condense`.
+
+    `slacks` gets three rows for each slack, from which `expand` recovers its step: the step at μ =
+    0, the step per unit of μ, and the inverse of its diagonal entry.
+    """
     zero, size = spread(0.0), layout.size
     for lane in range(0, diagonal.shape[1], WIDTH):
         for place in range(len(diagonal)):
             entry = place if place < size else layout.slack[place - size]
-            weight = pull = centre = zero
+            weight = rhs = centre = zero
             if entry >= 0:
-                weight, centre, price = _barrier_terms(layout, gaps, prices, entry, lane)
-                pull = zero - _slope(layout, gradient, multipliers, entry, lane)
+                weight, centre, z_entry = _barrier_terms(layout, gaps, z, entry, lane)
+                rhs = zero - _gradient_entry(layout, gradient, multipliers, entry, lane)
                 if estimating:
-                    weight, pull = spread(1.0), pull + price
+                    weight, rhs = spread(1.0), rhs + z_entry
                 else:
                     weight += spread(shift)
             if entry >= size:
-                compliance = spread(1.0) / weight
-                weight, pull, centre = zero - compliance, pull * compliance, centre * compliance
-                write(slacks, 3 * (entry - size), lane, pull)
+                inverse_weight = spread(1.0) / weight
+                weight, rhs, centre = (
+                    zero - inverse_weight,
+                    rhs * inverse_weight,
+                    centre * inverse_weight,
+                )
+                write(slacks, 3 * (entry - size), lane, rhs)
                 write(slacks, 3 * (entry - size) + 1, lane, centre)
-                write(slacks, 3 * (entry - size) + 2, lane, compliance)
+                write(slacks, 3 * (entry - size) + 2, lane, inverse_weight)
             if place >= size and not estimating:
-                pull -= read(residual, place - size, lane)
+                rhs -= read(residual, place - size, lane)
             write(diagonal, place, lane, weight)
-            write(constant, place, lane, pull)
+            write(constant, place, lane, rhs)
             write(centring, place, lane, centre)
 
 
@@ -156,15 +170,19 @@ def expand(
     slacks: Any,
     primal: Any,
     multipliers: Any,
-    prices: Any,
+    z: Any,
     gaps: Any,
     barrier: float,
     step: Any,
-    price_step: Any,
+    z_step: Any,
     totals: Any,
 ) -> None:
-    """Totals: the least shrinkage and the overshoot, of gaps and then of their multipliers; the
-    barrier function's descent; the largest relative move; the largest multiplier after the step."""
+    """Recover the steps of the slacks and bound multipliers, as in `PrimalDual.expand`.
+
+    Totals: the least relative step and the overshoot past zero, first of the gaps and then of their
+    multipliers; minus the barrier term's directional derivative, per unit of μ; the largest
+    relative primal step; the largest constraint multiplier after the step.
+    """
     zero, one, mu, size = spread(0.0), spread(1.0), spread(barrier), layout.size
     for lane in range(0, primal.shape[1], WIDTH):
         fastest = over = dual_fastest = dual_over = descent = extent = most = zero
@@ -182,16 +200,16 @@ def expand(
             for side in range(2):
                 gap = layout.gap[entry, side]
                 if gap >= 0:
-                    inverse, price = one / read(gaps, gap, lane), read(prices, gap, lane)
+                    inverse, z_entry = one / read(gaps, gap, lane), read(z, gap, lane)
                     along = _signed(side, move)
-                    shrinkage = along * inverse
-                    change = mu * inverse - price * (one + shrinkage)
-                    write(price_step, gap, lane, change)
-                    descent += shrinkage - along * spread(layout.damping[entry])
-                    fastest = smaller(fastest, shrinkage)
-                    over -= smaller(shrinkage + one, zero)
-                    dual_fastest = smaller(dual_fastest, change / price)
-                    dual_over -= smaller(change / price + one, zero)
+                    relative_step = along * inverse
+                    change = mu * inverse - z_entry * (one + relative_step)
+                    write(z_step, gap, lane, change)
+                    descent += relative_step - along * spread(layout.damping[entry])
+                    fastest = smaller(fastest, relative_step)
+                    over -= smaller(relative_step + one, zero)
+                    dual_fastest = smaller(dual_fastest, change / z_entry)
+                    dual_over -= smaller(change / z_entry + one, zero)
         for place in range(len(multipliers)):
             after = read(multipliers, place, lane) + read(solution, size + place, lane)
             most = larger(most, fabs(after))
@@ -206,9 +224,10 @@ def expand(
 
 
 @kernel
-def go_ahead(
+def trial_point(
     layout: Any, primal: Any, step: Any, gaps: Any, length: float, kept: float, out: Any
 ) -> None:
+    """primal + length·step, clipped so that each gap keeps at least the fraction `kept`."""
     for lane in range(0, primal.shape[1], WIDTH):
         for entry in range(len(primal)):
             value = read(primal, entry, lane) + spread(length) * read(step, entry, lane)
@@ -221,8 +240,8 @@ def go_ahead(
 
 
 @kernel
-def follow_rows(layout: Any, values: Any, room: float, primal: Any) -> None:
-    """Give each slack its row's value, where that leaves it the share `room` of its gaps."""
+def reset_slacks(layout: Any, values: Any, room: float, primal: Any) -> None:
+    """Slack reset: set each slack to its row's value, if its gaps keep the fraction `room`."""
     for lane in range(0, primal.shape[1], WIDTH):
         for entry in range(layout.size, len(primal)):
             slack, value = read(primal, entry, lane), read(values, layout.row[entry], lane)
@@ -247,8 +266,11 @@ def measure(
     residual: Any,
     totals: Any,
 ) -> None:
-    """Totals: the damping's part of the barrier function; the gaps' product, as a mantissa and a
-    power of two, which saves a logarithm of each; the residuals' ℓ1 norm, squares and largest."""
+    """The gaps, the constraint residuals and the merit function's terms at a trial point.
+
+    Totals: the barrier's linear damping term; the product of the gaps, as a mantissa and a power of
+    two, which saves a logarithm of each; the residuals' ℓ1 norm, sum of squares and maximum.
+    """
     for lane in range(0, primal.shape[1], WIDTH):
         damped = power = norm = squares = worst = spread(0.0)
         product = spread(1.0)
@@ -281,8 +303,8 @@ def measure(
 
 
 @kernel
-def move_prices(
-    prices: Any,
+def step_bound_multipliers(
+    z: Any,
     step: Any,
     gaps: Any,
     length: float,
@@ -291,9 +313,12 @@ def move_prices(
     most_ratio: float,
     out: Any,
 ) -> None:
-    for gap in range(len(prices)):
-        for lane in range(0, prices.shape[1], WIDTH):
-            price, centred = read(prices, gap, lane), spread(barrier) / read(gaps, gap, lane)
-            price = larger(price + spread(length) * read(step, gap, lane), spread(kept) * price)
-            price = smaller(price, centred * spread(most_ratio))
-            write(out, gap, lane, larger(price, centred * spread(1 / most_ratio)))
+    """Step the bound multipliers, and keep each within the factor `most_ratio` of μ/gap."""
+    for gap in range(len(z)):
+        for lane in range(0, z.shape[1], WIDTH):
+            z_entry, centred = read(z, gap, lane), spread(barrier) / read(gaps, gap, lane)
+            z_entry = larger(
+                z_entry + spread(length) * read(step, gap, lane), spread(kept) * z_entry
+            )
+            z_entry = smaller(z_entry, centred * spread(most_ratio))
+            write(out, gap, lane, larger(z_entry, centred * spread(1 / most_ratio)))

@@ -1,7 +1,7 @@
-"""Factors a batch of KKT matrices with one choice of pivots, and leaves their Schur complements.
+"""Static pivoting: Schur complements of a batch of KKT matrices, with one pivot order for all.
 
 The matrix is K = [[M, K_mb], [K_bm, K_bb]], where b is the border. No lane searches for pivots, so
-all run side by side, and a probe tells where that was not good enough.
+all lanes run in step. A test solve with M shows in which lanes the pivots were unstable.
 """
 
 import numpy as np
@@ -13,16 +13,20 @@ from coopt.numerics.batched.pivots import Pivots, chosen_pivots
 from coopt.numerics.batched.tiles import add_product, factor_tiles, solve_tiles
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
-# Refinement gains about this factor in each round, so two rounds reach full precision.
-POOREST_RESIDUAL = 1e-4
-# Pivots are chosen again when they fail in a lane: after the 1st such batch, the 2nd, the 4th and
-# so on, because a singular matrix fails whatever the pivots.
+# The largest relative residual of the test solve that is accepted. Iterative refinement gains about
+# this factor in each round, so two rounds reach full precision.
+MAX_RESIDUAL = 1e-4
+# Choose the pivots again when they fail in some lane, but only at the 1st, 2nd, 4th, ... failure
+# and at most this many times, because a singular matrix fails with any pivots.
 MAX_NEW_PLANS = 8
-# A diagonal, a Jacobian, a Hessian and its low-rank terms. Joining them would cost a copy.
+# The values come in up to this many arrays (a diagonal, a Jacobian, a Hessian and its low-rank
+# terms), because concatenating them would cost a copy.
 PARTS = 5
 
 
 class _Plan:
+    """The symbolic factorisation for one choice of pivots, and the test solve's right-hand side."""
+
     def __init__(
         self,
         pattern: Pattern,
@@ -42,7 +46,7 @@ class _Plan:
 
 
 class FixedFactors:
-    """One batch's factors. It keeps `values`, which must not change while it is in use.
+    """The factors of one batch. `values` is kept, not copied, and must not change meanwhile.
 
     `schur` is the lower triangle of K_bb - K_bm M⁻¹ K_mb in the order of `np.tril_indices`, and
     `negative` counts M's negative eigenvalues. Where a lane is not `healthy`, all its numbers are
@@ -61,16 +65,16 @@ class FixedFactors:
         )
         self.negative = summary[0].astype(np.int64)
         self.residual = summary[1]
-        self.healthy = self.residual <= POOREST_RESIDUAL
+        self.healthy = self.residual <= MAX_RESIDUAL
 
     def forward(self, rhs: Floats) -> Floats:
-        """Half a solve, linear in `rhs`. Its border holds rhs_b - K_bm M⁻¹ rhs_m."""
+        """Forward elimination, linear in `rhs`. The border part is rhs_b - K_bm M⁻¹ rhs_m."""
         work = np.empty(rhs.shape)
         solve_tiles(self._plan.panels, self._factors, True, plain(rhs), self._plan.scratch, work)
         return work
 
     def backward(self, work: Floats, border_step: Floats) -> Floats:
-        """The solution whose border is `border_step`, from what `forward` returned."""
+        """Back substitution: the solution with this border part. `work` comes from `forward`."""
         plan = self._plan
         solution = np.array(work, np.float64, order="C")
         solution[plan.border] = border_step
@@ -84,7 +88,7 @@ class FixedFactors:
 
 
 class FixedPivots:
-    """A plan for all matrices of one pattern, from a sample of their `values`.
+    """Factorises matrices of one pattern, with pivots chosen from the sample `values`.
 
     The first `variables` unknowns are local variables. Each of `equalities` is paired with one as
     a 2×2 pivot, the `border` stays unfactored, and the other rows have a negative diagonal.
@@ -102,7 +106,7 @@ class FixedPivots:
         self._failures = 0
 
     def factor(self, *parts: Floats) -> FixedFactors:
-        """The pattern's values, in up to `PARTS` arrays that follow one another."""
+        """Factorise the matrix whose values are the concatenation of up to `PARTS` arrays."""
         values = (*map(plain, parts), *[np.empty((0, parts[0].shape[1]))] * (PARTS - len(parts)))
         factors = FixedFactors(self._plan, values)
         if factors.healthy.all():

@@ -1,7 +1,7 @@
-"""A graph of scalar expressions that holds each one once, between a tape and a new tape.
+"""A hash-consed graph of scalar expressions, built from one tape and scheduled into another.
 
-A node is its row's number, and comes after its operands. A row is an instruction whose target
-field links the nodes in one hash bucket.
+A node is the index of its row, and comes after its operands. A row has the form of a tape's
+instruction, but its target field links the nodes of one hash bucket.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from coopt.numerics.batched.operations import Op
 ZERO, ONE = np.int64(0), np.int64(1)
 FIRST_VARIABLE = 2
 
-# numba compiles a function anew for each Python int that it is given, but not for these.
+# numba compiles a function again for each literal Python int it is given, but not for numpy ints.
 INPUT, OUTPUT, CONST, ADD, SUB, MUL, NEG, IF_ELSE_ZERO = np.array(
     [Op.INPUT, Op.OUTPUT, Op.CONST, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.IF_ELSE_ZERO], np.int64
 )
@@ -24,11 +24,11 @@ class Graph(NamedTuple):
     nodes: Any
     numbers: Any  # the same memory as floats, where column 1 is a constant's value
     buckets: Any
-    size: Any  # one number. It stops at the last row if the graph outgrows its room
+    size: Any  # the node count, in an array. It sticks at the last row if the graph is full
 
 
 def new_graph(variables: int, room: int) -> Graph:
-    """The constants 0 and 1, and then the entries of the first argument."""
+    """A graph for `room` nodes, holding 0, 1 and then the first argument's entries."""
     nodes = np.zeros((room, 4), np.int32)
     size = FIRST_VARIABLE + variables
     nodes[:FIRST_VARIABLE, 0] = CONST
@@ -47,6 +47,7 @@ def fields(rows: Any, k: int) -> Any:
 
 @subroutine
 def _stored(graph: Any, op: int, a: int, b: int) -> Any:
+    """The node for this instruction, added if it is new. A full graph gives ZERO."""
     mixed = ((a * 1_000_003 + b) * 64 + op) * 0x2545F4914F6CDD1D
     bucket = (mixed >> 32) & (len(graph.buckets) - 1)
     node = np.int64(graph.buckets[bucket])
@@ -85,7 +86,7 @@ def _constant(graph: Any, value: float) -> Any:
 
 @subroutine
 def combined(graph: Any, op: int, a: Any, b: Any) -> Any:
-    """The node of an operation. Signs move outwards, where they cancel or become subtractions."""
+    """The simplified node `a op b`. Negations move outwards, to cancel or become subtractions."""
     if op == NEG:
         return _signed(graph, op == NEG, a)
     if op != ADD and op != SUB and op != MUL:
@@ -119,7 +120,7 @@ def leaf(graph: Any, argument: int, entry: int) -> Any:
 
 @subroutine
 def replay(graph: Any, tape: Any, slots: Any, given: Any, results: Any) -> None:
-    """Add a tape's expressions. Its inputs are the nodes `given`, or with none the graph's own."""
+    """Add a tape's expressions. Its inputs are the nodes `given`, or else the graph's leaves."""
     for k in range(len(tape)):
         op, a, b = fields(tape, k)
         if op == OUTPUT:

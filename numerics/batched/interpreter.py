@@ -1,4 +1,4 @@
-"""Runs a tape of scalar instructions on many lanes, so that they share the cost of reading it."""
+"""Interprets a tape of scalar instructions on eight lanes at once, to amortise the dispatch."""
 
 import math
 from typing import Any
@@ -27,10 +27,10 @@ from coopt.numerics.linalg.sparse import Floats
 
 
 class Tape:
-    """Rows of (operation, target, first operand, second operand), which name slots.
+    """A straight-line program. Each row is (operation, target slot, operand slot, operand slot).
 
-    INPUT has (argument, entry) as its operands, OUTPUT has (slot, entry), and CONST the two halves
-    of its value. There are up to three arguments.
+    The operands of INPUT are (argument, entry), those of OUTPUT are (slot, entry), and those of
+    CONST are the two 32-bit halves of its value. A tape takes up to three arguments.
     """
 
     def __init__(self, instructions: Any) -> None:

@@ -1,7 +1,8 @@
-"""A numba type for eight lanes of floats, which LLVM keeps in vector registers.
+"""A numba SIMD type of eight floats, which LLVM keeps in vector registers.
 
-Kernels write `a * b + c` on it. Their own buffers hold one such vector at each index (`load` and
-`store`), and `read` and `write` reach a tile of eight lanes in an array of the shape (n, lanes).
+Kernels use ordinary arithmetic on it, as in `a * b + c`. `load` and `store` access a kernel's own
+buffers, which hold one vector at each index. `read` and `write` access a *tile*, eight consecutive
+lanes, in an array of shape (n, lanes).
 """
 
 import operator
@@ -39,8 +40,9 @@ register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the code on disk if there is a folder to write to."""
-    # numba sees only whether a kernel's own file has changed, and would keep its old helpers.
+    """Compile on first use, and cache the code on disk if a folder is writable."""
+    # numba invalidates its cache only when a kernel's own file changes, and would keep stale
+    # helpers. So the cached name includes a checksum of this whole folder.
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -49,12 +51,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, compiled into it. Python cannot call it, and it may not allocate."""
+    """A function that is inlined into kernels. Python cannot call it, and it may not allocate."""
     return numba.njit(forceinline=True, **_PART)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A helper with so many callers that a copy in each would take long to compile."""
+    """A helper that is not inlined, because it has so many callers that compiling would be slow."""
     return numba.njit(**_PART)(function)
 
 
@@ -66,7 +68,7 @@ def vectors(count: int) -> Floats:
 
 
 def plain(array: Floats) -> Floats:
-    """The array as the one type for which kernels are compiled."""
+    """The array as C-contiguous float64, the only array type for which kernels are compiled."""
     if array.flags.carray and array.dtype == np.float64:
         return array
     return np.array(array, np.float64, order="C")
@@ -112,8 +114,8 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 
 def _slot(builder: Any, buffer: Any, index: Any) -> Any:
-    # Our loops run a few times each, so unrolling them costs time, in the compiler and after it.
-    # LLVM unrolls no loop that holds assembly code, even none.
+    # Our loops have few iterations, so unrolling them slows both compiling and running. LLVM does
+    # not unroll a loop that contains inline assembly, even an empty string of it.
     builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
     return builder.gep(builder.bitcast(buffer.data, _VECTOR.as_pointer()), [index])
 
@@ -149,7 +151,7 @@ def read(builder: Any, array: Any, row: Any, first: Any) -> Any:
 
 @_primitive(types.none, None, _INDEX, _INDEX, _LANES)
 def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
-    """A masked store is slow on some processors, so it is the last resort."""
+    """Store a tile. A masked store is slow on some processors, so it is the last resort."""
     address, left = _tile(builder, array, row, first)
     with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
         with whole:
@@ -166,12 +168,13 @@ def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
 
 @_primitive(_LANES, types.float64)
 def spread(builder: Any, value: Any) -> Any:
+    """Broadcast a scalar to all lanes."""
     return _repeated(builder, value)
 
 
 @_primitive(_LANES, _LANES, _LANES, _LANES)
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, in one step where the processor can."""
+    """a·b + c, fused where the processor supports it."""
     return _llvm(builder, "llvm.fmuladd.v8f64", _VECTOR, a, b, c)
 
 
@@ -187,13 +190,13 @@ def if_equal(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
 
 @_primitive(_LANES, _LANES, _LANES)
 def larger(builder: Any, a: Any, b: Any) -> Any:
-    """`a` if either is NaN."""
+    """max(a, b), or `a` if either is NaN."""
     return builder.select(builder.fcmp_ordered("<", a, b), b, a)
 
 
 @_primitive(_LANES, _LANES, _LANES)
 def smaller(builder: Any, a: Any, b: Any) -> Any:
-    """`a` if either is NaN."""
+    """min(a, b), or `a` if either is NaN."""
     return builder.select(builder.fcmp_ordered("<", b, a), b, a)
 
 
@@ -221,7 +224,7 @@ def exponent(builder: Any, value: Any) -> Any:
 
 @_primitive(_LANES, _LANES)
 def mantissa(builder: Any, value: Any) -> Any:
-    """A positive normal number over two to its `exponent`."""
+    """value / 2^exponent(value), in [1, 2), for a positive normal number."""
     fraction = builder.and_(builder.bitcast(value, _INTEGERS), _INTEGERS([2**52 - 1] * WIDTH))
     return builder.bitcast(builder.or_(fraction, _INTEGERS([1023 << 52] * WIDTH)), _VECTOR)
 

@@ -1,4 +1,4 @@
-"""Loads the kernels of a Newton step while a run is set up, so that no iteration waits for them."""
+"""Loads the Newton step's kernels during set-up, so that no iteration waits for them."""
 
 from functools import cache
 

@@ -14,5 +14,5 @@ class Op(IntEnum):
     SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(44, 50)
 
 
-# The others repeat their one operand.
+# A unary instruction has its one operand in both operand fields.
 BINARY = frozenset(op for op in Op if Op.ADD <= op <= Op.IF_ELSE_ZERO)

@@ -1,4 +1,4 @@
-"""Chooses the order in which to eliminate a KKT matrix's pivots, so that its factor is sparse."""
+"""A fill-reducing elimination order for a KKT matrix whose pivots have been chosen."""
 
 from typing import Any
 
@@ -9,19 +9,19 @@ from scipy import sparse
 from coopt.numerics.batched.pivots import Pivots
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
-# An inequality with more variables would tie them all together if it were condensed first, so it
-# takes its place in the fill-reducing order.
+# An inequality in more variables than this is not condensed first, which would make a dense block
+# of them. It is ordered with the other unknowns.
 LONGEST_CONDENSED_ROW = 48
 
 
 def elimination_order(
     pattern: Pattern, variables: int, equalities: Indices, pivots: Pivots, border: Indices
 ) -> tuple[Indices, Indices]:
-    """The unknowns in order, the border last, and where in that order each pivot begins.
+    """The unknowns in elimination order, and the position at which each pivot begins.
 
-    Inequalities come first, which condenses them. Then each equality follows its partner, as one
-    node of a minimum-degree ordering. A weak variable waits for all its neighbours. The border
-    counts as one last pivot.
+    Inequalities come first, which condenses them. The rest are in minimum-degree order, where an
+    equality and its partner variable are one node. A variable with a weak diagonal comes after all
+    its neighbours. The border comes last, and counts as one pivot.
     """
     size = pattern.shape[0]
     graph: Any = sparse.csr_array(
@@ -37,7 +37,8 @@ def elimination_order(
     ordered = np.flatnonzero(~condensed)
     nodes, node = np.unique(leader[ordered], return_inverse=True)
     members = sparse.csr_array((np.ones(len(node)), (ordered, node)), (size, len(nodes)))
-    # Each condensed row ties its unknowns together. So does the border, which keeps it late.
+    # Each condensed row makes a clique of its unknowns. The border is made a clique too, so that it
+    # comes late in the order.
     ties = sparse.vstack([graph[np.flatnonzero(condensed)], sparse.csr_array(1.0 * ~inside[None])])
     touched = ties @ members
     rank = np.zeros(size)
@@ -51,7 +52,7 @@ def elimination_order(
 
 
 def _minimum_degree(graph: Any) -> Indices:
-    """Each node's place in the order."""
+    """Each node's position in the approximate minimum degree (AMD) order."""
     size = graph.shape[0]
     if size == 0:
         return np.zeros(0, np.int64)

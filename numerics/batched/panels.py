@@ -1,7 +1,7 @@
-"""The structure of a sparse LDLᵀ factor whose pivots are known, as dense panels (supernodes).
+"""Symbolic factorisation: the structure of L for known pivots, as supernodes (*panels*).
 
-A panel is a run of columns that share their rows. It is stored row by row: first its own square,
-then the rows below. The border is the last panel, and has only its square.
+A panel is a run of columns with the same rows. It is stored densely, row by row: first its square
+diagonal block, then the rows below. The border is the last panel, and has only its diagonal block.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +11,10 @@ import numpy as np
 from coopt.numerics.batched.lanes import kernel
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
-# Wider panels reuse more from the cache, but waste the upper half of their square.
+# Wider panels use the cache better, but waste the upper half of their diagonal block.
 WIDEST_PANEL = 16
-# A pivot joins the panel before it if that adds no more than this share of zeros to its columns.
+# Relaxed supernodes: a pivot joins the panel before it if that pads its columns with at most this
+# fraction of explicit zeros.
 PADDING = 0.15
 
 
@@ -26,7 +27,8 @@ class Panels(NamedTuple):
     row_start: Indices  # where each panel's part of `rows` begins
     rows: Indices
     base: Indices  # the address of each panel
-    # A panel updates later ones. An update takes the source's rows that are one target's columns.
+    # A panel updates later panels. One update covers the source's rows that are columns of one
+    # target.
     update_start: Indices  # where each panel's part of `updates` begins
     updates: Indices  # (first row, end row, where its part of `targets` begins)
     targets: Indices  # for each row from the first on: add a column to get the target's address
@@ -93,14 +95,14 @@ def _starts(counts: Indices) -> Indices:
 
 
 def _counted(counts: Indices) -> Indices:
-    """0 up to each count, one run after another."""
+    """The concatenation of range(count) for each count."""
     return np.asarray(np.arange(counts.sum()) - np.repeat(_starts(counts)[:-1], counts))
 
 
 def _rows_below(
     row_start: Indices, columns: Indices, first: Indices, fill: tuple[Indices, Indices] | None
 ) -> tuple[Indices, Indices]:
-    """How many rows each run of columns has below itself in L, and its parent in the tree.
+    """For each run of columns: its number of rows below in L, and its elimination-tree parent.
 
     `fill` is where each run's rows go, and the array to write them to.
     """
@@ -116,7 +118,7 @@ def _rows_below(
 def _walk_rows(
     row_start: Any, columns: Any, run_of: Any, parent: Any, visitor: Any, cursor: Any, rows: Any
 ) -> None:
-    """A row of L has an entry on each path from the matrix's entries up the elimination tree."""
+    """Traverse the row subtrees: a row of L has entries on each tree path from that row of A."""
     for row in range(len(run_of)):
         own = run_of[row]
         for entry in range(row_start[row], row_start[row + 1]):
@@ -132,7 +134,7 @@ def _walk_rows(
 
 
 def _merged(pivots: Indices, below: Indices, parent: Indices) -> Any:
-    """Which pivots begin a panel."""
+    """Amalgamate pivots into supernodes. Returns which pivots begin a panel."""
     begins = np.ones(len(below), bool)
     width = np.diff(pivots)
     child = np.flatnonzero(parent[:-2] == np.arange(1, len(below) - 1))

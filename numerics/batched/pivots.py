@@ -8,24 +8,28 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern
 
-# Entries count as no smaller or larger than this, so that one lane's zero does not forbid a pair.
+# Clip magnitudes to between this and its inverse, so that a zero in one lane does not rule out a
+# pair.
 MAGNITUDE_RANGE = 1e30
-# Rows and the objective are scaled to about 1, so a diagonal below this is a poor pivot by itself.
+# Constraints and the objective are scaled to about 1, so a diagonal below this is a poor 1×1 pivot.
 WEAK_DIAGONAL = 1e-4
-# Costs are whole numbers, this many to a factor of e: the matching may not end on rounded floats.
+# Costs are rounded to integers, this many per factor of e, because the matching algorithm may not
+# terminate on floating-point costs.
 COST_STEPS = 8
 
 
 class Pivots(NamedTuple):
     partners: Indices  # for each equality, the variable with which it makes a 2×2 pivot
-    weak: Indices  # other variables, whose diagonal has to come from their neighbours' pivots
+    # unpaired variables with a small diagonal, which their neighbours' pivots fill in
+    weak: Indices
 
 
 def chosen_pivots(pattern: Pattern, values: Floats, variables: int, equalities: Indices) -> Pivots:
-    """Match equalities to variables so that the product of the pairs' entries is the largest.
+    """Pair each equality with a variable, by a maximum-product bipartite matching.
 
-    An entry counts by its geometric mean over the lanes, over the root of its variable's diagonal:
-    a variable that is held at a bound cannot move to meet an equality, and a free one should.
+    An entry's weight is its geometric mean over the lanes, divided by the square root of its
+    variable's diagonal. That prefers free variables to those at a bound, which cannot move to
+    satisfy an equality.
     """
     low, high = np.minimum(pattern.rows, pattern.columns), np.maximum(pattern.rows, pattern.columns)
     least = np.log(WEAK_DIAGONAL)
@@ -49,7 +53,7 @@ def chosen_pivots(pattern: Pattern, values: Floats, variables: int, equalities: 
 
 
 def _summed(places: Indices, values: Floats, chosen: Mask) -> tuple[Indices, Floats]:
-    """The distinct places of the chosen entries, and the mean logarithm of what each adds up to."""
+    """The distinct positions of the chosen entries, and the lane mean of log|sum| at each."""
     distinct, place = np.unique(places[chosen], return_inverse=True)
     adding: Any = sparse.csr_array(
         (np.ones(len(place)), (place, np.arange(len(place)))), (len(distinct), len(place))

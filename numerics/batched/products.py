@@ -1,4 +1,4 @@
-"""A batch's sparse matrices, with each product in one pass."""
+"""Sparse matrix-vector products for a batch, each in one pass over memory."""
 
 from typing import Any
 

@@ -1,8 +1,8 @@
-"""Turns the part of a graph that some results need into a tape that runs fast.
+"""Instruction scheduling: turns the part of a graph that given results need into a fast tape.
 
-Depth first, values are used soon after they are made, so they stay in the cache. But then each
-instruction waits for the last, and the processor cannot foresee the next. So within each window of
-that order, independent instructions of one kind are put side by side.
+Depth-first order uses values soon after they are computed, so they stay in the cache. But each
+instruction then depends on the previous one, and the interpreter's branches are hard to predict. So
+within each window of that order, independent instructions are grouped by operation.
 """
 
 from typing import Any
@@ -14,7 +14,8 @@ from coopt.numerics.batched.lanes import helper, kernel
 from coopt.numerics.batched.operations import Op
 from coopt.numerics.linalg.sparse import Indices
 
-# Instructions. This halved the time on power grids, and a longer window gained no more.
+# The window's length in instructions. It halved the time on power grids, and longer ones gained no
+# more.
 WINDOW = 4096
 
 
@@ -33,7 +34,7 @@ def tape_of(graph: Graph, results: Indices) -> Any:
 def _depth_first(
     nodes: Any, results: Any, uses: Any, stage: Any, stack: Any, tape: Any, stages: Any
 ) -> Any:
-    """List instructions, with nodes for slots. Each one's stage is later than its operands'."""
+    """List the instructions depth first, with nodes as operands, each staged after its operands."""
     length = np.int64(0)
     for k in range(len(results)):
         result = results[k]
@@ -68,7 +69,7 @@ def _put(tape: Any, k: int, op: int, target: int, a: int, b: int) -> None:
 
 @kernel
 def _assign_slots(tape: Any, uses: Any, slot: Any, free: Any) -> None:
-    """Replace nodes by slots, and reuse the slot that was last set free."""
+    """Register allocation: replace nodes by slots, reusing the most recently freed slot."""
     slots = spare = 0
     for k in range(len(tape)):
         op = tape[k, 0]

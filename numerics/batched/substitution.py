@@ -1,4 +1,4 @@
-"""Solves with a tile's LDLᵀ factor, in place on vectors in the elimination order."""
+"""Forward and back substitution with a tile's LDLᵀ, in place on vectors in elimination order."""
 
 from typing import Any
 

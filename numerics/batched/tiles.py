@@ -1,9 +1,9 @@
-"""The kernels of the fixed-pivot factorisation, each of which takes a batch tile by tile.
+"""The kernels of the static-pivot factorisation, which process a batch eight lanes at a time.
 
-Tile t's factor begins at t times the size of one without its border. So the border's panel, which
-is needed only until it is copied out, lies where the next tile's factor will.
+The factor of tile t begins at t times the size of a factor without its border. The border's panel
+is needed only until it is copied out, so the next tile's factor overwrites it.
 
-A matrix's `values` are a tuple of arrays, whose entries follow one another.
+A matrix's `values` are a tuple of arrays, read as if concatenated.
 """
 
 from typing import Any
@@ -24,8 +24,9 @@ from coopt.numerics.batched.lanes import (
 )
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
 
-# A pivot that vanishes only to rounding leaves a small relative residual, but a huge solution. So
-# a row's terms count as a residual too: terms of 1e14, for a probe of about 1, as one of 1e-4.
+# A pivot that is zero up to rounding leaves a small relative residual but a huge solution. So the
+# size of a row's terms is added to its residual with this weight: for a right-hand side of about 1,
+# terms of 1e14 count as a residual of 1e-4.
 GROWTH_WEIGHT = 1e-18
 
 
@@ -33,7 +34,7 @@ GROWTH_WEIGHT = 1e-18
 def factor_tiles(
     panels: Any, values: Any, probe: Any, factors: Any, scratch: Any, schur: Any, summary: Any
 ) -> None:
-    """`summary` gets the negative eigenvalues, and the residual of a solve for `probe`."""
+    """Factorise. `summary` gets the count of negative eigenvalues and the test solve's residual."""
     inside, size = panels.first[-2], panels.first[-1]
     for lane in range(0, schur.shape[1], WIDTH):
         factor = factors[lane * panels.base[-2] :]
@@ -54,7 +55,7 @@ def factor_tiles(
 def _probe_residual(
     panels: Any, values: Any, lane: int, factor: Any, probe: Any, scratch: Any
 ) -> Any:
-    """The largest residual of a row of M, relative to that row's terms. NaN if any is."""
+    """The componentwise backward error of solving M·x = `probe`, or NaN if any row's is NaN."""
     inside, size = panels.first[-2], panels.first[-1]
     solution, residual, terms = scratch, scratch[size * WIDTH :], scratch[2 * size * WIDTH :]
     for k in range(size):

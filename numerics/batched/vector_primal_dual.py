@@ -1,4 +1,4 @@
-"""A batch's `PrimalDual` on the original model, with each pass over its arrays in a kernel."""
+"""`PrimalDual` for a batch, with its elementwise algebra in the fused kernels of entrywise.py."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class _Summed(Trial):
 
 
 class VectorPrimalDual(PrimalDual):
-    """For exact derivatives, and rows that are neither elastic nor penalised."""
+    """Needs exact derivatives. It does not support elastic constraints or restoration."""
 
     def __init__(self, region: Region) -> None:
         super().__init__(region)
@@ -40,13 +40,13 @@ class VectorPrimalDual(PrimalDual):
     ) -> KktResiduals:
         assert uncertainty is None, "traced derivatives are exact"
         self._gradient, totals = plain(gradient), self._rows(6)
-        primal, multipliers, prices = self._arrays(self.iterate)
-        entrywise.find_errors(
+        primal, multipliers, z = self._arrays(self.iterate)
+        entrywise.kkt_residuals(
             self._layout,
             self._gradient,
             primal,
             multipliers,
-            prices,
+            z,
             self.at.gaps,
             self._unit,
             FAR,
@@ -60,7 +60,7 @@ class VectorPrimalDual(PrimalDual):
             largest_product=most[1],
             smallest_product=float(totals[2].min()),
             products=sums[3],
-            pairs=float(prices.size),
+            pairs=float(z.size),
             multipliers=sums[4],
             rows=float(multipliers.size),
             runaway=float(most[5] > RUNAWAY),
@@ -119,7 +119,7 @@ class VectorPrimalDual(PrimalDual):
     def ahead(self, length: float, kept: float = 0.0) -> Floats:
         primal = self._rows(len(self._lower))
         here, step = plain(self.iterate.primal), self.step.primal
-        entrywise.go_ahead(
+        entrywise.trial_point(
             self._layout, here, step, self.at.gaps, float(length), float(kept), primal
         )
         return primal
@@ -129,11 +129,11 @@ class VectorPrimalDual(PrimalDual):
         return Merit(**vars(self.trial.merit) | {"objective": objective})
 
     def _follow_rows(self, primal: Floats, values: Floats) -> None:
-        entrywise.follow_rows(self._layout, plain(values), SLACK_ROOM, primal)
+        entrywise.reset_slacks(self._layout, plain(values), SLACK_ROOM, primal)
 
     def _moved_bound_multipliers(self, move: Move) -> Floats:
         moved = self._rows(len(self.at.gaps))
-        entrywise.move_prices(
+        entrywise.step_bound_multipliers(
             plain(self.iterate.bound_multipliers),
             self.step.bound_multipliers,
             self.at.gaps,

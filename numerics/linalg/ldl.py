@@ -1,4 +1,4 @@
-"""LDLᵀ with pivoting and inertia, of one symmetric matrix: LAPACK if dense, else feral."""
+"""Symmetric indefinite LDLᵀ factorisation, with inertia: LAPACK if dense, feral if sparse."""
 
 from typing import Any, Protocol
 
@@ -7,17 +7,20 @@ from scipy.linalg.lapack import dsytrf, dsytrs
 
 from coopt.numerics.linalg.sparse import Floats, Pattern
 
-# Below this order, or above this share of entries, LAPACK is the faster.
+# LAPACK is faster up to this order, or when more than this fraction of the entries are nonzero.
 DENSE_ORDER = 150
 DENSE_SHARE = 0.2
-# A pivot of the equilibrated matrix that rounding alone could have made.
+# A pivot of the equilibrated matrix up to this size is rounding error, and counts as zero.
 ZERO_PIVOT = 1e-15
-# The work space that lets LAPACK use its blocked algorithm, in columns.
+# Columns of work space for dsytrf, enough for it to use its blocked algorithm.
 PANEL = 32
 
 
 class Ldl(Protocol):
-    """Holds the factors of the last matrix that it was given, all of one pattern."""
+    """Factorises matrices of one sparsity pattern, and keeps the factors of the latest.
+
+    `negative` is that matrix's number of negative eigenvalues.
+    """
 
     negative: int
     singular: bool
@@ -25,7 +28,7 @@ class Ldl(Protocol):
     def factor(self, values: Floats) -> None: ...
 
     def solve(self, rhs: Floats) -> Floats:
-        """For each column of `rhs`."""
+        """Solve with the factorised matrix, for each column of `rhs`."""
         ...
 
 

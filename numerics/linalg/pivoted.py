@@ -1,4 +1,7 @@
-"""The general back end: eliminates one discipline's local unknowns, with pivoting."""
+"""The general back end: Schur complement of one discipline's KKT matrix, by pivoted LDLᵀ.
+
+The local unknowns are eliminated. The *border* is the unknowns that are left to the master.
+"""
 
 from functools import cache
 from typing import Any
@@ -8,19 +11,19 @@ import numpy as np
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
-# Columns of the border that are solved for at once, which bounds the dense work space.
+# Solve for this many border columns at a time, to bound the dense work space.
 PANEL = 256
 
 
 @cache
 def triangle(order: int) -> tuple[Indices, Indices]:
-    """The places of a packed lower triangle, row by row."""
+    """The row and column indices of a packed lower triangle, row by row."""
     rows, columns = np.tril_indices(order)
     return rows, columns
 
 
 class Partition:
-    """A symmetric pattern, split into M (local), A (local by border) and W (border)."""
+    """A symmetric pattern, split into the blocks of [M A; Aᵀ W]: M is local, W the border."""
 
     def __init__(self, pattern: Pattern, border: Indices) -> None:
         self.pattern = pattern
@@ -45,7 +48,10 @@ class Partition:
 
 
 class PivotedFactors:
-    """S = W - Aᵀ M⁻¹ A for one lane (DeMiguel and Nogales, 2.15), and solves with M."""
+    """One discipline's Schur complement S = W - Aᵀ M⁻¹ A, and the factors of M.
+
+    Equation numbers are DeMiguel and Nogales'. S is their (2.15).
+    """
 
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
@@ -70,7 +76,7 @@ class PivotedFactors:
         self.schur = (own - eliminated[triangle(order)])[:, None]
 
     def forward(self, rhs: Floats) -> Floats:
-        """Reduce a right-hand side onto the border (2.16), and keep its local part."""
+        """Forward elimination: reduce the border part of `rhs` by (2.16), and keep the rest."""
         partition, work = self.partition, rhs.copy()
         if len(partition.coupled):
             local = self._ldl.solve(rhs[partition.local])
@@ -78,7 +84,7 @@ class PivotedFactors:
         return work
 
     def backward(self, work: Floats, border_step: Floats) -> Floats:
-        """The local step, given the border's (2.17)."""
+        """Back substitution (2.17): the whole step, given its border part."""
         partition, solution = self.partition, np.empty_like(work)
         solution[partition.border] = border_step
         rhs = work[partition.local] - self._coupling.times(border_step)
@@ -89,7 +95,7 @@ class PivotedFactors:
         return self._matrix.symmetric_times(vector)
 
     def _eliminated(self) -> Floats:
-        """Aᵀ M⁻¹ A, on the border's columns that A touches."""
+        """Aᵀ M⁻¹ A, restricted to the columns of A that have entries."""
         partition = self.partition
         shape = (len(partition.local), len(partition.coupled))
         rows, columns = partition.coupling_pattern.rows, partition.coupled_columns

@@ -1,8 +1,9 @@
-"""Finds the rigid rows: those that a discipline's local variables cannot meet by themselves.
+"""Finds *rigid rows*: constraints that are linearly dependent in a discipline's local variables.
 
-With such rows its own KKT matrix is singular, or nearly (condition C.1 of DeMiguel and Nogales
-fails), so they go to the master. Any choice that leaves the other rows independent gives the same
-step. Both functions take the rows' local columns, after each whole row was normalised.
+The local variables alone cannot satisfy such rows, and the discipline's KKT matrix is singular or
+nearly so (condition C.1 of DeMiguel and Nogales fails). They are therefore left to the master. Any
+choice that leaves the other rows independent gives the same step. Both functions take the local
+columns of the Jacobian, after each whole row has been normalised.
 """
 
 import numpy as np
@@ -11,15 +12,18 @@ from scipy.linalg.lapack import dgeqp3
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
-# A row that is this near to the span of the others would put 1e8 into the Schur complement.
+# A row within this distance of the span of the others counts as dependent: eliminating it would put
+# entries of 1e8 into the Schur complement.
 DEPENDENT = 1e-4
-# Discretised equations are ill-conditioned but regular, so large ones get a laxer first test.
+# Discretised equations are ill-conditioned but nonsingular, so a large Jacobian is first tested
+# with this smaller threshold.
 SINGULAR = 1e-8
+# Subspace iteration starts with this many vectors more than the least possible rank deficiency.
 FIRST_BLOCK = 8
 
 
 def dense_rigid_rows(local: Floats) -> Indices:
-    """By a pivoted QR."""
+    """The rigid rows of a dense Jacobian, by QR with column pivoting of its transpose."""
     if not local.size:
         return np.arange(len(local))
     factors, order = dgeqp3(local.T)[:2]
@@ -28,10 +32,11 @@ def dense_rigid_rows(local: Floats) -> Indices:
 
 
 def sparse_rigid_rows(pattern: Pattern, values: Floats, threshold: float) -> Indices:
-    """By the left singular vectors below `threshold`, and a pivoted QR of those alone.
+    """The rigid rows of a sparse Jacobian J, by pivoted QR of its numerical left null space.
 
-    The rows' block of [tI Jᵀ; J -tI]⁻¹, times -t, has the eigenvalues t²/(σ² + t²). Subspace
-    iteration finds those near 1.
+    That space is spanned by the left singular vectors with σ below t = `threshold`. The lower right
+    block of -t·[tI Jᵀ; J -tI]⁻¹ has the eigenvalues t²/(σ² + t²), and subspace iteration finds
+    those near 1.
     """
     count, variables = pattern.shape
     order = variables + count

@@ -1,6 +1,6 @@
 """Arrays with a batch axis, and sparse matrices whose pattern a whole batch shares.
 
-The batch axis is the last: an array of shape (n, lanes) holds one discipline in each column.
+The batch axis is the last. An array of shape (n, lanes) has one column, or *lane*, per discipline.
 """
 
 from dataclasses import dataclass
@@ -38,10 +38,10 @@ class Scatter:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Where a sparse matrix has entries, in any order. Entries at one place add up.
+    """A sparsity pattern in coordinate (COO) form, in any order. Duplicate entries are summed.
 
-    A symmetric matrix lists each off-diagonal place once, in either triangle. Index maps are
-    cached by the identity of a pattern, so whoever makes one keeps it until it has to grow.
+    A symmetric matrix lists each off-diagonal position once, in either triangle. Index maps are
+    cached by the identity of a pattern, so reuse the same object until the pattern has to grow.
     """
 
     shape: tuple[int, int]
@@ -75,11 +75,11 @@ class Sparse:
         return self.pattern.by_column(self.values * vector[self.pattern.rows])
 
     def entries_times(self, vector: Floats) -> Floats:
-        """The terms of the product, one for each entry."""
+        """The product's terms A[i, j]·vector[j] before they are summed, one for each entry."""
         return self.values * vector.take(self.pattern.columns, axis=0)
 
     def term_sizes(self, vector: Floats) -> Floats:
-        """For each row, Σ |entry · vector's|."""
+        """|A|·|vector|: the summed magnitudes of each row's terms."""
         return self.pattern.by_row(np.abs(self.entries_times(vector)))
 
     def symmetric_times(self, vector: Floats) -> Floats:
@@ -92,7 +92,7 @@ class Sparse:
 
 
 def dense(matrix: Sparse) -> Floats:
-    """The first lane's matrix."""
+    """The first lane's matrix, as a dense array."""
     whole = np.zeros(matrix.pattern.shape)
     np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
     return whole

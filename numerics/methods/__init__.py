@@ -1,1 +1,1 @@
-"""What both halves of a method other than `schur` share."""
+"""Messages and algebra shared by both halves of the methods other than `schur`."""

@@ -1,8 +1,9 @@
-"""The messages of the methods in which each discipline works on its own copy of what is shared.
+"""Messages of the methods in which each discipline has its own copy of the shared variables.
 
-A discipline's *responses* are its copies of the free shared entries that it touches, then its
-parts of the link rows, then its objective. Tuples have an entry for each of the worker's
-disciplines, in the order of `CopiesListed`. All numbers are scaled.
+A discipline's *responses* are its copies of the free shared entries that it uses, then its
+contributions to the link rows, then its objective. The *design* is the current point of the
+original problem. Tuples have an entry for each of the worker's disciplines, in the order of
+`CopiesListed`. All numbers are scaled.
 """
 
 from dataclasses import dataclass
@@ -13,11 +14,11 @@ from coopt.numerics.nlp.messages import Linearised, Tried
 
 @dataclass(frozen=True, eq=False)
 class ListCopies:
-    """Make the copies. The vectors are by the worker's shared entries. Reply: `CopiesListed`."""
+    """Create the copies. Vectors are over the worker's shared entries. Reply: `CopiesListed`."""
 
     lower: Floats
     upper: Floats
-    unit: Floats  # the user's 1
+    unit: Floats  # one unit of the user's, in scaled terms
     shares: Floats  # one over the number of copies
 
     SCHEMA = "ListCopies: lower upper unit shares"
@@ -25,8 +26,8 @@ class ListCopies:
 
 @dataclass(frozen=True, eq=False)
 class CopyPlaces:
-    shared: Indices  # among the worker's shared entries
-    links: Indices  # and its link rows
+    shared: Indices  # indices into the worker's shared entries
+    links: Indices  # indices into the worker's link rows
     responses: Floats  # at the start
 
     SCHEMA = "CopyPlaces: shared links responses"
@@ -44,8 +45,8 @@ class MeetTargets:
     """Minimise the objective plus the ℓ1 distance from `targets`. Reply: `CopiesSolved`."""
 
     targets: tuple[Floats, ...]  # for all responses but the objective
-    above: tuple[Floats, ...]  # the price of each unit above a target
-    below: tuple[Floats, ...]
+    above: tuple[Floats, ...]  # ℓ1 penalty per unit above a target
+    below: tuple[Floats, ...]  # and per unit below
     barrier: float
     hessians: bool
 
@@ -68,8 +69,8 @@ class PayPrices:
     """Minimise the objective, pricesᵀ responses and the proximal term. Reply: `CopiesSolved`."""
 
     prices: tuple[Floats, ...]  # for all responses but the objective
-    stiffness: float  # 1/c
-    users_units: bool  # whether the proximal distance is in the user's units
+    stiffness: float  # the weight of the proximal term, 1/c
+    users_units: bool  # whether the proximal distance is measured in the user's units
     barrier: float
 
     SCHEMA = "PayPrices: prices stiffness users_units barrier"
@@ -77,10 +78,10 @@ class PayPrices:
 
 @dataclass(frozen=True, eq=False)
 class CopySolution:
-    """A subproblem's least value, and its derivatives by the targets or the prices."""
+    """A subproblem's optimal value, and its derivatives with respect to the targets or prices."""
 
     value: float
-    noise: float  # in the value
+    noise: float  # the noise level of `value`
     gradient: Floats
     hessian: Floats  # dense, or empty if it was not asked for
     responses: Floats
@@ -91,7 +92,8 @@ class CopySolution:
 
 @dataclass(frozen=True, eq=False)
 class CopiesSolved:
-    ending: str  # "solved", or the first subproblem's that is "infeasible", "unbounded" or "failed"
+    # "solved", or how the first unsolved subproblem ended: "infeasible", "unbounded" or "failed"
+    ending: str
     discipline: str  # whose subproblem that is, or empty
     failure: str  # what is known of the cause, or empty
     solutions: tuple[CopySolution, ...]  # empty unless all are solved
@@ -101,8 +103,11 @@ class CopiesSolved:
 
 @dataclass(frozen=True, eq=False)
 class TryCopies:
-    """Evaluate the original problem at `shared`, with the local variables `length` of the way
-    from the design to the last subproblems' solutions. Reply: `CopiesTried`."""
+    """Evaluate the original problem at a trial point. Reply: `CopiesTried`.
+
+    The shared variables are `shared`. The local ones are the fraction `length` of the way from the
+    design to the latest subproblem solutions.
+    """
 
     length: float
     shared: Floats
@@ -120,7 +125,7 @@ class CopiesTried:
 
 @dataclass(frozen=True, eq=False)
 class HoldCopies:
-    """Make the point of the last `TryCopies` the design. Reply: `CopiesHeld`."""
+    """Accept the point of the last `TryCopies` as the design. Reply: `CopiesHeld`."""
 
     link_multipliers: Floats
 
@@ -129,14 +134,14 @@ class HoldCopies:
 
 @dataclass(frozen=True, eq=False)
 class CopiesHeld:
-    linearised: Linearised  # with no reduction
+    linearised: Linearised  # without a Schur complement
 
     SCHEMA = "CopiesHeld: linearised"
 
 
 @dataclass(frozen=True, eq=False)
 class Flatten:
-    """The models that follow the next `Begin` have no curvature. Reply: `Done`."""
+    """Use a zero Hessian, so an LP in place of the QP, after the next `Begin`. Reply: `Done`."""
 
     SCHEMA = "Flatten"
 

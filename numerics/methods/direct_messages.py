@@ -1,4 +1,4 @@
-"""What the two halves of `direct` pass between them. They share a process, so no codec sees it."""
+"""Messages of `direct`. Its two halves share a process, so these are never encoded."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from coopt.numerics.nlp.termination import Termination
 
 @dataclass(frozen=True, eq=False)
 class PoseWhole:
-    """Take over the shared variables and the links, and begin. Reply: `Advanced`."""
+    """Take over the shared variables and the links, and start solving. Reply: `Advanced`."""
 
     region: Region
     start: Start

@@ -1,6 +1,8 @@
-"""The messages of `multilevel`. Vectors and matrices are by a worker's shared entries, scaled.
+"""Messages of `multilevel`. Vectors and matrices are scaled, indexed by a worker's shared entries.
 
-Workers hold an *iterate* and a *trial point*. Levels are numbered from 0, the most important.
+Workers hold an *iterate* and a *trial point*. A *level* is the sum of the objectives of one
+priority. Levels are numbered from 0, the most important. A level's *valley* is its manifold of
+minimisers.
 """
 
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from coopt.numerics.linalg.sparse import Floats
 
 @dataclass(frozen=True, eq=False)
 class RankObjectives:
-    """Part the objectives into levels. The trial point is the start. Reply: `LevelsReady`."""
+    """Group the objectives into levels. The trial point is the start. Reply: `LevelsReady`."""
 
     priorities: tuple[int, ...]  # of the levels
 
@@ -26,7 +28,7 @@ class LevelsReady:
 
 @dataclass(frozen=True, eq=False)
 class OpenLevel:
-    """Take a level's derivatives at the trial point. Level 0 begins a sweep. Reply: `LevelPull`."""
+    """Differentiate a level at the trial point. Level 0 begins a sweep. Reply: `LevelPull`."""
 
     level: int
 
@@ -35,7 +37,7 @@ class OpenLevel:
 
 @dataclass(frozen=True, eq=False)
 class BalanceLevel:
-    """Find the open level's multiplier for the next level above. Reply: `LevelPull`."""
+    """Compute the open level's multiplier λ for ∇f = 0 of the next level up. Reply: `LevelPull`."""
 
     multiplier: Floats  # its shared part
 
@@ -45,14 +47,14 @@ class BalanceLevel:
 @dataclass(frozen=True, eq=False)
 class LevelPull:
     failure: str  # why there are no derivatives here, or empty
-    gradient: Floats  # what is not yet balanced, with the local variables following the shared
+    gradient: Floats  # the Lagrangian's gradient so far, reduced to the shared variables
 
     SCHEMA = "LevelPull: failure gradient"
 
 
 @dataclass(frozen=True, eq=False)
 class MeasureLevel:
-    """Add the curvature of the valleys above to the open level's. Reply: `LevelMeasured`."""
+    """Form the Hessian of the open level's Lagrangian. Reply: `LevelMeasured`."""
 
     SCHEMA = "MeasureLevel"
 
@@ -60,8 +62,8 @@ class MeasureLevel:
 @dataclass(frozen=True, eq=False)
 class LevelMeasured:
     failure: str
-    sums: Floats  # the objective, λᵀ∇f of the levels above, the local slope squared, the noise
-    largest: Floats  # slope, curvature, error of a slope, error of a curvature
+    sums: Floats  # the objective, λᵀ∇f of the levels above, ‖reduced local gradient‖², the noise
+    largest: Floats  # the largest gradient entry and Hessian entry, then their error bounds
 
     SCHEMA = "LevelMeasured: failure sums largest"
 
@@ -82,20 +84,20 @@ class EliminateLevel:
 @dataclass(frozen=True, eq=False)
 class LevelEliminated:
     schur: Floats
-    metric: Floats  # the squared length of the local move that follows a shared one
+    metric: Floats  # quadratic form: squared length of the local step that a shared step induces
     gradient: Floats
-    change: float  # of the level's model, by all substeps so far
+    change: float  # in the level's quadratic model, over all substeps so far
     length: float  # of the longest local substep
-    reached: bool  # whether each is Newton's whole step
+    reached: bool  # whether every local substep is the full Newton step
     convex: bool
-    valley: bool  # whether some local direction is flat
+    valley: bool  # whether some local direction has zero slope and zero curvature
 
     SCHEMA = "LevelEliminated: schur metric gradient change length reached convex valley"
 
 
 @dataclass(frozen=True, eq=False)
 class DescendLevel:
-    """Add the master's substep, and the local move that follows it. Reply: `Done`."""
+    """Add the master's substep, and the local step that it induces. Reply: `Done`."""
 
     step: Floats
 
@@ -113,7 +115,7 @@ class MoveTrialPoint:
 
 @dataclass(frozen=True, eq=False)
 class SettleTrialPoint:
-    """Make the trial point the iterate, or else the reverse. Reply: `TrialPointSettled`."""
+    """Accept the trial point, or reset it to the iterate. Reply: `TrialPointSettled`."""
 
     accepted: bool
 

@@ -1,4 +1,4 @@
-"""What DeMiguel and Nogales' methods add to the loop's messages. All vectors are scaled."""
+"""Messages that DeMiguel and Nogales' methods add to those of `schur`. All vectors are scaled."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ class StepSubproblems:
     Reply: `SubproblemsStepped`.
     """
 
-    shared: Floats | None  # where the nonlinear update (4.2) is taken, if it is
-    length: float  # how far along the master's step that is
+    shared: Floats | None  # the point of the nonlinear update (4.2), or None to skip it
+    length: float  # that point's step length along the master's step
     barrier: float
     fraction: float
 

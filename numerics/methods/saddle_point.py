@@ -1,11 +1,12 @@
-"""Wierzbicki's algorithms A1 to A6, which seek the saddle point min_y max_v φ(y, v).
+"""Wierzbicki's primal-dual algorithms A1 to A6, which seek the saddle point min_y max_v φ(y, v).
 
-"A primal-dual large scale optimization method based on augmented Lagrange functions and
-interaction shift prediction", section 1. All six take the same step. They *predict* the violation
-φ_v that a step in y would leave, *compensate* it by a change of v, and only then move y. They
-differ in where the two matrices come from: A_y = φ_yy, and A_v = φ_vy A_y⁻¹ φ_yv - φ_vv.
+"A primal-dual large scale optimization method based on augmented Lagrange functions and interaction
+shift prediction", section 1. All six take the same step: *predict* the constraint violation φ_v
+that a step in y would leave, *compensate* for it by changing the multipliers v, and only then move
+y. They differ in whether A_y = φ_yy and A_v = φ_vy A_y⁻¹ φ_yv - φ_vv are computed, or learnt by
+quasi-Newton (*variable metric*) updates.
 
-Here y lies in a box, and φ_v has limits, which make v the multipliers of inequalities.
+Here y also has bounds, and φ_v has lower and upper limits, so v may belong to inequalities.
 """
 
 from collections.abc import Callable
@@ -18,27 +19,28 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.cone import projected
 from coopt.numerics.nlp.measures import largest
 
-# (6b): an update is skipped if its correction is this near to a right angle with the step.
+# (6b): skip an SR1 update if the cosine between its correction and the step is below this.
 MIN_COSINE = 1e-6
-# A correction below this share of the change is rounding: the metric is right already.
+# Skip an SR1 update whose correction is below this fraction of the gradient change: it is rounding.
 ROUNDING = 1e-10
-# No eigenvalue is taken to be smaller than this share of the largest.
+# Raise every eigenvalue to at least this fraction of the largest.
 MIN_SHARE = 1e-10
-# A search ends where this share of the first slope is left, or after so many trials.
-SLOPE_LEFT, MAX_TRIALS = 0.5, 15
-# Where no step can mend a violation, v moves by about its own size and this many penalties, of
-# which one counts as at least the second number.
+# The line search ends when the slope is down to this fraction of its first value, or after this
+# many trials.
+SLOPE_FRACTION, MAX_TRIALS = 0.5, 15
+# If no step can reduce a violation, the damping limits the change of v to about ‖v‖∞ +
+# SHIFT·max(penalty, MIN_PENALTY).
 SHIFT, MIN_PENALTY = 3.0, 10.0
-# A metric is learnt from one step at a time, so no step is longer than this share of max(1, |y|).
+# No step is longer than this fraction of max(1, |y|), since a metric learns one step at a time.
 STEP_CAP = 0.5
 
 
 @dataclass(frozen=True)
 class Algorithm:
-    learns_y: bool = False  # A_y is a variable metric, not the second derivatives
-    learns_v: bool = False  # A_v is one too, and not computed from φ_vy
-    warms_up: bool = False  # v is held for the first N iterations, while A_y is learnt (11)
-    linearises: bool = False  # the prediction is linearised, and the step has no search
+    learns_y: bool = False  # A_y is a quasi-Newton estimate, not the exact Hessian
+    learns_v: bool = False  # A_v is a quasi-Newton estimate, not computed from φ_vy
+    warms_up: bool = False  # v is fixed for the first N iterations, while A_y is learnt (11)
+    linearises: bool = False  # the prediction is linearised, and there is no line search
 
 
 ALGORITHMS = {
@@ -52,20 +54,20 @@ ALGORITHMS = {
 
 
 class Metric:
-    """A symmetric matrix that is learnt from steps s and changes r = A·s.
+    """A symmetric rank-one (SR1) estimate of a matrix A, from steps s and changes r = A·s.
 
-    The rank-one formula (6a) is its own dual: with s and r exchanged it updates A = V⁻¹, to which
-    what is known of a penalty can be added.
+    The paper's (6a) updates V = A⁻¹. SR1 is self-dual, so with s and r exchanged it updates A
+    itself, to which the known Hessian of a penalty term can then be added.
     """
 
     def __init__(self, order: int, diagonal: float = 1.0) -> None:
         self.matrix, self.skipped = diagonal * np.eye(order), 0
 
-    def update(self, step: Floats, change: Floats, doubt: float = 0.0) -> None:
-        """`doubt` is the error of the `change`."""
+    def update(self, step: Floats, change: Floats, uncertainty: float = 0.0) -> None:
+        """`uncertainty` bounds the error of `change`. A correction within it is ignored."""
         correction = change - self.matrix @ step
         size, product = np.linalg.norm(correction), correction @ step
-        if not size > doubt + ROUNDING * np.linalg.norm(change):
+        if not size > uncertainty + ROUNDING * np.linalg.norm(change):
             return
         if abs(product) > MIN_COSINE * size * np.linalg.norm(step):
             self.matrix = self.matrix + np.outer(correction, correction / product)
@@ -74,7 +76,7 @@ class Metric:
 
 
 def positive(matrix: Floats, least: float, power: int = 1) -> Floats:
-    """A power of the matrix whose eigenvalues are the sizes of these, and at least `least`."""
+    """A power of the positive definite matrix whose eigenvalues are max(|eigenvalue|, `least`)."""
     values, vectors = np.linalg.eigh(matrix)
     sizes = np.abs(values)
     sizes = np.maximum(sizes, max(least, MIN_SHARE * sizes.max(initial=0.0)))
@@ -82,8 +84,10 @@ def positive(matrix: Floats, least: float, power: int = 1) -> Floats:
 
 
 def damping(violation: float, v: Floats, penalty: float) -> float:
-    """What is added to A_v, lest v run away where no step can mend the `violation`. It vanishes
-    with that, so the last steps are whole."""
+    """Dual regularisation, added to A_v so that v stays bounded if no step reduces the violation.
+
+    It is proportional to the `violation`, so the final steps are undamped.
+    """
     return violation / (SHIFT * max(penalty, MIN_PENALTY) + largest(v))
 
 
@@ -99,7 +103,7 @@ class Function(Protocol):
         ...
 
     def mixed(self, move: Floats, v: Floats) -> tuple[Floats, Floats]:
-        """φ_vy and φ_vv. A3 and A4 never ask."""
+        """φ_vy and φ_vv. A3 and A4 never call this."""
         ...
 
 
@@ -108,8 +112,8 @@ class Limits:
     lower: Floats
     upper: Floats
 
-    def of_moves(self, y: Floats, share: float = 1.0) -> "Limits":
-        """Of a step from `y` that goes at most this `share` of the way to a bound."""
+    def of_steps(self, y: Floats, share: float = 1.0) -> "Limits":
+        """The limits on a step from `y` that covers at most `share` of the way to a bound."""
         cap = STEP_CAP * np.maximum(1.0, np.abs(y))
         below, above = share * (self.lower - y), share * (self.upper - y)
         return Limits(np.maximum(below, -cap), np.minimum(above, cap))
@@ -119,23 +123,23 @@ class Limits:
 class Step:
     v: Floats  # v^(i+1)
     direction: Floats  # d_y
-    held: Floats  # the multipliers of the bounds that stop it
-    compensated: Floats  # r_v of (9b): how the predicted violation falls from v^i to v^(i+1)
+    held: Floats  # the multipliers of the step's bounds, zero where inactive
+    compensated: Floats  # r_v of (9b): the fall in the predicted violation from v^i to v^(i+1)
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """What one iteration knows before it steps."""
+    """The multipliers, matrices and limits from which one step is computed."""
 
     v: Floats
     inverse: Floats  # V_y, positive definite
-    box: Limits  # of the move
+    box: Limits  # of the step in y
     limits: Limits  # of φ_v
     learnt: Floats | None  # A_v, if it is a variable metric
-    damping: float  # added to A_v, lest v run away where no y meets the limits
+    damping: float  # added to A_v, so that v stays bounded where the constraints are infeasible
 
     def step(self, phi: Function, *, compensating: bool) -> Step:
-        """(10c), (10d), which are (4a) to (4d) and (12c), (12d) with other matrices."""
+        """The step (10c), (10d). With other matrices it is also (4a) to (4d), and (12c), (12d)."""
         first, held = self._direction(phi, self.v)
         if not (compensating and len(self.v)):
             return Step(self.v, first, held, np.zeros_like(self.v))
@@ -144,13 +148,13 @@ class Iterate:
         steps = []
 
         def slope(length: float) -> float:
-            """Of min_y φ(y, v) along the change."""
+            """Minus the slope of the dual function min_y φ(y, v) along `change`."""
             v = self.v + length * change
             direction, held = self._direction(phi, v)
             steps.append(Step(v, direction, held, predicted - phi.violation(direction, v)))
             return float(change @ steps[-1].compensated - expected)
 
-        searched(slope, -expected)
+        search_on_slope(slope, -expected)
         return steps[-1]
 
     def _direction(self, phi: Function, v: Floats) -> tuple[Floats, Floats]:
@@ -167,11 +171,11 @@ class Iterate:
     def _compensation(
         self, phi: Function, move: Floats, held: Floats, predicted: Floats
     ) -> tuple[Floats, float]:
-        """(8), Δv = A_v⁻¹·b_v, within the cone. With the slope that it starts up."""
+        """(8), Δv = A_v⁻¹·b_v, projected onto the cone, and the dual's initial slope along it."""
         now, values, lower, upper = self.v, predicted, self.limits.lower, self.limits.upper
         if self.learnt is not None:
             matrix = positive(self.learnt, 0.0)
-        else:  # the bounds count as rows, since the change decides which of them hold
+        else:  # treat the bounds as constraints too, since Δv decides which of them are active
             vy, vv = phi.mixed(move, self.v)
             rows = np.concatenate([vy, np.eye(len(move))])
             matrix = rows @ self.inverse @ rows.T
@@ -184,16 +188,19 @@ class Iterate:
         return change[own], float(change[own] @ (matrix @ change)[own])
 
 
-def searched(slope: Callable[[float], float], first: float) -> float:
-    """A length in (0, 1] near the least of a convex function, whose `first` slope is negative.
-    It is the last that `slope` was asked for."""
+def search_on_slope(slope: Callable[[float], float], first: float) -> float:
+    """Line search in (0, 1] on a convex function, by regula falsi and bisection on its slope.
+
+    `first` is the slope at 0, which is negative. The length returned is the last one passed to
+    `slope`.
+    """
     length, low, high = 1.0, (0.0, first), (1.0, slope(1.0))
-    if not high[1] > -SLOPE_LEFT * first > 0:
+    if not high[1] > -SLOPE_FRACTION * first > 0:
         return length
     for trial in range(MAX_TRIALS):
         share = 0.5 if trial % 2 else low[1] / (low[1] - high[1])  # bisection gets past a kink
         length = low[0] + share * (high[0] - low[0])
-        if abs(found := slope(length)) <= -SLOPE_LEFT * first:
+        if abs(found := slope(length)) <= -SLOPE_FRACTION * first:
             break
         low, high = ((length, found), high) if found < 0 else (low, (length, found))
     return length

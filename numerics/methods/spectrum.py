@@ -1,4 +1,4 @@
-"""A quadratic model along its eigenvectors: which are flat, and trust-region steps in the rest."""
+"""Eigendecomposition of a quadratic model: its null space, and trust-region steps outside it."""
 
 from dataclasses import dataclass
 
@@ -6,29 +6,35 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
 
-# Beside a curved valley, the eigenvalue along it is the valley's curvature times the slope across.
+# Near a curved manifold of minimisers, the Hessian's eigenvalue along it is not zero, but the
+# manifold's curvature times the slope across it. Allow for curvatures up to this.
 MAX_VALLEY_CURVATURE = 100.0
-# Bisections of the shift, on a logarithmic scale that spans all of floating point.
+# The trust-region multiplier is bisected on a logarithmic scale that spans all of floating point.
 BISECTIONS, MIN_SHIFT = 64, 1e-300
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """What cannot be told from zero."""
+    """Thresholds below which a curvature or a slope counts as zero."""
 
     curvature: float
     slope: float
-    residual: float  # the whole slope that is left near a valley; 0 far from one
+    residual: float  # the gradient's norm when near a manifold of minimisers, and otherwise 0
 
 
 @dataclass(frozen=True, eq=False)
 class Substep:
     step: Floats
-    reached: bool  # whether it is Newton's whole step
+    reached: bool  # whether it is the full Newton step
 
 
 class Spectrum:
-    """gradientᵀu + ½·uᵀ·hessian·u. Its `directions` are columns, in the coordinates of `basis`."""
+    """The model gradientᵀu + ½·uᵀ·hessian·u, diagonalised on the span of `basis`.
+
+    The columns of `directions` are the eigenvectors, mapped back by `basis`. Each is `rising` if
+    its curvature is above `zero_curvature`, `falling` if below minus that, and `flat` if its
+    curvature and its slope both count as zero.
+    """
 
     def __init__(
         self, hessian: Floats, gradient: Floats, basis: Floats, resolution: Resolution
@@ -37,26 +43,27 @@ class Spectrum:
         self.directions = basis @ vectors
         self._slopes = self.directions.T @ gradient
         across = np.sqrt(np.maximum(resolution.residual**2 - self._slopes**2, 0.0))
-        self.blur = resolution.curvature + MAX_VALLEY_CURVATURE * across
-        self.rising = self.curvatures > self.blur
-        self.falling = self.curvatures < -self.blur
+        self.zero_curvature = resolution.curvature + MAX_VALLEY_CURVATURE * across
+        self.rising = self.curvatures > self.zero_curvature
+        self.falling = self.curvatures < -self.zero_curvature
         self.flat = ~(self.rising | self.falling) & (np.abs(self._slopes) <= resolution.slope)
 
     def solve(self, rhs: Floats) -> Floats:
-        """The Hessian's inverse on its rising directions, times a vector."""
+        """Apply the pseudo-inverse of the Hessian, restricted to its positive eigenvalues."""
         directions = self.directions[:, self.rising]
         return np.asarray(directions @ (directions.T @ rhs / self.curvatures[self.rising]))
 
     def substep(self, radius: float, as_equation: bool) -> Substep:
-        """The model's least point within `radius`, which has all of the optimal decrease.
+        """The exact trust-region step within `radius`, in the directions that are not flat.
 
-        Or, `as_equation`, the least residual of gradient + hessian·u = 0. There the curvatures lose
-        their signs, so that the step leads to a minimum and to no other stationary point.
+        With `as_equation` it minimises ‖gradient + hessian·u‖ instead. The eigenvalues are then
+        replaced by their absolute values, so that the step leads to a minimum and to no other
+        stationary point.
         """
         moving = ~self.flat
         curvatures, slopes = self.curvatures[moving], self._slopes[moving]
         if as_equation:
-            sizes = np.maximum(np.abs(curvatures), self.blur[moving])
+            sizes = np.maximum(np.abs(curvatures), self.zero_curvature[moving])
             sizes, slopes = sizes / sizes.max(initial=0.0), slopes / sizes.max(initial=0.0)
             curvatures, slopes = sizes * sizes, sizes * slopes
         step, reached = _within(curvatures, slopes, radius)
@@ -75,7 +82,7 @@ def _within(curvatures: Floats, slopes: Floats, radius: float) -> tuple[Floats, 
             inside = np.linalg.norm(slopes / (shifted + middle)) <= radius
         low, high = (low, middle) if inside else (middle, high)
     step = -slopes / (shifted + high)
-    if curvatures.min() < 0:  # the hard case: no slope leads into the falling direction
+    if curvatures.min() < 0:  # the hard case: no gradient along the negative curvature
         k = curvatures.argmin()
         step[k] = np.copysign(np.sqrt(max(radius**2 - step @ step, 0.0) + step[k] ** 2), step[k])
     return step, False

@@ -1,8 +1,8 @@
-"""The messages of `variable-metric`.
+"""Messages of `variable-metric`.
 
-A subsystem's *responses* are its copies of the shared entries, or the couplings that it computes in
-their place, and then its parts of the links. Tuples have an entry for each of the worker's
-disciplines, in the order of `CopiesListed`. All numbers are scaled.
+A subsystem's *responses* are its copies of the shared entries (or, for a coupling that it computes,
+the computed value), then its contributions to the links. Tuples have an entry for each of the
+worker's disciplines, in the order of `CopiesListed`. All numbers are scaled.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from coopt.numerics.linalg.sparse import Floats
 
 @dataclass(frozen=True)
 class SizeUp:
-    """Reply: `SizedUp`."""
+    """Report the subsystems' sizes. Reply: `SizedUp`."""
 
     SCHEMA = "SizeUp"
 
@@ -20,15 +20,15 @@ class SizeUp:
 @dataclass(frozen=True)
 class SizedUp:
     subsystems: int
-    variables: int  # the most that a subsystem has: N
-    rows: int  # and the most constraints: M
+    variables: int  # N, the most variables in any subsystem
+    rows: int  # M, the most constraints in any subsystem
 
     SCHEMA = "SizedUp: subsystems variables rows"
 
 
 @dataclass(frozen=True)
 class ResetMetrics:
-    """Begin with unit metrics, here and with these penalties. Reply: `Done`."""
+    """Reset the quasi-Newton matrices, and use these penalties from now on. Reply: `Done`."""
 
     local_penalty: float  # ρ1
     global_penalty: float  # ρ2
@@ -38,7 +38,7 @@ class ResetMetrics:
 
 @dataclass(frozen=True, eq=False)
 class PredictResponses:
-    """Where a local step would lead. Nothing is evaluated. Reply: `ResponsesPredicted`."""
+    """Predict the responses after a local step, without evaluating. Reply: `ResponsesPredicted`."""
 
     prices: tuple[Floats, ...]  # by response
     targets: tuple[Floats, ...]  # w, by response; those of links are ignored
@@ -50,7 +50,7 @@ class PredictResponses:
 @dataclass(frozen=True, eq=False)
 class ResponsesPredicted:
     responses: tuple[Floats, ...]
-    sensitivities: tuple[Floats, ...]  # how they fall as prices rise; empty under A3 and A4
+    sensitivities: tuple[Floats, ...]  # -d(responses)/d(prices); empty under A3 and A4
 
     SCHEMA = "ResponsesPredicted: responses sensitivities"
 
@@ -60,7 +60,7 @@ class StepLocally:
     """Take the step of that prediction. Reply: `SteppedLocally`."""
 
     predicted: PredictResponses
-    error: float  # of the design, which says how far small curvatures can be trusted
+    error: float  # the design's KKT error, which sets the least curvature that a step may rely on
 
     SCHEMA = "StepLocally: predicted error"
 
@@ -68,7 +68,7 @@ class StepLocally:
 @dataclass(frozen=True, eq=False)
 class SteppedLocally:
     responses: tuple[Floats, ...]
-    length: float  # the least τ
+    length: float  # the shortest step length τ of any subsystem
     skipped: int  # updates of the local metrics, since they were reset
     failure: str  # why an evaluation failed, or empty
 
