@@ -82,7 +82,7 @@ def test_no_message_grows_with_the_local_variables(monkeypatch):
     def measured(self, request):
         reply = handle(self, request)
         for message in (request, reply):
-            if type(message).__module__.endswith("multilevel"):
+            if type(message).__module__.endswith("multilevel_messages"):
                 lengths.setdefault(type(message), set()).add(len(CODEC.encode(message)))
         return reply
 
