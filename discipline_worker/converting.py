@@ -1,4 +1,4 @@
-"""Lets disciplines that read shared variables in other units be evaluated in the merged ones."""
+"""Unit conversion around an evaluator, for disciplines whose units are not the merged ones."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from coopt.protocol.declarations import joined
 
 
 def in_merged_units(evaluator: Evaluator, forms: Sequence[StandardForm]) -> Evaluator:
-    """The evaluator itself, where nothing converts. `forms` are its lanes'."""
+    """Wrap `evaluator` to take inputs in the merged units, if any lane's form needs that."""
     if not any(form.conversions for form in forms):
         return evaluator
     if isinstance(evaluator, Differencing):
@@ -21,7 +21,7 @@ def in_merged_units(evaluator: Evaluator, forms: Sequence[StandardForm]) -> Eval
 
 
 class OwnUnits:
-    """Takes inputs from the merged units to those of each lane's function."""
+    """Converts inputs from the merged units to those of each lane's function."""
 
     def __init__(self, forms: Sequence[StandardForm]) -> None:
         declared = [form.layout.local + form.layout.reads for form in forms]
@@ -35,12 +35,12 @@ class OwnUnits:
                 self.factor[at], self._offset[at] = conversion.factor, conversion.offset
 
     def __call__(self, inputs: Floats) -> Floats:
-        """The way there and back may round a bound outwards."""
+        """Clip to the declared bounds, which a round trip of conversions may overstep."""
         return np.asarray(np.clip((inputs - self._offset) / self.factor, self._lower, self._upper))
 
 
 class _Converting:
-    """Only inputs convert: a coupling has its producer's units, and a link converts by weight."""
+    """Converts inputs only: a coupling has its producer's units, and a link converts by weight."""
 
     def __init__(self, evaluator: Evaluator, forms: Sequence[StandardForm]) -> None:
         self.disciplines, self.batched = evaluator.disciplines, evaluator.batched
@@ -68,7 +68,7 @@ class _Converting:
 
 
 class _ConvertingDifferences(_Converting):
-    """Steps are taken in the function's own units, in which a program's deck rounds them."""
+    """Takes difference steps in the function's own units, in which an input deck rounds them."""
 
     def __init__(
         self, evaluator: Evaluator, differences: Differencing, forms: Sequence[StandardForm]

@@ -26,7 +26,10 @@ def declare(discipline: Discipline, *, fingerprint: bool = True) -> Declaration:
 def refuse_forgotten_couplings(
     discipline: Discipline, outputs: Iterable[str], shared_names: Container[str]
 ) -> None:
-    """The optimiser would be free to choose a value that this discipline computes."""
+    """Refuse an output that is named like a shared variable but is not declared a `Coupling`.
+
+    The optimiser would otherwise choose freely a value that this discipline computes.
+    """
     couplings = {coupling.name for coupling in layout_of(discipline).couplings}
     for name in outputs:
         if name in shared_names and name not in couplings:

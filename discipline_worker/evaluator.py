@@ -19,7 +19,7 @@ class Calls:
 
 
 class Evaluator(Protocol):
-    """Disciplines of one shape, a lane each. A lone discipline is a batch of one.
+    """Evaluates disciplines of one shape, one in each lane. A lone discipline is a batch of one.
 
     `inputs` has the shape (`Layout.inputs.size`, lanes), is in the user's units, includes fixed
     entries, and lies inside the bounds. Outputs follow `Layout.outputs`. No array that is passed
@@ -35,7 +35,7 @@ class Evaluator(Protocol):
     def values(self, inputs: Floats) -> Floats: ...
 
     def jacobian(self, inputs: Floats) -> Sparse:
-        """Outputs by inputs, with no repeated place. The pattern may grow between calls."""
+        """The Jacobian, with no duplicate entries. Its pattern may grow between calls."""
         ...
 
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
@@ -51,10 +51,10 @@ class Evaluator(Protocol):
 
 @runtime_checkable
 class Differencing(Protocol):
-    """What an evaluator offers besides, if its Jacobian may come from finite differences."""
+    """The further methods of an evaluator whose Jacobian may come from finite differences."""
 
     def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
-        """Learn the inputs' merged bounds and typical magnitudes, before any Jacobian."""
+        """Set the inputs' merged bounds and typical magnitudes, before any Jacobian."""
         ...
 
     def noise(self) -> Floats:
@@ -66,22 +66,22 @@ class Differencing(Protocol):
         ...
 
     def refine_differences(self, inputs: Floats) -> bool:
-        """Progress has stalled: measure the noise, or turn central. False if nothing is left."""
+        """After a stall: measure the noise, or use central differences. False if both are done."""
         ...
 
     def confirm(self, inputs: Floats) -> bool:
-        """Check the last Jacobian before `optimal` rests on it. False if it changed its steps."""
+        """Check the last Jacobian before a run ends `optimal`. False if the steps were changed."""
         ...
 
     def snapshot(self) -> dict[str, Any]:
-        """Whatever decides which points are asked for next, as plain data."""
+        """The state that decides which points are evaluated next, as plain data."""
         ...
 
     def restore(self, state: dict[str, Any]) -> None: ...
 
 
 class FailedEvaluation(Exception):
-    """A discipline has no answer at a point.
+    """A discipline cannot be evaluated at a point.
 
     `cause` may cross the wire, so it holds no local variable's name or value. `detail` (the inputs,
     the user's own message, a kept folder) stays with whoever owns the discipline.

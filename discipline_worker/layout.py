@@ -1,4 +1,4 @@
-"""Maps between a discipline's names and the flat arrays that everything inside works on."""
+"""Maps between a discipline's named values and the flat arrays that the solver uses."""
 
 import math
 from collections import Counter
@@ -116,7 +116,7 @@ class Layout:
         return shapes
 
     def _shared(self) -> list[Quantity]:
-        """What it reads, then what it only produces. A coupling's own declaration wins."""
+        """The shared variables it reads, then those it only produces. A `Coupling`'s fields win."""
         shared = {q.name: q for q in self.reads}
         for coupling in self.couplings:
             read = shared.get(coupling.name, coupling)

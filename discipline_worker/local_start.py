@@ -1,4 +1,4 @@
-"""Where a batch's local variables start, at what scale, and with which earlier multipliers."""
+"""The starting point, scales and warm-start multipliers of a batch's local variables."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ class LocalStart:
 
     values: Floats
     scale: Floats
-    ceiling: Floats  # the most that the scale may be raised to
+    ceiling: Floats  # the largest value to which the scale may later be raised
 
     def raised(self, free: Indices, influence: Floats) -> "LocalStart":
         """With larger scales for those of the `free` variables that have little `influence`."""
@@ -33,7 +33,7 @@ class LocalStart:
 def first_start(
     forms: Sequence[StandardForm], earlier: Sequence[Earlier | None], newton: bool, warm: bool
 ) -> LocalStart:
-    """From an earlier result's values where there are any, and else as declared."""
+    """Start from an earlier result's values where there are any, and otherwise as declared."""
     lanes = [_first(form, known, newton, warm) for form, known in zip(forms, earlier, strict=True)]
     return LocalStart(*map(stacked, zip(*lanes, strict=True)))
 
@@ -41,7 +41,7 @@ def first_start(
 def fresh_start(
     forms: Sequence[StandardForm], values: Floats, scale: Floats, newton: bool
 ) -> LocalStart:
-    """From where a run has got to, with the `scale` that fits there."""
+    """Restart from the current `values`, with the `scale` that was refitted to them."""
     lower, upper = map(stacked, zip(*map(_bounds, forms), strict=True))
     point = scaling.starting_point(values, lower, upper, scale, start_push(newton, warm=False))
     ceilings = [_ceiling(form, own, own) for form, own in zip(forms, scale.T, strict=True)]
@@ -51,11 +51,11 @@ def fresh_start(
 def earlier_multipliers(
     forms: Sequence[StandardForm], earlier: Sequence[Earlier | None]
 ) -> tuple[Floats, Floats]:
-    """Of the rows, and of the free local variables' bounds. Zero where none is known."""
+    """Warm-start multipliers of the constraints and the free local bounds. Zero if unknown."""
     rows, prices = [], []
     for form, known in zip(forms, earlier, strict=True):
         layout, own = form.layout, known.local.multipliers if known and known.local else {}
-        # A coupling's multiplier is all of its producer's pull on it.
+        # A coupling's multiplier is recovered from its producer's sensitivity to it.
         couplings = flat_values(known.sensitivities if known else {}, layout.couplings)
         constraints = flat_values(own, layout.constraints)[form.limited]
         rows.append(-np.concatenate([constraints, couplings]))

@@ -34,7 +34,7 @@ from coopt.protocol.errors import DisciplineError
 
 
 def failed_start(failure: FailedEvaluation, apart: bool) -> DisciplineError:
-    """The detail is in the text, unless that is to leave a worker started apart."""
+    """The error for a failed start. For a worker started `apart`, the detail is an unsent note."""
     error = DisciplineError(
         f"{failure.discipline}: {failure.cause} at the starting point: mend the model, or give "
         "it a start that it can evaluate" + ("" if apart else f"\n{failure.detail}"),
@@ -68,7 +68,7 @@ class Preparation:
         self.links = Numbering(request.links, limited(request.links))
 
     def recall(self, states: Sequence[dict[str, Any]]) -> bool:
-        """Take up the batches' snapshots, if they are of these very batches."""
+        """Keep the batches' snapshots for `place`, if they are of exactly these batches."""
         if [state["names"] for state in states] != [batch.names for batch in self.batches]:
             return False
         self._states = states

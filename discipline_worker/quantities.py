@@ -1,4 +1,4 @@
-"""Checks one variable or limited output, and turns it into flat arrays."""
+"""Validates one variable, constraint or link, and turns it into flat arrays."""
 
 import math
 from numbers import Integral, Real

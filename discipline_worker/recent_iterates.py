@@ -1,7 +1,7 @@
-"""A worker's last few iterates.
+"""A worker's last few accepted iterates.
 
-Workers move to an iterate before the coordinator knows that all of them could. A run that is broken
-off in between must report the one before, or its local and shared values would not belong together.
+A worker moves to an iterate before the coordinator knows that all workers could. A run that is
+interrupted in between must report the previous one, or its local and shared values would not match.
 """
 
 from collections import deque
@@ -16,21 +16,21 @@ LENGTH = 4
 
 class RecentIterates:
     def __init__(self) -> None:
-        self._stops: deque[tuple[int, list[AcceptedIterate | None]]] = deque(maxlen=LENGTH)
+        self._iterates: deque[tuple[int, list[AcceptedIterate | None]]] = deque(maxlen=LENGTH)
 
     @property
     def last(self) -> list[AcceptedIterate | None]:
-        """By part, and empty before the first request."""
-        return self._stops[-1][1] if self._stops else []
+        """The latest iterate of each batch, or empty before the first request."""
+        return self._iterates[-1][1] if self._iterates else []
 
     def mark(self, round: int, parts: Sequence[BatchState]) -> None:
-        """Each stop keeps the round that first reached it, and its latest multipliers."""
+        """Record the iterates. A repeated point keeps its first round and latest multipliers."""
         now = [part.accepted for part in parts]
         pairs = zip(now, self.last, strict=False)
-        if self._stops and all(new and old and new.point is old.point for new, old in pairs):
-            round = self._stops.pop()[0]
-        self._stops.append((round, now))
+        if self._iterates and all(new and old and new.point is old.point for new, old in pairs):
+            round = self._iterates.pop()[0]
+        self._iterates.append((round, now))
 
     def go_back(self, round: int) -> None:
-        while len(self._stops) > 1 and self._stops[-1][0] > round:
-            self._stops.pop()
+        while len(self._iterates) > 1 and self._iterates[-1][0] > round:
+            self._iterates.pop()

@@ -15,10 +15,10 @@ logger = logging.getLogger("coopt")
 
 
 class Responder:
-    """Gives `answer` the requests of whichever coordinator welcomed it last.
+    """Passes to `answer` the requests of the coordinator that welcomed this worker last.
 
-    `who` names the worker in errors that name no discipline. One that is `apart` keeps the details
-    of an error on its own side.
+    `who` names the worker in errors that name no discipline. A worker that was started `apart` logs
+    an error's details, and does not send them.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ def failure_of(error: Exception, who: str, *, apart: bool) -> Failure:
 
 
 def full_account(error: BaseException) -> str:
-    """An error of ours with its notes and the user's traceback. Any other with its own."""
+    """A coopt error with its notes and the user's traceback, or any other error's traceback."""
     if not isinstance(error, ProblemError | DisciplineError):
         return "".join(traceback.format_exception(error)).rstrip()
     cause = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""

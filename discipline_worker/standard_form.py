@@ -24,7 +24,7 @@ def _ranges(slots: Slots, names: list[str]) -> Indices:
 def _converting(
     own: Iterable[Quantity], merged: Mapping[str, Quantity], conversions: Iterable[Conversion]
 ) -> dict[str, Conversion]:
-    """By name, for those whose units are not the merged ones."""
+    """The conversions by name, for the quantities whose units are not the merged ones."""
     known = {(c.source, c.target): c for c in conversions}
     found = {}
     for quantity in own:
@@ -35,7 +35,7 @@ def _converting(
 
 
 def _refuse_two_units(layout: Layout) -> None:
-    """The coordinator hears only of the coupling's."""
+    """Refuse a variable read and produced in different units. The coordinator sees only one."""
     produced = {coupling.name: coupling.units for coupling in layout.couplings}
     for read in layout.reads:
         if read.units is not None and produced.get(read.name, read.units) != read.units:
@@ -46,12 +46,15 @@ def _refuse_two_units(layout: Layout) -> None:
 
 
 class StandardForm:
-    """`variables` is the function's inputs, then the couplings that it only produces. The values
-    are its constraints' limited entries, its couplings, its links' limited entries and its
-    objective; each is Σ `weight`·outputs[`source`] over the terms with that `target`.
+    """The index maps from a discipline's inputs and outputs to variables and values.
+
+    `variables` is the function's inputs, then the couplings that it only produces. The *values* are
+    its constraints' entries that have a limit, its couplings, its links' entries that have a limit,
+    and its objective. Each is Σ `weight`·outputs[`source`] over the terms with that `target`.
 
     Shared variables and links are in the merged units. `conversions` holds the shared variables
-    that the function reads in others."""
+    that the function reads in other units.
+    """
 
     def __init__(
         self,
@@ -103,7 +106,7 @@ class StandardForm:
         )
 
     def structure(self) -> Hashable:
-        """Equal for disciplines that can share a batch's index maps."""
+        """A key that is equal for disciplines that can share a batch's index maps."""
         masks = [
             *(np.isfinite(limit) for limit in (self.lower, self.upper)),
             *(np.isfinite(limit) for limit in (self.row_lower, self.row_upper)),

@@ -1,4 +1,7 @@
-"""Frozen dataclasses to msgpack and back, checked against their type hints. Nothing is run."""
+"""Encodes frozen dataclasses as msgpack, and decodes them against their type hints.
+
+Decoding never executes anything from the message.
+"""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -13,11 +16,11 @@ from coopt.protocol.limits import Malformed
 
 Container = TypeVar("Container")
 
-_SHORT_BYTES = 256  # lengths that a shorter message claims falsely cost next to nothing
+_SHORT_BYTES = 256  # in a shorter message, a false length can allocate next to nothing
 
 
 class Codec:
-    """Speaks the messages of `vocabulary`, none of which may be longer than `limit` bytes."""
+    """Encodes and decodes the message types in `vocabulary`, up to `limit` bytes each."""
 
     def __init__(self, vocabulary: Iterable[type], limit: int = limits.MESSAGE_BYTES) -> None:
         self._form = tagged(tuple(vocabulary))
@@ -48,7 +51,8 @@ class Codec:
 
 def _unpack(body: bytes) -> Any:
     if len(body) > _SHORT_BYTES:
-        # msgpack allocates each list at the length that it claims, so first see that all are whole.
+        # msgpack allocates a list at its claimed length, so first check that the message is
+        # complete.
         walker = msgpack.Unpacker(max_buffer_size=len(body))
         walker.feed(body)
         walker.skip()

@@ -1,4 +1,4 @@
-"""Keeps Python's garbage collector out of the making of many small objects."""
+"""Pauses Python's garbage collector while many small objects are created."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Hundreds of scenarios' results hold no cycles, yet they set off sweeps of the whole heap."""
+    """Results of hundreds of scenarios have no cycles, but would trigger full collections."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

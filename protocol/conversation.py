@@ -14,7 +14,7 @@ from coopt.protocol.values import Named, from_plain, to_plain
 
 @dataclass(frozen=True, eq=False)
 class LocalResult:
-    """What stays with a discipline. A worker started apart never sends it."""
+    """A discipline's private results. A worker started apart never sends them."""
 
     discipline: str
     local: Named
@@ -34,7 +34,7 @@ class LocalResult:
 
     @classmethod
     def from_json(cls, text: str) -> "LocalResult":
-        """As much as a warm start needs."""
+        """Read only the fields that a warm start needs."""
         stored = json.loads(text)
         local, outputs, prices = (
             from_plain(stored[k]) for k in ("local", "outputs", "multipliers")
@@ -71,7 +71,7 @@ class Prepare:
 
     method: str
     options: dict[str, Any]
-    newton: bool  # whether steps are Newton's, from inside the bounds
+    newton: bool  # whether steps are interior-point Newton steps, and not SQP steps
     alone: bool  # whether each discipline is a batch of its own
     tolerance: float
     round: int  # the number of this request, by which both sides stamp their snapshots
@@ -79,7 +79,7 @@ class Prepare:
     links: tuple[Quantity, ...]  # likewise
     shared_names: tuple[str, ...]  # of the whole problem, which no output may take
     earlier: tuple[Earlier, ...] | None  # None for a cold start
-    conversions: tuple[Conversion, ...] = ()  # for all that its disciplines have in other units
+    conversions: tuple[Conversion, ...] = ()  # for each quantity that it has in other units
 
     SCHEMA = (
         "Prepare: method options newton alone tolerance round shared links shared_names earlier "
@@ -89,14 +89,14 @@ class Prepare:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    recalled: int | None  # the stamp of the snapshot that it could go on from exactly
+    recalled: int | None  # the round of the snapshot from which it can resume exactly, if any
 
     SCHEMA = "Prepared: recalled"
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Run these producers once, to start their couplings. Reply: `Swept`."""
+    """Run these producers once, for their couplings' starting values. Reply: `Swept`."""
 
     disciplines: tuple[str, ...]
     known: dict[str, Floats]
@@ -113,11 +113,11 @@ class Swept:
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """Evaluate at the start, or take the snapshot up again if `exact`. Reply: `Placed`."""
+    """Evaluate at the start, or restore the snapshot if `exact`. Reply: `Placed`."""
 
     start: Floats  # of every entry of `Prepare.shared`
     scale: Floats
-    floor: Floats  # the scales that were found to be needed, and 0 for the others
+    floor: Floats  # lower limits on the scales, from a scale probe; 0 where there is none
     exact: bool
 
     SCHEMA = "Place: start scale floor exact"
@@ -125,13 +125,13 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """Sizes at the start, by which the objective and the links are scaled."""
+    """Magnitudes at the start, from which the objective and the links are scaled."""
 
     objective: float
-    local_slope: float  # the objective's steepest, by a scaled local variable, as a power of two
+    local_slope: float  # the objective's largest scaled local derivative, as a power of two
     gradient: Floats  # of the objective, by the free scaled shared entries
-    influence: Floats  # of those entries: their shares of the slopes of its values
-    produced: Floats  # the magnitudes that it computes for them; 0 for no coupling of its own
+    influence: Floats  # of those entries: their shares of the gradients of the worker's values
+    produced: Floats  # the magnitudes of the couplings that it computes; 0 for other entries
     links: Floats
     link_slopes: Floats  # the squared norms of their gradients
 
@@ -140,7 +140,7 @@ class Placed:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """The factors that every worker must agree on. Reply: `Scaled`."""
+    """The scale factors that all workers must agree on. Reply: `Scaled`."""
 
     objective: float
     shared: Floats  # the final scale of each free shared entry
@@ -162,7 +162,7 @@ class Review:
     """Compare the scaling with what the last accepted iterate suggests. Reply: `Reviewed`."""
 
     restart: bool  # take that iterate as the start: `Place` and `Scale` follow
-    size: float = 0.0  # if not 0, lower the local scales until none is worth more than this
+    size: float = 0.0  # if not 0, shrink local scales until no gradient's terms exceed this
 
     SCHEMA = "Review: restart size"
 
@@ -173,20 +173,20 @@ class Reviewed:
 
     variables: float
     rows: float
-    shrunken_rows: float  # among those that have become small, where the tolerance is too lax
+    shrunken_rows: float  # among the rows that have shrunk, for which the tolerance is too lax
 
     SCHEMA = "Reviewed: variables rows shrunken_rows"
 
 
 @dataclass(frozen=True, eq=False)
 class ProbeScales:
-    """Look for what the scales hide at the last accepted iterate. Reply: `ScalesProbed`.
+    """Look for progress that poor scaling hides at the last iterate. Reply: `ScalesProbed`.
 
-    All is scaled, and the Lagrangian counts only the rows that have a price.
+    Everything is scaled, and the Lagrangian includes only the constraints that have a multiplier.
     """
 
-    target: float  # the tolerance of optimality, or more where noise has blurred the slopes
-    gain: float  # the least fall of the Lagrangian that is worth a new start
+    target: float  # the optimality tolerance, or more where noise limits the gradients' accuracy
+    gain: float  # the least decrease of the Lagrangian that justifies a restart
 
     SCHEMA = "Gauge: target gain"
 
@@ -194,11 +194,11 @@ class ProbeScales:
 @dataclass(frozen=True, eq=False)
 class ScalesProbed:
     widened: bool  # whether a restart would raise a local variable's scale
-    swing: float  # the most that a local variable's whole value is worth
-    tiny_limits: float  # the most that a limit is worth, among those far below the scales
-    differenced: bool  # whether any of its slopes come from differences
+    swing: float  # the largest |x|·`terms` of a local variable x
+    tiny_limits: float  # the most that a limit far below the scales adds to the Lagrangian
+    differenced: bool  # whether any of its derivatives come from finite differences
     slope: Floats  # of the Lagrangian, by the free shared entries
-    terms: Floats  # the sum of the magnitudes that make it up, now or at the start
+    terms: Floats  # the summed magnitudes of that gradient's terms, now or at the start
 
     SCHEMA = "Gauged: widened swing tiny_limits differenced slope terms"
 
@@ -226,7 +226,7 @@ class Collect:
     """Report on the last accepted iterate. Reply: `Collected`."""
 
     violation: float | None  # if given, name the rows whose scaled violation exceeds it
-    round: int | None = None  # report the iterate of that round, if a later one was broken off
+    round: int | None = None  # report that round's iterate, if a later one was interrupted
 
     SCHEMA = "Collect: violation round"
 

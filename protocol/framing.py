@@ -1,4 +1,4 @@
-"""Cuts a message into numbered frames that heartbeats can pass between, and joins them again."""
+"""Splits a message into numbered frames, so that heartbeats can pass, and reassembles it."""
 
 import struct
 from collections.abc import Iterator
@@ -8,10 +8,10 @@ from coopt.protocol.limits import Malformed
 
 VERSION = 1
 _MAGIC = b"coopt"
-_PREFIX = struct.Struct("<5sB")  # the same in every version, so that a mismatch can be told
+_PREFIX = struct.Struct("<5sB")  # the same in every version, so that a mismatch is detected
 _HEADER = struct.Struct("<5sBQII")  # then the request's number, the message's length, the offset
 FRAME_BYTES = _HEADER.size + limits.PIECE_BYTES
-UNNUMBERED = 0  # the number of whatever is neither a request nor its reply
+UNNUMBERED = 0  # the number of any message that is neither a request nor a reply
 
 
 def cut(number: int, body: bytes) -> Iterator[bytes]:

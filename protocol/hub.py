@@ -20,7 +20,7 @@ from coopt.protocol.limits import Malformed
 logger = logging.getLogger("coopt")
 
 _SWEEP_SECONDS = 0.5
-_REPEAT_SECONDS = 10  # between two complaints in the same words
+_REPEAT_SECONDS = 10  # the least time between two identical warnings
 _BIND_SECONDS = 2  # the port of a coordinator that was just killed may take a moment to come free
 _FLUSH_MILLISECONDS = 1000
 _HANDSHAKE_FAULTS: dict[int, str] = {
@@ -48,12 +48,12 @@ class Letter(NamedTuple):
 
 
 class Post(Protocol):
-    """What the coordinator asks of a network. Messages may be lost, repeated or late."""
+    """The coordinator's interface to a network. Messages may be lost, repeated or late."""
 
     def send(self, peer: Peer, number: int, body: bytes) -> None: ...
 
     def receive(self) -> Letter | None:
-        """Wait a moment at most."""
+        """The next message, or None after a short wait."""
         ...
 
     def check(self, peer: Peer) -> None:
@@ -64,18 +64,18 @@ class Post(Protocol):
 
 
 class Hub:
-    """A ZeroMQ ROUTER. It admits keys and notices deaths only while `receive` is being called."""
+    """A ZeroMQ ROUTER. It authenticates keys and detects disconnections only inside `receive`."""
 
     def __init__(self) -> None:
         self._context = zmq.Context()
         self._socket = sockets.new_socket(self._context, zmq.ROUTER)
-        self._socket.router_mandatory = True  # so that sending tells who has gone
+        self._socket.router_mandatory = True  # so that sending to a lost peer raises
         self._monitor = sockets.watch(self._socket, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
-        self._doorman = self._context.socket(zmq.REP)
-        self._doorman.bind("inproc://zeromq.zap.01")
+        self._authenticator = self._context.socket(zmq.REP)
+        self._authenticator.bind("inproc://zeromq.zap.01")
         self._key_holders: list[Callable[[bytes], list[str]]] = []
         self._peers: dict[bytes, Peer] = {}
-        self._complaints: dict[str, float] = {}
+        self._last_warned: dict[str, float] = {}
         self._next_tick = self._next_sweep = 0.0
 
     clock = staticmethod(time.monotonic)
@@ -109,7 +109,7 @@ class Hub:
 
     def receive(self) -> Letter | None:
         if self.clock() >= self._next_tick:
-            self._look_after()
+            self._upkeep()
         try:
             route = self._socket.recv(copy=False)
         except zmq.Again:
@@ -119,7 +119,7 @@ class Hub:
         frame = last = self._socket.recv(copy=False)
         while last.more:
             last = self._socket.recv(copy=False)
-        peer = self._peers.get(route.bytes) or self._meet(route.bytes, frame)
+        peer = self._peers.get(route.bytes) or self._new_peer(route.bytes, frame)
         if peer.ignored:
             return None
         try:
@@ -136,7 +136,7 @@ class Hub:
         self._context.destroy(0)
 
     def _bind(self, address: Address) -> Address:
-        """ZeroMQ copies the socket's settings here, so each address has its own."""
+        """ZeroMQ copies the socket's options when it binds, so each address keeps its own."""
         self._socket.ipv6 = address.is_ipv6
         deadline = self.clock() + _BIND_SECONDS
         while True:
@@ -164,19 +164,19 @@ class Hub:
             self._socket.send(b"")  # completes a half-sent message; alone, it is dropped
             raise
 
-    def _meet(self, route: bytes, frame: zmq.Frame) -> Peer:
+    def _new_peer(self, route: bytes, frame: zmq.Frame) -> Peer:
         keys, host = _property(frame, "User-Id"), _property(frame, "Peer-Address")
         self._peers[route] = Peer(route, host, tuple(keys.split("/")) if keys else None)
         return self._peers[route]
 
-    def _look_after(self) -> None:
+    def _upkeep(self) -> None:
         now = self.clock()
         self._next_tick = now + sockets.TICK_SECONDS
-        while self._doorman.poll(0):
+        while self._authenticator.poll(0):
             self._check_key()
         for _, detail in sockets.events(self._monitor):
             cause = _HANDSHAKE_FAULTS.get(detail, "it does not speak coopt's protocol")
-            self._complain(f"refused a connection: {cause}")
+            self._warn(f"refused a connection: {cause}")
         if now >= self._next_sweep:
             self._next_sweep = now + _SWEEP_SECONDS
             for peer in list(self._peers.values()):
@@ -184,20 +184,22 @@ class Hub:
 
     def _check_key(self) -> None:
         """Answer one request of ZeroMQ's authentication protocol (its RFC 27)."""
-        version, request, domain, host, _, mechanism, *key = self._doorman.recv_multipart()
+        version, request, domain, host, _, mechanism, *key = self._authenticator.recv_multipart()
         names: list[str] = []
         admitted = mechanism == b"NULL"  # only offered by an address that takes no keys
         if mechanism == b"CURVE":
             names = self._key_holders[int(domain)](z85.encode(key[0]))
             admitted = bool(names)
         if not admitted:
-            self._complain(f"refused a worker at {host.decode()}: its key is not among ours")
+            self._warn(f"refused a worker at {host.decode()}: its key is not among ours")
         status = b"200" if admitted else b"400"
-        self._doorman.send_multipart([version, request, status, b"", "/".join(names).encode(), b""])
+        self._authenticator.send_multipart(
+            [version, request, status, b"", "/".join(names).encode(), b""]
+        )
 
-    def _complain(self, text: str) -> None:
-        if self.clock() - self._complaints.get(text, -math.inf) > _REPEAT_SECONDS:
-            self._complaints[text] = self.clock()
+    def _warn(self, text: str) -> None:
+        if self.clock() - self._last_warned.get(text, -math.inf) > _REPEAT_SECONDS:
+            self._last_warned[text] = self.clock()
             logger.warning("%s", text)
 
 

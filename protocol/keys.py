@@ -78,7 +78,7 @@ def own_pair(name: str, folder: Path) -> KeyPair:
 
 
 def credentials(disciplines: Collection[str], folder: Path) -> Credentials:
-    """Those of the narrowest secret key in the folder that admits all these disciplines."""
+    """Load the most specific secret key in `folder` that admits all these disciplines."""
     owned = [path.name.removesuffix(_SECRET) for path in folder.glob(f"*{_SECRET}")]
     fitting = [key for key in owned if all(admits(key, name) for name in disciplines)]
     if not fitting:

@@ -1,4 +1,4 @@
-"""A worker's one socket, which keeps connecting to the coordinator."""
+"""A worker's one socket, which reconnects to the coordinator by itself."""
 
 import contextlib
 import socket
@@ -96,7 +96,11 @@ class Line:
             self._socket.connect(self.endpoint)
 
     def _diagnose(self, failure: int, address: Address) -> str | None:
-        """To ZeroMQ, a wrong key looks like a tunnel with nobody at its far end. So ask."""
+        """Why a handshake failed, or None if it may yet succeed.
+
+        ZeroMQ reports a wrong key just as it does a tunnel with no listener at its far end. So we
+        open a plain TCP connection and read the greeting.
+        """
         if failure == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             return "it refused this worker's key: copy the public .key file to its folder of keys"
         greeting = _greeting(address)
@@ -115,7 +119,7 @@ class Line:
 
 
 def _greeting(address: Address) -> bytes:
-    """The first bytes that the other end says, up to the name of its security mechanism."""
+    """The start of the peer's ZMTP greeting, up to the name of its security mechanism."""
     heard = b""
     with (
         contextlib.suppress(OSError),
@@ -128,10 +132,13 @@ def _greeting(address: Address) -> bytes:
 
 
 def _show_mechanism(address: Address, mechanism: bytes) -> None:
-    """ZeroMQ hangs up at a mismatch, maybe before the other end has seen it. So greet it whole."""
+    """Send a whole greeting, so that the coordinator sees the mismatch of mechanisms too.
+
+    ZeroMQ disconnects at a mismatch, possibly before the other end has noticed it.
+    """
     with (
         contextlib.suppress(OSError),
         socket.create_connection((address.host, address.port), _GREETING_SECONDS) as stream,
     ):
         stream.sendall((_GREETING_START + b"\x00" + mechanism).ljust(_GREETING_BYTES, b"\x00"))
-        stream.makefile("rb").read(2 * _GREETING_BYTES)  # until it hangs up in its turn
+        stream.makefile("rb").read(2 * _GREETING_BYTES)  # until the other end disconnects

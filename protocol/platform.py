@@ -1,4 +1,4 @@
-"""What only Unix has (process groups, signals, file locks), with an untested Windows branch."""
+"""Process groups, signals and file locks on Unix, with an untested Windows branch."""
 
 import contextlib
 import os
@@ -16,7 +16,7 @@ _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 
 
 class Process(Protocol):
-    """A child, as `subprocess.Popen` has it."""
+    """A child process, with the part of `subprocess.Popen`'s interface that we use."""
 
     pid: int
 
@@ -32,7 +32,7 @@ def cores() -> int:
 
 
 def can_fork() -> bool:
-    """A fork copies other threads' locks without the threads, and is never safe on macOS."""
+    """Only on Linux with one thread: a fork copies other threads' locks, and is unsafe on macOS."""
     with contextlib.suppress(OSError):
         return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
     return False
@@ -94,7 +94,7 @@ else:
         return {"start_new_session": True}
 
     def break_off(process: Process) -> None:
-        """Do to the child's group what Ctrl-C does."""
+        """Send SIGINT to the child's process group, as Ctrl-C does."""
         _signal_group(process, BREAK_OFF)
 
     def end_group(process: Process, grace: float) -> None:
@@ -114,12 +114,12 @@ else:
     def _signal_group(process: Process, number: int) -> bool:
         try:
             os.killpg(process.pid, number)
-        except (ProcessLookupError, PermissionError):  # macOS says the latter of zombies
+        except (ProcessLookupError, PermissionError):  # macOS raises the latter for zombies
             return False
         return True
 
     def hang_up(process: Process) -> None:
-        """Tell a child what the death of its parent would."""
+        """Send SIGHUP, which a child also gets when its parent dies."""
         process.send_signal(signal.SIGHUP)
 
     def die_after_hang_up() -> None:
@@ -144,7 +144,7 @@ else:
     def terminate_own_group() -> None:
         """Send SIGTERM to this process, which must lead its group, and to its children."""
         os.killpg(os.getpid(), signal.SIGTERM)
-        # Another thread may have taken that one, and left the main thread asleep.
+        # That signal may have gone to another thread, and left the main thread blocked.
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
     def try_lock(descriptor: int) -> bool:
@@ -169,8 +169,11 @@ else:
 
 
 def keep_freed_memory() -> None:
-    """Have glibc reuse large arrays' pages: a batch's algebra frees and takes them at every step,
-    and faulting them in anew costs a tenth of its time."""
+    """Make glibc keep freed pages, and not return them to the system.
+
+    A batch frees and allocates large arrays at every step. The page faults cost a tenth of its
+    time.
+    """
     import ctypes
 
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):

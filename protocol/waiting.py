@@ -1,4 +1,4 @@
-"""How often a long wait is mentioned: soon at first, then less and less."""
+"""When to log a long wait: soon at first, then at doubling intervals."""
 
 _FIRST_SECONDS = 5.0
 _LONGEST_SECONDS = 600.0

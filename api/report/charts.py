@@ -15,7 +15,7 @@ COLOURS = 6  # the classes c0, c1... of the style sheet
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM = 340, 62, 12, 10, 32
 _POINTS = 300  # of a line: about one for each pixel
 _MARKED_POINTS = 40
-# Values that differ by less than this share of their size are drawn as one level.
+# Values whose range is below this fraction of their size are drawn as a constant.
 _FLAT = 1e-6
 
 
@@ -48,7 +48,7 @@ def chart(
     logarithmic: bool = False,
     height: int = 170,
 ) -> Markup:
-    """`lines` has a row for each line. `shaded` are values of `x` whose step is set off."""
+    """`lines` has a row for each line. The step up to each `x` in `shaded` is shaded."""
     if logarithmic:
         lines = np.log10(np.where(lines > 0, lines, np.nan))
     lines = np.where(np.abs(lines) < 1e300, lines, np.nan)  # so that differences stay finite
@@ -107,7 +107,7 @@ def _level(kind: str, xs: _Axis, y: float) -> Markup:
 
 def _line(xs: _Axis, ys: _Axis, x: Floats, y: Floats, index: int, count: int) -> Markup:
     kept = np.flatnonzero(np.isfinite(y))
-    if len(kept) > _POINTS:  # each stretch keeps its extremes, so that no spike is lost
+    if len(kept) > _POINTS:  # downsample, keeping each stretch's extremes so that no spike is lost
         stretches = np.array_split(kept, _POINTS // 2)
         extremes = [at[pick(y[at])] for at in stretches for pick in (np.argmin, np.argmax)]
         kept = np.unique([kept[0], *extremes, kept[-1]])

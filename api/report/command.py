@@ -15,7 +15,7 @@ from coopt.report.spreadsheet import history_csv
 
 logger = logging.getLogger("coopt")
 
-_ATTEMPTS = 3  # a run that goes on replaces its files while they are read
+_ATTEMPTS = 3  # a run in progress may replace its files while they are read
 
 
 def report(options: Namespace, output: TextIO) -> int:
@@ -45,7 +45,7 @@ def report(options: Namespace, output: TextIO) -> int:
 
 
 def write_report(result: Result, name: str, file: Path) -> bool:
-    """At the end of a run, whose result a failure here must not cost."""
+    """Write the page at the end of a run. A failure is only logged, so the result is not lost."""
     try:
         write_file(file, page(result, name))
     except OSError as error:

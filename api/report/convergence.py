@@ -38,5 +38,5 @@ def convergence(result: Result) -> Iterator[Markup]:
 
 
 def column(result: Result, key: str) -> Floats:
-    """With NaN where a row has no finite value."""
+    """One field of the history as an array, with NaN where a row has no value."""
     return np.array([row.get(key) for row in result.history], dtype=np.float64)

@@ -16,7 +16,8 @@ from coopt.report.markup import Markup, figure, folded, long_table, note, table,
 _OPEN_FIGURES, _FIGURES = 12, 120
 _ROWS = 8
 _SEPARATE_ENTRIES = 4  # an array up to this size gets a figure for each entry
-# A bound further off than this many times the path's size would flatten it, and is only named.
+# A bound farther than this many times the path's magnitude is named but not drawn, since it would
+# flatten the plot.
 _FAR = 10.0
 
 

@@ -1,4 +1,4 @@
-"""Builds HTML and SVG in which any plain string is text, whatever it holds."""
+"""Builds HTML and SVG in which every plain string is escaped."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from coopt.coordinator.results.wording import one_line
 
 
 class Markup(str):
-    """What `tag` made. Nothing else goes into a page unescaped."""
+    """Text that is already markup. Nothing else goes into a page unescaped."""
 
 
 Content = str | Iterable["Content"]
@@ -22,7 +22,7 @@ def joined(content: Content) -> Markup:
 
 
 def tag(name: str, kind: str, /, *content: Content, **attributes: str | float) -> Markup:
-    """`kind` is its class in the style sheet, if any."""
+    """An element. `kind` is its CSS class, or empty."""
     pairs = ({"class": kind} if kind else {}) | attributes
     written = "".join(
         f' {key}="{joined(value) if isinstance(value, str) else round(value, 1)}"'
@@ -43,7 +43,7 @@ def figure(title: str, remark: Content, *content: Markup) -> Markup:
 def table(
     heads: Sequence[str], rows: Iterable[Sequence[Content]], numbers: Sequence[int] = ()
 ) -> Markup:
-    """The columns in `numbers` are set to the right. A row of one cell is a remark."""
+    """The columns in `numbers` are right-aligned. A row of one cell spans all columns."""
     kinds = ["number" if column in numbers else "" for column in range(len(heads))]
 
     def line(cell: str, contents: Sequence[Content]) -> Markup:
@@ -64,8 +64,8 @@ def long_table(
     shown: int,
     numbers: Sequence[int] = (),
 ) -> Markup:
-    """The first rows, and the others at a click."""
-    if len(rows) <= shown + 2:  # a fold takes two lines itself
+    """A table of the first `shown` rows, with the rest in a collapsed section."""
+    if len(rows) <= shown + 2:  # the collapsed section takes two lines itself
         return table(heads, rows, numbers)
     rest = folded(f"{len(rows) - shown:,} more rows", table(heads, rows[shown:], numbers))
     return joined([table(heads, rows[:shown], numbers), rest])

@@ -1,4 +1,4 @@
-"""The matrix of who produces and reads what."""
+"""The dependency matrix: which discipline produces and reads each shared variable."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,11 +9,11 @@ from coopt.report.markup import Markup, folded, joined, note, table, tag
 
 _ROLES = {"reads": "reads", "produces": "produces", "links": "adds to the link"}
 _MARKS = {"reads": "○", "produces": "●", "links": "+"}
-_UNGROUPED = 16  # up to so many rows or columns, each keeps a line of its own
+_UNGROUPED = 16  # up to this many rows or columns, identical ones are not merged
 _LABELLED = 32
 _MAP_PIXELS, _MAP_CELLS = 560, 280
 
-Cells = dict[int, str]  # the role at each place of a row or a column
+Cells = dict[int, str]  # the role at each index of a row or a column
 
 
 def matrix(result: Result) -> Iterator[Markup]:
@@ -49,12 +49,12 @@ def matrix(result: Result) -> Iterator[Markup]:
 
 
 def _natural(name: str) -> list[str]:
-    """So that case.2 comes before case.10."""
+    """A natural sort key, so that case.2 comes before case.10."""
     return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def _grouped(names: Sequence[str], lines: list[Cells]) -> tuple[list[str], list[Cells]]:
-    """Many lines that look alike become one."""
+    """If there are many rows or columns, merge those with identical cells."""
     if len(names) <= _UNGROUPED:
         return list(names), lines
     alike: dict[tuple[tuple[int, str], ...], list[str]] = {}
@@ -77,7 +77,7 @@ def _grid(heads: Sequence[str], labels: Sequence[str], rows: Sequence[Cells]) ->
 
 
 def _map(heads: Sequence[str], labels: Sequence[str], rows: Sequence[Cells]) -> Markup:
-    """Too many for labels: the pattern alone, where neighbours may share a dot."""
+    """A sparsity plot, for a matrix too large to label. Neighbouring cells may share a dot."""
     high, wide = min(len(rows), _MAP_CELLS), min(len(heads), _MAP_CELLS)
     dots: dict[str, set[tuple[int, int]]] = {role: set() for role in _ROLES}
     for row, roles in enumerate(rows):

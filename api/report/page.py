@@ -1,4 +1,4 @@
-"""The report: one HTML page with no script, which asks the network for nothing."""
+"""The report: one self-contained HTML page, with no script and no network request."""
 
 from collections.abc import Iterable
 from importlib import resources
@@ -13,7 +13,8 @@ from coopt.report.matrix import matrix
 from coopt.report.prices import prices
 from coopt.report.pulls import pulls
 
-# The policy is a second guard, behind the escaping. With no icon, a browser would ask for one.
+# The content security policy backs up the escaping. The empty icon stops a browser from fetching
+# one.
 _HEAD = Markup(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -31,7 +32,7 @@ _VERDICTS = {
 
 
 def page(result: Result, name: str, *, ended: bool = True) -> str:
-    """`name` says which run it is of. One that has not `ended` has only its checkpoint's data."""
+    """The page for the run `name`. One that has not `ended` has only its checkpoint's data."""
     style = resources.files("coopt.report").joinpath("style.css").read_text(encoding="utf-8")
     head = tag(
         "head", "", _HEAD, tag("title", "", f"coopt: {name}"), tag("style", "", Markup(style))

@@ -1,4 +1,4 @@
-"""The limits that bind, with their prices."""
+"""The table of active limits and their shadow prices."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Who pulls each shared variable which way, from the disciplines' sensitivities."""
+"""The *pulls*: which way each discipline's sensitivity would move each shared variable."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,8 @@ from coopt.report.markup import Content, Markup, long_table, note, tag
 
 _OPEN_ROWS, _ROWS = 15, 500
 _NAMED = 3
-# Below this share of the strongest pull on a variable, or of the objective over the variable's
-# size, a pull is what the solver's tolerance left.
+# Hide a pull below this fraction of the strongest on its variable, or of the objective over the
+# variable's magnitude. It is only the residual that the solver's tolerance leaves.
 _SLIGHT_BESIDE_OTHERS, _SLIGHT_BESIDE_OBJECTIVE = 1e-3, 1e-6
 
 
@@ -56,7 +56,7 @@ def pulls(result: Result) -> Iterator[Markup]:
 
 
 def _start(result: Result, name: str) -> Floats:
-    """Its magnitude, where the optimum is at 0."""
+    """A variable's magnitude at the start, which serves as its size if its optimum is 0."""
     return np.abs(np.ravel(result.history[0].get("shared", {}).get(name, 0.0)))
 
 

@@ -1,4 +1,4 @@
-"""A run's history as CSV, in which no text is a formula."""
+"""A run's history as CSV, escaped so that a spreadsheet reads no text as a formula."""
 
 import csv
 import io
@@ -11,7 +11,8 @@ import numpy as np
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.wording import entry_name, one_line
 
-# Where a cell may begin. In many locales a spreadsheet splits at semicolons, whatever is quoted.
+# Matches wherever a formula could begin. In many locales a spreadsheet splits cells at semicolons,
+# even inside quotes.
 _FORMULA = re.compile(r'(^|[;,])(?=[ "]*[=+\-@])')
 
 
@@ -33,7 +34,7 @@ def history_csv(result: Result) -> str:
             cells += np.ravel(row.get("shared", {}).get(name, [None] * np.size(value))).tolist()
         writer.writerow(map(_cell, cells))
     text = file.getvalue()
-    return text if text.isascii() else f"\ufeff{text}"  # by which Excel knows UTF-8
+    return text if text.isascii() else f"\ufeff{text}"  # Excel needs the BOM to read UTF-8
 
 
 def _cell(value: Any) -> object:

@@ -1,1 +1,1 @@
-"""Who has joined, and the rounds of requests to them."""
+"""Admits workers that connect over the network, and sends them rounds of requests."""

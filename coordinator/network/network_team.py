@@ -1,4 +1,4 @@
-"""The team whose workers are other processes: numbered rounds that outlast a broken link."""
+"""A team of workers in other processes. Rounds are numbered, so they survive a reconnection."""
 
 import logging
 from collections.abc import Sequence
@@ -18,18 +18,18 @@ from coopt.protocol.waiting import Reminder
 logger = logging.getLogger("coopt")
 
 
-_LOOK_SECONDS = 0.1
+_UPKEEP_SECONDS = 0.1
 _PROBE_SECONDS = 2.0
-_SALVAGE_SECONDS = 3.0  # a worker that is not stuck answers in far less
-_SLOW_SECONDS = 60.0  # a round that takes longer is mentioned
+_SALVAGE_SECONDS = 3.0  # a worker that is not stuck answers far sooner
+_SLOW_SECONDS = 60.0  # a round that takes longer is logged
 
 
 class WorkerReplaced(Exception):
-    """A new process has taken a seat, and knows nothing of the step in hand."""
+    """A new process has replaced a worker, and has none of the current step's state."""
 
 
 class NetworkTeam:
-    """A request is sent again whenever it may have been lost. Workers answer each number once."""
+    """Resends any request that may have been lost. Workers execute each numbered request once."""
 
     def __init__(self, reception: Reception) -> None:
         self.bytes = 0
@@ -40,7 +40,7 @@ class NetworkTeam:
         self._seats: list[Seat] = []
         self._number = 0
         self._pending: dict[Seat, bytes] = {}
-        self._next_look = self._next_probe = self._asked_at = 0.0
+        self._next_upkeep = self._next_probe = self._asked_at = 0.0
 
     def __len__(self) -> int:
         return len(self._seats)
@@ -50,7 +50,7 @@ class NetworkTeam:
         return [seat.hello for seat in self._seats]
 
     def awaited(self) -> tuple[str, float] | None:
-        """Who owes an answer, and for how many seconds. Another thread may call this."""
+        """Whom the run is waiting for, and for how many seconds. Another thread may call this."""
         pending = listed(name for seat in list(self._pending) for name in seat.names)
         who = self._reception.missing or pending
         return (who, self._post.clock() - self._asked_at) if who else None
@@ -63,7 +63,7 @@ class NetworkTeam:
         self._pending, self._asked_at = {}, self._post.clock()
         while not self._registry.is_complete():
             self._reception.receive()
-            self._look_after()
+            self._upkeep_if_due()
         self._registry.vacated = False
         self._seats = sorted(self._registry.seats, key=lambda seat: seat.names[0])
         self.members = [seat.hello.declarations for seat in self._seats]
@@ -77,12 +77,12 @@ class NetworkTeam:
                 replies[arrival.seat] = _unwrapped(arrival)
             if self._registry.vacated:
                 raise WorkerReplaced
-            if self._look_after() and reminder.is_due(self._post.clock()):
-                self._mention_the_slow(self._post.clock() - reminder.since)
+            if self._upkeep_if_due() and reminder.is_due(self._post.clock()):
+                self._log_slow_workers(self._post.clock() - reminder.since)
         return [replies[seat] for seat in self._seats]
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
-        """Break off work in flight, and get what replies come within a few seconds."""
+        """Interrupt the work in flight, send `requests`, and wait a few seconds for replies."""
         return self._ask_briefly(self._seats, requests, reply)
 
     def dismiss(self, goodbye: Goodbye) -> None:
@@ -96,7 +96,7 @@ class NetworkTeam:
         for seat in self._pending:
             if launcher and seat.launched:
                 launcher.break_off(seat.hello.instance)
-        # Whoever has not answered the last call of this kind is not waited for a second time.
+        # At the goodbye, do not wait again for a worker that left the previous request unanswered.
         stuck = set(self._pending) if reply is Goodbye else set()
         self._begin(seats, requests)
         replies: dict[Seat, Reply] = {}
@@ -138,19 +138,20 @@ class NetworkTeam:
             self._reception.refuse(seat.peer, f"it answered {found}, not {reply.__name__}")
         return None
 
-    def _look_after(self) -> bool:
+    def _upkeep_if_due(self) -> bool:
+        """Check on the workers and probe the silent ones. False if that is not yet due."""
         now = self._post.clock()
-        if now < self._next_look:
+        if now < self._next_upkeep:
             return False
-        self._next_look = now + _LOOK_SECONDS
-        self._reception.look_after()
+        self._next_upkeep = now + _UPKEEP_SECONDS
+        self._reception.upkeep()
         if now >= self._next_probe:
             self._next_probe = now + _PROBE_SECONDS
             for seat in self._pending:
                 self._post.send(seat.peer, self._number, self._codec.encode(Probe()))
         return True
 
-    def _mention_the_slow(self, seconds: float) -> None:
+    def _log_slow_workers(self, seconds: float) -> None:
         if slow := [name for seat in self._pending if seat.peer.connected for name in seat.names]:
             logger.info("%s: alive, and at work for %.0f s", printable(listed(slow)), seconds)
 

@@ -1,4 +1,4 @@
-"""Answers whatever is not a reply: greets and refuses workers, and says who is missing."""
+"""Handles every message that is not a reply: admits or refuses workers, and logs who is missing."""
 
 import logging
 import math
@@ -21,20 +21,20 @@ _REASON_CHARACTERS = 2000
 
 
 class Absent(Exception):
-    """Workers stayed away for longer than the user would wait."""
+    """Workers were missing for longer than the user chose to wait."""
 
 
 class Launcher(Protocol):
-    """The workers that this run starts itself, each known by a secret instance name."""
+    """Manages the workers that this run starts itself, each known by a secret instance name."""
 
     def owns(self, instance: str) -> bool: ...
 
     def revive(self) -> None:
-        """Restart those that have died. Raise `DisciplineError` where one keeps dying."""
+        """Restart the workers that have died. Raises `DisciplineError` if one keeps dying."""
         ...
 
     def break_off(self, instance: str) -> None:
-        """Interrupt the request in hand."""
+        """Interrupt the request that this worker is executing."""
         ...
 
 
@@ -46,7 +46,7 @@ class Arrival(NamedTuple):
 
 
 class Reception:
-    """`wait` bounds, in seconds, how long a worker from outside may be missing."""
+    """`wait` is how many seconds a worker that was started apart may be missing."""
 
     def __init__(
         self,
@@ -65,11 +65,11 @@ class Reception:
 
     @property
     def missing(self) -> str:
-        """Who was missing at the last look."""
+        """Who was missing at the last `upkeep`."""
         return self._missing
 
     def receive(self) -> Arrival | None:
-        """A numbered message or a new hello from a seated worker, if one comes."""
+        """A numbered message or a new hello from an admitted worker, or None if none comes."""
         letter = self.post.receive()
         if letter is None:
             return None
@@ -85,11 +85,11 @@ class Reception:
             self.refuse(peer, f"its message is malformed: {error}")
             return None
         if number == UNNUMBERED:
-            seat = self._attend(peer, message)
+            seat = self._handle_unnumbered(peer, message)
         return Arrival(seat, number, message, len(body)) if seat else None
 
     def refuse(self, peer: Peer, reason: str, who: str = "") -> None:
-        """Tell both sides, and hear no more from this connection."""
+        """Log the reason, send it to the peer, and ignore this connection from now on."""
         seat = self._seats.pop(peer, None)
         reason = printable(reason[:_REASON_CHARACTERS])
         who = printable(str(seat or who or "a worker")[:_REASON_CHARACTERS])
@@ -97,8 +97,8 @@ class Reception:
         self.post.send(peer, UNNUMBERED, self.codec.encode(Refusal(reason)))
         peer.ignored, peer.connected = True, False
 
-    def look_after(self) -> None:
-        """Restart the dead, report the missing, and raise `Absent` when patience ends."""
+    def upkeep(self) -> None:
+        """Restart dead workers, log missing ones, and raise `Absent` after waiting too long."""
         if self.launcher:
             self.launcher.revive()
         for peer in [peer for peer in self._seats if not peer.connected]:
@@ -115,16 +115,18 @@ class Reception:
         if missing and waited > self._wait:
             raise Absent(f"waited {self._wait:g} s for {missing} in vain")
         if missing and missing != self._missing:
-            logger.info("waiting for %s%s", missing, self._company())
+            logger.info("waiting for %s%s", missing, self._joined_note())
         elif missing and self._reminder.is_due(now):
-            logger.warning("still waiting for %s after %.0f s%s", missing, waited, self._company())
+            logger.warning(
+                "still waiting for %s after %.0f s%s", missing, waited, self._joined_note()
+            )
         self._missing = missing
 
-    def _company(self) -> str:
+    def _joined_note(self) -> str:
         present = printable(listed(self.registry.present()))
         return f" (joined: {present})" if present else ""
 
-    def _attend(self, peer: Peer, message: object) -> Seat | None:
+    def _handle_unnumbered(self, peer: Peer, message: object) -> Seat | None:
         seat = self._seats.get(peer)
         if isinstance(message, Hello):
             return self._greet(peer, message)

@@ -1,4 +1,4 @@
-"""Who may join a run, who has, and who is missing. No I/O."""
+"""Which workers may join a run, which have joined, and which are missing. No I/O."""
 
 import math
 from collections import Counter
@@ -25,7 +25,7 @@ class Refused(Exception):
 
 @dataclass(eq=False)
 class Seat:
-    """One worker process, over however many connections."""
+    """One admitted worker process. It outlives its connections: `peer` is the latest."""
 
     hello: Hello
     peer: Peer
@@ -40,9 +40,10 @@ class Seat:
 
 
 class Registry:
-    """Seats for the `own` disciplines, and for those `expected` from outside: names or a count.
+    """The admitted workers: for the run's `own` disciplines, and those `expected` from outside.
 
-    `folder` is the run's, which is named to its own workers alone.
+    `expected` is their names or their number. `folder` is the run folder, whose path is told only
+    to workers that the run launched.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class Registry:
         new_start: bool,
         folder: Path | None = None,
     ) -> None:
-        self.vacated = False  # whether a seat has changed hands since this was last cleared
+        self.vacated = False  # whether a worker was replaced since this was last cleared
         self._own = set(own)
         self._names = None if isinstance(expected, int) else {*own, *expected}
         self._count = len(own) + expected if isinstance(expected, int) else len({*own, *expected})
@@ -67,14 +68,14 @@ class Registry:
         return self._by_instance.values()
 
     def change_from(self, names: Collection[str]) -> str | None:
-        """Why the disciplines that are expected cannot be these."""
+        """How the expected disciplines differ from `names`, in words, or None if they can match."""
         if self._names is None and self._count != len(names):
             return f"it has {len(names)} disciplines ({listed(sorted(names))}), not {self._count}"
         ours = {*self._own, *names} if self._names is None else self._names
         return changes({name: {} for name in names}, {name: {} for name in ours})
 
     def pin(self, identity: Identity) -> None:
-        """From now on, admit only these very models."""
+        """From now on, admit only disciplines with these names and fingerprints."""
         self._identity, self._names = identity, set(identity)
 
     def is_complete(self) -> bool:
@@ -84,7 +85,7 @@ class Registry:
         return sorted(name for name, seat in self._by_name.items() if seat.peer.connected)
 
     def missing(self) -> str:
-        """In words, who is missing from outside. Empty if nobody."""
+        """The missing outside disciplines in words, or empty if there are none."""
         here = {*self.present(), *self._own}
         if self._names is not None:
             return listed(sorted(self._names - here))
@@ -92,7 +93,7 @@ class Registry:
         return f"{count} more discipline{'s' * (count > 1)}" if count else ""
 
     def rivals(self, hello: Hello) -> set[Seat]:
-        """The seats that hold any of its disciplines."""
+        """The admitted workers that hold any of the disciplines in `hello`."""
         return {self._by_name[d.name] for d in hello.declarations if d.name in self._by_name}
 
     def admit(self, hello: Hello, peer: Peer, *, launched: bool) -> Seat:
@@ -133,7 +134,7 @@ class Registry:
             if len(taken) + len(names) > self._count:
                 raise Refused(f"it is unexpected: the run lacks {self.missing() or 'nobody'}")
             for gone in [seat for seat in self.seats if not seat.peer.connected]:
-                self._vacate(gone)  # the run has not begun, so its place is anybody's
+                self._vacate(gone)  # the run has not begun, so another may take its place
         elif strangers := [name for name in names if name not in self._names]:
             hint = near_name(strangers[0], self._names - taken)
             raise Refused(f'the discipline "{strangers[0]}" is unexpected{hint}')

@@ -1,4 +1,4 @@
-"""A team whose workers have said who they are."""
+"""The interface of a team whose workers have declared their disciplines."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -19,5 +19,5 @@ class Roster(Team, Protocol):
         ...
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
-        """Break off the work in flight, and get what replies can be had within seconds."""
+        """Interrupt the work in flight, send `requests`, and wait a few seconds for replies."""
         ...

@@ -1,1 +1,1 @@
-"""Turns the last iterate into a result's fields and words."""
+"""Turns the last iterate into a result's fields, message and summary."""

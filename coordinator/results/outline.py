@@ -1,4 +1,4 @@
-"""What was declared, as a result's `problem` holds it, and the shared variables' path."""
+"""Builds a result's `problem` from the declarations, and names the history's shared values."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,12 +12,12 @@ from coopt.protocol.values import to_plain
 
 Row = dict[str, Any]
 
-# Every row of the history holds this many shared entries at most, and every checkpoint all rows.
+# A row of the history holds at most this many shared entries, since every row is stored.
 FOLLOWED_ENTRIES = 300
 
 
 def outline(method: str, merged: Merged, declarations: Sequence[Declaration]) -> dict[str, Any]:
-    """Plain data, which holds only what a worker started apart declares."""
+    """The problem as plain data, with nothing that a worker started apart does not declare."""
     return {
         "method": method,
         "shared": {name: _limits(quantity) for name, quantity in merged.shared.items()},
@@ -35,7 +35,7 @@ def outline(method: str, merged: Merged, declarations: Sequence[Declaration]) ->
 
 
 def followed(shared: Iterable[Quantity]) -> list[Quantity]:
-    """The variables whose path the history holds: each in turn, if it fits."""
+    """The variables whose values the history records: in order, each one that still fits."""
     chosen, room = [], FOLLOWED_ENTRIES
     for variable in shared:
         if variable.size <= room:
@@ -45,7 +45,7 @@ def followed(shared: Iterable[Quantity]) -> list[Quantity]:
 
 
 def by_name(row: Row, problem: dict[str, Any]) -> Row:
-    """A row as users see it. Inside, its shared values are one array, which is quick to store."""
+    """A history row with its shared values by name. Internally they are one flat array."""
     if "shared" not in row:
         return dict(row)
     values, stop = {}, 0

@@ -1,4 +1,4 @@
-"""Puts each binding limit into words: how the optimum changes for each unit that it is moved."""
+"""Describes each active limit's shadow price: how the optimum changes per unit of the limit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,13 +8,14 @@ from coopt.coordinator.results.wording import amount, counted, entry_name
 
 SUM = "the objective"
 _PRICE_DIGITS = 4
-# Beside the weightiest limit, a share this small is rounding error, as of a fixed reference angle.
+# Omit a limit whose weight is below this fraction of the largest. Its multiplier is rounding error,
+# like that of a fixed reference angle.
 _NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
 class Goal:
-    """What the user thinks of as the optimum: the objective, over `weight`."""
+    """The quantity that the user optimises: the objective divided by `weight`."""
 
     name: str
     weight: float
@@ -34,11 +35,11 @@ class Family:
     """The limits of one name and side, over all entries and disciplines."""
 
     named: list[WhatIf]
-    rest: str  # those that are not named, if any
+    rest: str  # a line that counts the limits not in `named`, or empty
 
 
 def goal_of(problem: dict[str, Any]) -> Goal:
-    """A lone objective goes by its own name and sense, so a maximised range rises."""
+    """A single objective keeps its own name and sign, so a maximised range is said to rise."""
     known = [own.get("objectives") for own in problem.get("disciplines", {}).values()]
     terms = [] if None in known else [term for own in known for term in own if term["weight"]]
     if len(terms) == 1:
@@ -48,7 +49,7 @@ def goal_of(problem: dict[str, Any]) -> Goal:
 
 
 def families(problem: dict[str, Any], named: int) -> Iterator[Family]:
-    """The weightiest first, and equalities last: they always bind, so they say least."""
+    """The largest weight first, and equalities last: they are always active, so they say least."""
     goal = goal_of(problem)
     groups: dict[tuple[object, ...], list[dict[str, Any]]] = {}
     limits = problem.get("binding", ())

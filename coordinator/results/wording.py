@@ -1,4 +1,4 @@
-"""Users' names, numbers and counts as short text that no terminal obeys."""
+"""Formats names, numbers and counts as short text, with control characters escaped."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -35,7 +35,7 @@ def amount(value: Any, units: str | None, digits: int = 7) -> str:
 
 
 def entry_name(name: str, shape: Sequence[int], entry: int) -> str:
-    """Such as `z[1]`, for a place in the flat array."""
+    """The name of one index of the flat array, such as `z[1]`."""
     return f"{name}[{', '.join(map(str, np.unravel_index(entry, shape)))}]" if shape else name
 
 

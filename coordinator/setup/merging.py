@@ -17,23 +17,23 @@ log = logging.getLogger("coopt")
 
 Claim = tuple[str, Quantity]  # who declared what
 
-# Converted values that are this close, relatively, were meant to be equal.
+# After a unit conversion, values within this relative distance count as equal.
 ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Merged:
-    """In the order of first mention, by the disciplines' names."""
+    """The problem's shared variables and links, in order of first mention by discipline name."""
 
     shared: dict[str, Quantity]
     links: dict[str, Quantity]
     producers: dict[str, Declaration]
-    namers: dict[str, list[str]]  # the disciplines that name each shared variable
-    contributors: dict[str, list[str]]  # those that add to each link
-    remarks: list[str]  # on what was chosen where declarations differ
+    namers: dict[str, list[str]]  # the disciplines that declare each shared variable
+    contributors: dict[str, list[str]]  # the disciplines that contribute to each link
+    remarks: list[str]  # warnings that say which value was used where declarations differ
 
     def unusable_links(self) -> Iterator[str]:
-        """What is wrong with each link that no run could use."""
+        """An error message for each link that has no contributor or no limit."""
         for name, link in self.links.items():
             if name not in self.contributors:
                 near = near_name(name, self.contributors)
@@ -55,7 +55,7 @@ class Merged:
         }
 
     def conversions(self, declarations: Iterable[Declaration]) -> tuple[Conversion, ...]:
-        """All that these disciplines need, so that no worker has to read units."""
+        """The unit conversions that these disciplines need, so that no worker parses units."""
         pairs = {
             (own.units, units)
             for declaration in declarations
@@ -69,7 +69,10 @@ class Merged:
 def merge(
     declarations: Iterable[Declaration], limits: Sequence[Quantity], *, complete: bool
 ) -> Merged:
-    """Refuse what contradicts. Only a `complete` set can lack something, or deserve a warning."""
+    """Merge the declarations, and raise `ProblemError` if they contradict each other.
+
+    Missing parts are errors, and warnings are logged, only if the set is `complete`.
+    """
     ordered = sorted(declarations, key=lambda declaration: declaration.name)
     producers = _producers(ordered)
     shared: dict[str, list[Claim]] = {}
@@ -145,7 +148,7 @@ def _merged(kind: str, claims: Sequence[Claim], remarks: list[str]) -> Quantity:
 def _conversions(
     what: str, claims: Sequence[Claim], remarks: list[str], *, summed: bool
 ) -> dict[str | None, Conversion]:
-    """To the first units that are given, from each of the others."""
+    """The conversion from each of the other units to the first that are given."""
     users: dict[str, str] = {}
     for who, claim in claims:
         if claim.units is not None:
@@ -187,7 +190,7 @@ def _converted(own: Quantity, by: Conversion | None) -> Quantity:
 
 
 def _same(one: Floats, other: Floats, offset: float | None) -> NDArray[np.bool_]:
-    """`offset` is the largest of the conversions that may have rounded them, if there was any."""
+    """Equality up to conversion rounding. `offset` is the largest, or None with no conversion."""
     if offset is None:
         return np.asarray(one == other)
     return np.isclose(one, other, rtol=ROUNDING, atol=ROUNDING * offset)

@@ -1,4 +1,4 @@
-"""Where the shared variables start, and the first guess at their scales."""
+"""The shared variables' starting point and initial scales."""
 
 import logging
 from collections.abc import Callable
@@ -22,17 +22,17 @@ Sweep = Callable[[set[str], dict[str, Floats]], dict[str, Floats]]
 
 
 class StartingValues(NamedTuple):
-    """By shared entry, in the user's units."""
+    """Arrays over the shared entries, in the user's units."""
 
     values: Floats
     scale: Floats
-    ceiling: Floats  # the most that the scale may be raised to
+    ceiling: Floats  # the largest value to which the scale may later be raised
 
 
 def starting_values(
     merged: Merged, earlier: Result | None, sweep: Sweep, *, newton: bool
 ) -> StartingValues:
-    """Declared or earlier values, and then one sweep of the producers for the rest."""
+    """Use declared or earlier values, and run the producers for the remaining couplings."""
     settled: dict[str, StartingValues] = {}
     unknown: dict[str, Quantity] = {}
     warm = earlier is not None
@@ -69,7 +69,7 @@ def _ready(merged: Merged, unknown: dict[str, Quantity]) -> set[str]:
 def _settled(
     variable: Quantity, declared: Floats, known: Floats, newton: bool, warm: bool
 ) -> StartingValues:
-    """Scale by the `declared` start, and begin at the `known` one where there is one."""
+    """Take the scale from the `declared` start, and the start from `known` unless it is NaN."""
     lower, upper = variable.lower, variable.upper
     start = scaling.default_start(declared, lower, upper)
     scale = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))

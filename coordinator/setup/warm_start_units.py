@@ -1,6 +1,6 @@
-"""Restates an earlier result in this problem's merged units, to start from it.
+"""Converts an earlier result to this problem's merged units, for a warm start.
 
-They change when a discipline joins, is renamed, or takes up other units.
+The merged units can change when a discipline is added or renamed, or declares other units.
 """
 
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""What `coopt check` finds out about one discipline, near its starting point."""
+"""The tests that `coopt check` runs on one discipline, near its starting point."""

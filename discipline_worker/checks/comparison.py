@@ -1,7 +1,7 @@
-"""Finds the wrong entries of a matrix of derivatives, in few runs.
+"""A derivative checker: finds the wrong entries of a Jacobian or Hessian in few evaluations.
 
-Differences along two directions through all inputs show which rows are wrong. Only then are the
-columns tried: each in turn if they are few, else by halving the direction.
+Finite differences along two random directions show which rows are wrong. Only then are columns
+tested: one by one if there are few, and otherwise by bisecting the set of columns.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -13,20 +13,21 @@ from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
-# The inner pair of a stencil's four points lies at this fraction of the outer.
+# The inner two points of the four-point stencil lie at this fraction of the outer two.
 INNER = 0.43
 STENCIL = (-1.0, -INNER, INNER, 1.0)
-# Relative steps lie between these: the cube root of the noise is best for central differences.
+# The range of the relative step. Within it, the step is the cube root of the relative noise, which
+# is best for central differences.
 SHORTEST, LONGEST = 1e-4, 2e-2
-# A miss counts if it is this many times the error of the differences.
+# A discrepancy is significant if it is this many times the error of the differences.
 MARGIN = 3
-# An error of less than this share of its row's largest term misleads no step.
+# Ignore an error below this fraction of its row's largest term: it does not affect a step.
 NEGLIGIBLE = 1e-5
-# Up to this many columns are all tried. Among more, there are at most so many searches.
+# Test every column if there are at most FEW_COLUMNS. Otherwise bisect, at most SEARCHES times.
 FEW_COLUMNS, SEARCHES = 12, 3
-# An entry is tried again with a step shorter by a factor in this range, as the noise allows: a
-# wrong derivative misses by the same, and a function that is sharper than the step does not.
-RETRIAL = (0.01, 0.6)
+# Retest a suspect entry with a step shortened by a factor in this range, as far as the noise
+# allows. The discrepancy of a wrong derivative stays the same, and truncation error does not.
+RETEST_FACTORS = (0.01, 0.6)
 
 Changes = Callable[[Iterable[Floats]], Iterator[Floats | None]]
 
@@ -37,7 +38,7 @@ class Mismatch:
     column: int
     given: float
     differenced: float
-    share: float  # of the error, in its row's largest term
+    share: float  # the error over its row's largest term
 
     @property
     def relative(self) -> float:
@@ -46,19 +47,19 @@ class Mismatch:
 
 
 @dataclass(frozen=True, eq=False)
-class _Miss:
-    """By row: the true slope along a move, less the matrix's."""
+class _Discrepancy:
+    """For each row: the finite-difference slope along a move, minus the matrix's prediction."""
 
     slope: Floats
     error: Floats
-    clear: Mask
+    significant: Mask  # where the discrepancy is significant
 
 
 class Comparison:
-    """`matrix` should be the derivative of some values at `site`, in its `rows`.
+    """Compares `matrix`, in the given `rows`, with finite differences of some values at `site`.
 
-    `changes` gives those values at other points, less those at the site, or None where they fail.
-    `noise` is their error, and `sizes` their magnitude.
+    `changes` returns those values at other points minus those at the site, or None where the
+    evaluation fails. `noise` is their absolute error, and `sizes` their magnitude.
     """
 
     def __init__(
@@ -80,27 +81,27 @@ class Comparison:
         room = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
         self._step = float(step)
         self.reach = np.minimum(np.maximum(step * site.lengths, site.resolution / INNER), room)
-        self.doubtful = np.zeros_like(rows)  # the rows that missed along a direction
+        self.doubtful = np.zeros_like(rows)  # the rows with a discrepancy in some direction
         self.accuracy: float | None = None  # relative; None if no stencil could be evaluated
 
     def mismatches(self) -> list[Mismatch]:
-        """The worst first."""
+        """The wrong entries that were found, worst first."""
         columns = np.flatnonzero(self.reach)
         found: dict[tuple[int, int], Mismatch] = {}
         for move in self._directions(columns):
-            if (miss := self._miss(move)) is None:
+            if (miss := self._discrepancy(move)) is None:
                 continue
             worst = np.maximum(np.abs(miss.slope), miss.error) / (self._step * self._sizes)
             self.accuracy = max(self.accuracy or 0.0, float(worst[self._rows].max(initial=0)))
-            self.doubtful |= miss.clear
-            if miss.clear.any() and not found:
+            self.doubtful |= miss.significant
+            if miss.significant.any() and not found:
                 few = len(columns) <= FEW_COLUMNS
                 tried = self._tried(columns) if few else self._searched(columns, move, miss)
                 found = {(entry.row, entry.column): entry for entry in tried}
         return sorted(found.values(), key=lambda entry: -entry.share)
 
     def _directions(self, columns: Indices) -> Iterator[Floats]:
-        """Errors that cancel along one do not along both."""
+        """Two random directions, since errors that cancel along one are unlikely to along both."""
         random, size = np.random.default_rng(0), len(self.reach)
         for _ in range(min(len(columns), 2)):
             yield self.reach * random.uniform(0.4, 1, size) * random.choice([-1, 1], size)
@@ -109,14 +110,14 @@ class Comparison:
         for column in columns:
             yield from self._in_column(int(column))
 
-    def _searched(self, columns: Indices, move: Floats, miss: _Miss) -> Iterator[Mismatch]:
-        left = miss.slope * miss.clear
+    def _searched(self, columns: Indices, move: Floats, miss: _Discrepancy) -> Iterator[Mismatch]:
+        left = miss.slope * miss.significant
         for _ in range(SEARCHES):
             unexplained = np.abs(left) > np.maximum(MARGIN * miss.error, self._least)
             if not unexplained.any() or not len(columns):
                 return
             row = int(np.argmax(unexplained * np.abs(left) / self._sizes))
-            column = self._halved(columns, move, row, left[row])
+            column = self._bisected(columns, move, row, left[row])
             columns, entries = columns[columns != column], list(self._in_column(column))
             for entry in entries:
                 left[entry.row] -= (entry.differenced - entry.given) * move[column]
@@ -124,11 +125,11 @@ class Comparison:
                 left[row] = 0
             yield from entries
 
-    def _halved(self, columns: Indices, move: Floats, row: int, total: float) -> int:
-        """Misses add up, so one stencil tells which half holds more of a row's."""
+    def _bisected(self, columns: Indices, move: Floats, row: int, total: float) -> int:
+        """Find a row's wrong column. Discrepancies add, so one stencil measures both halves."""
         while len(columns) > 1:
             first, second = np.array_split(columns, 2)
-            miss = self._miss(self._only(first, move))
+            miss = self._discrepancy(self._only(first, move))
             part = 0.0 if miss is None else miss.slope[row]
             columns, total = (
                 (first, part)
@@ -139,16 +140,16 @@ class Comparison:
 
     def _in_column(self, column: int) -> Iterator[Mismatch]:
         move = self._only(np.array([column]), self.reach)
-        if (miss := self._miss(move)) is None or not miss.clear.any():
+        if (miss := self._discrepancy(move)) is None or not miss.significant.any():
             return
-        needed = 10 * MARGIN * self._noise[miss.clear] / np.abs(miss.slope[miss.clear])
+        needed = 10 * MARGIN * self._noise[miss.significant] / np.abs(miss.slope[miss.significant])
         by_deck = self._site.resolution[column] / (INNER * move[column])
-        shorter = min(max(float(np.clip(needed.max(), *RETRIAL)), by_deck), 1.0)
-        if (again := self._miss(shorter * move)) is None:
+        shorter = min(max(float(np.clip(needed.max(), *RETEST_FACTORS)), by_deck), 1.0)
+        if (again := self._discrepancy(shorter * move)) is None:
             return
         steady = np.abs(again.slope / shorter - miss.slope) < np.abs(miss.slope) / 2
         given = self._matrix.times(move / move[column], len(self._rows))
-        for row in np.flatnonzero(miss.clear & steady):
+        for row in np.flatnonzero(miss.significant & steady):
             error = miss.slope[row] / move[column]
             term = abs(error) * self._site.lengths[column]
             share = term / max(self._terms[row], term)
@@ -164,8 +165,8 @@ class Comparison:
         part[columns] = move[columns]
         return part
 
-    def _miss(self, move: Floats) -> _Miss | None:
-        """In four runs. Where one fails, the stencil shrinks."""
+    def _discrepancy(self, move: Floats) -> _Discrepancy | None:
+        """Measure it in four evaluations. If one fails, retry with a shorter stencil."""
         site = self._site
         for fraction in (1.0, 0.77, 0.1):
             points = [site.moved(at * fraction * move) for at in STENCIL]
@@ -178,8 +179,8 @@ class Comparison:
                 return self._judged(np.array(unexplained) / fraction, self._noise / fraction)
         return None
 
-    def _judged(self, unexplained: Floats, noise: Floats) -> _Miss:
-        """Richardson's extrapolation. Beside a kink one side is right, so both must miss."""
+    def _judged(self, unexplained: Floats, noise: Floats) -> _Discrepancy:
+        """Richardson extrapolation. Both one-sided slopes must disagree too, or it is a kink."""
         far_left, left, right, far_right = unexplained / np.array(STENCIL)[:, None]
         outer, inner = (far_left + far_right) / 2, (left + right) / 2
         slope = (inner - INNER**2 * outer) / (1 - INNER**2)
@@ -189,4 +190,6 @@ class Comparison:
         ]
         error = np.abs(outer - inner) + noise / INNER
         least = np.min(np.sign(slope) * np.array([slope, *sides]), axis=0)
-        return _Miss(slope, error, self._rows & (least > np.maximum(MARGIN * error, self._least)))
+        return _Discrepancy(
+            slope, error, self._rows & (least > np.maximum(MARGIN * error, self._least))
+        )

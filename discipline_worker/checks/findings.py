@@ -1,4 +1,4 @@
-"""What a check has to say about one discipline, or about the problem."""
+"""The faults, advice and facts that a check reports on one discipline or on the problem."""
 
 from dataclasses import dataclass, field
 
@@ -8,7 +8,7 @@ class Finding:
     """A `fault` would stop a run or spoil its result. Anything else is advice."""
 
     fault: bool
-    topic: str  # equal for findings that say the same of alike disciplines
+    topic: str  # groups findings that say the same about similar disciplines
     text: str
 
 

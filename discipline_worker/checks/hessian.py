@@ -23,14 +23,14 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 def check_hessian(
     evaluator: FunctionEvaluator, site: Site, noise: Noise, doubtful: Mask, findings: Findings
 ) -> None:
-    """Of a weighted sum of those outputs whose Jacobian can be trusted."""
+    """Check the Hessian of a weighted sum of the outputs whose Jacobian rows can be trusted."""
     trusted = ~doubtful & ~(site.rows & (noise.relative > NOTICEABLE))
     if not trusted.any():
         findings.facts["Hessian"] = "not checked, for want of a Jacobian to rely on"
         return
     weights = trusted * irregular(len(trusted)) / np.where(noise.sizes > 0, noise.sizes, 1.0)
     total = _WeightedSum(evaluator, site, weights)
-    if not total.follows_weights():
+    if not total.is_linear_in_weights():
         findings.fault("Hessian", "its Hessian is not in proportion to the weights that it gets")
         return
     precision = DOUBLE**0.5 if (site.rows & trusted).any() else NOISY * DOUBLE
@@ -52,7 +52,7 @@ def check_hessian(
 
 
 class _WeightedSum:
-    """`sizes` is the magnitudes of its gradient's entries."""
+    """A weighted sum of the outputs. `sizes` holds the magnitudes of its gradient's entries."""
 
     def __init__(self, evaluator: FunctionEvaluator, site: Site, weights: Floats) -> None:
         self._evaluator, self._site, self._weights = evaluator, site, weights
@@ -65,7 +65,7 @@ class _WeightedSum:
         half = entries_of(self._evaluator.hessian(self._site.point[:, None], weights[:, None]))
         return Entries.joined([half, half.where(half.rows != half.columns).transposed()])
 
-    def follows_weights(self) -> bool:
+    def is_linear_in_weights(self) -> bool:
         move = self._site.lengths * irregular(self._size)
         twice, once = (self.hessian(k * self._weights).times(move, self._size) for k in (-2, 1))
         return bool((np.abs(twice + 2 * once) <= WRONG * (np.abs(once) + self.sizes)).all())
@@ -80,7 +80,7 @@ class _WeightedSum:
                 yield gradient - self._gradient
 
     def blamed(self, entry: Mismatch, reach: Floats) -> tuple[Mismatch, str]:
-        """The entry of the output that is most to blame, found by halving, and that output."""
+        """Bisect for the output most responsible for `entry`. Returns its entry and its name."""
         outputs, unit = len(self._weights), np.eye(1, self._size, entry.row)[0]
         move = reach * np.eye(1, self._size, entry.column)[0]
         ends = [self._site.moved(side * move) for side in (1, -1)]

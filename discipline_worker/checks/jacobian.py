@@ -12,10 +12,10 @@ from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import layout_of
 from coopt.numerics.linalg.sparse import Mask, Sparse
 
-# An entry that is off by less than this, relatively, may be printed to four digits or come from a
-# loosely converged adjoint. A run still converges on it.
+# A smaller relative error is advice, not a fault. It may come from printing to four digits or from
+# a loosely converged adjoint, and a run still converges.
 WRONG = 1e-3
-# Differences that are less accurate than this have checked nothing.
+# If the differences' relative error exceeds this, the check is inconclusive.
 USELESS = 0.2
 NAMED_ENTRIES = 3
 
@@ -27,7 +27,7 @@ def entries_of(matrix: Sparse) -> Entries:
 def check_jacobian(
     evaluator: FunctionEvaluator, site: Site, noise: Noise, findings: Findings
 ) -> Mask:
-    """Return the rows that are in doubt."""
+    """Record the findings, and return the rows that may be wrong."""
     discipline = evaluator.disciplines[0]
     layout = layout_of(discipline)
     comparison = Comparison(site, site.changes, site.exact, ~site.rows, noise.error, noise.sizes)

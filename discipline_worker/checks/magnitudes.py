@@ -1,4 +1,4 @@
-"""Advice on scaling: magnitudes that a run, which scales by the start, would misjudge."""
+"""Advice on scaling. A run takes its scales from the start, so atypical magnitudes mislead it."""
 
 import numpy as np
 
@@ -11,16 +11,18 @@ from coopt.discipline_worker.layout import Layout
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.text import listed
 
-# Stresses in pascals stay below this, and in fitting units little lies beyond it, up or down.
+# Warn about a magnitude above this or below its inverse. In suitable units few are: even stresses
+# in pascals stay below it.
 EXTREME = 1e10
-# A declared scale or start that is off by this factor is no guide.
+# Warn if a declared scale differs from the observed magnitude by this factor.
 MISLEADING = 1e4
-# A variable with less than this share of every output's change is all but invisible to a step.
-FAINT = 1e-6
+# Warn if a variable's effect on every output is below this fraction of the largest effect on it,
+# since steps will then hardly move it.
+MIN_INFLUENCE = 1e-6
 
 
 def check_magnitudes(layout: Layout, start: Floats, sizes: Floats, findings: Findings) -> None:
-    """`sizes` is the outputs' magnitudes."""
+    """Warn about extreme magnitudes and misleading scales. `sizes` is the outputs' magnitudes."""
     for variable in layout.local + layout.reads:
         name, size = variable.name, np.abs(start[layout.inputs.slices[variable.name]]).max()
         if variable.scale is None and size > 0 and not 1 / EXTREME < size < EXTREME:
@@ -41,7 +43,7 @@ def check_magnitudes(layout: Layout, start: Floats, sizes: Floats, findings: Fin
 
 
 def check_influence(layout: Layout, site: Site, jacobian: Entries, findings: Findings) -> None:
-    """Whole variables only: an array may well have an entry that does little."""
+    """Warn about variables with little or no effect. An array is judged by its strongest entry."""
     free, terms = site.box.movable, site.terms(jacobian)
     largest = largest_by(jacobian.rows, terms, layout.outputs.size)
     relative = terms / np.where(largest > 0, largest, 1)[jacobian.rows]
@@ -50,7 +52,7 @@ def check_influence(layout: Layout, site: Site, jacobian: Entries, findings: Fin
     for name, at in layout.inputs.slices.items():
         if free[at].any() and not (share := shares[at].max()):
             idle.append(f'"{name}"')
-        elif free[at].any() and share < FAINT:
+        elif free[at].any() and share < MIN_INFLUENCE:
             findings.advise(
                 f"scale of {name}",
                 f'"{name}" may be badly scaled: a change by {site.lengths[at].max():.2g} moves the '

@@ -1,7 +1,7 @@
-"""The point at which derivatives and noise are judged: near the start, and clear of the bounds.
+"""Chooses the point at which derivatives and noise are checked: near the start, off the bounds.
 
-A start is often a poor place. Zeros and ones hide a wrong factor, and kinks lie at round numbers
-and on bounds.
+The start itself is often a poor choice. Zeros and ones hide a wrong factor, and kinks tend to lie
+at round numbers and on bounds.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.numerics.linalg.sparse import Floats
 
-# Relative moves, in the order in which they are tried where the function fails.
+# Relative moves from the start, tried in this order until the function can be evaluated.
 MOVES = (0.04, -0.04, 0.004, -0.004)
 
 

@@ -1,4 +1,4 @@
-"""Measures each output's noise, and tells rounding that is ordinary from noise that is not."""
+"""Measures each output's numerical noise, and tells it from the rounding of printed digits."""
 
 from dataclasses import dataclass, replace
 
@@ -15,25 +15,26 @@ from coopt.discipline_worker.layout import Layout, Slots
 from coopt.numerics.linalg.sparse import Floats, Mask
 from coopt.protocol.text import listed
 
-# Relative noise below the first costs a run nothing that shows. At the second, even central
-# differences are a percent out. Rounding is worth a word only from the third: under 5 digits.
+# Thresholds on relative noise. Below NOTICEABLE it has no visible effect on a run. At CRIPPLING
+# even central differences are a percent off. Rounding is reported only from COARSE, under 5 digits.
 NOTICEABLE, CRIPPLING, COARSE = 1e-9, 1e-3, 6e-5
-# Measured noise within this factor of the last printed digit is that digit's.
+# Noise within this factor of the last printed digit is attributed to rounding.
 ROUNDING_MARGIN = 10
-# An entry of an array is judged by at least this share of the largest: it may be zero by symmetry.
+# An array entry's magnitude counts as at least this fraction of the largest, since it may be zero
+# by symmetry.
 MIN_SHARE = 1e-3
-# A deck that holds an input to no better than this, relatively, limits the design's accuracy.
+# An input deck that rounds an input by more than this, relatively, limits the design's accuracy.
 COARSE_DECK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """By entry of the outputs."""
+    """Arrays over the entries of the outputs."""
 
-    error: Floats  # the most that a value may be off by
-    certain: Floats  # what two lines have both shown
-    rounding: Floats  # what printing alone accounts for
-    sizes: Floats  # the larger of a value, and its change over the inputs' lengths
+    error: Floats  # an upper bound on a value's error
+    certain: Floats  # the noise that samples along two separate lines both show, or the rounding
+    rounding: Floats  # the error that printed digits or single precision explain
+    sizes: Floats  # the larger of a value and its change over the inputs' typical lengths
 
     @property
     def relative(self) -> Floats:
@@ -41,9 +42,14 @@ class Noise:
 
 
 def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outputs: Slots) -> Noise:
-    """In 6 runs, and 7 more if there is any. Only a `whole` Jacobian undoes a deck's rounding."""
+    """Estimate the noise from 6 evaluations on a line, and confirm any with 7 more.
+
+    `whole` says that `jacobian` is complete. Only then can an input deck's rounding be corrected
+    for.
+    """
     digits, nothing = site.digits, np.zeros(outputs.size)
-    for values in (start.values, site.values):  # two short values may be a start and a clip
+    # two short values may be just a start and a clipped value
+    for values in (start.values, site.values):
         digits.observe(values, None, irregular=False)
     distance = site.box.distance(site.point, start.point)
     sizes = np.maximum(np.abs(site.values), np.abs(site.values - start.values) / (distance or 1))
@@ -64,7 +70,7 @@ def measure_noise(start: Site, site: Site, jacobian: Entries, whole: bool, outpu
     single = (digits.precision > DOUBLE) * digits.precision * (np.abs(site.values) + terms) / 2
     rounding = np.maximum(rounding, single)
     suspect = first > np.maximum(ROUNDING_MARGIN * rounding, NOISY * (arithmetic + DOUBLE))
-    if (suspect & (first > NOTICEABLE * sizes)).any():  # a kink would not be on a second line too
+    if (suspect & (first > NOTICEABLE * sizes)).any():  # a kink would not show on a second line too
         other = shifted(site, -3 * NOISE_LENGTH)
         if next(site.changes([other])) is not None:
             second = along(replace(site, point=other), suspect)

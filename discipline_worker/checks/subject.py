@@ -1,4 +1,4 @@
-"""One discipline under a check. Whatever goes wrong with it becomes a finding."""
+"""Runs the checks on one discipline, and turns every error into a finding."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -28,7 +28,7 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.errors import DisciplineError, ProblemError
 
-# More inputs than this are not differenced only to judge their scaling.
+# With more inputs than this, do not difference the Jacobian merely to check their scaling.
 MAX_DIFFERENCED = 30
 
 
@@ -50,8 +50,11 @@ def _own_words(error: Exception, name: str) -> str:
 
 
 class Subject:
-    """`outputs` is what it returns at the start, once that has succeeded. Where that start is a
-    `stand_in`, magnitudes mean nothing. A traced discipline has no `runs_per_iteration`."""
+    """A discipline under check.
+
+    `outputs` is its outputs at the start, once they have been evaluated. If that start is a
+    `stand_in`, magnitudes are not checked. `runs_per_iteration` is None for a traced discipline.
+    """
 
     def __init__(self, discipline: Discipline) -> None:
         self.discipline, self.layout = discipline, layout_of(discipline)
@@ -84,7 +87,7 @@ class Subject:
             self._batch = Batch(self._evaluator, [form], request, {})
 
     def sweep(self, known: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Its couplings, if it can compute them. If not, `evaluate` will say why."""
+        """Its couplings, or nothing if that fails. `evaluate` will then report why."""
         with reporting_errors(Findings(self.discipline.name)):
             if self._batch is not None:
                 outputs, slices = self._batch.sweep(known)[:, 0], self.layout.outputs.slices
@@ -92,7 +95,7 @@ class Subject:
         return {}
 
     def evaluate(self, start: Floats, scale: Floats) -> Findings:
-        """At these values of its shared variables. What fails is returned, and not yet kept."""
+        """Evaluate at this start of its shared variables. Failures are returned, not recorded."""
         assert self._batch is not None
         failures = Findings(self.discipline.name)
         with reporting_errors(failures):
@@ -104,7 +107,7 @@ class Subject:
         return failures
 
     def examine(self, shared_names: Collection[str], *, closely: bool) -> None:
-        """Take its derivatives at the start. Then, `closely`, spend runs on judging it."""
+        """Take its derivatives at the start. If `closely`, spend more evaluations on checks."""
         evaluator, findings = self._evaluator, self.findings
         assert evaluator is not None and self.outputs is not None
         with reporting_errors(findings):
@@ -124,7 +127,7 @@ class Subject:
             self._evaluator.close()
 
     def _iterate(self, evaluator: Evaluator) -> Site | None:
-        """Do what an iteration does, but for differences, and note its cost."""
+        """Do one iteration's evaluations, except finite differences, and estimate their cost."""
         inputs, size, site = self._start[:, None], self.layout.outputs.size, None
         before = evaluator.calls()[0]
         if isinstance(evaluator, FunctionEvaluator):
@@ -146,7 +149,7 @@ class Subject:
     def _judge(self, evaluator: FunctionEvaluator, start: Site) -> None:
         layout, findings = self.layout, self.findings
         if (site := nearby(evaluator, start)) is None:
-            evaluator.jacobian(self._start[:, None])  # which a run could not do without
+            evaluator.jacobian(self._start[:, None])  # a run needs this, so report it if it fails
             findings.advise(
                 "nearby",
                 "it fails at each point that was tried near the start, so its derivatives and its "

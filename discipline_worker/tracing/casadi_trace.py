@@ -16,14 +16,16 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 Routine = Callable[..., Floats]
 
-# A row with more entries than this needs as many forward sweeps, where one reverse sweep would do.
+# A Jacobian row with more entries than this is differentiated apart, by one reverse sweep, since it
+# would need a forward sweep for each entry.
 DENSE_ROW = 40
-# In a longer function, merging repeated expressions takes longer than it saves in a run.
-WORTH_MERGING = 2_000
+# Eliminate common subexpressions only up to this many instructions. In a longer function that takes
+# more time than it saves in a run.
+MAX_CSE_INSTRUCTIONS = 2_000
 
 
 class LaneByLane:
-    """Calls a CasADi function with one output on each lane, through buffers that copy nothing."""
+    """Calls a CasADi function of one output on each lane in turn, through zero-copy buffers."""
 
     def __init__(self, function: Any) -> None:
         self._function = function
@@ -41,13 +43,13 @@ class LaneByLane:
 
 
 class CasadiTrace:
-    """Derivatives are built on first use, so that an attempt at a trace is cheap."""
+    """A `Trace` by CasADi. Derivatives are built on first use, so a trial trace is cheap."""
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
         self._traced = expressions(discipline, symbolic)
 
     def assume_zero(self, parameters: Indices) -> None:
-        """Drop what these entries of the parameters multiply. To be called before any use."""
+        """Substitute zero for these entries of the parameters. Call this before any evaluation."""
         symbols = self._traced.parameters[parameters.tolist(), 0]
         outputs = casadi.substitute(self._traced.outputs, symbols, casadi.SX.zeros(len(parameters)))
         self._traced = replace(self._traced, outputs=casadi.densify(outputs))
@@ -83,7 +85,7 @@ class CasadiTrace:
 
     def _routine(self, result: Any, *more_arguments: Any) -> Routine:
         arguments = [self._traced.inputs, self._traced.parameters, *more_arguments]
-        options = {"cse": self.instructions <= WORTH_MERGING}
+        options = {"cse": self.instructions <= MAX_CSE_INSTRUCTIONS}
         return LaneByLane(casadi.Function("traced", arguments, [result], options))
 
     @cached_property

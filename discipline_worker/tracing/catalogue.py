@@ -1,4 +1,8 @@
-"""The traces of one solve: which one serves a discipline, and which parameters are its symbols."""
+"""The cache of traces for one solve: which disciplines share one, and with which symbols.
+
+A float parameter is traced as a symbol where possible, so that disciplines which differ only in
+such parameters can share a trace.
+"""
 
 import importlib.util
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -16,16 +20,17 @@ from coopt.numerics.linalg.sparse import Indices
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 KEPT_TRACES = 64
-# Entries. A copy of a larger matrix in every lane would cost more than sharing a trace saves.
+# A matrix with more entries than this, and equal in all disciplines, is traced as a constant. A
+# copy in every lane would cost more than sharing a trace saves.
 LARGE_MATRIX = 100
 
 
 @dataclass
 class Traced:
     key: Hashable
-    symbolic: tuple[str, ...]  # the parameters that are symbols in it
-    zeros: Indices  # those of their entries that it takes to be zero
-    constants: dict[str, int]  # the labels of the other float parameters
+    symbolic: tuple[str, ...]  # the parameters that are traced as symbols
+    zeros: Indices  # the entries of those that the trace assumes to be zero
+    constants: dict[str, int]  # the `Labels` of the float parameters that are traced as constants
     trace: Any
     lanes: int = 0  # how many disciplines it has served
 
@@ -49,7 +54,7 @@ class Catalogue:
 
     def groups(self, disciplines: Sequence[Discipline]) -> Iterator[Group]:
         for key, waiting in _grouped(disciplines, self._key).items():
-            symbolic = self._worth_symbols(waiting)
+            symbolic = self._candidate_symbols(waiting)
             while waiting:
                 known = (t for t in self._traces if t.key == key and self._serves(t, waiting[0]))
                 traced = next(known, None) or self._new_trace(key, waiting, symbolic)
@@ -59,7 +64,7 @@ class Catalogue:
                 waiting, symbolic = parts.get(False, []), traced.symbolic
 
     def difference(self, first: Group, second: Group) -> str:
-        """Why two groups with the same code need a trace each."""
+        """Why two groups with the same code cannot share a trace, for a warning."""
         one, other, labels = first[1][0], second[1][0], self._labels
         if labels.of(one.function) != labels.of(other.function):
             return "their functions hold different data. Pass what differs as float parameters"
@@ -97,8 +102,8 @@ class Catalogue:
             return False
         return self._constants(discipline, traced.constants) == traced.constants
 
-    def _worth_symbols(self, alike: Sequence[Discipline]) -> tuple[str, ...]:
-        """The float parameters, but for a large matrix that is the same in all."""
+    def _candidate_symbols(self, alike: Sequence[Discipline]) -> tuple[str, ...]:
+        """The float parameters to trace as symbols: all but large matrices that never differ."""
 
         def large_and_shared(name: str) -> bool:
             parts = floats_in(alike[0].parameters[name])
@@ -126,7 +131,7 @@ def _float_parameters(discipline: Discipline) -> list[str]:
 
 
 def _common_zeros(alike: Sequence[Discipline], symbolic: Sequence[str]) -> Indices:
-    """The entries of matrices that are zero in every discipline. They keep derivatives sparse."""
+    """The matrix entries that are zero in every discipline. Dropping them keeps sparsity."""
     parts = [part for name in symbolic for part in floats_in(alike[0].parameters[name])]
     zeros = np.flatnonzero(
         np.repeat([np.ndim(p) > 1 for p in parts], [np.size(p) for p in parts] or 0)

@@ -1,8 +1,9 @@
-"""Recovers a sparse matrix from its products with a few vectors, learning where its entries lie.
+"""Compressed evaluation of a sparse matrix by column colouring, with a pattern that is learnt.
 
-Columns that share no row are summed into one product (Curtis, Powell and Reid, "On the estimation
-of sparse Jacobian matrices"). One more product, with a random vector, shows whether an entry has
-appeared outside the known places. Only then is the matrix computed in full, and the pattern grows.
+Columns that share no row are summed into one matrix-vector product (Curtis, Powell and Reid, "On
+the estimation of sparse Jacobian matrices"). One more product, with a random vector, shows whether
+a nonzero has appeared outside the known pattern. Only then is the full matrix computed, and the
+pattern extended.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,14 +15,15 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 Product = Callable[[Floats], Floats]  # from (SEEDS, columns) to (SEEDS, rows)
 
-# Vectors in each product: one fixed number, so that a product is compiled once.
+# The number of seed vectors in each product. It is fixed, so that the product is compiled once.
 SEEDS = 16
 # Up to this many columns, the full matrix costs little more than the compressed one.
 SMALL = 2 * SEEDS
-# A row with more entries needs that many products. It is cheaper as one of the transpose.
+# A row with more entries than this would need as many colours, so it is taken from one product with
+# the transpose.
 DENSE_ROW = 4 * SEEDS
-# An entry that is this small beside the rest of its row is lost in the rounding of the check.
-UNSEEN = 1e-11
+# The check's tolerance, relative to the row's terms. A smaller missing entry is lost in rounding.
+CHECK_TOLERANCE = 1e-11
 
 
 class CompressedMatrix:
@@ -32,7 +34,7 @@ class CompressedMatrix:
         self._adopt(np.arange(shape[0] * shape[1] if shape[1] <= SMALL else 0))
 
     def evaluate(self, lanes: Sequence[tuple[Product, Product]]) -> Sparse:
-        """Each lane's matrix, from its product and its transpose's. One triangle if symmetric."""
+        """Each lane's matrix (a triangle if symmetric), from products with it and its transpose."""
         columns = []
         for lane, (product, transposed) in enumerate(lanes):
             probed = _products(product, self._probe[None])[0]
@@ -71,7 +73,7 @@ class CompressedMatrix:
             return True
         terms = (entries * self._probe[self._whole.columns])[:, None]
         total, size = (self._whole.by_row(t)[:, 0] for t in (terms, abs(terms)))
-        return bool((abs(total - probed) <= UNSEEN * size).all())
+        return bool((abs(total - probed) <= CHECK_TOLERANCE * size).all())
 
     def _grow(self, product: Product) -> bool:
         count = self._shape[1]
@@ -89,7 +91,7 @@ class CompressedMatrix:
         return True
 
     def _not_finite(self, probed: Floats, lane: int, lanes: int) -> Sparse:
-        """A matrix that only tells which row of which lane is not finite."""
+        """A placeholder matrix whose NaNs mark the row and the lane that are not finite."""
         count = self._shape[1]
         values = np.zeros((count, lanes))
         values[:, lane] = np.nan

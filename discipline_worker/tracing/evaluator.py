@@ -18,7 +18,7 @@ Answer = TypeVar("Answer")
 
 
 class TracedEvaluator:
-    """Gives each lane its own `symbolic` parameters, counts calls, and refuses NaN."""
+    """Gives each lane its own `symbolic` parameters, counts calls, and fails on NaN or infinity."""
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class TracedEvaluator:
         return answer
 
     def _free(self) -> Mask:
-        """The inputs whose derivatives matter: √x may have x fixed at 0."""
+        """The unfixed inputs. Only their derivatives must be finite: √x may have x fixed at 0."""
         variables = [layout.local + layout.reads for layout in map(layout_of, self.disciplines)]
         return np.stack([joined(v, "lower") < joined(v, "upper") for v in variables], 1)
 

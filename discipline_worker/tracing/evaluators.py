@@ -1,4 +1,4 @@
-"""Makes the evaluators of traced disciplines: cuts groups into batches, and picks a back end."""
+"""Builds the evaluators of traced disciplines: splits groups into batches, and picks a back end."""
 
 import importlib.util
 import logging
@@ -12,22 +12,23 @@ from coopt.discipline_worker.tracing.sameness import code_of
 
 log = logging.getLogger("coopt")
 
-# Lanes in one batch: enough to spread numpy's cost per call, few enough to stay in cache.
+# Lanes in one batch: enough to amortise numpy's overhead per call, few enough to stay in cache.
 MAX_LANES = 32
 # Small disciplines fit in cache anyway, so their batches grow to this many inputs and outputs.
 BATCH_ENTRIES = 32_768
-# Loading numba and its kernels takes most of a second. Batching repays that in a typical run
-# once all lanes' functions have this many instructions, or this many lanes each cost Python calls.
+# Loading numba and its kernels takes most of a second. In a typical run, batching repays that from
+# this many instructions summed over all lanes, or from this many lanes, each of which would
+# otherwise cost Python calls.
 PAYING_INSTRUCTIONS = 25_000
 PAYING_LANES = 48
-# A function that needs this many traces is worth a line in the log.
+# Warn if one function needs this many separate traces.
 MANY_TRACES = 8
 
 _catalogue = Catalogue()
 
 
 def forget_traces() -> None:
-    """Begin a solve afresh: a function may read a global that has changed since the last."""
+    """Clear the cache before a solve: a function may read a global that has since changed."""
     global _catalogue
     _catalogue = Catalogue()
 

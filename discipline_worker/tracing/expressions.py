@@ -1,8 +1,8 @@
-"""Calls the user's function on CasADi's symbols, and makes sure that it meant the same by them.
+"""Traces the user's function with CasADi symbols, and checks the trace against a numeric call.
 
-The function first gets CasADi's matrices, on which whole vectors are traced at once. They differ
-from numpy's arrays in places (masks, `reshape`, broadcasting), so the result is compared with one
-plain call. If that or the trace fails, the function gets numpy arrays of symbols instead.
+The function first gets CasADi matrices, which trace whole vectors at once. They behave unlike numpy
+arrays in places (masks, `reshape`, broadcasting), so the trace is compared with one call on
+numbers. If tracing or the comparison fails, the function gets numpy arrays of symbols instead.
 """
 
 import sys
@@ -26,9 +26,11 @@ from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
 
 SX = casadi.SX
 
-# A misread function is wrong in its leading digits, and code in single precision in its seventh.
+# The relative tolerance of that comparison. A wrong trace differs in the leading digits, and code
+# in single precision in the seventh.
 AGREEMENT = 1e-5
-# Starts are often all 0 or all 1, where mixed-up entries would agree: so compare this far from it.
+# Compare this far from the start, relatively. Starts are often all 0 or all 1, which would hide
+# permuted entries.
 NUDGE = 0.05
 
 
@@ -102,7 +104,7 @@ def _outputs(
 
 
 def _is_column(shape: Shape) -> bool:
-    """Whether a plain call's output may be a vector that CasADi's own functions made a column."""
+    """Whether a numeric output may be a vector that a CasADi function turned into a column."""
     return len(shape) == 2 and shape[1] == 1
 
 
@@ -120,10 +122,10 @@ def _read(value: Any) -> tuple[Any, Shape] | None:
 
 @contextmanager
 def _tracing() -> Iterator[None]:
-    """Mend two things while the user's function runs, neither of which touches plain numbers.
+    """Patch two things while the user's function runs. Neither affects ordinary numbers.
 
-    `float` of a symbol must fail, where CasADi gives NaN in silence. And a scipy matrix must
-    multiply symbols, where scipy fails without giving the other side its turn.
+    `float` of a symbol raises, where CasADi would silently return NaN. And a scipy sparse matrix
+    can multiply symbols, where scipy would raise without trying the other operand's method.
     """
     as_float = SX.__float__
 
@@ -164,7 +166,7 @@ def _sample_point(discipline: Discipline) -> Floats:
 
 
 def _plain_outputs(discipline: Discipline, point: Floats) -> dict[str, Floats] | Exception:
-    """The numeric outputs of a call with numbers, or why there are none."""
+    """The numeric outputs of a call with numbers, or the exception that it raised."""
 
     def cut(at: slice, shape: Shape) -> Any:
         return point[at].reshape(shape).copy() if shape else point[at][0]

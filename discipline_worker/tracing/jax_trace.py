@@ -16,7 +16,7 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 
 
 def _double_precision() -> Any:
-    """For a block only, so that the user's other JAX code keeps its own setting."""
+    """A context manager for float64, so that the user's other JAX code keeps its own setting."""
     if hasattr(jax, "enable_x64"):
         return jax.enable_x64(True)
     from jax.experimental import enable_x64
@@ -35,7 +35,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class JaxTrace:
-    """The user's function runs once. All that is compiled replays that trace."""
+    """A `Trace` by JAX. The user's function runs once, and all compiled code replays its jaxpr."""
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
         layout = layout_of(discipline)
@@ -51,14 +51,14 @@ class JaxTrace:
         def reverse(inputs: Any, parameters: Any, seed: Any) -> Any:
             return jax.vjp(lambda x: outputs(x, parameters), inputs)[1](seed)[0]
 
-        def curvature(inputs: Any, parameters: Any, weights: Any, seed: Any) -> Any:
+        def hessian_product(inputs: Any, parameters: Any, weights: Any, seed: Any) -> Any:
             return jax.jvp(lambda x: reverse(x, parameters, weights), (inputs,), (seed,))[1]
 
         self._outputs = _compiled(outputs)
         self._reported = _compiled(lambda inputs, parameters: replay(inputs, parameters)[1:])
         self._forward = _compiled(jax.vmap(forward, (None, None, 0)))
         self._reverse = _compiled(jax.vmap(reverse, (None, None, 0)))
-        self._curvature = _compiled(jax.vmap(curvature, (None, None, None, 0)))
+        self._hessian_product = _compiled(jax.vmap(hessian_product, (None, None, None, 0)))
         self._jacobian = CompressedMatrix((layout.outputs.size, layout.inputs.size), False)
         self._hessian = CompressedMatrix((layout.inputs.size, layout.inputs.size), True)
 
@@ -72,7 +72,9 @@ class JaxTrace:
         )
 
     def hessian(self, inputs: Floats, parameters: Floats, weights: Floats) -> Sparse:
-        products = [_at(self._curvature, lane) for lane in _lanes(inputs, parameters, weights)]
+        products = [
+            _at(self._hessian_product, lane) for lane in _lanes(inputs, parameters, weights)
+        ]
         return self._hessian.evaluate([(product, product) for product in products])
 
     def reported(self, inputs: Floats, parameters: Floats) -> list[dict[str, Any]]:
@@ -87,7 +89,7 @@ class JaxTrace:
         ]
 
     def _traced(self, discipline: Discipline, symbolic: Sequence[str]) -> Callable[..., Any]:
-        """From inputs and parameters to the outputs with a role as a vector, then the others."""
+        """Maps (inputs, parameters) to the outputs with a role as one vector, then the others."""
         from jax.extend.core import jaxpr_as_fun
 
         layout = layout_of(discipline)

@@ -1,6 +1,6 @@
-"""Takes the floats out of a discipline's parameters, and puts symbols in their place.
+"""Extracts the floats from a discipline's parameters, and substitutes symbols for them.
 
-Floats count wherever they lie in lists, tuples and dicts, which the function gets as they were.
+Floats are found at any depth in lists, tuples and dicts. The function gets the same nesting.
 """
 
 import math
@@ -35,7 +35,7 @@ def floats_in(value: Any) -> Iterator[Any]:
 
 
 def outline(value: Any, labels: Labels) -> Hashable:
-    """Equal for two parameters that differ at most in their floats."""
+    """A key that is equal for two parameters that differ at most in their floats."""
     if _is_float(value):
         return _shape(value)
     if type(value) is dict:

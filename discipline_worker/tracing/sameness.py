@@ -1,4 +1,4 @@
-"""Decides which functions and constants are the same, so that one trace may serve them all."""
+"""Structural equality of functions and constants, which decides when a trace can be shared."""
 
 import dataclasses
 import functools
@@ -13,10 +13,10 @@ _BY_VALUE = (bool, int, str, bytes, range, type(None), types.CodeType)
 
 
 class Labels:
-    """Gives two objects one number only if no pure function can tell them apart.
+    """Interns objects: two get the same number only if no pure function can tell them apart.
 
-    Plain data counts by its contents, a function by its code and all that it closes over, and
-    anything else by its identity. An object keeps its first label.
+    Plain data is compared by contents, a function by its code and its closure, and anything else by
+    identity. An object keeps its first label.
     """
 
     def __init__(self) -> None:
@@ -29,7 +29,7 @@ class Labels:
         if type(thing) in (float, complex):
             return self._label((type(thing), repr(thing)))
         if id(thing) not in self._seen:
-            # An object that leads back to itself meets its identity, which ends the recursion.
+            # Label it by identity first, which ends the recursion if it contains itself.
             self._seen[id(thing)] = thing, self._label(id(thing))
             if (contents := self._contents(thing)) is not None:
                 self._seen[id(thing)] = thing, self._label((type(thing), contents))

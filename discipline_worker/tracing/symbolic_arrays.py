@@ -1,7 +1,8 @@
-"""CasADi's symbols as numpy's scalars and arrays, for code that CasADi's own matrices refuse.
+"""CasADi symbols wrapped as numpy scalars and arrays, for code that fails on CasADi matrices.
 
-An `Entry` is one scalar expression, and `Entries` is an object array of them. So shapes, indexing
-and broadcasting are numpy's own, and only what numpy would compute by branching is replaced.
+An `Entry` is one scalar expression, and `Entries` is an object array of them. Shapes, indexing and
+broadcasting are therefore numpy's own. Elementwise functions, and those that numpy computes by
+branching on values, are redirected to CasADi.
 """
 
 import operator
@@ -62,7 +63,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
 
 
 class _Symbolic:
-    """Sends numpy's functions to CasADi's."""
+    """Dispatches numpy's functions to CasADi's."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if "out" in options:
@@ -96,14 +97,14 @@ class Entry(_Symbolic, NDArrayOperatorsMixin):
         return float(self.expression)
 
     def __getattr__(self, name: str) -> Any:
-        """numpy looks for a method `sin` on the members of an object array."""
+        """On an object array, `np.sin` calls each element's method `sin`, and so on."""
         if name in _ELEMENTWISE:
             return lambda *others: _applied(_ELEMENTWISE[name], self, *others)
         if name in ("sum", "mean", "copy", "item", "reshape", "ravel", "flatten", "squeeze"):
             return getattr(_objects(self).view(Entries), name)
         raise AttributeError(f"a traced number has no attribute {name!r}")
 
-    # Like a float, it never changes in place.
+    # Like a float, an `Entry` is immutable.
     __iadd__ = NDArrayOperatorsMixin.__add__
     __isub__ = NDArrayOperatorsMixin.__sub__
     __imul__ = NDArrayOperatorsMixin.__mul__
@@ -123,7 +124,8 @@ class Entries(_Symbolic, np.ndarray[Any, Any]):
         return np.matmul(self, other)
 
     def astype(self, dtype: Any, *rest: Any, **options: Any) -> Any:
-        """Symbols count as floats, except to a check such as CasADi's for whether they are."""
+        """A cast to float keeps the symbols, unless it has `casting`, as CasADi's type test
+        does."""
         if np.dtype(dtype).kind == "f" and "casting" not in options:
             return self.copy()
         return super().astype(dtype, *rest, **options)
@@ -181,7 +183,7 @@ def _over_entries(function: Callable[..., Any], arity: int, identity: Any = None
 
 
 def _objects(value: Any) -> Any:
-    """A plain array, on which numpy does not dispatch to us again."""
+    """`value` as a plain ndarray, on which numpy does not dispatch to `_Symbolic` again."""
     if isinstance(value, SX | casadi.DM):
         shape = () if value.is_scalar() else value.shape[: 1 if value.is_column() else 2]
         value = entries(column(value), shape)

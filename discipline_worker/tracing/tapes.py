@@ -1,4 +1,4 @@
-"""Reads the instruction tape out of a CasADi function, and CasADi's rules of differentiation."""
+"""Extracts the instruction tape of a CasADi function, and CasADi's differentiation rules."""
 
 from functools import cache
 from typing import Any
@@ -13,7 +13,7 @@ _OURS = {getattr(casadi, f"OP_{op.name}"): op for op in Op}
 
 
 def tapes(function: Any) -> Derivatives | None:
-    """A function and its derivatives for the vector kernel. None if we lack an instruction."""
+    """Tapes of a function and its derivatives, or None if the interpreter lacks an operation."""
     tape = _tape(function)
     if tape is None:
         return None
@@ -61,10 +61,11 @@ def _instruction(function: Any, k: int) -> list[int]:
 
 
 def _serialised(function: Any) -> Any:
-    """All instructions at once, four times faster, or None where they are not as expected.
+    """Parse all instructions from `serialize()`, four times faster than asking for each.
 
-    `serialize` writes each byte as two letters, and the instructions as 16 bytes each. That is no
-    documented format, so we look for the first ones, and check a sample of the rest.
+    It writes each byte as two letters, and each instruction as 16 bytes. That format is
+    undocumented, so we search for the first instructions and check a sample of the rest. Returns
+    None if they are not as expected.
     """
     count = function.n_instructions()
     if count == 0:

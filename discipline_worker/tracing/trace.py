@@ -1,4 +1,4 @@
-"""What CasADi's and JAX's traces have in common: their interface, and how they call the user."""
+"""What CasADi's and JAX's traces share: their interface, and the call of the user's function."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ def called(
 
 
 def without_our_frames(error: BaseException) -> BaseException:
-    """The error of a function that was being traced, and its causes, less the tracer's frames."""
+    """Remove this package's frames from the tracebacks of `error` and its causes."""
     for raised in filter(None, (error, error.__cause__, error.__context__)):
         raised.__traceback__ = _foreign(raised.__traceback__)
     return error
@@ -71,7 +71,7 @@ def _foreign(entry: TracebackType | None) -> TracebackType | None:
 
 
 def check_shape(discipline: Discipline, name: str, shape: Shape | None) -> None:
-    """Refuse a declared output of the wrong shape. None stands for something that is no number."""
+    """Refuse a declared output of the wrong shape. `shape` is None if it is not numeric."""
     declared = layout_of(discipline).model_outputs.shapes[name]
     what = f'{discipline.name}: output "{name}"'
     if shape is None:
