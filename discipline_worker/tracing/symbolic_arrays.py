@@ -124,8 +124,7 @@ class Entries(_Symbolic, np.ndarray[Any, Any]):
         return np.matmul(self, other)
 
     def astype(self, dtype: Any, *rest: Any, **options: Any) -> Any:
-        """A cast to float keeps the symbols, unless it has `casting`, as CasADi's type test
-        does."""
+        """A cast to float keeps the symbols, except with `casting`, as in CasADi's type test."""
         if np.dtype(dtype).kind == "f" and "casting" not in options:
             return self.copy()
         return super().astype(dtype, *rest, **options)
