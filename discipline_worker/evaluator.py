@@ -66,7 +66,7 @@ class Differencing(Protocol):
         ...
 
     def refine_differences(self, inputs: Floats) -> bool:
-        """After a stall: measure the noise, or use central differences. False if both are done."""
+        """After a stall: measure the noise, or use central differences. False if none is left."""
         ...
 
     def confirm(self, inputs: Floats) -> bool:

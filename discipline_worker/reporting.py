@@ -1,4 +1,4 @@
-"""What a batch's last accepted iterate means, in the user's names and units."""
+"""Converts a batch's last accepted iterate into reports, in the user's names and units."""
 
 from collections.abc import Iterator
 
@@ -23,10 +23,10 @@ from coopt.protocol.conversation import LocalResult, Report
 def reports(
     batch: Batch, accepted: AcceptedIterate, region: Region, violation: float | None
 ) -> Iterator[Report]:
-    """One for each lane, with everything local in it."""
+    """A report for each lane, including its local results."""
     model, form = batch.model, batch.form
     variables = model.variables(accepted.point)
-    # Restoration's multipliers are no prices.
+    # In restoration the objective has the weight 0. Its multipliers are not prices, so zero them.
     weights = accepted.weights * accepted.weights[-1]
     jacobian = next((raw for point, raw in model.recent if point is accepted.point), None)
     objective = float(model.factors[-1, 0])
@@ -37,7 +37,8 @@ def reports(
     violated = np.zeros(weights.shape, dtype=np.bool_)
     if violation is not None:
         violated[: form.rows] = excess(accepted.values[: form.rows], region) > violation
-    # Restoration spreads a constraint's violation over the couplings that lead to it.
+    # Restoration spreads a constraint's violation over the couplings that lead to it, so report
+    # violated couplings only where no constraint is violated.
     limits_broken, disagreeing = violated.copy(), violated[len(form.limited) : form.rows]
     limits_broken[len(form.limited) :] = False
     pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
@@ -84,7 +85,7 @@ def _term(objective: Objective) -> dict[str, object]:
 def _binding(
     batch: Batch, accepted: AcceptedIterate, row_prices: Floats, variable_prices: Floats
 ) -> list[tuple[Binding, ...]]:
-    """Each lane's constraints and local bounds that hold it."""
+    """Each lane's active constraints and active local bounds."""
     model, form, rows = batch.model, batch.form, len(batch.form.limited)
     lower = stacked([own.row_lower[:rows] for own in batch.forms])
     upper = stacked([own.row_upper[:rows] for own in batch.forms])

@@ -58,7 +58,7 @@ class Benders:
         radius, gap = FIRST_RADIUS, 1.0
         self._penalty.hold(best.point, best.solved)
         while True:
-            point, gap = self._cuts.least(best, abs(gap), radius)  # step 2
+            point, gap = self._cuts.solve_master(best, abs(gap), radius)  # step 2
             size = np.maximum(1.0, np.abs(best.point))
             boxed = largest((point - best.point) / size) >= EDGE * radius
             near = gap <= tolerance * max(1.0, abs(best.value))
@@ -67,7 +67,7 @@ class Benders:
                 self._start = best.point
                 return None
             bounds = self._bounds(best.value, gap, boxed and not near)
-            yield replace(copies.judged(suspected=near or closed), notes=bounds)
+            yield replace(copies.verified_if_near(suspected=near or closed), notes=bounds)
             if closed or copies.design.final:
                 leeway = SLOPE_AT_A_GAP * np.sqrt(self._enough)
                 return (yield from copies.conclude("the bounds met", self._note(bounds), leeway))

@@ -78,7 +78,7 @@ class Collaborative:
             for number, iterate in enumerate(islice(iterates, MAX_STEPS)):
                 step, point = master.accept(iterate), iterate.point
                 self._hold(point, master.subproblems.at(point))
-                yield copies.judged(suspected=distance <= self._tolerance)
+                yield copies.verified_if_near(suspected=distance <= self._tolerance)
                 if copies.design.final:
                     return (yield from copies.conclude(""))
                 if largest(point) > RUNNING:

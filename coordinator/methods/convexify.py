@@ -82,10 +82,10 @@ class Convexify:
                 return unsolved.outcome
             if not self._step(proximal.shared):
                 return "failed", f"x(y, c) cannot be evaluated: {copies.assembler.last_failure}"
-            if options.step == "newton" and proximal.agreed and not copies.judged().final:
+            if options.step == "newton" and proximal.agreed and not copies.verified_if_near().final:
                 copies.newton_step()
             still = proximal.distance <= STANDSTILL * self._prepared.tolerance
-            design = copies.judged(suspected=still)
+            design = copies.verified_if_near(suspected=still)
             yield replace(design, notes={"c": self._c})
             if copies.termination.acceptable_at_a_stall(design.merit, design.errors):
                 error = overall_error(design.errors)

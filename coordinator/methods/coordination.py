@@ -37,10 +37,15 @@ CACHE_SIZE = 4
 
 
 class Coordination:
+    """Holds w and v, and is the saddle function φ for their step.
+
+    `counts` is each worker's number of subsystems. `learnt` selects quasi-Newton matrices, and
+    `primal` (case C) the targets w.
+    """
+
     def __init__(
         self, copies: Copies, counts: Sequence[int], *, learnt: bool, primal: bool
     ) -> None:
-        """`counts` are the workers' numbers of subsystems."""
         owned = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         self._owned = dict(zip(copies.assembler.index_maps, owned, strict=True))
         self._copies, self._learnt = copies, learnt

@@ -220,7 +220,7 @@ class Copies:
             self._verified = True
         return self.design
 
-    def judged(self, *, suspected: bool = False) -> Iteration:
+    def verified_if_near(self, *, suspected: bool = False) -> Iteration:
         """The design, verified first if it is feasible and `suspected` or nearly optimal."""
         errors = self.design.errors
         level = (

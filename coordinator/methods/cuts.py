@@ -52,6 +52,8 @@ class _Cut:
 
 
 class Cuts:
+    """Each discipline's optimality cuts: linear underestimates of its optimal value, if convex."""
+
     def __init__(self, copies: Copies, space: Space) -> None:
         self._places, self._space = copies.places, space
         self._cuts: list[list[_Cut]] = [[] for _ in copies.places]
@@ -81,7 +83,7 @@ class Cuts:
     def clear(self) -> None:
         self._cuts = [[] for _ in self._places]
 
-    def least(
+    def solve_master(
         self, centre: Probe, expected: float, radius: float, stiffness: float = 0.0
     ) -> tuple[Floats, float]:
         """Solve the master (10): minimise Σ y_i over the cuts, in a box of relative `radius`.

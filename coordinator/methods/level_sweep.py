@@ -37,15 +37,15 @@ class Level:
     value: float
     correction: float  # Σ λᵀ∇f of the levels above: the change in value on reaching their valleys
     predicted: float  # its model's value, after the substeps down to its own
-    noise: float  # in the value
+    noise: float  # the noise level of `value`
     unit: float  # the level's scale
     error: float  # the norm of its gradient along the valley of the levels above, over `unit`
     uncertainty: float  # of that gradient
-    convex: bool  # along that valley
+    convex: bool  # whether it has no negative curvature along that valley
     reached: bool  # whether its substep is the full Newton step
-    valley: bool  # whether it leaves any direction to the levels below
+    valley: bool  # whether it has a null space, in which the levels below can move
     length: float  # of its substep
-    step: Floats  # of the shared variables, by the substeps down to its own
+    step: Floats  # in the shared variables: the sum of the substeps down to its own
 
 
 class Sweeps:

@@ -80,7 +80,7 @@ class ModifiedCollaborative:
             for iterate in islice(sqp(master, space.region, start, barrier), MAX_STEPS):
                 self._point, solved = iterate.point, subproblems.at(iterate.point)
                 penalty.hold(iterate.point, solved, barrier)
-                yield copies.judged(suspected=barrier <= self._tolerance)
+                yield copies.verified_if_near(suspected=barrier <= self._tolerance)
                 if copies.design.final:
                     return (yield from copies.conclude(""))
                 if largest(iterate.point) > RUNNING:
@@ -105,11 +105,11 @@ class ModifiedCollaborative:
         centre, weight, predicted = penalty.probe(self._point, cuts), FIRST_WEIGHT, 1.0
         penalty.hold(centre.point, centre.solved)
         while True:
-            point, predicted = cuts.least(centre, predicted, RADIUS, weight)
+            point, predicted = cuts.solve_master(centre, predicted, RADIUS, weight)
             near = predicted <= self._tolerance * max(1.0, abs(centre.value))
             if near and penalty.too_small(centre, predicted):
                 return None
-            yield copies.judged(suspected=near)
+            yield copies.verified_if_near(suspected=near)
             if copies.design.final or predicted <= centre.noise:
                 return (yield from copies.conclude("the cuts promise no further gain"))
             if largest(centre.point) > RUNNING:

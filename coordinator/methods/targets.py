@@ -1,4 +1,4 @@
-"""DeMiguel and Murray's target variables z, and the ℓ1 penalty γ on missing them (their 5).
+"""DeMiguel and Murray's target variables z, and the ℓ1 penalty γ for missing them, in (5).
 
 There is one target for each shared entry, and one for each discipline's contribution to a link. The
 links are then linear constraints of the master problem.

@@ -135,8 +135,8 @@ class VariableMetric:
         global_penalty = (options.global_penalty or penalty) * (options.case == "C")
         copies.assembler.tell(w.ResetMetrics(local_penalty, global_penalty), m.Done)
         coordination.reset(global_penalty)
-        # A4 and A6 release η, then w, then the interactions' multipliers, each when the metrics
-        # below it have been learnt (section 4, and the end of section 6).
+        # A4 and A6 keep η, w and the interactions' multipliers fixed at first, and release each in
+        # that order once the metrics before it are learnt (section 4, and the end of section 6).
         eta_held, w_held, v_held = (
             np.cumsum(self._learning_iterations[:3]) * self._algorithm.warms_up
         )
@@ -148,7 +148,7 @@ class VariableMetric:
             self._skipped = earlier + skipped + coordination.skipped
             notes = {"penalty": global_penalty or local_penalty, "skipped": self._skipped}
             self._failed_checks = (self._failed_checks + 1) * (self._error() <= self._target())
-            yield replace(copies.judged(), length=length, notes=notes)
+            yield replace(copies.verified_if_near(), length=length, notes=notes)
             design = copies.design
             fallen = design.merit.objective < lowest - PROGRESS * max(1.0, abs(lowest))
             if self._error() < PROGRESS * best or (

@@ -180,7 +180,7 @@ class Comparison:
         return None
 
     def _judged(self, unexplained: Floats, noise: Floats) -> _Discrepancy:
-        """Richardson extrapolation. Both one-sided slopes must disagree too, or it is a kink."""
+        """Richardson extrapolation. Both one-sided slopes must differ: at a kink one is right."""
         far_left, left, right, far_right = unexplained / np.array(STENCIL)[:, None]
         outer, inner = (far_left + far_right) / 2, (left + right) / 2
         slope = (inner - INNER**2 * outer) / (1 - INNER**2)

@@ -156,12 +156,14 @@ class Copy:
         raise unsolved
 
     def longest(self) -> float:
+        """The longest step towards the last solution that stays within the local bounds."""
         here, region = self.design.point[: self.local], self.part.region
         step = self.solution.point[: self.local] - here
         room = np.where(step > 0, region.upper, region.lower) - here
         return float((room / step)[step != 0].min(initial=MAX_LENGTH))
 
     def attempt(self, length: float, shared: Floats) -> tuple[Merit, Floats]:
+        """Evaluate the trial point of `TryCopies`. Returns its merit and its link contributions."""
         here, there = self.design.point[: self.local], self.solution.point[: self.local]
         region = self.part.region
         local = np.clip(there + (length - 1.0) * (there - here), region.lower, region.upper)
@@ -171,7 +173,7 @@ class Copy:
         merit = residual_merit(excess(values[: self.rows], region), float(values[-1, 0]))
         return merit, values[self.rows : -1]
 
-    def judged(self, link_multipliers: Floats) -> tuple[AcceptedIterate, Linearisation]:
+    def linearised(self, link_multipliers: Floats) -> tuple[AcceptedIterate, Linearisation]:
         """The last trial point and its KKT residuals, using the subproblem's multipliers."""
         point, values, local, rows = self._trial.point, self._trial.values, self.local, self.rows
         multipliers = self._trial.weights[:rows]
@@ -180,7 +182,7 @@ class Copy:
             AcceptedIterate(point, values, weights),
             self.model.derivatives(point),
         )
-        gradient, unsure = (
+        gradient, gradient_error = (
             derivatives.lagrangian_gradient(weights),
             uncertainty(derivatives, weights),
         )
@@ -192,9 +194,9 @@ class Copy:
             gradient[:local],
             terms=row_terms(derivatives, point, rows),
             noise=None if derivatives.noise is None else derivatives.noise[:rows],
-            uncertainty=None if unsure is None else unsure[:local],
+            uncertainty=None if gradient_error is None else gradient_error[:local],
         )
-        shared = None if unsure is None else unsure[local:]
+        shared = None if gradient_error is None else gradient_error[local:]
         return accepted, reported(errors, derivatives, accepted, gradient[local:], shared)
 
 
@@ -285,12 +287,12 @@ class CopiesHalf(WorkerHalf):
 
     def _hold(self, request: c.HoldCopies) -> c.CopiesHeld:
         try:
-            judged = [
-                copy.judged(request.link_multipliers[copy.part.links]) for copy in self.copies
+            linearised = [
+                copy.linearised(request.link_multipliers[copy.part.links]) for copy in self.copies
             ]
         except Undefined as failure:
             return c.CopiesHeld(m.Linearised(str(failure), KktResiduals(), NOTHING, NOTHING, None))
-        for copy, (accepted, _) in zip(self.copies, judged, strict=True):
+        for copy, (accepted, _) in zip(self.copies, linearised, strict=True):
             copy.part.hold(accepted)
-        errors, gradient, uncertainty = self._gathered([report for _, report in judged])
+        errors, gradient, uncertainty = self._gathered([report for _, report in linearised])
         return c.CopiesHeld(m.Linearised("", errors, gradient, uncertainty, None))

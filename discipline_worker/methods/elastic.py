@@ -88,10 +88,10 @@ class Elastic:
         jacobian = Sparse(self._jacobian_pattern(own.jacobian.pattern), np.concatenate(parts))
         if own.noise is None or own.uncertainty is None:
             return Derivatives(gradient, jacobian)
-        shape, unsure = (self.copy.rows + count + 1, len(point)), own.uncertainty.pattern
+        shape, error_pattern = (self.copy.rows + count + 1, len(point)), own.uncertainty.pattern
         noise = np.zeros((shape[0], 1))
         noise[self._rows(np.arange(len(own.noise)))] = own.noise
-        places = Pattern(shape, self._rows(unsure.rows), unsure.columns)
+        places = Pattern(shape, self._rows(error_pattern.rows), error_pattern.columns)
         return Derivatives(gradient, jacobian, noise, Sparse(places, own.uncertainty.values))
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian:

@@ -60,8 +60,8 @@ class LocalSweep:
     def measure(self) -> tuple[Floats, Floats]:
         """Form the Lagrangian's Hessian. Returns the two arrays of `LevelMeasured`."""
         at, level = self._at, len(self._passed)
-        curvature = at.lagrangian_hessian(self._multipliers)
-        self._hessian, self._error = curvature.value, curvature.error
+        hessian = at.lagrangian_hessian(self._multipliers)
+        self._hessian, self._error = hessian.value, hessian.error
         sizes = largest(at.gradients[level].value), largest(at.hessians[level].value)
         correction, noise, slope_error = 0.0, at.noise[level], at.gradients[level].error
         for above, multiplier in enumerate(self._multipliers[-1]):
@@ -70,7 +70,7 @@ class LocalSweep:
             slope_error += largest(multiplier) * self._passed[above].error
         slope = self._free.T @ self._gradient
         sums = np.array([at.values[level], correction, slope @ slope, noise])
-        return sums, np.array([*sizes, slope_error, curvature.error])
+        return sums, np.array([*sizes, slope_error, hessian.error])
 
     def eliminate(
         self, radius: float, as_equation: bool, resolution: Resolution

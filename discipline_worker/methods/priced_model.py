@@ -53,15 +53,15 @@ class PricedModel:
     def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         all_weights, size = weights[-1] * self._prices, len(point)
         all_weights[self._kept] = weights[:-1]
-        curvature = self._model.hessian(self.whole(point), all_weights)
-        if curvature is None:
+        hessian = self._model.hessian(self.whole(point), all_weights)
+        if hessian is None:
             return None
-        pattern = curvature.triangle.pattern
+        pattern = hessian.triangle.pattern
         at = (pattern.rows < size) & (pattern.columns < size)
         ours = Pattern((size, size), pattern.rows[at], pattern.columns[at])
-        triangle = Sparse(self._patterns.setdefault(pattern, ours), curvature.triangle.values[at])
-        columns = None if curvature.columns is None else curvature.columns[:, :size]
-        return Hessian(triangle, columns, curvature.signs)
+        triangle = Sparse(self._patterns.setdefault(pattern, ours), hessian.triangle.values[at])
+        columns = None if hessian.columns is None else hessian.columns[:, :size]
+        return Hessian(triangle, columns, hessian.signs)
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return self._model.refine_differences(self.whole(point), confirming)

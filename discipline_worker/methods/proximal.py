@@ -66,12 +66,12 @@ class Proximal:
         jacobian = Sparse(self.patterns[key], own.jacobian.values[kept])
         if own.noise is None or own.uncertainty is None:
             return Derivatives(gradient, jacobian)
-        sizes, unsure = np.abs(weights), own.uncertainty.pattern
+        sizes, error_pattern = np.abs(weights), own.uncertainty.pattern
         noise = np.concatenate([own.noise[: copy.rows], sizes.T @ own.noise])
         sizes[: copy.rows] = 1.0
-        rows = np.minimum(unsure.rows, copy.rows)
-        places = Pattern((copy.rows + 1, len(point)), rows, unsure.columns)
-        uncertainty = Sparse(places, own.uncertainty.values * sizes[unsure.rows])
+        rows = np.minimum(error_pattern.rows, copy.rows)
+        places = Pattern((copy.rows + 1, len(point)), rows, error_pattern.columns)
+        uncertainty = Sparse(places, own.uncertainty.values * sizes[error_pattern.rows])
         return Derivatives(gradient, jacobian, noise, uncertainty)
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian:

@@ -109,11 +109,11 @@ class Expansion:
     def hessians(self) -> list[Estimate]:
         matrices = []
         for level in self._objectives.levels:
-            curvature = level.hessian(self.point[:, None], np.ones((1, 1)))
-            if curvature is None:
+            hessian = level.hessian(self.point[:, None], np.ones((1, 1)))
+            if hessian is None:
                 differenced = self._objectives.differenced
                 return self._from_values[1] if differenced else self._from_gradients()
-            matrices.append(Estimate(dense_symmetric(curvature.triangle), 0.0))
+            matrices.append(Estimate(dense_symmetric(hessian.triangle), 0.0))
         return matrices
 
     def lagrangian_hessian(self, multipliers: Sequence[Sequence[Floats]]) -> Estimate:

@@ -92,9 +92,9 @@ class Subsystem:
 
     def hessian(self, y: Floats, weights: Floats) -> Floats:
         """The Hessian of weightsᵀ·outputs. The discipline must provide Hessians."""
-        curvature = self._model.hessian(self._point(y), (weights @ self._of_values)[:, None])
-        assert curvature is not None
-        return moderate(dense_symmetric(curvature.triangle)[np.ix_(self._kept, self._kept)])
+        hessian = self._model.hessian(self._point(y), (weights @ self._of_values)[:, None])
+        assert hessian is not None
+        return moderate(dense_symmetric(hessian.triangle)[np.ix_(self._kept, self._kept)])
 
     def offer(self, y: Floats, weights: Floats) -> None:
         """Propose `y` for the next design, with `weights` as the outputs' multipliers."""

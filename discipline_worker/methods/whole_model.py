@@ -78,9 +78,9 @@ class WholeModel:
         """None unless every part has a Hessian."""
         triangles = {}
         for k, (part, piece) in enumerate(zip(self._parts, self._split(point), strict=True)):
-            if (curvature := part.model.hessian(piece, weights[self._of_values[k]])) is None:
+            if (hessian := part.model.hessian(piece, weights[self._of_values[k]])) is None:
                 return None
-            triangles[k] = curvature.triangle
+            triangles[k] = hessian.triangle
         return Hessian(self._joined("hessian", triangles, self._of_point, self._size))
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:

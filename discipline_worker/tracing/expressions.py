@@ -49,7 +49,7 @@ class Expressions:
 def expressions(discipline: Discipline, symbolic: Sequence[str]) -> Expressions:
     point, parameters = _sample_point(discipline), flattened(discipline.parameters, symbolic)
     plain = _plain_outputs(discipline, point)
-    if isinstance(plain, TruthValue):  # a comparison of symbols would pass for a number
+    if isinstance(plain, TruthValue):  # traced, a comparison would pass for a number
         raise plain
     failures = []
     for shaped in (_as_matrix, entries):
@@ -187,7 +187,8 @@ def _compare(
 ) -> None:
     slots = layout_of(discipline).model_outputs
     columns = {name: traced.outputs[at] for name, at in slots.slices.items()}
-    # A reported constant, such as the time that the call took, need not repeat.
+    # Skip reported outputs that are constant in the trace: one such as the call's duration differs
+    # between calls.
     columns |= {
         name: flat
         for name, (flat, _) in traced.reported.items()

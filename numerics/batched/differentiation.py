@@ -186,6 +186,7 @@ def _jacobian(
 
 @subroutine
 def _goes_forwards(reads: int, feeds: int, tall: bool) -> bool:
+    """Whether `reads` has fewer bits set than `feeds`. A full `feeds` counts as more if `tall`."""
     if tall and feeds == -1:
         return True
     while reads and feeds:

@@ -55,7 +55,10 @@ def factor_tiles(
 def _probe_residual(
     panels: Any, values: Any, lane: int, factor: Any, probe: Any, scratch: Any
 ) -> Any:
-    """The componentwise backward error of solving M·x = `probe`, or NaN if any row's is NaN."""
+    """The componentwise backward error of solving M·x = `probe`, plus a term for growth.
+
+    It is NaN if that of any row is.
+    """
     inside, size = panels.first[-2], panels.first[-1]
     solution, residual, terms = scratch, scratch[size * WIDTH :], scratch[2 * size * WIDTH :]
     for k in range(size):

@@ -40,6 +40,8 @@ def ldl_for(pattern: Pattern) -> Ldl:
 
 
 class DenseLdl:
+    """Bunch-Kaufman LDLᵀ by LAPACK, after equilibration."""
+
     def __init__(self, pattern: Pattern) -> None:
         self._order = pattern.shape[0]
         self._places = pattern.rows * self._order + pattern.columns
@@ -76,6 +78,8 @@ class DenseLdl:
 
 
 class SparseLdl:
+    """Sparse LDLᵀ by feral. The pattern is converted to compressed columns once."""
+
     def __init__(self, pattern: Pattern) -> None:
         import feral
 

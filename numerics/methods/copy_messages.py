@@ -44,7 +44,7 @@ class CopiesListed:
 class MeetTargets:
     """Minimise the objective plus the ℓ1 distance from `targets`. Reply: `CopiesSolved`."""
 
-    targets: tuple[Floats, ...]  # for all responses but the objective
+    targets: tuple[Floats, ...]  # for all responses except the objective
     above: tuple[Floats, ...]  # ℓ1 penalty per unit above a target
     below: tuple[Floats, ...]  # and per unit below
     barrier: float
@@ -68,7 +68,7 @@ class NearTargets:
 class PayPrices:
     """Minimise the objective, pricesᵀ responses and the proximal term. Reply: `CopiesSolved`."""
 
-    prices: tuple[Floats, ...]  # for all responses but the objective
+    prices: tuple[Floats, ...]  # for all responses except the objective
     stiffness: float  # the weight of the proximal term, 1/c
     users_units: bool  # whether the proximal distance is measured in the user's units
     barrier: float

@@ -40,8 +40,8 @@ class ResetMetrics:
 class PredictResponses:
     """Predict the responses after a local step, without evaluating. Reply: `ResponsesPredicted`."""
 
-    prices: tuple[Floats, ...]  # by response
-    targets: tuple[Floats, ...]  # w, by response; those of links are ignored
+    prices: tuple[Floats, ...]  # one for each response
+    targets: tuple[Floats, ...]  # w, one for each response; those of links are ignored
     compensating: bool  # whether the local multipliers may change
 
     SCHEMA = "PredictResponses: prices targets compensating"
@@ -69,7 +69,7 @@ class StepLocally:
 class SteppedLocally:
     responses: tuple[Floats, ...]
     length: float  # the shortest step length τ of any subsystem
-    skipped: int  # updates of the local metrics, since they were reset
+    skipped: int  # the SR1 updates that were skipped since the last reset
     failure: str  # why an evaluation failed, or empty
 
     SCHEMA = "SteppedLocally: responses length skipped failure"
