@@ -1,19 +1,23 @@
-"""The ways in which a dense programme is solved: by Ipopt, and by coopt whole or split."""
+"""The ways in which a programme is solved: by Ipopt, by SLSQP, and by coopt whole or split."""
 
+import functools
 from dataclasses import dataclass
 
 import casadi
 import numpy as np
 from reference import ipopt_options
+from scipy import sparse
+from scipy.optimize import Bounds, minimize
 
 import coopt
 
 SPLIT = 3  # disciplines
+MAX_ITERATIONS = 3000  # as in coopt and Ipopt
 
 
 @dataclass
 class Run:
-    """`jacobians` counts the points at which any one discipline was asked for derivatives."""
+    """`jacobians` and `runs` count the busiest discipline's derivatives and function calls."""
 
     status: str
     point: list | None = None
@@ -21,6 +25,17 @@ class Run:
     jacobians: int = 0
     message: str = ""
     seconds: float = 0.0
+    runs: int = 0
+
+    @classmethod
+    def of(cls, result, point):
+        """From coopt's result."""
+        runs, jacobians = (
+            max((counts[kind] for counts in result.evaluations.values()), default=0)
+            for kind in ("function", "jacobian")
+        )
+        status = str(result.status)
+        return cls(status, point, result.iterations, jacobians, result.message, runs=runs)
 
 
 def solved(problem, workers=0, **settings):
@@ -55,33 +70,45 @@ class _Callback(casadi.Callback):
         return [self.function(*(argument.full().ravel() for argument in arguments))]
 
 
-def ipopt(programme, exact, tolerance):
+def _full(matrix):
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _remembered(function):
+    """A peer asks for the objective and the rows apart, which is one run."""
+    cached = functools.lru_cache(maxsize=1)(lambda point: _full(function(np.frombuffer(point))))
+    return lambda point: cached(point.tobytes()), lambda: cached.cache_info().misses
+
+
+def _by_callbacks(programme, exact):
     m, n = programme.uses.shape
-    points = set()
-
-    def first(point):
-        points.add(point.tobytes())
-        return programme.jacobian(point)
-
-    def second(point, weights):
-        return np.tensordot(weights, programme.hessians(point), 1)
-
-    values = _Callback("values", programme.values, [(n, 1)], [(m, 1)])
-    jacobian = _Callback("first", first, [(n, 1)], [(m, n)])
-    hessian = _Callback("second", second, [(n, 1), (m, 1)], [(n, n)])
+    values = _Callback("values", _remembered(programme.values)[0], [(n, 1)], [(m, 1)])
+    jacobian = _Callback("first", _remembered(programme.jacobian)[0], [(n, 1)], [(m, n)])
+    hessian = _Callback("second", programme.hessian, [(n, 1), (m, 1)], [(n, n)])
     x, none, scale, prices = (casadi.MX.sym("s", size) for size in (n, 0, 1, m - 1))
     f, g = casadi.vertsplit(values(x), [0, 1, m])
     gradient, rows = casadi.vertsplit(jacobian(x), [0, 1, m])
-    curvature = casadi.triu(hessian(x, casadi.vertcat(scale, prices)))
     options = {
         "grad_f": casadi.Function("grad_f", [x, none], [f, gradient.T]),
         "jac_g": casadi.Function("jac_g", [x, none], [g, rows]),
-        "hess_lag": casadi.Function("hess_lag", [x, none, scale, prices], [curvature]),
-        **ipopt_options(
-            tol=tolerance, hessian_approximation="exact" if exact else "limited-memory"
-        ),
     }
-    solver = casadi.nlpsol("whole", "ipopt", {"x": x, "f": f, "g": g}, options)
+    if exact:
+        curvature = casadi.triu(hessian(x, casadi.vertcat(scale, prices)))
+        options["hess_lag"] = casadi.Function("hess_lag", [x, none, scale, prices], [curvature])
+    return {"x": x, "f": f, "g": g}, options, (values, jacobian, hessian)
+
+
+def ipopt(programme, exact, tolerance, **settings):
+    if programme.trace is None:
+        nlp, options, _alive = _by_callbacks(programme, exact)
+    else:
+        x = casadi.SX.sym("x", len(programme.start))
+        f, g = casadi.vertsplit(casadi.densify(programme.trace(x)), [0, 1, len(programme.uses)])
+        nlp, options = {"x": x, "f": f, "g": g}, {}
+    settings["hessian_approximation"] = "exact" if exact else "limited-memory"
+    solver = casadi.nlpsol(
+        "whole", "ipopt", nlp, options | ipopt_options(tol=tolerance, **settings)
+    )
     answer = solver(
         x0=programme.start,
         lbx=programme.lower,
@@ -90,10 +117,48 @@ def ipopt(programme, exact, tolerance):
         ubg=programme.row_upper,
     )
     stats = solver.stats()
-    status = {"Solve_Succeeded": "optimal", "Solved_To_Acceptable_Level": "acceptable"}.get(
-        stats["return_status"], stats["return_status"]
+    status = {
+        "Solve_Succeeded": "optimal",
+        "Solved_To_Acceptable_Level": "acceptable",
+        "Infeasible_Problem_Detected": "infeasible",
+    }.get(stats["return_status"], stats["return_status"])
+    calls = {key: stats.get(f"n_call_nlp_{key}", 0) for key in ("f", "g", "grad_f", "jac_g")}
+    jacobians = max(calls["grad_f"], calls["jac_g"], 1) - 1  # the start's is asked for twice
+    point = answer["x"].full().ravel().tolist()
+    runs = max(calls["f"], calls["g"])
+    return Run(status, point, stats.get("iter_count", 0), jacobians, runs=runs)
+
+
+def slsqp(programme, tolerance):
+    p = programme
+    (values, runs), (jacobian, jacobians) = _remembered(p.values), _remembered(p.jacobian)
+    equal = p.row_lower == p.row_upper
+
+    def constraint(kind, sign, limit, chosen):
+        rows = 1 + np.flatnonzero(chosen)
+        return {
+            "type": kind,
+            "fun": lambda x: sign * (values(x.clip(p.lower, p.upper))[rows] - limit[chosen]),
+            "jac": lambda x: sign * jacobian(x.clip(p.lower, p.upper))[rows],
+        }
+
+    sides = [
+        ("eq", 1, p.row_lower, equal),
+        ("ineq", 1, p.row_lower, ~equal & np.isfinite(p.row_lower)),
+        ("ineq", -1, p.row_upper, ~equal & np.isfinite(p.row_upper)),
+    ]
+    answer = minimize(
+        lambda x: values(x)[0],
+        p.start.clip(p.lower, p.upper),
+        method="SLSQP",
+        jac=lambda x: jacobian(x)[0].copy(),
+        bounds=Bounds(p.lower, p.upper),
+        constraints=[constraint(*side) for side in sides if side[-1].any()],
+        options={"ftol": tolerance, "maxiter": MAX_ITERATIONS},
     )
-    return Run(status, answer["x"].full().ravel().tolist(), stats["iter_count"], len(points))
+    status = "optimal" if answer.success else "failed"
+    iterations = answer.get("nit", 0)
+    return Run(status, answer.x.tolist(), iterations, jacobians(), answer.message, runs=runs())
 
 
 class _Part:
@@ -106,7 +171,6 @@ class _Part:
         self.programme, self.groups, self.point = programme, groups, point
         named = {"objective": outputs[outputs == 0], "rows": outputs[outputs > 0]}
         self.outputs = {name: rows for name, rows in named.items() if len(rows)}
-        self.points = set()
 
     def at(self, v):
         for name, variables in self.groups.items():
@@ -121,7 +185,6 @@ class _Part:
         }
 
     def jacobian(self, v):
-        self.points.add(b"".join(v[name].tobytes() for name in self.groups))
         jacobian = self.programme.jacobian(self.at(v))
         return {
             output: {name: jacobian[rows][:, columns] for name, columns in self.groups.items()}
@@ -129,11 +192,10 @@ class _Part:
         }
 
     def hessian(self, v, weights):
-        hessians = self.programme.hessians(self.at(v))
-        total = sum(
-            np.tensordot(np.atleast_1d(weights[name]), hessians[rows], 1)
-            for name, rows in self.outputs.items()
-        )
+        every = np.zeros(len(self.programme.uses))
+        for name, rows in self.outputs.items():
+            every[rows] = weights[name]
+        total = self.programme.hessian(self.at(v), every)
         groups = list(self.groups.items())
         return {
             name: {other: total[rows][:, columns] for other, columns in groups[: i + 1]}
@@ -185,7 +247,7 @@ class Decomposition:
             shared=[variable for users, variable in variables.items() if len(users) > 1],
             local=[variable for users, variable in variables.items() if len(users) == 1],
             outputs=outputs,
-            jacobian=part.jacobian,
+            jacobian=part.jacobian if p.jacobian else None,
             hessian=part.hessian if exact else None,
         )
 
@@ -195,8 +257,7 @@ class Decomposition:
         for users, at in self.groups.items():
             held = result.shared if len(users) > 1 else result.local[f"part{users[0]}"]
             point[at] = held[_name(users)]
-        jacobians = max(len(part.points) for part in self.parts)
-        return Run(str(result.status), point.tolist(), result.iterations, jacobians, result.message)
+        return Run.of(result, point.tolist())
 
 
 def _name(users):

@@ -1,10 +1,13 @@
-"""A small nonlinear programme as dense callbacks, and a solver-blind check of an answer to it."""
+"""A nonlinear programme as callbacks, and a solver-blind check of an answer to it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi
 import numpy as np
+from scipy import sparse
+
+DENSE = 10_000  # a matrix with at most this many entries is quicker dense
 
 # A row's violation, as a fraction of its gradient where that exceeds 1: a distance in variables.
 FEASIBLE = 1e-6
@@ -19,33 +22,41 @@ class Programme:
 
     values: Callable  # point -> (outputs,)
     jacobian: Callable  # point -> (outputs, variables)
-    hessians: Callable  # point -> (outputs, variables, variables)
+    hessian: Callable | None  # point, weights -> (variables, variables), of the weighted sum
     uses: np.ndarray  # (outputs, variables): whether the output depends on the variable
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     row_lower: np.ndarray
     row_upper: np.ndarray
+    trace: casadi.Function | None = None  # point -> outputs
 
 
 def differentiated(function):
-    """A programme's callbacks and `uses`, from a CasADi function of the point."""
+    """A programme's callbacks, `uses` and `trace`, from a CasADi function of the point."""
     x = casadi.SX.sym("x", function.numel_in(0))
-    outputs = function(x)
+    outputs = casadi.densify(function(x))
+    weights = casadi.SX.sym("weights", outputs.numel())
     jacobian = casadi.jacobian(outputs, x)
-    hessians = casadi.jacobian(casadi.vec(jacobian.T), x)
-    m, n = jacobian.shape
+    uses = np.zeros(jacobian.shape, dtype=bool)
+    uses[tuple(np.array(jacobian.sparsity().get_triplet(), dtype=int))] = True
     return {
-        "values": _dense(x, outputs, (m,)),
-        "jacobian": _dense(x, jacobian, (m, n)),
-        "hessians": _dense(x, hessians, (m, n, n)),
-        "uses": casadi.DM(jacobian.sparsity(), 1).full() != 0,
+        "values": buffered(casadi.Function("values", [x], [outputs])),
+        "jacobian": _matrix([x], jacobian),
+        "hessian": _matrix([x, weights], casadi.hessian(casadi.dot(weights, outputs), x)[0]),
+        "uses": uses,
+        "trace": function,
     }
 
 
-def _dense(x, expression, shape):
-    call = buffered(casadi.Function("dense", [x], [casadi.densify(expression.T)]))
-    return lambda point: call(point).reshape(shape)
+def _matrix(inputs, matrix):
+    shape, dense = matrix.shape, matrix.numel() <= DENSE
+    by_rows = casadi.densify(matrix.T) if dense else matrix.T
+    call = buffered(casadi.Function("matrix", inputs, [by_rows]))
+    if dense:
+        return lambda *arguments: call(*arguments).reshape(shape)
+    columns, starts = np.array(by_rows.row(), dtype=int), np.array(by_rows.colind())
+    return lambda *arguments: sparse.csr_array((call(*arguments), columns, starts), shape=shape)
 
 
 def buffered(function):

@@ -1,7 +1,7 @@
 """Gratton and Toint's S2MPJ problems, from the `optiprofiler` package, as programmes.
 
 S2MPJ takes milliseconds for one evaluation. So each problem's element functions are run once on
-symbols, and the result is checked against S2MPJ's own values and kept under .cache/. A problem
+symbols, and the result is checked against S2MPJ's own values and kept in a cache. A problem
 that cannot be traced, such as one that iterates inside an element, is evaluated by S2MPJ itself.
 """
 
@@ -23,7 +23,7 @@ import numpy as np
 from programme import Programme, differentiated
 
 HOME = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs" / "s2mpj"
-CACHE = Path(__file__).resolve().parent.parent / ".cache" / "s2mpj"
+CACHE = Path.home() / ".cache" / "coopt-corpus" / "s2mpj"
 
 MAX_VARIABLES, MAX_CONSTRAINTS = 20, 30  # in the set "other"
 NO_BOUND = 1e19
@@ -31,10 +31,21 @@ MAX_BRANCHES = 8  # an element that takes more decisions than this is iterating
 AGREEMENT = 1e-8  # with S2MPJ's values, which it sums in another order
 
 
+def catalogue():
+    """A dict of texts for each problem, with its sizes."""
+    with open(HOME / "probinfo_python.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def is_sum_of_squares(name):
+    """Whether CUTEst classifies the objective so."""
+    source = (HOME / "src" / "python_problems" / f"{name}.py").read_bytes()
+    return bool(re.search(rb'classification = "C-[A-Z]S[A-Z][RI]', source))
+
+
 def names(which):
     """The set "hs" of Hock and Schittkowski, or the "other" small constrained problems."""
-    with open(HOME / "probinfo_python.csv", newline="") as file:
-        rows = list(csv.DictReader(file))
+    rows = catalogue()
     hs = [row["problem_name"] for row in rows if re.fullmatch(r"HS\d+", row["problem_name"])]
     if which == "hs":
         return sorted(hs, key=lambda name: int(name[2:]))
@@ -49,6 +60,7 @@ def names(which):
 
 
 def load(name, fresh=False):
+    """The programme of a name, in which "NAME:3" stands for S2MPJ's NAME(3)."""
     path = CACHE / f"{name}.json"
     if fresh or not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -67,7 +79,8 @@ def _instance(name):
     for folder in (HOME / "src", HOME / "src" / "python_problems"):
         if str(folder) not in sys.path:
             sys.path.append(str(folder))
-    problem = getattr(importlib.import_module(name), name)()
+    name, *sizes = name.split(":")
+    problem = getattr(importlib.import_module(name), name)(*map(int, sizes))
     problem.getglobs()
     return problem
 
@@ -94,25 +107,29 @@ def _groups(problem):
 
 def _own_callbacks(problem):
     objective, rows = _groups(problem)
+    has_objective = objective or hasattr(problem, "H")
+    zeros = [0.0, (0.0, np.zeros(problem.n)), (0.0, None, np.zeros((problem.n, problem.n)))]
 
     def callback(order, of_objective, of_rows):
         @functools.lru_cache(maxsize=1)
         def evaluate(point):
             with warnings.catch_warnings(action="ignore"):
-                parts = [of_objective(np.array(point)), of_rows(np.array(point)) if rows else None]
+                first = of_objective(np.array(point)) if has_objective else zeros[order]
+                parts = [first, of_rows(np.array(point)) if rows else None]
             parts = [part[order] if order else part for part in parts if part is not None]
             flat = np.concatenate([_flattened(part) for part in parts])
             return flat.reshape(-1, *[problem.n] * order)
 
         return lambda point: evaluate(tuple(point))
 
+    hessians = callback(2, problem.fgHx, problem.cJHx)
     uses = np.array([_uses(problem, groups) for groups in [objective, *([g] for g in rows)]])
     if hasattr(problem, "H"):
         uses[0, problem.H.nonzero()[0]] = True
     return {
         "values": callback(0, problem.fx, problem.cx),
         "jacobian": callback(1, problem.fgx, problem.cJx),
-        "hessians": callback(2, problem.fgHx, problem.cJHx),
+        "hessian": lambda point, weights: np.tensordot(weights, hessians(point), 1),
         "uses": uses,
     }
 

@@ -128,7 +128,7 @@ def trial(name, derivatives, units, arguments):
     outputs = casadi.vertcat(model.nlp["f"], model.nlp["g"])
     callbacks = differentiated(casadi.Function("outputs", [model.nlp["x"]], [outputs]).expand())
     limits = (model.limits[key] for key in ("lbx", "ubx", "lbg", "ubg"))
-    programme = Programme(*callbacks.values(), model.variables.start, *limits)
+    programme = Programme(*list(callbacks.values())[:4], model.variables.start, *limits)
     problem = get(name, derivatives="casadi" if derivatives == "ipopt" else derivatives)
     reached, iterations, missed = Counter(), [], []
     for seed in arguments.seeds:
