@@ -82,13 +82,16 @@ def _differenced(model):
     return differenced, lambda: values.cache_info().misses
 
 
-def _peer(model, mode, solver, log):
+def _peer(model, variant, mode, solver, log):
     programme, runs = _differenced(model) if mode == "black-box" else (model.programme, None)
     if solver == "slsqp":
         run = slsqp(programme, 1e-9)
     else:
         exact = mode == "hessians"
-        run = ipopt(programme, exact, 1e-8 if exact else 1e-6, print_level=5 * log)
+        # Ipopt relaxes each limit by 1e-8 of its size, or of 1, which a variant would magnify.
+        relaxed = 0.0 if variant in ("shifted", "rescaled") else 1e-8
+        settings = {"print_level": 5 * log, "bound_relax_factor": relaxed}
+        run = ipopt(programme, exact, 1e-8 if exact else 1e-6, **settings)
     return replace(run, runs=runs()) if runs else run
 
 
@@ -135,7 +138,7 @@ def _attempt(plain, model, original, record, path, arguments):
         if solver == "coopt":
             run = _coopt(model, mode, arguments)
         else:
-            run = _peer(model, mode, solver, arguments.log)
+            run = _peer(model, record["variant"], mode, solver, arguments.log)
     except Exception as error:
         if arguments.log:
             traceback.print_exc()
