@@ -1,4 +1,8 @@
-"""Every message that a coordinator and a worker exchange. A new method adds its own here."""
+"""Every message that a coordinator and a worker exchange. A new method adds its own here.
+
+Peers announce those that version 1 lacks (protocol/capabilities.py). Before sending one, check
+`team.not_knowing`.
+"""
 
 from coopt.numerics.methods import (
     copy_messages,

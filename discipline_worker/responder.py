@@ -3,10 +3,13 @@
 import logging
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 
+from coopt.protocol.capabilities import announcing, known_messages
 from coopt.protocol.codec import Codec
-from coopt.protocol.control import Failure, Goodbye, Probe, Refusal, Welcome
+from coopt.protocol.control import FailedStart, Failure, Goodbye, Hello, Probe, Refusal, Welcome
 from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.forms import schema_of
 from coopt.protocol.framing import UNNUMBERED
 from coopt.protocol.limits import Malformed
 from coopt.protocol.text import printable
@@ -30,6 +33,14 @@ class Responder:
         self._coordinator: str | None = None
         self._number = UNNUMBERED
         self._reply = b""
+
+    def greeting(self, hello: Hello | FailedStart) -> bytes:
+        """`hello` as it is sent, announcing the messages that this worker knows."""
+        instance = announcing(hello.instance, self._codec.names)
+        return self._codec.encode(replace(hello, instance=instance))
+
+    def coordinator_knows(self, message: type) -> bool:
+        return schema_of(message)[0] in known_messages(self._coordinator or "")
 
     def respond(self, number: int, body: bytes) -> bytes | None:
         """What to send back under the same number, if anything."""

@@ -11,7 +11,7 @@ import msgpack
 from coopt.protocol import limits
 from coopt.protocol.arrays import unpack_array
 from coopt.protocol.collector import collector_paused
-from coopt.protocol.forms import tagged
+from coopt.protocol.forms import schema_of, tagged
 from coopt.protocol.limits import Malformed
 
 Container = TypeVar("Container")
@@ -23,7 +23,9 @@ class Codec:
     """Encodes and decodes the message types in `vocabulary`, up to `limit` bytes each."""
 
     def __init__(self, vocabulary: Iterable[type], limit: int = limits.MESSAGE_BYTES) -> None:
-        self._form = tagged(tuple(vocabulary))
+        kinds = tuple(vocabulary)
+        self.names = frozenset(schema_of(kind)[0] for kind in kinds)
+        self._form = tagged(kinds)
         self._limit = limit
 
     @collector_paused()

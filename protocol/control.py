@@ -10,7 +10,7 @@ from coopt.protocol.text import printable
 
 @dataclass(frozen=True)
 class Hello:
-    """A worker's first message on each connection."""
+    """A worker's first message on each connection. See capabilities.py for more on `instance`."""
 
     instance: str  # random for each process, so that a reconnection is told from a restart
     declarations: tuple[Declaration, ...]

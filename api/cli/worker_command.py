@@ -39,8 +39,8 @@ def worker(options: Namespace, output: TextIO) -> int:
     start = stored_results(run_dir) if run_dir else {}
     with closing(CheckpointedWorker(disciplines, run_dir, apart=True, start=start)) as worker:
         worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
-        hello = CODEC.encode(worker.hello(links=link_limits(problem)))
         responder = Responder(worker.answer, CODEC, listed(names), apart=True)
+        hello = responder.greeting(worker.hello(links=link_limits(problem)))
         try:
             with closing(Line(str(address), credentials)) as line:
                 goodbye = serve(line, responder, hello, wait=options.wait)

@@ -118,7 +118,7 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
     from coopt.discipline_worker.checkpointing import CheckpointedWorker
     from coopt.discipline_worker.responder import Responder, failure_of
     from coopt.discipline_worker.serving import serve
-    from coopt.protocol.control import FailedStart, Failure
+    from coopt.protocol.control import FailedStart, Failure, Hello
     from coopt.protocol.keys import Credentials, KeyPair
     from coopt.protocol.line import Line
     from coopt.protocol.text import listed
@@ -140,12 +140,12 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
                 assignment.models.disciplines(), assignment.run_dir, apart=False, start=start
             )
             stack.callback(worker.close)
-            hello: object = worker.hello(instance)
+            hello: Hello | FailedStart = worker.hello(instance)
         except Exception as error:
             hello = FailedStart(instance, failure_of(error, who, apart=False))
         responder = Responder(answer, CODEC, who, apart=False)
         wait = _PATIENCE_SECONDS if keys else math.inf
-        serve(line, responder, CODEC.encode(hello), wait=wait, between=forward, quiet=True)
+        serve(line, responder, responder.greeting(hello), wait=wait, between=forward, quiet=True)
 
 
 def _forward_logs(line: "Line", level: int) -> Callable[[], None]:

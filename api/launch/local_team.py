@@ -32,6 +32,9 @@ class LocalTeam:
     def __len__(self) -> int:
         return 1
 
+    def not_knowing(self, request: type) -> list[str]:
+        return []
+
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
         with full_messages():
             return [cast(Reply, self._worker.answer(request)) for request in requests]

@@ -7,9 +7,11 @@ from typing import Any
 from coopt.coordinator.network.reception import Arrival, Reception
 from coopt.coordinator.network.registry import Seat
 from coopt.numerics.nlp.team import Reply
+from coopt.protocol.capabilities import instance_name
 from coopt.protocol.control import Failure, Goodbye, Hello, Probe, error_of
 from coopt.protocol.declarations import Declaration
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.forms import schema_of
 from coopt.protocol.identity import Identity
 from coopt.protocol.limits import Malformed
 from coopt.protocol.text import listed, printable
@@ -48,6 +50,9 @@ class NetworkTeam:
     @property
     def hellos(self) -> list[Hello]:
         return [seat.hello for seat in self._seats]
+
+    def not_knowing(self, request: type) -> list[str]:
+        return [name for seat in self._seats if not seat.knows(request) for name in seat.names]
 
     def awaited(self) -> tuple[str, float] | None:
         """Whom the run is waiting for, and for how many seconds. Another thread may call this."""
@@ -95,7 +100,7 @@ class NetworkTeam:
         launcher = self._reception.launcher
         for seat in self._pending:
             if launcher and seat.launched:
-                launcher.break_off(seat.hello.instance)
+                launcher.break_off(instance_name(seat.hello.instance))
         # At the goodbye, do not wait again for a worker that left the previous request unanswered.
         stuck = set(self._pending) if reply is Goodbye else set()
         self._begin(seats, requests)
@@ -110,6 +115,12 @@ class NetworkTeam:
         return [replies.get(seat) for seat in seats]
 
     def _begin(self, seats: list[Seat], requests: Sequence[object]) -> None:
+        for seat, request in zip(seats, requests, strict=True):
+            if not seat.knows(type(request)):  # it would end, unable to decode the request
+                raise ProblemError(
+                    f"the worker of {printable(str(seat))} is too old for this run, as it does not "
+                    f"know the request {schema_of(type(request))[0]}: upgrade its coopt"
+                )
         try:
             distinct = {id(request): request for request in requests}
             bodies = {key: self._codec.encode(request) for key, request in distinct.items()}

@@ -6,6 +6,7 @@ import secrets
 from typing import NamedTuple, Protocol
 
 from coopt.coordinator.network.registry import Refused, Registry, Seat
+from coopt.protocol.capabilities import announcing, instance_name
 from coopt.protocol.codec import Codec
 from coopt.protocol.control import FailedStart, Hello, Log, Refusal, Welcome, error_of
 from coopt.protocol.errors import ProblemError
@@ -58,7 +59,7 @@ class Reception:
     ) -> None:
         self.post, self.codec, self.registry, self.launcher = post, codec, registry, launcher
         self._wait = wait
-        self._welcome = codec.encode(Welcome(secrets.token_hex(16)))
+        self._welcome = codec.encode(Welcome(announcing(secrets.token_hex(16), codec.names)))
         self._seats: dict[Peer, Seat] = {}
         self._missing = ""
         self._reminder = Reminder(post.clock())
@@ -160,4 +161,4 @@ class Reception:
         return seat
 
     def _is_launched(self, instance: str) -> bool:
-        return self.launcher is not None and self.launcher.owns(instance)
+        return self.launcher is not None and self.launcher.owns(instance_name(instance))

@@ -4,14 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from coopt.protocol import limits
+from coopt.protocol.capabilities import known_messages
 from coopt.protocol.control import Hello
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.errors import near_name
+from coopt.protocol.forms import schema_of
 from coopt.protocol.hub import Peer
 from coopt.protocol.identity import Identity, changes, identity_of
 from coopt.protocol.keys import admits
@@ -34,6 +37,13 @@ class Seat:
     @property
     def names(self) -> list[str]:
         return [declaration.name for declaration in self.hello.declarations]
+
+    def knows(self, message: type) -> bool:
+        return schema_of(message)[0] in self._known
+
+    @cached_property
+    def _known(self) -> frozenset[str]:
+        return known_messages(self.hello.instance)
 
     def __str__(self) -> str:
         return listed(self.names)

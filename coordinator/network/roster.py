@@ -18,6 +18,10 @@ class Roster(Team, Protocol):
         """The traffic so far, both ways."""
         ...
 
+    def not_knowing(self, request: type) -> list[str]:
+        """The disciplines whose workers lack this request. A replaced worker may change that."""
+        ...
+
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         """Interrupt the work in flight, send `requests`, and wait a few seconds for replies."""
         ...

@@ -40,7 +40,7 @@ class Network:
                 return tamper(name, worker.answer(request))
 
             responder = Responder(answer, CODEC, discipline.name, apart=True)
-            self._connect(responder, CODEC.encode(worker.hello()))
+            self._connect(responder, responder.greeting(worker.hello()))
 
     def clock(self):
         return self._now

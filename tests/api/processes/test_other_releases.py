@@ -1,0 +1,93 @@
+"""Coordinators and workers of different releases solve together, over real sockets."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support.commands import COOPT, SELLAR_OPTIMUM, needs
+
+ROOT = Path(__file__).parents[3]
+FIRST_RELEASE = "70c9ffa"
+LATER = ("env", f"PYTHONPATH={ROOT / 'tests/support/later_release'}", *COOPT)
+
+
+@pytest.fixture(scope="session")
+def first_release(tmp_path_factory):
+    """Its command. Its environment holds only coopt, and borrows the libraries of this one."""
+    folder = tmp_path_factory.mktemp("first-release")
+
+    def run(*command):
+        return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
+
+    archive = ("git", "-C", ROOT, "archive", "--output", folder / "coopt.tar.gz", FIRST_RELEASE)
+    needs(subprocess.run(archive, check=False).returncode == 0, "a clone with its history")
+    run(sys.executable, "-m", "venv", "--without-pip", "venv")
+    python = folder / "venv/bin/python"
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "./coopt.tar.gz")
+    (packages,) = folder.glob("venv/lib/*/site-packages")
+    ours = [path for path in sys.path if os.path.basename(path) == "site-packages"]
+    (packages / "libraries.pth").write_text("\n".join(ours))
+    assert str(packages).encode() in run(python, "-c", "import coopt; print(coopt.__file__)")
+    return python, "-m", "coopt"
+
+
+def start(shell, commands, *target):
+    """A coordinator and the workers of Sellar's two disciplines, each with a folder."""
+    expect = ("--bind", shell.address, "--expect", "first,second", "--json", "-")
+    started = [shell.start(*commands[0], "coordinator", *expect, "--run-dir", "run")]
+    for command, name in zip(commands[1:], ("first", "second"), strict=True):
+        own = ("--connect", shell.address, "--discipline", name, "--run-dir", name)
+        started.append(shell.start(*command, "worker", *(target or ["sellar"]), *own))
+    return started
+
+
+def check_solved(coordinator, *workers):
+    result = json.loads(coordinator.ends().out)
+    assert result["status"] == "optimal"
+    assert result["objective"] == pytest.approx(SELLAR_OPTIMUM)
+    for worker in workers:
+        assert "the local results" in worker.ends().out
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "finite-difference"])
+@pytest.mark.parametrize("old", ["coordinator", "worker"])
+def test_the_first_release_solves_with_this_one(shell, first_release, old, derivatives):
+    commands = [COOPT] * 3
+    commands[old == "worker"] = first_release
+    check_solved(*start(shell, commands, "sellar", "--set", f"derivatives={derivatives}"))
+
+
+def test_a_coordinator_of_the_first_release_passes_over_an_announcement(shell, first_release):
+    started = start(shell, [first_release, LATER, LATER])
+    check_solved(*started)
+    assert "the coordinator knows it: False" in started[1].err
+
+
+def test_a_further_request_is_not_sent_where_a_worker_does_not_know_it(shell, first_release):
+    started = start(shell, [LATER, first_release, LATER])
+    check_solved(*started)
+    assert "unknown to ['first']" in started[0].err and "answered" not in started[0].err
+    assert "the coordinator knows it: True" in started[2].err
+
+
+def test_a_run_that_needs_a_further_request_names_the_worker_that_lacks_it(shell):
+    insisting = ("env", "PING_REGARDLESS=1", *LATER)
+    coordinator, *workers = start(shell, [insisting, LATER, COOPT])
+    assert "the worker of second is too old" in coordinator.ends(2).err
+    assert "cannot understand" not in workers[1].ends(1).err
+
+
+def test_a_further_request_is_answered_by_workers_apart_that_know_it(shell):
+    started = start(shell, [LATER] * 3)
+    check_solved(*started)
+    assert "answered by ['first', 'second']\nunknown to []" in started[0].err
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_further_request_is_answered_by_a_runs_own_workers(shell, workers):
+    solving = shell.start(*LATER, "solve", "sellar", "--workers", workers, "--json", "-")
+    check_solved(solving)
+    assert "answered by ['first', 'second']" in solving.err and "unknown to []" in solving.err
