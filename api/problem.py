@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from coopt.adapters.parts import warn_of_gaps
 from coopt.coordinator.setup.merging import merge
 from coopt.discipline_worker.declaring import declare, refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
@@ -45,6 +46,7 @@ class Problem:
         for discipline in known:
             outputs = layout_of(discipline).outputs.shapes
             refuse_forgotten_couplings(discipline, outputs, merged.shared)
+        warn_of_gaps(known)
 
     def __repr__(self) -> str:
         return f"Problem({len(self.disciplines)} disciplines)"

@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 from coopt.adapters.comparison import compare
 from coopt.adapters.completion import Completion
 from coopt.adapters.model import Model, Selection
+from coopt.adapters.parts import PARTS, warn_of_gaps
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.roles import Role, Variable
 from coopt.protocol.errors import ProblemError, near_name
@@ -88,7 +89,7 @@ def _checked(name: str, keywords: Keywords) -> dict[str, Any]:
 def _discipline(
     extra: str, source: Any, name: str, given: dict[str, Any], own: dict[str, Any]
 ) -> Discipline:
-    selection = Selection(name, given.get("parameters", {}))
+    selection = Selection(name, given.get("parameters", {}), given)
     model: Model = optional_module(f"{extra}_model", extra).open_model(source, selection, **own)
     lists = Completion(model, selection, given.get("rename", {})).lists(
         given.get("shared"), given.get("local"), given.get("outputs")
@@ -100,4 +101,9 @@ def _discipline(
     discipline = Discipline(name, code.function, **settings)
     if code.reference is not None:
         compare(name, code.function, code.reference, expensive=discipline.journal)
+    if code.part is not None:
+        PARTS[discipline] = code.part
+        if callable(source):  # no `Problem` ever sees what a worker builds
+            warn_of_gaps([discipline])
+            del PARTS[discipline]
     return discipline

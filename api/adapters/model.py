@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coopt.adapters.comparison import Reference
+from coopt.adapters.parts import Part
 from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
 from coopt.numerics.linalg.sparse import Floats
@@ -17,11 +18,13 @@ from coopt.protocol.errors import ProblemError, near_name
 class Selection:
     """The part of a model that one discipline uses, as far as it has been declared.
 
-    An output is described as a `Variable`, and `couplings` are among the outputs.
+    An output is described as a `Variable`, and `couplings` are among the outputs. `given` holds
+    the adapter's keywords as the user gave them.
     """
 
     owner: str
     parameters: Mapping[str, Any]
+    given: Mapping[str, Any] = field(default_factory=dict)
     variables: list[Variable] = field(default_factory=list)
     outputs: dict[str, Variable] = field(default_factory=dict)
     couplings: set[str] = field(default_factory=set)
@@ -45,12 +48,14 @@ class Code:
     """What a `Discipline` calls. It must pickle, or say why it cannot.
 
     `reference` is what the function is compared with: None if it runs the user's model itself.
+    `part` is for a library whose models can be cut into several disciplines.
     """
 
     function: Callable[[dict[str, Any]], dict[str, Any]]
     jacobian: Callable[[dict[str, Any]], Any] | None = None
     derivatives: str = "finite-difference"
     reference: Reference | None = None
+    part: Part | None = None
 
 
 class Model(Protocol):

@@ -1,6 +1,7 @@
-"""Converts Pyomo's expressions to CasADi's, which have exact sparse derivatives."""
+"""Converts Pyomo's expressions to CasADi's, and evaluates them as Pyomo does."""
 
 import functools
+import math
 from typing import Any
 
 import casadi
@@ -32,6 +33,8 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
             return False, self.known[id(node)]
         if node.is_expression_type():
             return True, None
+        if not node.is_numeric_type() and not node.is_logical_type():
+            raise ProblemError(f'{self.owner}: "{node}" is in an expression, but is no number')
         value = node(exception=False)
         if value is None:
             raise ProblemError(
@@ -60,5 +63,45 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
                 f'{self.owner}: the model calls the external function "{node.getname()}", which '
                 "has no symbolic form: move that call to a discipline of its own"
             )
-        # Arithmetic and comparisons, which CasADi overloads.
-        return node._apply_operation(arguments)
+        try:  # arithmetic and comparisons, which CasADi overloads
+            return casadi.SX(node._apply_operation(arguments))
+        except Exception as error:  # a class of Pyomo's extensions, or of the user's
+            raise ProblemError(
+                f"{self.owner}: the model has an expression of the kind {type(node).__name__}, "
+                "which coopt cannot convert: first apply the transformation that removes it"
+            ) from error
+
+
+class Calculator(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
+    """Evaluates with Pyomo's own operations, without setting a value in the model.
+
+    `known` maps the `id` of a variable or a parameter to its value. An undefined value is NaN.
+    `largest` is the largest magnitude met, which bounds the rounding error.
+    """
+
+    def __init__(self, known: dict[int, float]) -> None:
+        super().__init__()
+        self.known = known
+        self.largest = 0.0
+
+    def initializeWalker(self, node: Any) -> tuple[bool, Any]:
+        return self.beforeChild(None, node, 0)
+
+    def beforeChild(self, parent: Any, node: Any, index: int) -> tuple[bool, Any]:
+        if type(node) in native_types:
+            return False, float(node)
+        if id(node) in self.known:
+            return False, self.known[id(node)]
+        return (True, None) if node.is_expression_type() else (False, float(node()))
+
+    def exitNode(self, node: Any, arguments: list[float]) -> float:
+        try:
+            defined = all(map(math.isfinite, arguments))
+            value = float(node._apply_operation(arguments)) if defined else math.nan
+        except (ArithmeticError, TypeError, ValueError):  # TypeError: the power is complex
+            value = math.nan
+        if self.largest < abs(value) < math.inf:
+            self.largest = abs(value)
+        if node.is_named_expression_type():
+            self.known[id(node)] = value
+        return value

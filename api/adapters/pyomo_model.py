@@ -1,18 +1,30 @@
-"""Describes a Pyomo model, and makes one CasADi function of it."""
+"""Describes a Pyomo model, and converts it to one CasADi function."""
 
 import logging
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Container, Iterable
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
 
-from coopt.adapters.model import Code, Selection, limited, own_units, size_of, unknown
-from coopt.adapters.pyomo_expressions import Converter
+from coopt.adapters.comparison import Reference
+from coopt.adapters.model import Code, Selection, limited, own_units, size_of
+from coopt.adapters.parts import Part, listed
+from coopt.adapters.pyomo_components import (
+    RESPONSES,
+    Components,
+    body,
+    entries,
+    rows_outside,
+    variables_in,
+)
+from coopt.adapters.pyomo_expressions import Calculator, Converter
 from coopt.adapters.pyomo_function import PyomoFunction
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.numerics.linalg.sparse import Floats
@@ -20,18 +32,13 @@ from coopt.protocol.errors import ProblemError
 
 log = logging.getLogger("coopt")
 
-# Components that constrain a model, and that only a transformation turns into plain constraints.
-UNTRANSFORMED = (
-    "Arc",
-    "Complementarity",
-    "DerivativeVar",
-    "Disjunction",
-    "Integral",
-    "LogicalConstraint",
-    "SOSConstraint",
-)
 # A Var that is a coupling is also a local variable, which needs a name of its own.
 LOCAL_TWIN = " (local)"
+# CasADi and Python may round an expression's largest term differently, by this fraction of it.
+ROUNDING = 1e-14
+
+# An object that stands for each adapted model, and does not keep it alive.
+_identities: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
 
 
 class PyomoModel:
@@ -43,121 +50,138 @@ class PyomoModel:
         self.owner = selection.owner
         self.selection = selection
         self.block = source() if callable(source) else source
-        self._check()
-        self.components = {
-            self._name(component): component
-            for component in self.block.component_objects(active=True)
-            if component.ctype
-            in (pyo.Var, pyo.Param, pyo.Expression, pyo.Objective, pyo.Constraint)
-        }
-        self.responses = {
-            name: None
-            for name in self._named(pyo.Objective, pyo.Constraint)
-            if _entries(self.components[name])
-        }
-        self.outputs = self._named(pyo.Expression)
-        for variable in self._variables_in(self.responses).values():  # a block's may lie outside it
-            component = variable.parent_component()
-            self.components.setdefault(self._name(component), component)
+        self.components = Components(self.owner, self.block)
+        self.model = self.components.model
+        self.responses = dict.fromkeys(self.components.responses())
+        self.outputs = self.components.named(pyo.Expression)
         self.numbers = Converter(self.owner, self._parameter_values())
+        self.held: set[int] = set()  # the fixed entries of declared variables
 
     def design_variables(self) -> list[Variable]:
         """The free variables that the outputs use. An entry that they do not use is held."""
         taken = {id(entry) for name in self.selection.taken for entry in self._input(name)}
-        used = self._variables_in(self.selection.outputs)
+        used = self._used
         free = {key for key, entry in used.items() if key not in taken and not entry.fixed}
         components = [entry.parent_component() for key, entry in used.items() if key in free]
         parts = []
         for component in {id(each): each for each in components}.values():
-            if any(id(entry) in taken for entry in _entries(component)):
-                parts += [entry for entry in _entries(component) if id(entry) in free]
+            if any(id(entry) in taken for entry in entries(component)):
+                parts += [entry for entry in entries(component) if id(entry) in free]
             else:
                 parts.append(component)
         return [self._local(part, free) for part in parts]
 
     def variable(self, declared: Variable) -> Variable:
         """Naming a variable frees it, but one that is fixed only in part keeps those entries."""
-        entries = _entries(self._find(declared.name, "variable", pyo.Var))
-        fixed = np.array([entry.fixed for entry in entries])
+        members = entries(self._find(declared.name, "variable", pyo.Var))
+        fixed = np.array([entry.fixed for entry in members])
         held = fixed & ~fixed.all()
-        for entry in compress(entries, ~held):
+        self.held.update(map(id, compress(members, held)))
+        for entry in compress(members, ~held):
             if not entry.is_continuous():
                 raise ProblemError(
                     f'{self.owner}: "{entry.name}" is discrete, and coopt solves continuous '
                     "problems: fix it, or relax its domain"
                 )
-        start, lower, upper = self._ranges(entries)
-        units = entries[0].get_units()
+        start, lower, upper = self._ranges(members)
+        units = members[0].get_units()
         return Variable(
             declared.name,
-            size_of([len(entries)]),
-            start=start if any(entry.value is not None for entry in entries) else None,
+            size_of([len(members)]),
+            start=start if any(entry.value is not None for entry in members) else None,
             lower=np.where(held, start, lower),
             upper=np.where(held, start, upper),
             units=own_units(self.owner, declared, None if units is None else str(units)),
         )
 
     def output(self, declared: Variable) -> Variable:
-        size = size_of([len(self._output(declared.name))])
-        return Variable(declared.name, size, units=declared.units)
+        members = self._output(declared.name)
+        if members[0].ctype in RESPONSES:  # one entry, or a reference, has a role as well
+            self.responses[declared.name] = None
+        return Variable(declared.name, size_of([len(members)]), units=declared.units)
 
     def role(self, output: Variable) -> Objective | Constraint:
-        entries = self._output(output.name)
-        if entries[0].ctype is pyo.Constraint:
-            self._refuse_moving_limits(entries)
-            lower = self._values((entry.lower for entry in entries), -np.inf)
-            return limited(output, lower, self._values((e.upper for e in entries), np.inf))
-        if len(entries) > 1:
+        members = self._output(output.name)
+        if members[0].ctype is pyo.Constraint:
+            self._refuse_moving_limits(members)
+            lower = self._values((entry.lower for entry in members), -np.inf)
+            return limited(output, lower, self._values((e.upper for e in members), np.inf))
+        if len(members) > 1:
             raise ProblemError(
-                f'{self.owner}: the objective "{output.name}" has {len(entries)} active entries: '
+                f'{self.owner}: the objective "{output.name}" has {len(members)} active entries: '
                 "leave one active, or declare each as an Objective"
             )
-        return Objective(output.name, weight=1 if entries[0].is_minimizing() else -1)
+        return Objective(output.name, weight=1 if members[0].is_minimizing() else -1)
 
     def code(self) -> Code:
         symbols: dict[str, Any] = {}
         known: dict[int, Any] = {}
         for name in self.selection.taken:
-            entries = self._input(name)
-            symbols[name] = casadi.SX.sym("input", len(entries))
-            for entry, symbol in zip(entries, casadi.vertsplit(symbols[name]), strict=True):
+            taken = self._input(name)
+            symbols[name] = casadi.SX.sym("input", len(taken))
+            for entry, symbol in zip(taken, casadi.vertsplit(symbols[name]), strict=True):
                 if known.setdefault(id(entry), symbol) is not symbol:
                     raise ProblemError(f'{self.owner}: "{entry.name}" is declared twice')
         convert = Converter(self.owner, known).walk_expression
+        rows = {name: self._output(name) for name in self.selection.outputs}
         outputs = {
-            name: casadi.vertcat(*(convert(_body(entry)) for entry in self._output(name)))
-            for name in self.selection.outputs
+            name: casadi.vertcat(*(convert(body(entry)) for entry in rows[name])) for name in rows
         }
+        self._check_undeclared_variables(known)
         self._warn_of_dropped_constraints()
+        self._warn_of_summed_objectives()
         whole = casadi.Function("model", list(symbols.values()), list(outputs.values()))
         return Code(
-            PyomoFunction(whole.serialize(), tuple(symbols), tuple(outputs)), derivatives="casadi"
+            PyomoFunction(whole.serialize(), tuple(symbols), tuple(outputs)),
+            derivatives="casadi",
+            reference=self._reference(rows),
+            part=self._part(),
         )
 
+    @cached_property
+    def _used(self) -> dict[int, Any]:
+        """The variables in the outputs, once those are all selected."""
+        return variables_in(self._rows())
+
+    def _rows(self) -> list[Any]:
+        return [entry for name in self.selection.outputs for entry in self._output(name)]
+
+    def _reference(self, rows: dict[str, list[Any]]) -> Reference:
+        start = self.selection.start()
+        calculator = Calculator(
+            {
+                id(entry): float(value)
+                for name, values in start.items()
+                for entry, value in zip(self._input(name), np.ravel(values), strict=True)
+            }
+        )
+        values = {name: [calculator.walk_expression(body(e)) for e in rows[name]] for name in rows}
+        advice = "coopt cannot convert one of its expressions: write that in another way"
+        error = ROUNDING * calculator.largest
+        return Reference(start, lambda: values, advice, error, simulates=False)
+
+    def _part(self) -> Part:
+        variables = {
+            id(entry): variable.name.removesuffix(LOCAL_TWIN)
+            for variable in self.selection.variables
+            for entry in self._input(variable.name)
+            if id(entry) in self._used and id(entry) not in self.held
+        }
+        identity = _identities.setdefault(self.model, object())
+        rows = frozenset(map(id, self._rows()))
+        if self.block is self.model:
+            return Part(identity, rows, variables)
+        return Part(identity, rows, variables, self.block, partial(rows_outside, self.model))
+
     def _local(self, part: Any, free: set[int]) -> Variable:
-        name, entries = self._name(part), _entries(part)
-        start, lower, upper = self._ranges(entries)
-        held = np.array([id(entry) not in free for entry in entries])
+        name, members = self.components.name(part), entries(part)
+        start, lower, upper = self._ranges(members)
+        held = np.array([id(entry) not in free for entry in members])
         return Variable(
             name + LOCAL_TWIN if name in self.selection.couplings else name,
             lower=np.where(held, start, lower),
             upper=np.where(held, start, upper),
         )
-
-    def _check(self) -> None:
-        if not isinstance(self.block, BlockData):
-            raise ProblemError(
-                f"{self.owner}: from_pyomo takes a Pyomo model, a block or a function that builds "
-                f"one, not {self.block!r}"
-            )
-        if not self.block.is_constructed():
-            raise ProblemError(f"{self.owner}: the model is abstract: call its create_instance()")
-        for component in self.block.component_objects(active=True):
-            if (kind := component.ctype.__name__) in UNTRANSFORMED:
-                raise ProblemError(
-                    f'{self.owner}: "{component.name}" is a {kind}: first apply the Pyomo '
-                    "transformation that makes plain constraints of it"
-                )
 
     def _refuse_moving_limits(self, constraints: list[Any]) -> None:
         """A range may have a fixed variable as a limit, which the user may have freed."""
@@ -170,38 +194,59 @@ class PyomoModel:
                         "write that range as two constraints"
                     )
 
+    def _check_undeclared_variables(self, declared: Container[int]) -> None:
+        for key in self.held & self._used.keys():
+            if self._used[key].value is None:
+                raise ProblemError(f'{self.owner}: "{self._used[key].name}" is fixed at no value')
+        frozen = [v for key, v in self._used.items() if key not in declared and not v.fixed]
+        if frozen:
+            log.warning(
+                "%s: local leaves out the free variables %s, so they keep their values: "
+                "name them there, or fix them",
+                self.owner,
+                listed(self._names(frozen)),
+            )
+
     def _warn_of_dropped_constraints(self) -> None:
-        kept = {id(entry) for name in self.selection.outputs for entry in self._output(name)}
-        dropped = [
-            name
-            for name in self._named(pyo.Constraint)
-            if not any(id(entry) in kept for entry in _entries(self.components[name]))
-            and name in self.responses
-        ]
+        kept = set(map(id, self._rows()))
+        dropped = {
+            id(entry): entry
+            for name in self.responses
+            for entry in self._output(name)
+            if entry.ctype is pyo.Constraint and id(entry) not in kept
+        }
         if dropped:
             log.warning(
                 "%s: outputs leaves out the model's constraints %s, so they do not hold: "
                 "name them there, or deactivate them",
                 self.owner,
-                ", ".join(dropped),
+                listed(self._names(dropped.values())),
             )
 
-    def _name(self, component: Any) -> str:
-        name, prefix = str(component.name), f"{self.block.name}."
-        return name if self.block.parent_block() is None else name.removeprefix(prefix)
+    def _warn_of_summed_objectives(self) -> None:
+        names = [name for name in self.responses if self._output(name)[0].ctype is pyo.Objective]
+        if len(names) > 1 and "outputs" not in self.selection.given:
+            log.warning(
+                "%s: the model has %d active objectives (%s), and coopt optimises their sum: "
+                "deactivate all but one, or name in outputs those that count",
+                self.owner,
+                len(names),
+                listed(names),
+            )
 
-    def _named(self, *kinds: type) -> list[str]:
-        return [name for name, each in self.components.items() if each.ctype in kinds]
+    def _names(self, chosen: Iterable[Any]) -> list[str]:
+        """The names of these entries, or of their component where all its entries are there."""
+        groups = defaultdict(list)
+        for entry in chosen:
+            groups[id(entry.parent_component())].append(entry)
+        parts = []
+        for group in groups.values():
+            whole = group[0].parent_component()
+            parts += [whole] if len(group) == len(entries(whole)) else group
+        return [self.components.name(part) for part in parts]
 
     def _find(self, name: str, what: str, *kinds: type) -> Any:
-        name = name.removesuffix(LOCAL_TWIN)
-        found = self.components.get(name)
-        for block in (self.block, self.block.model()):
-            if found is None and "[" in name:
-                found = block.find_component(name)
-        if getattr(found, "ctype", None) not in kinds or not _entries(found):
-            raise unknown(self.owner, what, name, self._named(*kinds))
-        return found
+        return self.components.find(name.removesuffix(LOCAL_TWIN), what, *kinds)
 
     def _input(self, name: str) -> list[Any]:
         found = self._find(name, "variable or parameter", pyo.Var, pyo.Param)
@@ -210,26 +255,22 @@ class PyomoModel:
                 f'{self.owner}: the Param "{name}" is built into the model\'s expressions: '
                 "declare it with mutable=True"
             )
-        return _entries(found)
+        return entries(found)
 
     def _output(self, name: str) -> list[Any]:
         kinds = pyo.Objective, pyo.Constraint, pyo.Expression, pyo.Var
-        return _entries(self._find(name, "output", *kinds))
-
-    def _variables_in(self, outputs: Iterable[str]) -> dict[int, Any]:
-        bodies = (_body(entry) for name in outputs for entry in self._output(name))
-        return {id(variable): variable for body in bodies for variable in identify_variables(body)}
+        return entries(self._find(name, "output", *kinds))
 
     def _parameter_values(self) -> dict[int, Any]:
         known: dict[int, Any] = {}
         for name, given in self.selection.parameters.items():
-            entries, values = self._input(name), np.ravel(given)
-            if values.dtype.kind not in "biuf" or len(values) != len(entries):
+            members, values = self._input(name), np.ravel(given)
+            if values.dtype.kind not in "biuf" or len(values) != len(members):
                 raise ProblemError(
-                    f'{self.owner}: the parameter "{name}" takes {len(entries)} numbers, in the '
+                    f'{self.owner}: the parameter "{name}" takes {len(members)} numbers, in the '
                     f"order of its index, not {given!r}"
                 )
-            known |= {id(e): casadi.SX(float(v)) for e, v in zip(entries, values, strict=True)}
+            known |= {id(e): casadi.SX(float(v)) for e, v in zip(members, values, strict=True)}
         return known
 
     def _values(self, expressions: Iterable[Any], default: float) -> Floats:
@@ -237,20 +278,11 @@ class PyomoModel:
         convert = self.numbers.walk_expression
         return np.array([default if each is None else float(convert(each)) for each in expressions])
 
-    def _ranges(self, entries: list[Any]) -> tuple[Floats, Floats, Floats]:
-        lower = self._values((entry.lower for entry in entries), -np.inf)
-        upper = self._values((entry.upper for entry in entries), np.inf)
-        start = np.array([np.nan if each.value is None else each.value for each in entries], float)
+    def _ranges(self, members: list[Any]) -> tuple[Floats, Floats, Floats]:
+        lower = self._values((entry.lower for entry in members), -np.inf)
+        upper = self._values((entry.upper for entry in members), np.inf)
+        start = np.array([np.nan if each.value is None else each.value for each in members], float)
         return np.where(np.isnan(start), np.clip(0, lower, upper), start), lower, upper
-
-
-def _entries(component: Any) -> list[Any]:
-    entries = component.values() if component.is_indexed() else [component]
-    return [entry for entry in entries if getattr(entry, "active", True)]
-
-
-def _body(entry: Any) -> Any:
-    return entry.body if entry.ctype is pyo.Constraint else entry
 
 
 open_model = PyomoModel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.core.expr.numeric_expr import MaxExpression
+from pyomo.core.expr.numeric_expr import MaxExpression, SumExpression
 
 import coopt
 from coopt import Coupling, Objective, Problem, ProblemError, Variable
@@ -160,7 +160,7 @@ def with_sos(m):
         (with_integer, {}, r'plant: "x\[0\]" is discrete'),
         (with_external, {}, 'external function "gamma"'),
         (with_range, {"shared": ["top"]}, "variable limit top"),
-        (with_sos, {}, '"sos" is a SOSConstraint'),
+        (with_sos, {}, '"sos" is of the kind SOSConstraint'),
         (id, {"shared": ["unit.flw"]}, 'did you mean "unit.flow"'),
         (id, {"shared": ["x", "x[1]"]}, r'"x\[1\]" is declared twice'),
         (id, {"shared": [Variable("x", 3)]}, "has 4 values in the model"),
@@ -173,3 +173,27 @@ def test_what_cannot_be_solved_is_refused_with_its_cause(change, keywords, messa
     change(model)
     with pytest.raises(ProblemError, match=message):
         from_pyomo(model, "plant", **keywords)
+
+
+def test_a_model_that_pyomo_evaluates_in_another_way_is_refused():
+    class Halved(SumExpression):
+        """It tells numbers from symbols, as an extension's code may."""
+
+        def _apply_operation(self, arguments):
+            return sum(arguments) / (2 if isinstance(arguments[0], float) else 1)
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=3)
+    m.cost = pyo.Objective(expr=Halved([m.x, m.x]))
+    with pytest.raises(ProblemError, match=r'm: your model gives "cost" = 3, but coopt gets 6'):
+        from_pyomo(m, "m")
+
+
+def test_terms_that_cancel_and_a_start_with_no_value_are_no_mismatch():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=0.1, bounds=(-5, 5))
+    m.cost = pyo.Objective(expr=(m.x + 1e12) / 3 * 3 - 1e12)
+    m.domain = pyo.Constraint(expr=pyo.log(m.x - 1) + (m.x - 1) ** 0.5 >= 0)
+    assert from_pyomo(m, "m").function({"x": 2.0}) == pytest.approx(
+        {"cost": 2, "domain": 1}, abs=1e-3
+    )
