@@ -1,6 +1,7 @@
 """The design that a new run begins from, and what it takes over from that design's folder."""
 
 import hashlib
+import json
 import os
 import shutil
 from collections.abc import Iterable
@@ -12,6 +13,11 @@ from coopt.coordinator.run_folder import is_run_folder, last_result
 from coopt.discipline_worker.worker_folder import discipline_folder, stored_results
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
+
+# Run folders store a start's name, so a key that results gain later must not change it.
+_NAMING_KEYS = """format version status success message objective shared local outputs multipliers
+links bound_multipliers sensitivities iterations rounds bytes timing history evaluations versions
+problem"""
 
 
 @dataclass(frozen=True)
@@ -54,4 +60,10 @@ def start_from(start: object, run_dir: Path | None) -> Start:
         raise ProblemError(f"start takes a Result, its JSON file or a run folder, not {start!r}")
     if folder and folder == run_dir:
         return Start(result, "its own folder", folder)
-    return Start(result, hashlib.sha256(result.to_json().encode()).hexdigest()[:16], folder)
+    return Start(result, _name_of(result), folder)
+
+
+def _name_of(result: Result) -> str:
+    stored = json.loads(result.to_json()) | {"version": 1}
+    text = json.dumps({key: stored[key] for key in _NAMING_KEYS.split()})
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -117,6 +117,8 @@ class Supervisor:
             logger.info("going on from the last accepted design%s", but)
         team.ask([Recall(self._run, name)] * len(team), Held)
         self._current = name
+        if name and self._folder and self._folder.may_have_changed and not self._has_advanced:
+            return self._checkpoints.state(name) | {"method": None}
         return self._checkpoints.state(name) if name else None
 
     def _pass(self, row: dict[str, Any], snapshot: Callable[[], State]) -> bool:

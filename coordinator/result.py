@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from coopt.coordinator.results.summary import as_table, as_text
+from coopt.protocol import formats
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import from_plain, to_plain
 
-FORMAT, VERSION = "coopt-result", 1
 RESULT = "result.json"  # its file in a run folder
-BY_NAME = (
-    "shared",
-    "local",
-    "outputs",
-    "multipliers",
-    "links",
-    "bound_multipliers",
-    "sensitivities",
-)
+# The fields that hold numbers and arrays, and how many names lead to each.
+_DEPTHS = {
+    "objective": 0,
+    "shared": 1,
+    "bound_multipliers": 1,
+    "local": 2,
+    "outputs": 2,
+    "multipliers": 2,
+    "links": 2,
+    "sensitivities": 2,
+}
 
 
 @dataclass(repr=False, eq=False)
@@ -59,14 +61,9 @@ class Result:
 
     def to_json(self) -> str:
         """Strict JSON: what is not finite is null."""
-        head = {
-            "format": FORMAT,
-            "version": VERSION,
-            "status": self.status,
-            "success": self.success,
-        }
-        values = to_plain(head | vars(self) | {"problem": None})
-        return json.dumps(values | {"problem": self.problem}, allow_nan=False)  # plain already
+        values = to_plain(vars(self) | {"problem": None})
+        values |= {"success": self.success, "problem": self.problem}  # that is plain already
+        return json.dumps(formats.RESULT.document(values), allow_nan=False)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
@@ -76,19 +73,13 @@ class Result:
             stored = json.loads(file.read_bytes())
         except (OSError, ValueError, RecursionError) as error:
             raise ProblemError(f"{file} holds no result: {error}") from None
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "{FORMAT}"')
-        if stored.get("version") != VERSION:
-            raise ProblemError(
-                f"{file} has the format version {stored.get('version')!r}, and this coopt reads "
-                f"{VERSION}: upgrade coopt"
-            )
-        known = {f.name: stored[f.name] for f in fields(cls) if f.name in stored}
+        if not formats.RESULT.holds(stored):
+            raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "coopt-result"')
+        stored = formats.RESULT.upgraded(file, stored)
         try:
-            numbers = {name: from_plain(known[name]) for name in (*BY_NAME, "objective")}
-            return cls(**known | numbers)
-        except (KeyError, TypeError, ValueError) as error:
-            raise ProblemError(f"{file} is a damaged result: {error!r}") from None
+            return cls(**_fields({f.name: stored[f.name] for f in fields(cls) if f.name in stored}))
+        except ValueError as error:
+            raise ProblemError(f"{file} is a damaged result: {error}") from None
 
     def summary(self) -> str:
         """The status, the design, the limits that bind and the cost, as lines for a terminal."""
@@ -96,3 +87,28 @@ class Result:
 
     def _repr_html_(self) -> str:
         return as_table(self)
+
+
+def _fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """Users edit a result to start from it, so all that a warm start reads is checked."""
+    for key in ("status", "message", *_DEPTHS):
+        if key not in stored:
+            raise ValueError(f'it lacks "{key}"')
+    values = stored | {key: from_plain(stored[key], key, depth) for key, depth in _DEPTHS.items()}
+    for key in formats.RESULT.unsound(values):
+        if key in values:
+            raise ValueError(f"{key} holds the wrong kind of value")
+    for name, link in values["links"].items():
+        if "multiplier" not in link:
+            raise ValueError(f'links.{name} lacks "multiplier"')
+    for number, row in enumerate(values.get("history", ())):
+        if not isinstance(row, dict) or not isinstance(
+            row.get("objective", ""), float | int | None
+        ):
+            raise ValueError(f"history[{number}].objective holds no number")
+    for key in ("shared", "links"):
+        if not isinstance(outlines := values.get("problem", {}).get(key, {}), dict):
+            raise ValueError(f"problem.{key} holds the wrong kind of value")
+        for name in (name for name, outline in outlines.items() if not isinstance(outline, dict)):
+            raise ValueError(f"problem.{key}.{name} holds the wrong kind of value")
+    return values

@@ -1,14 +1,17 @@
 """The coordinator's part of a run folder: which problem it is of, its checkpoints, its result."""
 
+import contextlib
 import logging
 import secrets
 from pathlib import Path
+from typing import Any
 
 from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run import last_design
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import Identity, changes, differing
+from coopt.protocol.formats import RUN
+from coopt.protocol.identity import Identity, changes, completed, differing, doubtful
 from coopt.protocol.storage import lock_folder, read_document, write_atomically, write_document
 from coopt.protocol.text import listed
 
@@ -16,7 +19,6 @@ logger = logging.getLogger("coopt")
 
 NOT_ENDED = "the run has not ended"
 _MANIFEST = "run.json"
-_FIELDS = {"run": str, "start": str | None, "terms": dict, "disciplines": dict}
 _CHECKPOINTS = "checkpoints"
 
 
@@ -30,9 +32,10 @@ class RunFolder:
     def __init__(self, path: Path, start: str | None) -> None:
         self.path = path
         self._start = start
+        self.may_have_changed = False  # if so, the solver's stored state is not to be trusted
         self._lock = lock_folder(path)
         try:
-            self._manifest = read_document(path / _MANIFEST, "run", needed=not start, **_FIELDS)
+            self._manifest = read_document(path / _MANIFEST, RUN, needed=not start)
             self.checkpoints = Checkpoints(path / _CHECKPOINTS)
         except BaseException:
             self.close()
@@ -58,6 +61,7 @@ class RunFolder:
             other = listed(differing(manifest["terms"], terms))
             change = changes(manifest["disciplines"], identity) or (other and f"changed {other}")
             if not change and self._start in (None, manifest["start"]):
+                self._complete(manifest, identity)
                 return str(manifest["run"])
             if self._must_go_on():
                 raise self.refusal(change)
@@ -65,7 +69,7 @@ class RunFolder:
         fields = {"run": run, "start": self._start, "terms": terms, "disciplines": identity}
         try:
             self._keep_earlier_result()
-            write_document(self.path / _MANIFEST, "run", fields)
+            write_document(self.path / _MANIFEST, RUN, fields)
         except OSError as error:
             raise ProblemError(f"cannot write in {self.path}: {error.strerror}") from None
         return run
@@ -82,6 +86,19 @@ class RunFolder:
 
     def close(self) -> None:
         self._lock.close()
+
+    def _complete(self, manifest: dict[str, Any], identity: Identity) -> None:
+        """Store the digests of source where the first release left only those of bytecode."""
+        if names := doubtful(manifest["disciplines"], identity):
+            self.may_have_changed = True
+            logger.warning(
+                "%s: the code has changed since this run began, or Python or a library has: the "
+                "run folder does not tell which. This is a warm start, with a new journal.",
+                listed(names),
+            )
+        if (known := completed(manifest["disciplines"], identity)) != manifest["disciplines"]:
+            with contextlib.suppress(OSError):
+                write_document(self.path / _MANIFEST, RUN, manifest | {"disciplines": known})
 
     def _must_go_on(self) -> bool:
         return self._start is None and bool(self.checkpoints.names())
@@ -101,7 +118,7 @@ def is_run_folder(path: Path) -> bool:
 def last_result(path: Path) -> Result:
     """The result in a file or a run folder. A run that was killed has its last checkpoint's."""
     if is_run_folder(path) and not (path / RESULT).exists():
-        read_document(path / _MANIFEST, "run")
+        read_document(path / _MANIFEST, RUN)
         checkpoints = Checkpoints(path / _CHECKPOINTS)
         if not checkpoints.names():
             raise ProblemError(

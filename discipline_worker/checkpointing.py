@@ -4,6 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from coopt.discipline_worker.discipline import Discipline
@@ -56,12 +57,13 @@ class CheckpointedWorker:
     def hello(self, instance: str | None = None, links: Sequence[Quantity] = ()) -> Hello:
         """`links` are limits that the whole problem sets, which the coordinator may not know."""
         ours = {link.name for declaration in self.declarations for link in declaration.links}
-        folder = self._folder
-        outdated = folder.outdated(identity_of(self.declarations)) if folder else None
+        folder, identity = self._folder, identity_of(self.declarations)
+        outdated = folder.outdated(identity) if folder else None
+        declared = folder.declared(identity) if folder and self._apart else identity
         # The coordinator's record decides for a launched worker, and no state means none to mix.
         return Hello(
             instance or secrets.token_hex(16),
-            self.declarations,
+            tuple(replace(d, fingerprint=declared[d.name]) for d in self.declarations),
             tuple(link for link in links if link.name in ours),
             has_folder=folder is not None,
             outdated=outdated if self._apart and self._checkpoints.names() else None,

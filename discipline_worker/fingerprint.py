@@ -1,13 +1,15 @@
-"""Digests of what a discipline is, the same in every process, on every machine, in any folder."""
+"""Digests of what a discipline is, the same in every process, on every machine, in any folder.
+
+Stored runs hold these digests, so the text that is hashed must never change. A record of ours
+therefore declares `HASHED_AS = "Name: key key"`, and may then be renamed or given optional fields.
+"""
 
 import dataclasses
 import functools
 import hashlib
-import inspect
 import os
-import textwrap
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from numbers import Number
 from types import CodeType, FunctionType, MethodType
@@ -16,6 +18,10 @@ from typing import Any
 import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.source_text import source_of
+from coopt.protocol.identity import halves, paired
+
+Hasher = Callable[[CodeType], str]
 
 # Objects among the parameters are followed this deep, which also ends a cycle.
 _DEPTH = 8
@@ -31,25 +37,74 @@ def fingerprint(discipline: Discipline) -> dict[str, str]:
     quantities = layout.local, layout.reads, layout.constraints, layout.couplings, layout.links
     objectives = [(o.name, float(o.weight), o.priority, o.units) for o in layout.objectives]
     declared = [quantities, objectives, layout.link_weights, discipline.rename]
-    return {"declarations": text_digest(_describe(declared)), **_model(discipline)}
+    return {"declarations": text_digest(_describe(declared, 0, _source)), **_model(discipline)}
 
 
-def model_digest(discipline: Discipline) -> str:
-    """One digest of whatever decides the function's answers: not its bounds, starts or roles."""
-    layout = layout_of(discipline)
+def model_digests(discipline: Discipline) -> tuple[str, str]:
+    """Of whatever decides the function's answers (not its bounds, starts or roles): with its code
+    taken as source, and as the first release took it."""
+    layout, parts = layout_of(discipline), _model(discipline)
     shapes = [list(slots.shapes.items()) for slots in (layout.model_inputs, layout.model_outputs)]
-    return text_digest(_describe([shapes, _model(discipline)]))
+    source, bytecode = (
+        text_digest(_describe([shapes, {k: halves(d)[half] for k, d in parts.items()}], 0, _source))
+        for half in (0, 1)
+    )
+    return source, bytecode
 
 
 def _model(discipline: Discipline) -> dict[str, str]:
     parts = {
-        "parameters": text_digest(_describe(discipline.parameters)),
+        "parameters": _pair(lambda hasher: _describe(discipline.parameters, 0, hasher)),
         "version": text_digest(repr(discipline.version)),
     }
     if callable(own := getattr(discipline.function, "fingerprint", None)):
         return {**own(), **parts}
     code = discipline.function, discipline.jacobian, discipline.hessian
-    return {**parts, "code": _digest(_code(part, 0) for part in code)}
+    return {**parts, "code": _pair(lambda hasher: "\0".join(_code(c, 0, hasher) for c in code))}
+
+
+def _pair(describe: Callable[[Hasher], str]) -> str:
+    """A description's digest. If it meets a lambda, it is paired with that of the first release."""
+    names = set()
+
+    def hasher(code: CodeType) -> str:
+        names.add(code.co_name)
+        return _source(code)
+
+    digest = text_digest(describe(hasher))
+    return paired(digest, text_digest(describe(_first_release))) if "<lambda>" in names else digest
+
+
+def rules_digest(rules: object) -> str:
+    """Of plain values, tuples, dicts and records."""
+    return text_digest(repr(_with_declared_names(rules)))
+
+
+class _Text(str):
+    __repr__ = str.__str__
+
+
+def _with_declared_names(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_with_declared_names, value))
+    if not dataclasses.is_dataclass(value):
+        return value
+    name, fields = _record(value)
+    listed = ", ".join(f"{key}={_with_declared_names(field)!r}" for key, field in fields.items())
+    return _Text(f"{name}({listed})")
+
+
+def _record(record: Any) -> tuple[str, dict[str, Any]]:
+    """Its declared name and values. A field that has no key counts unless it has its default."""
+    name, _, declared = record.HASHED_AS.partition(":")
+    keys, values = declared.split(), {}
+    for place, field in enumerate(dataclasses.fields(record)):
+        value = getattr(record, field.name)
+        if place < len(keys):
+            values[keys[place]] = value
+        elif type(value) is not type(field.default) or value != field.default:
+            values[str(place)] = value
+    return name, values
 
 
 def text_digest(text: str) -> str:
@@ -60,28 +115,38 @@ def _digest(parts: Iterable[str]) -> str:
     return text_digest("\0".join(parts))
 
 
-def _describe(value: Any, depth: int = 0) -> str:
+def _describe(value: Any, depth: int, hasher: Hasher) -> str:
     """Text that differs where values differ, and holds no address."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | bytes | Number | range | slice | Enum):
         return repr(value)
     if isinstance(value, np.ndarray):
-        return _describe(value.tolist(), depth + 1) if value.dtype.hasobject else _array(value)
+        return (
+            _describe(value.tolist(), depth + 1, hasher) if value.dtype.hasobject else _array(value)
+        )
     if isinstance(value, os.PathLike):
         return str(os.path.basename(value))  # its folder may move
     if depth > _DEPTH:
         return type(value).__name__
     if isinstance(value, Mapping):
-        pairs = (f"{_describe(k, depth + 1)}:{_describe(v, depth + 1)}" for k, v in value.items())
+        pairs = (
+            f"{_describe(k, depth + 1, hasher)}:{_describe(v, depth + 1, hasher)}"
+            for k, v in value.items()
+        )
         return "{" + ",".join(sorted(pairs)) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ",".join(_describe(member, depth + 1) for member in value) + "]"
+        return "[" + ",".join(_describe(member, depth + 1, hasher) for member in value) + "]"
     if isinstance(value, set | frozenset):
-        return "{" + ",".join(sorted(_describe(member, depth + 1) for member in value)) + "}"
+        return (
+            "{" + ",".join(sorted(_describe(member, depth + 1, hasher) for member in value)) + "}"
+        )
     if isinstance(value, FunctionType | MethodType | functools.partial | type):
-        return _code(value, depth + 1)
-    return type(value).__name__ + _describe(_contents(value), depth + 1)
+        return _code(value, depth + 1, hasher)
+    if "HASHED_AS" in vars(type(value)):
+        name, fields = _record(value)
+        return name + _describe(fields, depth + 1, hasher)
+    return type(value).__name__ + _describe(_contents(value), depth + 1, hasher)
 
 
 def _contents(value: Any) -> Any:
@@ -114,21 +179,21 @@ def _array(array: np.ndarray[Any, Any]) -> str:
     return f"{portable.dtype.str}{array.shape}{digest}"
 
 
-def _code(function: Any, depth: int) -> str:
+def _code(function: Any, depth: int, hasher: Hasher) -> str:
     """A callable's source, with the constants that it was built around."""
     if not callable(function) or depth > _DEPTH:
         return repr(function) if isinstance(function, bool | None) else type(function).__name__
     if isinstance(function, functools.partial):
         bound = [*function.args, *(v for _, v in sorted(function.keywords.items()))]
-        return _code(function.func, depth + 1) + _constants(bound, depth)
+        return _code(function.func, depth + 1, hasher) + _constants(bound, depth, hasher)
     if isinstance(function, MethodType):
-        return _code(function.__func__, depth + 1)
+        return _code(function.__func__, depth + 1, hasher)
     if isinstance(function, FunctionType):
-        return _source(function.__code__) + _constants(_captured(function), depth)
+        return hasher(function.__code__) + _constants(_captured(function), depth, hasher)
     if (wrapped := getattr(function, "__wrapped__", None)) is not None:
-        return _code(wrapped, depth + 1)
+        return _code(wrapped, depth + 1, hasher)
     if isinstance(call := type(function).__call__, FunctionType):
-        return _code(call, depth + 1)
+        return _code(call, depth + 1, hasher)
     return str(getattr(function, "__name__", type(function).__name__))
 
 
@@ -145,19 +210,21 @@ def _captured(function: FunctionType) -> list[Any]:
     return values
 
 
-def _constants(values: Iterable[Any], depth: int) -> str:
+def _constants(values: Iterable[Any], depth: int, hasher: Hasher) -> str:
     """Only what cannot change as the function runs: a list or an array may be a counter."""
-    return ",".join(_constant(value, depth + 1) for value in values)
+    return ",".join(_constant(value, depth + 1, hasher) for value in values)
 
 
-def _constant(value: Any, depth: int) -> str:
+def _constant(value: Any, depth: int, hasher: Hasher) -> str:
     if isinstance(value, FunctionType | functools.partial):
-        return _code(value, depth)
+        return _code(value, depth, hasher)
     if isinstance(value, tuple):
-        return f"({_constants(value, depth)})"
+        return f"({_constants(value, depth, hasher)})"
     if isinstance(value, str) and os.path.isabs(value):
         return os.path.basename(value)
-    return _describe(value) if isinstance(value, str | Number | Enum | np.generic) else ""
+    return (
+        _describe(value, 0, hasher) if isinstance(value, str | Number | Enum | np.generic) else ""
+    )
 
 
 @functools.lru_cache(maxsize=1024)
@@ -168,17 +235,19 @@ def _assigned(code: CodeType) -> frozenset[str]:
     return frozenset(names.union(*(_assigned(c) for c in code.co_consts if type(c) is CodeType)))
 
 
-@functools.lru_cache(maxsize=1024)
 def _source(code: CodeType) -> str:
-    """A lambda's source is its whole line, bounds and all, so its bytecode stands for it."""
-    if code.co_name != "<lambda>":
-        try:
-            return text_digest(textwrap.dedent(inspect.getsource(code)))
-        except (OSError, SyntaxError):
-            pass
-    return _bytecode(code)
+    """Bytecode stands in only for code that has no file, such as that typed at a prompt."""
+    source = source_of(code)
+    return _bytecode(code) if source is None else text_digest(source)
 
 
+def _first_release(code: CodeType) -> str:
+    return _bytecode(code) if code.co_name == "<lambda>" else _source(code)
+
+
+@functools.lru_cache(maxsize=1024)
 def _bytecode(code: CodeType) -> str:
-    constants = (_bytecode(c) if type(c) is CodeType else _describe(c) for c in code.co_consts)
+    constants = (
+        _bytecode(c) if type(c) is CodeType else _describe(c, 0, _source) for c in code.co_consts
+    )
     return _digest([code.co_code.hex(), *code.co_names, *constants])

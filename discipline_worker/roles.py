@@ -28,6 +28,8 @@ class Variable:
     units: str | None = None
     scale: ArrayLike | None = None
 
+    HASHED_AS = "Variable: name size start lower upper units scale"
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -38,6 +40,8 @@ class Objective:
     weight: float = 1
     priority: int = 1
     units: str | None = None
+
+    HASHED_AS = "Objective: name weight priority units"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +57,16 @@ class Constraint:
     units: str | None = None
     scale: ArrayLike | None = None
 
+    HASHED_AS = "Constraint: name size lower upper equals units scale"
+
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """This discipline computes the shared `variable`, as its output of the same name."""
 
     variable: Variable
+
+    HASHED_AS = "Coupling: variable"
 
     @property
     def name(self) -> str:
@@ -78,6 +86,8 @@ class Link:
     equals: ArrayLike | None = None
     units: str | None = None
     scale: ArrayLike | None = None
+
+    HASHED_AS = "Link: name size weight lower upper equals units scale"
 
 
 Role = Objective | Constraint | Coupling | Link

@@ -3,17 +3,20 @@
 import json
 import logging
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.identity import Identity, changes
+from coopt.protocol.formats import LOCAL_RESULTS, WORKER
+from coopt.protocol.identity import Identity, changes, doubtful
 from coopt.protocol.platform import GRACE_SECONDS
 from coopt.protocol.storage import file_name, lock_folder, read_document, write_document
 
 logger = logging.getLogger("coopt")
 
-_RESULTS = "local.json"
+_MANIFEST, _RESULTS = "worker.json", "local.json"
 
 
 class WorkerFolder:
@@ -27,6 +30,10 @@ class WorkerFolder:
         self.checkpoints = self._own / "checkpoints"
         self.results = self._own / _RESULTS
 
+    @cached_property
+    def _manifest(self) -> dict[str, Any] | None:
+        return read_document(self._own / _MANIFEST, WORKER)
+
     def of_discipline(self, name: str) -> Path:
         path = discipline_folder(self._root, name)
         path.mkdir(parents=True, exist_ok=True)
@@ -34,12 +41,22 @@ class WorkerFolder:
 
     def outdated(self, identity: Identity) -> str | None:
         """How the model differs from the one that last ran here."""
-        manifest = read_document(self._own / "worker.json", "worker", disciplines=dict)
-        return changes(manifest["disciplines"], identity) if manifest else None
+        return changes(self._manifest["disciplines"], identity) if self._manifest else None
+
+    def declared(self, identity: Identity) -> Identity:
+        """The digests by which the model is known here, whatever coopt and Python now make of it.
+
+        A coordinator of the first release recognises no others.
+        """
+        known = self._manifest
+        if not known or self.outdated(identity) or doubtful(known["disciplines"], identity):
+            return identity
+        return identity | dict(known["declared"])
 
     def adopt(self, identity: Identity) -> None:
+        self._manifest = {"disciplines": identity, "declared": self.declared(identity)}
         try:
-            write_document(self._own / "worker.json", "worker", {"disciplines": identity})
+            write_document(self._own / _MANIFEST, WORKER, self._manifest)
         except OSError as error:
             logger.warning("cannot write in %s: %s", self._own, error.strerror)
 
@@ -57,17 +74,17 @@ def discipline_folder(root: Path, name: str) -> Path:
 
 def write_results(path: Path, results: Iterable[LocalResult]) -> None:
     disciplines = {result.discipline: json.loads(result.to_json()) for result in results}
-    write_document(path, "local-results", {"disciplines": disciplines})
+    write_document(path, LOCAL_RESULTS, {"disciplines": disciplines})
 
 
 def stored_results(root: Path) -> dict[str, LocalResult]:
     """The latest for each discipline, however they were shared among workers."""
     results = {}
     for path in sorted(root.glob(f"workers/*/{_RESULTS}"), key=lambda path: path.stat().st_mtime):
-        document = read_document(path, "local-results", disciplines=dict)
+        document = read_document(path, LOCAL_RESULTS)
         try:
             for name, fields in document["disciplines"].items() if document else ():
                 results[name] = LocalResult.from_json(json.dumps(fields))
         except (KeyError, TypeError, ValueError) as error:
-            raise ProblemError(f"{path} is damaged: {error!r}") from None
+            raise ProblemError(f"{path} is damaged: {error}") from None
     return results

@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from coopt.protocol.codec import Codec
+from coopt.protocol.formats import check_version
 from coopt.protocol.limits import Malformed
-from coopt.protocol.storage import VERSION, check_version, write_atomically
+from coopt.protocol.storage import write_atomically
 
 logger = logging.getLogger("coopt")
 
 State = dict[str, Any]
 
+VERSION = 1
 _MAGIC = b"coopt checkpoint"
 _HEADER = struct.Struct("<16sB32s")  # the magic, the version, and the SHA-256 of the rest
 _SUFFIX = ".checkpoint"
@@ -100,7 +102,7 @@ def _read(path: Path) -> Saved | None:
         magic, version, digest = _HEADER.unpack_from(content)
         body = content[_HEADER.size :]
         if magic == _MAGIC and version > VERSION:
-            check_version(path, version)
+            check_version(path, version, VERSION)
         if magic == _MAGIC and digest == _digest(body):
             saved: Saved = _CODEC.decode(body)
             return saved

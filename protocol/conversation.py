@@ -9,6 +9,7 @@ from typing import Any
 
 from coopt.protocol.binding import Binding
 from coopt.protocol.declarations import Floats, Quantity
+from coopt.protocol.forms import by_key
 from coopt.protocol.values import Named, from_plain, to_plain
 
 
@@ -28,7 +29,7 @@ class LocalResult:
 
     def to_json(self) -> str:
         return json.dumps(
-            to_plain(vars(self)) | {"binding": [vars(limit) for limit in self.binding]},
+            to_plain(by_key(self)) | {"binding": [by_key(limit) for limit in self.binding]},
             allow_nan=False,
         )
 
@@ -37,7 +38,7 @@ class LocalResult:
         """Read only the fields that a warm start needs."""
         stored = json.loads(text)
         local, outputs, prices = (
-            from_plain(stored[k]) for k in ("local", "outputs", "multipliers")
+            from_plain(stored[k], k, 1) for k in ("local", "outputs", "multipliers")
         )
         return cls(stored["discipline"], local, outputs, prices)
 

@@ -22,6 +22,7 @@ class Quantity:
     units: str | None
 
     SCHEMA = "Quantity: name shape lower upper start scale units"
+    HASHED_AS = "Quantity: name shape lower upper start scale units"  # in fingerprints
 
     @property
     def size(self) -> int:

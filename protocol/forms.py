@@ -53,9 +53,18 @@ def form_of(hint: Any) -> Form:
     raise TypeError(f"a message cannot hold {hint}")
 
 
-@functools.cache
 def schema_of(kind: Any) -> tuple[str, dict[str, str]]:
     """A record's declared name, and its field for each key."""
+    return _schema(kind)
+
+
+def by_key(record: Any) -> dict[str, Any]:
+    """A record's values, under their declared keys."""
+    return {key: getattr(record, field) for key, field in schema_of(type(record))[1].items()}
+
+
+@functools.cache
+def _schema(kind: Any) -> tuple[str, dict[str, str]]:
     name, _, keys = vars(kind).get("SCHEMA", "").partition(":")
     fields = [field.name for field in dataclasses.fields(kind) if field.init]
     if not name or len(keys.split()) != len(fields):

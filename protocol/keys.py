@@ -10,12 +10,13 @@ from pathlib import Path
 import zmq
 
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.formats import check_version
 from coopt.protocol.platform import readable_by_others
-from coopt.protocol.storage import VERSION, check_version
 from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 
+VERSION = 1
 COORDINATOR = "coordinator"
 _PUBLIC, _SECRET = ".key", ".key_secret"
 _KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"  # 32 bytes in Z85
@@ -115,7 +116,7 @@ def _read(path: Path, entry: str) -> bytes:
     except OSError as error:
         raise ProblemError(f"{path} cannot be read: {error.strerror}") from None
     if version := re.search(r'coopt-version\s*=\s*"(\d{1,9})"', text):
-        check_version(path, int(version[1]))
+        check_version(path, int(version[1]), VERSION)
     found = re.search(rf'{entry}\s*=\s*"({_KEY})"', text)
     if not found:
         raise ProblemError(f"{path} holds no {entry}: it is not a key from `coopt keygen`")

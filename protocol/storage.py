@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.formats import Document, Format
 from coopt.protocol.platform import sync_folder, try_lock
 
 logger = logging.getLogger("coopt")
 
-VERSION = 1
 _LOCK_POLL_SECONDS = 0.05
 _PLAIN_NAME = re.compile(r"[a-z0-9_]([a-z0-9_.-]{0,62}[a-z0-9_])?")
 _WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?")
@@ -36,15 +36,12 @@ def write_atomically(path: Path, content: bytes) -> None:
     sync_folder(path.parent)
 
 
-def write_document(path: Path, kind: str, fields: dict[str, Any]) -> None:
-    document = {"format": f"coopt-{kind}", "version": VERSION, **fields}
-    write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
+def write_document(path: Path, kind: Format, values: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(kind.document(values), allow_nan=False).encode() + b"\n")
 
 
-def read_document(
-    path: Path, kind: str, *, needed: bool = False, **fields: Any
-) -> dict[str, Any] | None:
-    """What `write_document` wrote, with `fields` of the given types.
+def read_document(path: Path, kind: Format, *, needed: bool = False) -> Document | None:
+    """What `write_document` wrote, in the latest version.
 
     None if there is no file, or if it is damaged and not `needed`.
     """
@@ -54,10 +51,10 @@ def read_document(
         return None
     except (OSError, ValueError, RecursionError):
         document = None
-    if isinstance(document, dict) and document.get("format") == f"coopt-{kind}":
-        check_version(path, document.get("version"))
-        if all(isinstance(document.get(name, ...), wanted) for name, wanted in fields.items()):
-            return document
+    if kind.holds(document):
+        with contextlib.suppress(AttributeError, KeyError, TypeError):  # damage stops an upgrade
+            if not kind.unsound(upgraded := kind.upgraded(path, document)):
+                return upgraded
     if needed:
         raise ProblemError(
             f"{path} is damaged, or not coopt's: use another folder, or begin a new run from its "
@@ -65,14 +62,6 @@ def read_document(
         )
     logger.warning("%s is damaged, and is passed over", path)
     return None
-
-
-def check_version(path: Path, version: object) -> None:
-    if version != VERSION:
-        raise ProblemError(
-            f"{path} has format version {version}, and this coopt reads version {VERSION}: "
-            "use a newer release"
-        )
 
 
 def lock_folder(folder: Path, patience: float = 0.0) -> BinaryIO:

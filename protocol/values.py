@@ -1,6 +1,8 @@
 """Users' values by name, and their form in strict JSON, where NaN and infinity are null."""
 
+import json
 import math
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,13 +23,26 @@ def to_plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def from_plain(value: Any) -> Any:
-    """Undo `to_plain` for nested dicts of numbers and arrays."""
-    if isinstance(value, dict):
-        return {name: from_plain(member) for name, member in value.items()}
-    if isinstance(value, list):
-        return np.array(value, dtype=np.float64)
-    return math.nan if value is None else value
+def from_plain(value: Any, key: str, depth: int = 0) -> Any:
+    """Undo `to_plain` for a number or an array, in dicts nested `depth` deep.
+
+    A ValueError names what is wrong, and its place under `key`.
+    """
+    if depth:
+        if not isinstance(value, dict):
+            raise ValueError(f"{key} holds {_quoted(value)}, where names and values belong")
+        return {n: from_plain(member, f"{key}.{n}", depth - 1) for n, member in value.items()}
+    try:
+        numbers = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"{key} holds {_quoted(value)}: write a number such as 3.16, a list of them, or null"
+        ) from None
+    return numbers if numbers.ndim else float(numbers)
+
+
+def _quoted(value: Any) -> str:
+    return textwrap.shorten(json.dumps(value), 60)
 
 
 def flat_values(named: Named, quantities: Iterable[Quantity]) -> Floats:

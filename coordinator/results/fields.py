@@ -13,6 +13,8 @@ from coopt.numerics.nlp.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
 from coopt.protocol.conversation import Collected, LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
+from coopt.protocol.forms import by_key
+from coopt.protocol.identity import halves
 from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values, to_plain
 
@@ -112,7 +114,7 @@ def _completed(
         known = {"units": own.units, "objectives": own.objectives}
         disciplines[own.discipline] = disciplines.get(own.discipline, {}) | to_plain(known)
         owned += [(own.discipline, limit) for limit in own.binding]
-    plain: list[dict[str, Any]] = [{"discipline": owner, **vars(limit)} for owner, limit in owned]
+    plain: list[dict[str, Any]] = [{"discipline": owner, **by_key(limit)} for owner, limit in owned]
     for limit in plain:
         for key in ("shape", "entries", "limits", "prices", "weights"):
             limit[key] = list(limit[key])
@@ -120,5 +122,6 @@ def _completed(
 
 
 def _version(declaration: Declaration) -> dict[str, Any]:
-    digest = hashlib.sha256(json.dumps(declaration.fingerprint, sort_keys=True).encode())
+    of_source = {part: halves(digest)[0] for part, digest in declaration.fingerprint.items()}
+    digest = hashlib.sha256(json.dumps(of_source, sort_keys=True).encode())
     return {"version": declaration.version, "fingerprint": digest.hexdigest()[:16]}

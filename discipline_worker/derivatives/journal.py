@@ -11,6 +11,7 @@ import os
 import re
 import threading
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,27 @@ import numpy as np
 from coopt.discipline_worker.derivatives.recent import key_of
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.formats import JOURNAL, check_version
 
-FORMAT = "coopt-journal"
-VERSION = 1
-
-_HEADER = json.dumps({"format": FORMAT, "version": VERSION}).encode()
+_HEADER = json.dumps(JOURNAL.document({})).encode()
 _LINE = re.compile(rb'\{"crc32": "([0-9a-f]{8})", "record": (.*)\}\s*')
 
 logger = logging.getLogger("coopt")
+
+
+def journal_file(folder: Path, source: str, bytecode: str) -> Path:
+    """A model's journal. It is named by both digests where they differ, and found by either."""
+    path = folder / f"{'-'.join(dict.fromkeys([source, bytecode]))}.jsonl"
+    with suppress(OSError):
+        if path.exists():
+            return path
+        for found in sorted([*folder.glob(f"{source}*.jsonl"), *folder.glob(f"*{bytecode}.jsonl")]):
+            if found.stem != bytecode:
+                return found
+            with suppress(OSError):  # add the digest that another Python can find it by
+                return found.rename(path)
+            return found
+    return path
 
 
 class Journal:
@@ -107,11 +121,10 @@ class Journal:
             version = int(json.loads(header)["version"])
         except (ValueError, TypeError, KeyError):
             return  # torn as it was written: the records' checksums still hold
-        if version > VERSION:
-            raise ProblemError(
-                f"{self._discipline}: the journal {self._path} has version {version}, and this "
-                f"coopt reads version {VERSION}: upgrade coopt, or use another run folder"
-            )
+        try:
+            check_version(self._path, max(version, 1), JOURNAL.version)
+        except ProblemError as error:
+            raise ProblemError(f"{self._discipline}: {error}, or use another run folder") from None
 
     def _warn(self, error: OSError) -> None:
         if not self._warned:

@@ -11,14 +11,14 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives.blocks import GivenJacobian, jacobian_entries
 from coopt.discipline_worker.derivatives.entries import Entries
-from coopt.discipline_worker.derivatives.journal import Journal
+from coopt.discipline_worker.derivatives.journal import Journal, journal_file
 from coopt.discipline_worker.derivatives.outage import Outage
 from coopt.discipline_worker.derivatives.recent import Recent, key_of
 from coopt.discipline_worker.derivatives.returned import Array, flat_outputs, reported_outputs
 from coopt.discipline_worker.derivatives.user_code import UserCode
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import FailedEvaluation
-from coopt.discipline_worker.fingerprint import model_digest
+from coopt.discipline_worker.fingerprint import model_digests
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -51,7 +51,7 @@ class Runs:
         self._jacobian_outage = Outage(lambda point: self.code.call("jacobian", point))
         self._journal = None
         if discipline.journal and folder is not None:
-            path = folder / "journal" / f"{model_digest(discipline)}.jsonl"
+            path = journal_file(folder / "journal", *model_digests(discipline))
             self._journal = Journal(path, discipline.name)
         self._rounded = getattr(discipline.function, "rounded", None)
         self.rounds_inputs = callable(self._rounded)

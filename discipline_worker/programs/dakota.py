@@ -39,6 +39,8 @@ class Response:
     shape: Shape
     has_gradient: bool
 
+    HASHED_AS = "Response: name shape has_gradient"
+
 
 @dataclass(frozen=True)
 class Dakota:
@@ -53,6 +55,11 @@ class Dakota:
     parameters_file: str
     results_file: str
     notation: Notation
+
+    HASHED_AS = (
+        "Dakota: driver order variables responses components aprepro parameters_file results_file "
+        "notation"
+    )
     field = _REAL
 
     @property

@@ -30,7 +30,7 @@ class Handover:
 
 
 class Interface(Protocol):
-    """How a program is asked, beyond its decks, and how it answers. Its `repr` is its rules."""
+    """How a program is asked, beyond its decks, and how it answers. Its fields are its rules."""
 
     @property
     def field(self) -> Field | None:
@@ -55,6 +55,8 @@ class Output:
     rule: Rule
     gradients: tuple[tuple[str, Rule], ...]
 
+    HASHED_AS = "Output: name shape rule gradients"
+
 
 @dataclass(frozen=True)
 class Printed:
@@ -62,6 +64,8 @@ class Printed:
 
     outputs: tuple[Output, ...]
     field = None
+
+    HASHED_AS = "Printed: outputs"
 
     @property
     def files(self) -> frozenset[str]:

@@ -63,6 +63,8 @@ class Notation:
     decimal: str | None = None
     thousands: str | None = None
 
+    HASHED_AS = "Notation: decimal thousands"
+
     def tokens(self, line: str) -> Iterator[Token]:
         line = self._plain(line)
         position = len(line) - len(line.lstrip().removeprefix("|").lstrip())

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.fingerprint import text_digest
+from coopt.discipline_worker.fingerprint import rules_digest
 from coopt.discipline_worker.programs.command import Command
 from coopt.discipline_worker.programs.fields import Field, Unwritable, rounded
 from coopt.discipline_worker.programs.folders import (
@@ -139,7 +139,7 @@ class Program:
         return {
             **recipe.command.fingerprint(recipe.names.parameters),
             **recipe.staging.fingerprint(),
-            "the reading rules": text_digest(repr((recipe.interface, recipe.stdin, recipe.errors))),
+            "the reading rules": rules_digest((recipe.interface, recipe.stdin, recipe.errors)),
         }
 
     def cancel(self) -> None:

@@ -34,6 +34,8 @@ class Rule:
     json: str | None
     notation: Notation
 
+    HASHED_AS = "Rule: size file after column skip widths offset regex json notation"
+
     def read(self, listing: Listing) -> list[float]:
         start = listing.after(self.after) if self.after else 0
         if self.json is not None:

@@ -217,8 +217,8 @@ def test_a_newer_version_is_refused(tmp_path, pattern):
     solve(sellar(), workers=0, run_dir=tmp_path, max_iterations=1)
     for path in tmp_path.glob(pattern):
         if path.suffix == ".json":
-            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+            path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 9}))
         else:
-            path.write_bytes(path.read_bytes().replace(b"checkpoint\x01", b"checkpoint\x02", 1))
-    with pytest.raises(ProblemError, match=r"version 2.*newer release"):
+            path.write_bytes(path.read_bytes().replace(b"checkpoint\x01", b"checkpoint\x09", 1))
+    with pytest.raises(ProblemError, match=r"version 9.*newer release"):
         solve(sellar(), workers=0, run_dir=tmp_path)

@@ -6,9 +6,11 @@ tests/samples/make_run_folder.py says what each sample holds.
 import csv
 import json
 import logging
+import re
 import runpy
 import shutil
 import signal
+import sys
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
@@ -16,14 +18,18 @@ from pathlib import Path
 import pytest
 from support.commands import Shell
 
-from coopt import Result, solve
+from coopt import ProblemError, Result, solve
 from coopt.cli import main
+from coopt.starting import start_from
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 KINDS = sorted(path.name.removeprefix("run-folder-1-") for path in SAMPLES.glob("run-folder-1-*"))
 JOURNALLED = [kind for kind in KINDS if any(SAMPLES.glob(f"run-folder-1-{kind}/**/*.jsonl"))]
 # `direct` keeps no state, and `one-step` learns its quasi-Newton matrices again.
 ON_ANOTHER_PATH = {"direct", "one-step"}
+# The first release knew their code by its bytecode, which only the same Python can recognise.
+BY_BYTECODE = ["gemseo", "lambda", "openmdao"]
+UNRECOGNISED = [] if sys.version_info[:2] == (3, 11) else BY_BYTECODE
 
 
 @pytest.fixture
@@ -44,7 +50,7 @@ def uninterrupted():
     return json.loads(Path("uninterrupted.json").read_text())
 
 
-def check_resumed(kind, model, result):
+def check_resumed(kind, model, result, exactly=True):
     assert result.success
     assert result.objective == pytest.approx(model["optimum"], rel=1e-4)
 
@@ -53,7 +59,7 @@ def check_resumed(kind, model, result):
     # The last stored iterate is where the run goes on, so its row is written again.
     for row, old in zip(rows, stored[:-1], strict=False):
         assert old.items() <= row.items()
-    if kind not in ON_ANOTHER_PATH:
+    if exactly and kind not in ON_ANOTHER_PATH:
         # A warm start would take another step. A restoration begins again from its first point.
         following = rows[len(stored) :][: 3 if stored[-1].get("phase") == "restoration" else 1]
         expected = pytest.approx(uninterrupted()[len(stored)], rel=1e-6)
@@ -67,7 +73,7 @@ def journalled():
     return Counter((record["kind"], *record["inputs"]) for record in records)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "apart"])
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - {"apart", *UNRECOGNISED}))
 def test_a_sample_resumes_to_its_optimum_with_its_history(kind, model, caplog):
     with caplog.at_level(logging.INFO, "coopt"):
         result = solve(model["problem"], run_dir="run", **{"workers": 0, **model["keywords"]})
@@ -89,7 +95,7 @@ def test_the_sample_of_workers_apart_resumes_with_each_in_its_own_folder(kind, m
     check_resumed(kind, model, Result.load("run"))
 
 
-@pytest.mark.parametrize("kind", JOURNALLED)
+@pytest.mark.parametrize("kind", sorted(set(JOURNALLED) - {*UNRECOGNISED}))
 def test_a_samples_journal_alone_answers_what_it_holds(kind, model):
     for path in Path("run").iterdir():
         if path.name != "disciplines":
@@ -114,3 +120,64 @@ def test_a_sample_is_reported(kind, tmp_path, monkeypatch, capfd):
     with open("r.csv", encoding="utf-8-sig") as file:
         objectives = [float(row["objective"]) for row in csv.DictReader(file)]
     assert objectives == pytest.approx([row["objective"] for row in stored_rows(kind)])
+
+
+def as_of_another_python(*digests):
+    """Change these digests of bytecode, wherever the working folder holds them."""
+    for path in [*Path().glob("run/**/*.json"), *Path().glob("run/**/*.jsonl")]:
+        text, name = path.read_text(), path.name
+        for digest in digests:
+            text, name = (whole.replace(digest, digest[::-1]) for whole in (text, name))
+        path.write_text(text)
+        path.rename(path.with_name(name))
+
+
+def code_digest():
+    parts = json.loads(Path("run/run.json").read_text())["disciplines"]["part"]
+    return next(
+        parts[key] for key in ("code", "OpenMDAO model", "GEMSEO discipline") if key in parts
+    )
+
+
+@pytest.mark.parametrize("kind", BY_BYTECODE)
+def test_bytecode_that_cannot_be_recognised_is_a_warm_start_with_one_warning(kind, model, caplog):
+    as_of_another_python(code_digest(), next(Path().glob("**/*.jsonl")).stem)
+
+    result = solve(model["problem"], workers=0, run_dir="run")
+
+    check_resumed(kind, model, result, exactly=False)
+    assert result.history[4]["objective"] != pytest.approx(uninterrupted()[4], rel=1e-9)
+    solve(model["problem"], workers=0, run_dir="run")
+    assert caplog.text.count("part: the code has changed since this run began, or Python") == 1
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.parametrize("kind", BY_BYTECODE)
+def test_a_resumed_sample_no_longer_depends_on_its_bytecode(kind, model, workers, caplog):
+    solve(model["problem"], workers=workers, run_dir="run", max_iterations=4)
+    (journal,) = Path().glob("**/*-*.jsonl")
+    as_of_another_python(code_digest().partition("|bytecode:")[2], journal.stem.partition("-")[2])
+    caplog.clear()
+
+    assert solve(model["problem"], workers=workers, run_dir="run").success
+
+    assert "warm" not in caplog.text and len(list(Path().glob("**/*-*.jsonl"))) == 1
+    source = Path("model.py").read_text()
+    Path("edited.py").write_text(re.sub(r"\*\* ?2", "** 4", source))
+    with pytest.raises(ProblemError, match="part has changed"):
+        solve(runpy.run_path("edited.py")["problem"], workers=0, run_dir="run")
+
+
+def test_the_sample_of_version_2_resumes_under_any_python(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(shutil.copytree(SAMPLES / "run-folder-2-lambda", tmp_path / "sample"))
+    model = runpy.run_path(str(Path("model.py").resolve()))
+
+    result = solve(model["problem"], workers=0, run_dir="run")
+
+    assert result.objective == pytest.approx(model["optimum"])
+    assert [row["objective"] for row in result.history[:3]] == uninterrupted()[:3]
+    assert "warm" not in caplog.text and len(list(Path().glob("**/*.jsonl"))) == 1
+
+
+def test_a_start_has_the_name_that_the_first_release_stored_for_it():
+    assert start_from(SAMPLES / "result-1.json", None).name == "9af3e18d3cc10d83"

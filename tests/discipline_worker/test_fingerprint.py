@@ -1,18 +1,26 @@
 """What changes a discipline's fingerprint, and what must not."""
 
+import dataclasses
 import functools
+import json
 import os
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from samples.make_digests import digests
 
 from coopt.discipline_worker.discipline import Discipline
-from coopt.discipline_worker.fingerprint import fingerprint
+from coopt.discipline_worker.fingerprint import fingerprint, rules_digest
+from coopt.discipline_worker.programs.printed import Notation
 from coopt.discipline_worker.roles import Objective, Variable
+from coopt.discipline_worker.source_text import source_of
+from coopt.protocol.declarations import Quantity
 
 SCRIPT = """
 import pathlib, numpy as np
@@ -125,3 +133,39 @@ def test_another_process_in_another_folder_agrees(tmp_path):
         environment = os.environ | {"PYTHONHASHSEED": seed}
         printed.add(subprocess.check_output([sys.executable, script], env=environment))
     assert len(printed) == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("f = [lambda v: 1, lambda v: 2][1]", "lambda v: 2"),
+        ("f = ('größe', lambda v: (v\n + 1), 3)[1]", "lambda v: (v\n + 1)"),
+        ("f = lambda k: lambda v: k * v", "lambda k: lambda v: k * v"),
+        ("f = (lambda k: lambda v: k * v)(2)", "lambda v: k * v"),
+        ("f = lambda v, g=lambda w: w: g(v)", "lambda v, g=lambda w: w: g(v)"),
+    ],
+)
+def test_a_lambda_is_known_by_its_own_text(tmp_path, line, expected):
+    (path := tmp_path / "model.py").write_text(line, encoding="utf-8")
+    assert source_of(runpy.run_path(str(path))["f"].__code__) == expected
+
+
+@pytest.mark.parametrize("record", [Quantity, Variable, Notation])
+def test_a_record_may_be_renamed_and_gain_an_optional_field(record):
+    old = dataclasses.fields(record)
+    renamed = [(f"field{k}", object) for k in range(len(old))]
+    later = dataclasses.make_dataclass(
+        "Later", [*renamed, ("new", object, None)], namespace={"HASHED_AS": record.HASHED_AS}
+    )
+    values = {field.name: k for k, field in enumerate(old)}
+    then, now, used = record(**values), later(*values.values()), later(*values.values(), new=0)
+    assert not differing({"parameters": {"p": then}}, {"parameters": {"p": now}})
+    assert differing({"parameters": {"p": then}}, {"parameters": {"p": used}})
+    assert rules_digest(then) == rules_digest(now) != rules_digest(used)
+
+
+def test_built_in_problems_and_discipline_files_have_the_digests_of_the_first_release():
+    """A built-in function's own text is hashed, so editing it would shut out users' run folders."""
+    released = json.loads((Path(__file__).parents[1] / "samples/digests-1.json").read_text())
+    today = digests()
+    assert {name: today[name] for name in released} == released

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -91,3 +92,25 @@ def test_a_further_request_is_answered_by_a_runs_own_workers(shell, workers):
     solving = shell.start(*LATER, "solve", "sellar", "--workers", workers, "--json", "-")
     check_solved(solving)
     assert "answered by ['first', 'second']" in solving.err and "unknown to []" in solving.err
+
+
+@pytest.mark.parametrize("upgraded", ["coordinator", "worker"])
+def test_one_side_is_upgraded_in_the_middle_of_a_run(shell, first_release, upgraded, tmp_path):
+    model = shutil.copy(ROOT / "tests/samples/run-folder-1-lambda/model.py", tmp_path)
+
+    def run(commands, iterations):
+        limit = ("--max-iterations", iterations, "--json", "-")
+        bind = ("--bind", shell.address, "--expect", "part", "--run-dir", "run")
+        coordinator = shell.start(*commands[0], "coordinator", *bind, *limit)
+        own = (model, "--connect", shell.address, "--run-dir", "part")
+        worker = shell.start(*commands[1], "worker", *own)
+        coordinator.wait(90), worker.wait(90)
+        return json.loads(coordinator.out), coordinator.err
+
+    commands = [first_release] * 2
+    first, _ = run(commands, 3)
+    commands[upgraded == "worker"] = COOPT
+    second, log = run(commands, 100)
+
+    assert second["objective"] == pytest.approx(8) and "warm" not in log
+    assert second["history"][:3] == first["history"][:3]

@@ -101,7 +101,7 @@ def test_a_full_disk_warns_once_and_the_run_goes_on(tmp_path, monkeypatch, caplo
 def test_a_newer_version_is_refused(tmp_path):
     runs_for(tmp_path, 1)
     file_in(tmp_path).write_text(json.dumps({"format": "coopt-journal", "version": 2}))
-    with pytest.raises(ProblemError, match=r"probe: the journal .* has version 2"):
+    with pytest.raises(ProblemError, match=r"probe: .*jsonl has format version 2"):
         journalled(tmp_path)
 
 
