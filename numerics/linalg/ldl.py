@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.lapack import dsytrf, dsytrs
+from scipy.linalg import lapack
 
 from coopt.numerics.linalg.sparse import Floats, Pattern
 
@@ -14,6 +14,8 @@ DENSE_SHARE = 0.2
 ZERO_PIVOT = 1e-15
 # Columns of work space for dsytrf, enough for it to use its blocked algorithm.
 PANEL = 32
+# SciPy wraps the solve with stored factors from 1.15 on. Before that, each solve factors again.
+HAS_SYTRS = hasattr(lapack, "dsytrs")
 
 
 class Ldl(Protocol):
@@ -61,8 +63,9 @@ class DenseLdl:
             matrix *= scale
             matrix *= scale[:, None]
             self._scale *= scale
-        self._factors, self._pivots, _ = dsytrf(
-            matrix.T, lower=1, lwork=PANEL * order, overwrite_a=1
+        self._matrix = matrix.T
+        self._factors, self._pivots, _ = lapack.dsytrf(
+            self._matrix, lower=1, lwork=PANEL * order, overwrite_a=HAS_SYTRS
         )
         single = self._factors.diagonal()[self._pivots > 0]
         # Each of Bunch and Kaufman's 2×2 pivots has one eigenvalue of either sign.
@@ -73,7 +76,11 @@ class DenseLdl:
         if not rhs.size:
             return rhs
         scale = self._scale[:, None]
-        solution: Floats = dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
+        solution: Floats
+        if HAS_SYTRS:
+            solution = lapack.dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
+        else:
+            solution = lapack.dsysv(self._matrix, scale * rhs, PANEL * self._order, lower=1)[2]
         return solution * scale
 
 
