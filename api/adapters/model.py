@@ -8,6 +8,7 @@ import numpy as np
 
 from coopt.adapters.comparison import Reference
 from coopt.adapters.parts import Part
+from coopt.coordinator.setup.units import Inconvertible, conversion
 from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
 from coopt.numerics.linalg.sparse import Floats
@@ -113,12 +114,22 @@ def unknown(owner: str, kind: str, name: str, candidates: Collection[str]) -> Pr
 
 def own_units(owner: str, declared: Variable, own: str | None) -> str | None:
     """The units of a value, for a library that converts none."""
-    if declared.units and own and declared.units != own:
+    if declared.units and own and not _same_units(declared.units, own):
         raise ProblemError(
             f'{owner}: "{declared.name}" is declared in {declared.units}, but the model has it in '
             f'{own} and does not convert: declare units="{own}", or leave the units out'
         )
     return declared.units or own
+
+
+def _same_units(first: str, second: str) -> bool:
+    if first == second:
+        return True
+    try:
+        change = conversion(first, second)
+    except Inconvertible:
+        return False
+    return (change.factor, change.offset) == (1, 0)
 
 
 def limited(output: Variable, lower: Floats, upper: Floats) -> Constraint:

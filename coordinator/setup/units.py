@@ -37,6 +37,10 @@ _DEFINITIONS = (
     "tropical_twelfth = tropical_year / 12",
     "USD = [money]",
     "pax = [passengers]",
+    # And Modelica.
+    "Ohm = ohm",
+    "degRk = degR",
+    "var = volt * ampere",
 )
 # Names that Pint would read otherwise than OpenMDAO, or than an engineer.
 _MEANINGS = {
@@ -51,8 +55,18 @@ _MEANINGS = {
     **dict.fromkeys(("a", "yr", "year"), "tropical_year"),
     **dict.fromkeys(("mo", "month"), "tropical_twelfth"),
 }
+# OpenMDAO's meaning of names that Pint takes for another kind of quantity: `kt` is a knot there.
+# The units on the other side of a conversion show which is meant.
+_SECOND_MEANINGS = {
+    "kt": "kilotonne",
+    "dat": "decatonne",
+    "Tt": "teratonne",
+    "mcd": "millicandela",
+}
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_NAME = r"°?[^\W\d]\w*|[°%]"
+# Modelica writes kg·m²·s⁻¹ as `kg.m2.s-1`, so a name may end in its exponent.
+_NAME = r"°?[^\W\d]\w*(?:[-+][0-9]+)?|[°%]"
+_WITH_EXPONENT = re.compile(r"(\D+?)([-+]?[0-9]+)")
 _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\*\*|\S")
 _RAISED = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
@@ -84,8 +98,11 @@ class _Unit:
 
 @functools.lru_cache(maxsize=1024)
 def conversion(source: str, target: str) -> Conversion:
-    own, merged = _read(source), _read(target)
-    if own.powers != merged.powers:
+    for meanings in ({}, _SECOND_MEANINGS):
+        own, merged = _read(source, meanings), _read(target, meanings)
+        if own.powers == merged.powers:
+            break
+    else:
         raise Inconvertible("they measure different things")
     factor, offset = own.size / merged.size, (own.zero - merged.zero) / merged.size
     if not (0 < factor < math.inf and math.isfinite(offset)):
@@ -105,12 +122,13 @@ def _rounded(number: float) -> float:
     return short if math.isclose(short, number, rel_tol=ROUNDING) else number
 
 
-def _read(text: str) -> _Unit:
+def _read(text: str, meanings: dict[str, str]) -> _Unit:
     if len(text) > MAX_CHARACTERS:
         raise Inconvertible(f"units may have at most {MAX_CHARACTERS} characters")
     if text.strip() in ("", "-"):
         return _Unit(1.0, {})
-    tokens = deque(_TOKEN.findall(_RAISED.sub(lambda m: f"**{m[0].translate(_LOWERED)} ", text)))
+    words = _TOKEN.findall(_RAISED.sub(lambda m: f"**{m[0].translate(_LOWERED)} ", text))
+    tokens = deque(meanings.get(word, word) for word in words)
     try:
         unit = _product(tokens)
         if not tokens and 0 < unit.size < math.inf:
@@ -121,10 +139,19 @@ def _read(text: str) -> _Unit:
 
 
 def _product(tokens: deque[str]) -> _Unit:
-    unit = _power(tokens)
+    unit = _dotted(tokens)
     while tokens and tokens[0] != ")":
         sign = tokens.popleft() if tokens[0] in ("*", "·", "/") else "*"
-        unit = unit.times(_power(tokens).to_the(-1 if sign == "/" else 1))
+        unit = unit.times(_dotted(tokens).to_the(-1 if sign == "/" else 1))
+    return unit
+
+
+def _dotted(tokens: deque[str]) -> _Unit:
+    """A dot binds more tightly than a slash, as those who write `J/kg.K` mean it."""
+    unit = _power(tokens)
+    while tokens and tokens[0] == ".":
+        tokens.popleft()
+        unit = unit.times(_power(tokens))
     return unit
 
 
@@ -174,6 +201,8 @@ def _named(name: str) -> _Unit:
     try:
         unit = registry.UnitsContainer({known: 1} if (known := registry.get_name(spelt)) else {})
     except pint.PintError:
+        if raised := _WITH_EXPONENT.fullmatch(name):
+            return _named(raised[1]).to_the(int(raised[2]))
         raise Inconvertible(f"the unit {quoted(name)} is unknown") from None
     size, base = registry.get_root_units(unit, check_nonmult=False)
     zero, one = (registry.convert(value, unit, base) for value in (0.0, 1.0))

@@ -13,7 +13,7 @@ from coopt.discipline_worker.declaring import declare
 
 EVERYDAY = {
     "m": "ft inch NM nmi nm mi km mm um Ang AU",
-    "kg": "lbm lb slug t ton g oz",
+    "kg": "lbm lb slug t kt Mt Tt dat ton g oz",
     "s": "min h d wk mo yr ms",
     "K": "degC degR degK degF",
     "degF": "degC degR",
@@ -30,6 +30,8 @@ EVERYDAY = {
     "J/kg/K": "Btu/lbm/degR",
     "Hz": "1/s 1/min s**-1",
     "T": "gauss",
+    "cd": "mcd",
+    "kg/s": "kt/yr",
     "unitless": "percent drag_count",
     "USD/pax": "kUSD/pax",
 }
@@ -53,6 +55,16 @@ def test_everyday_units_convert_as_in_openmdao(target):
         ("kNm", "Nmm", 1e6),
         ("MPa*m**(1/2)", "Pa·m^0.5", 1e6),
         ("1000 ft", "m", 304.8),
+        ("kt", "NM/h", 1),
+        ("kt", "t", 1000),
+        ("m/s2", "cm/s**2", 100),
+        ("kN.m", "J", 1000),
+        ("J/(kg.K)", "kJ/kg/K", 0.001),
+        ("J/kg.K", "m2.s-2.K-1", 1),
+        ("m2.K/W", "cm**2*degC/W", 1e4),
+        ("kg.m-3", "g/l", 1),
+        ("kOhm", "V/A", 1000),
+        ("kvar", "V.A", 1000),
     ],
 )
 def test_other_spellings_convert_exactly(source, target, factor):
