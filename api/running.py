@@ -10,7 +10,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -95,7 +95,8 @@ def run(
         if progress:
             awaited = team.awaited if isinstance(team, NetworkTeam) else lambda: None
             cleanup.enter_context(progress.watching(awaited))
-        return Supervisor(team, settings, folder, observe, began).run()
+        with closing(Supervisor(team)) as supervisor:
+            return supervisor.solve(settings, folder, observe, began)
 
 
 def _undecomposed(plan: WorkerPlan, method: str) -> WorkerPlan:

@@ -7,14 +7,15 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from coopt.coordinator.checkpoint import RunCheckpoint
+from coopt.coordinator.costs import Costs
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
-from coopt.coordinator.run import coordinate, last_design
-from coopt.coordinator.run_folder import RunFolder
+from coopt.coordinator.run import coordinate
+from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
-from coopt.protocol.checkpoints import Checkpoints, State
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.errors import DisciplineError
 from coopt.protocol.identity import Identity, digest_of, identity_of
@@ -39,7 +40,37 @@ class ManagedTeam(Roster, Protocol):
 
 
 class Supervisor:
-    """One run, through any number of lost workers. `observe(row)` stops it by returning True."""
+    """Keeps a team from one `solve` to the next, until `close` sends its workers home."""
+
+    def __init__(self, team: ManagedTeam) -> None:
+        self._team = team
+        self._goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
+
+    def solve(
+        self, settings: Settings, folder: RunFolder | None, observe: Observer, began: float
+    ) -> Result:
+        """`observe(row)` stops the run by returning True. It `began` at that `perf_counter`."""
+        recovery = _Recovery(self._team, settings, folder, observe, Costs(began))
+        try:
+            result = recovery.outcome()
+        except DisciplineError as error:
+            self._goodbye = Goodbye("failed", f"{error.discipline or 'a discipline'} failed")
+            error.result = error.result or recovery.last_design("failed", self._goodbye.message)
+            if error.result:
+                recovery.finish(error.result)
+            raise
+        # The result's message may name what is local to the coordinator's own disciplines.
+        self._goodbye = Goodbye(result.status, "the run has ended")
+        recovery.finish(result)
+        return result
+
+    def close(self) -> None:
+        with contextlib.suppress(KeyboardInterrupt):
+            self._team.dismiss(self._goodbye)
+
+
+class _Recovery:
+    """One run, through any number of lost workers."""
 
     def __init__(
         self,
@@ -47,50 +78,46 @@ class Supervisor:
         settings: Settings,
         folder: RunFolder | None,
         observe: Observer,
-        began: float,
+        costs: Costs,
     ) -> None:
-        self._began = began
-        self._team, self._settings, self._folder, self._observe = team, settings, folder, observe
-        self._checkpoints = folder.checkpoints if folder else Checkpoints(None)
+        self._team, self._settings, self._folder = team, settings, folder
+        self._observe, self._costs = observe, costs
+        self._checkpoints = folder.checkpoints if folder else checkpoints_in(None)
         self._run = ""
         self._current: str | None = None  # the checkpoint that the run has last passed
-        self._unsaved: Callable[[], State] | None = None
+        self._unsaved: Callable[[], RunCheckpoint] | None = None
         self._has_advanced = False
 
-    def run(self) -> Result:
-        goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
-        try:
-            result = self._outcome()
-            # Its message may name what is local to the coordinator's own disciplines.
-            goodbye = Goodbye(result.status, "the run has ended")
-            self._store(result)
-            return result
-        except DisciplineError as error:
-            goodbye = Goodbye("failed", f"{error.discipline or 'a discipline'} failed")
-            if error.result is None and (last := self._last_design("failed", goodbye.message)):
-                error.result = last
-            if error.result:
-                self._store(error.result)
-            raise
-        finally:
-            with contextlib.suppress(KeyboardInterrupt):
-                self._team.dismiss(goodbye)
-
-    def _outcome(self) -> Result:
+    def outcome(self) -> Result:
         try:
             while True:
                 with contextlib.suppress(WorkerReplaced):
                     self._gather()
                     resume = self._agree()
                     return coordinate(
-                        self._team, self._settings, self._began, observe=self._pass, resume=resume
+                        self._team, self._settings, self._costs, observe=self._pass, resume=resume
                     )
         except KeyboardInterrupt:
             ending = "interrupted", "stopped by a signal"
         except Absent as absence:
             advice = ": the same command goes on from here" if self._folder else ""
             ending = "failed", f"{absence}{advice}"
-        return self._last_design(*ending) or Result(*ending)
+        return self.last_design(*ending) or Result(*ending)
+
+    def last_design(self, status: str, message: str) -> Result | None:
+        names = self._saved()
+        return self._whole(names[-1]).result(status, message) if names else None
+
+    def finish(self, result: Result) -> None:
+        """Add the costs, and store it. A run that got nowhere leaves the stored result be."""
+        folder, run = self._folder, self._stored_run()
+        if folder and run and not self._run:
+            self._costs.resume(folder.counts(run))
+        self._costs.add_to(result, folder.workers_counts(run) if folder and run else {})
+        if folder and run:
+            folder.save_counts(run, self._costs.counts())
+        if folder and (self._has_advanced or not self._checkpoints.names()):
+            folder.write_result(result)
 
     def _gather(self) -> None:
         self._team.gather()
@@ -102,9 +129,11 @@ class Supervisor:
         self._settings = dataclasses.replace(self._settings, links=tuple(links.values()))
         terms = {"method": self._settings.method, "limits of links": " ".join(sorted(links))}
         self._run = self._folder.run_of(identity, terms) if self._folder else secrets.token_hex(8)
+        if self._folder:
+            self._costs.resume(self._folder.counts(self._run))
         self._team.pin(identity)
 
-    def _agree(self) -> State | None:
+    def _agree(self) -> RunCheckpoint | None:
         """Have every worker recall the latest of the checkpoints that most of them hold."""
         team, ours = self._team, self._saved()
         name = None
@@ -118,10 +147,12 @@ class Supervisor:
         team.ask([Recall(self._run, name)] * len(team), Held)
         self._current = name
         if name and self._folder and self._folder.may_have_changed and not self._has_advanced:
-            return self._checkpoints.state(name) | {"method": None}
-        return self._checkpoints.state(name) if name else None
+            return dataclasses.replace(self._whole(name), solver=None)
+        return self._whole(name) if name else None
 
-    def _pass(self, row: dict[str, Any], snapshot: Callable[[], State]) -> bool:
+    def _pass(self, row: dict[str, Any], snapshot: Callable[[], RunCheckpoint]) -> bool:
+        if self._folder and not self._has_advanced:
+            self._folder.save_counts(self._run, self._costs.counts())
         self._has_advanced = True
         if self._folder or any(hello.has_folder for hello in self._team.hellos):
             self._checkpoint(snapshot)
@@ -129,13 +160,16 @@ class Supervisor:
             self._unsaved = snapshot  # only a fault makes it worth taking
         return bool(self._observe(row))
 
-    def _checkpoint(self, snapshot: Callable[[], State]) -> None:
+    def _checkpoint(self, snapshot: Callable[[], RunCheckpoint]) -> None:
         """Workers write first, and keep all that we do, so a death at any moment leaves a match."""
         team, name = self._team, secrets.token_hex(8)
         previous = [self._current] if self._current else []
         keep = dict.fromkeys([*self._checkpoints.names_on_disk(), *previous])
         team.ask([Checkpoint(name, tuple(keep))] * len(team), Held)
-        self._checkpoints.add(self._run, name, snapshot(), previous)
+        state = (
+            self._folder.history.shortened(self._run, snapshot()) if self._folder else snapshot()
+        )
+        self._checkpoints.add(self._run, name, state, previous)
         self._current = name
         if self._folder and name in self._checkpoints.names_on_disk():
             self._folder.outdate_result()
@@ -144,14 +178,13 @@ class Supervisor:
         if self._unsaved:
             self._checkpoints.add(self._run, secrets.token_hex(8), self._unsaved(), keep=())
             self._unsaved = None
-        run = self._run or (self._folder and self._folder.unfinished())
+        run = self._stored_run()
         return self._checkpoints.names(run) if run else []
 
-    def _last_design(self, status: str, message: str) -> Result | None:
-        names = self._saved()
-        return last_design(self._checkpoints.state(names[-1]), status, message) if names else None
+    def _stored_run(self) -> str | None:
+        """The run's name, which a folder knows even before the workers have gathered."""
+        return self._run or (self._folder.unfinished() if self._folder else None)
 
-    def _store(self, result: Result) -> None:
-        """A run that got nowhere leaves the folder's result and its last design as they are."""
-        if self._folder and (self._has_advanced or not self._checkpoints.names()):
-            self._folder.write_result(result)
+    def _whole(self, name: str) -> RunCheckpoint:
+        state, run = self._checkpoints.state(name), self._stored_run()
+        return self._folder.history.completed(run, state) if self._folder and run else state

@@ -2,59 +2,59 @@
 
 import functools
 import json
-import time
-from collections.abc import Callable, Generator, Sequence
+import logging
+from collections.abc import Callable, Sequence
 
-from coopt.coordinator.methods.catalogue import METHODS, method_named
-from coopt.coordinator.methods.interface import Method
+from coopt.coordinator.checkpoint import RunCheckpoint
+from coopt.coordinator.costs import Costs
+from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network.roster import Roster
+from coopt.coordinator.restarts import Restarts
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.endings import CONFLICT_SHARE, describe
-from coopt.coordinator.results.fields import findings, timing
+from coopt.coordinator.results.fields import findings
 from coopt.coordinator.results.outline import Row, by_name, followed, outline
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import merge
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.coordinator.setup.scale_probe import needed_rescaling
+from coopt.coordinator.solver_state import MasterState
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.team import Reply
 from coopt.numerics.nlp.termination import optimality
-from coopt.protocol.checkpoints import State
+from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
 
-Observer = Callable[[Row, Callable[[], State]], bool | None]
+logger = logging.getLogger("coopt")
+
+Observer = Callable[[Row, Callable[[], RunCheckpoint]], bool | None]
 
 MAX_ITERATIONS = 3000
-# New starts where the scales hid something. Each may show one more variable of a chain.
-MAX_REFITS = 12
-SUCCESSES = (Ending.OPTIMAL, Ending.ACCEPTABLE, Ending.NOISY, "optimal", "acceptable")
-UNSCALED = "a variable's scale is too far from its magnitude to judge the design: give it a scale"
 
 
 def coordinate(
     team: Roster,
     settings: Settings,
-    began: float,
+    costs: Costs,
     *,
     observe: Observer | None = None,
-    resume: State | None = None,
+    resume: RunCheckpoint | None = None,
 ) -> Result:
-    """The run `began` at that `time.perf_counter`, before its workers started.
+    """The result lacks its counts and its timing, which are gathered in `costs`.
 
-    `observe` gets each row of the history and a way to take a snapshot, and may stop the run.
-    `resume` is such a snapshot. If every worker recalls its own of the same iterate, the run goes
+    `observe` gets each row of the history and a way to take a checkpoint, and may stop the run.
+    `resume` is such a checkpoint. If every worker recalls its own of the same iterate, the run goes
     on as if it had never stopped. Otherwise it starts anew from that design.
     """
-    run = _Run(team, settings, resume, began)
+    run = _Run(team, settings, resume, costs)
     try:
         try:
-            return run.to_the_end(observe)
+            return run.solve(run.open(), observe)
         except BadReply as error:
             raise DisciplineError(str(error), error.sender) from None
     except NoAnswer as error:
@@ -67,39 +67,22 @@ def coordinate(
         raise
 
 
-def last_design(state: State, status: str, message: str) -> Result:
-    """A result from a snapshot alone."""
-    history, problem = state["history"], json.loads(state.get("problem", "{}"))
-    return Result(
-        status,
-        message,
-        history[-1]["objective"],
-        state["shared"],
-        iterations=history[-1]["iteration"],
-        rounds=state["round"],
-        bytes=state["bytes"],
-        history=[by_name(row, problem) for row in history],
-        problem=problem,
-    )
-
-
 class _Run:
     """It is also the team that the method sees, so that it can count the rounds."""
 
     def __init__(
-        self, team: Roster, settings: Settings, resume: State | None, began: float
+        self, team: Roster, settings: Settings, resume: RunCheckpoint | None, costs: Costs
     ) -> None:
-        self._began = self._solving_since = began
-        self._team, self._settings, self._resume = team, settings, resume
+        self._team, self._settings, self._resume, self._costs = team, settings, resume, costs
         self._declarations = [d for member in team.members for d in member]
         _refuse_priorities(self._declarations, settings.method)
         merged = merge(self._declarations, settings.links, complete=True)
         self._prepared = Preparation(self, team.members, merged, settings)
         self._outline = outline(settings.method, merged, self._declarations)
         self._followed = self._prepared.entries.of(followed(self._prepared.shared))
-        self._rounds: int = resume["round"] if resume else 0
-        self._bytes = resume["bytes"] - team.bytes if resume else 0
-        self._history: list[Row] = list(resume["history"]) if resume else []
+        self._rounds = resume.round if resume else 0
+        self._bytes = resume.bytes_sent - team.bytes if resume else 0
+        self._history: list[Row] = list(resume.rows) if resume else []
         self.last: Iteration | None = None
 
     def __len__(self) -> int:
@@ -109,21 +92,34 @@ class _Run:
         self._rounds += 1
         return self._team.ask(requests, reply)
 
-    def to_the_end(self, observe: Observer | None) -> Result:
-        settings, resume = self._settings, self._resume
-        earlier = last_design(resume, "", "") if resume else settings.start
-        self._prepared.run(earlier, resume, self._rounds + 1)
-        self._solving_since = time.perf_counter()
-        self._begin_method()
-        limit = MAX_ITERATIONS if settings.max_iterations is None else settings.max_iterations
-        iterations = self._iterations()
-        number = self._history.pop()["iteration"] if resume else 0
+    def open(self) -> Restarts:
+        """Set the workers up, and begin the method."""
+        resume, state = self._resume, None
+        if resume and resume.solver is not None:
+            state = unsealed(MasterState, resume.solver)
+            if state is None:
+                logger.warning(
+                    "another release stored the solver's state, so this is a warm start from the "
+                    "stored design"
+                )
+        earlier = resume.result("", "") if resume else self._settings.start
+        self._costs.enter("setup")
+        self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
+        self._costs.enter("solve")
+        return Restarts(self._prepared, self._settings)
+
+    def solve(self, method: Restarts, observe: Observer | None) -> Result:
+        given, iterations = self._settings.max_iterations, method.iterations()
+        limit = MAX_ITERATIONS if given is None else given
+        checkpoint = functools.partial(self._checkpoint, method)
+        # A resumed run yields the stored iterate again, and that row replaces the stored one.
+        number = self._history.pop()["iteration"] if self._resume else 0
         try:
             while True:
                 iteration = next(iterations)
                 self._history.append(self._row(number, iteration))
                 self.last = iteration
-                if observe and observe(by_name(self._history[-1], self._outline), self._snapshot):
+                if observe and observe(by_name(self._history[-1], self._outline), checkpoint):
                     return self._collected("interrupted", "stopped by the callback")
                 if number >= limit and not iteration.final:
                     return self._collected("iteration_limit", f"stopped after {number} iterations")
@@ -133,32 +129,8 @@ class _Run:
                 return self._ended(end.value, iteration)
             return self._collected(*end.value)
 
-    def _begin_method(self) -> None:
-        kind: type[Method] = method_named(self._settings.method)
-        self._method = kind(self._prepared, kind.Options(**self._settings.options))
-
-    def _iterations(self) -> Generator[Iteration, None, Ending | tuple[str, str]]:
-        """The method's, begun again for as long as its success rests on scales that hide a gain."""
-        ranked = len({priority for d in self._declarations for priority in d.priorities}) > 1
-        for _ in range(MAX_REFITS):
-            ending = yield from self._method.run()
-            if ranked or (ending if isinstance(ending, Ending) else ending[0]) not in SUCCESSES:
-                return ending
-            assert self.last is not None
-            if (found := needed_rescaling(self._prepared, self.last)) is None:
-                return ending
-            if METHODS[self._settings.method].priorities:  # it keeps the declared scales
-                return "failed", UNSCALED
-            self._prepared.restart(self.last, found.factors, found.size)
-            self._begin_method()
-        yield next(self._method.run())  # the result is in the new scales
-        return "failed", UNSCALED
-
     def salvaged(self, status: str, message: str) -> Result:
-        if self.last is None:
-            resume = self._resume
-            return last_design(resume, status, message) if resume else Result(status, message)
-        request = Collect(None, self._history[-1]["rounds"])
+        request = Collect(None, self._history[-1]["rounds"] if self.last else None)
         replies = self._team.salvage([request] * len(self), Collected)
         return self._result(status, message, replies)
 
@@ -186,27 +158,29 @@ class _Run:
             "barrier": iteration.barrier,
             "step": iteration.length,
             "rounds": self._rounds,
-            "seconds": time.perf_counter() - self._began,
+            "seconds": self._costs.seconds,
             **iteration.notes,
             "shared": self._prepared.unscaled(iteration.variables)[self._followed],
         }
 
-    def _snapshot(self) -> State:
+    def _checkpoint(self, method: Restarts) -> RunCheckpoint:
         assert self.last is not None
-        prepared = self._prepared
-        return prepared.snapshot() | {
-            "round": self._rounds,
-            "bytes": self._bytes + self._team.bytes,
-            "history": list(self._history),
-            "shared": prepared.by_name(prepared.unscaled(self.last.variables)),
-            "method": self._method.snapshot(),
-            "problem": self._outline_text,
-        }
+        prepared, state = self._prepared, method.snapshot()
+        return RunCheckpoint(
+            round=self._rounds,
+            bytes_sent=self._bytes + self._team.bytes,
+            earlier_rows=0,
+            rows=tuple(self._history),
+            shared=prepared.by_name(prepared.unscaled(self.last.variables)),
+            problem=self._outline_text,
+            solver=sealed(state) if state else None,
+        )
 
     def _result(self, status: str, message: str, replies: Sequence[Collected | None]) -> Result:
-        assert self.last is not None
+        self._costs.hear(self._team.members, replies)
+        if self.last is None:
+            return self._resume.result(status, message) if self._resume else Result(status, message)
         reports = [report for reply in replies if reply for report in reply.reports]
-        setup, solve = self._solving_since - self._began, time.perf_counter() - self._solving_since
         return Result(
             status,
             message,
@@ -214,14 +188,12 @@ class _Run:
             iterations=self._history[-1]["iteration"],
             rounds=self._rounds,
             bytes=self._bytes + self._team.bytes,
-            timing=timing(self._team.members, replies, setup, solve),
             history=[by_name(row, self._outline) for row in self._history],
             **findings(self._prepared, self.last, reports, self._outline),
         )
 
     @functools.cached_property
     def _outline_text(self) -> str:
-        """Every checkpoint holds it, and text is the quickest form to store."""
         return json.dumps(self._outline)
 
 

@@ -3,12 +3,17 @@
 import contextlib
 import logging
 import secrets
+import time
 from pathlib import Path
 from typing import Any
 
+from coopt.coordinator.checkpoint import RunCheckpoint
+from coopt.coordinator.costs import Costs, counts_in
+from coopt.coordinator.history_file import HistoryFile
 from coopt.coordinator.result import RESULT, Result
-from coopt.coordinator.run import last_design
+from coopt.coordinator.upgrade import from_version_1
 from coopt.protocol.checkpoints import Checkpoints
+from coopt.protocol.counts import Amounts, Counts, added, read_counts, workers_counts, write_counts
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.formats import RUN
 from coopt.protocol.identity import Identity, changes, completed, differing, doubtful
@@ -19,7 +24,7 @@ logger = logging.getLogger("coopt")
 
 NOT_ENDED = "the run has not ended"
 _MANIFEST = "run.json"
-_CHECKPOINTS = "checkpoints"
+_HISTORY = "history.jsonl"
 
 
 class RunFolder:
@@ -31,12 +36,12 @@ class RunFolder:
 
     def __init__(self, path: Path, start: str | None) -> None:
         self.path = path
-        self._start = start
+        self._start, self.history = start, HistoryFile(path / _HISTORY)
         self.may_have_changed = False  # if so, the solver's stored state is not to be trusted
         self._lock = lock_folder(path)
         try:
             self._manifest = read_document(path / _MANIFEST, RUN, needed=not start)
-            self.checkpoints = Checkpoints(path / _CHECKPOINTS)
+            self.checkpoints = checkpoints_in(path)
         except BaseException:
             self.close()
             raise
@@ -73,6 +78,16 @@ class RunFolder:
         except OSError as error:
             raise ProblemError(f"cannot write in {self.path}: {error.strerror}") from None
         return run
+
+    def counts(self, run: str) -> Counts:
+        """The coordinator's, from the run's earlier calls."""
+        return _counts(self.path, self.checkpoints, run)
+
+    def workers_counts(self, run: str) -> dict[str, Amounts]:
+        return workers_counts(self.path, run)
+
+    def save_counts(self, run: str, counts: Counts) -> None:
+        write_counts(self.path, run, counts)
 
     def outdate_result(self) -> None:
         """A checkpoint is newer now, and must be what `--start` finds."""
@@ -111,6 +126,11 @@ class RunFolder:
             write_atomically(self.path / f"result.{count}.json", (self.path / RESULT).read_bytes())
 
 
+def checkpoints_in(path: Path | None) -> Checkpoints[RunCheckpoint]:
+    """With no folder they are kept in memory."""
+    return Checkpoints(path and path / "checkpoints", RunCheckpoint, from_version_1)
+
+
 def is_run_folder(path: Path) -> bool:
     return (path / _MANIFEST).is_file()
 
@@ -119,11 +139,29 @@ def last_result(path: Path) -> Result:
     """The result in a file or a run folder. A run that was killed has its last checkpoint's."""
     if is_run_folder(path) and not (path / RESULT).exists():
         read_document(path / _MANIFEST, RUN)
-        checkpoints = Checkpoints(path / _CHECKPOINTS)
+        checkpoints = checkpoints_in(path)
         if not checkpoints.names():
             raise ProblemError(
                 f"the run in {path} has not accepted any design yet: leave out --start"
             )
-        state = checkpoints.state(checkpoints.names()[-1])
-        return last_design(state, "interrupted", NOT_ENDED)
+        name = checkpoints.names()[-1]
+        run = checkpoints.run_of(name)
+        state = HistoryFile(path / _HISTORY).completed(run, checkpoints.state(name))
+        result = state.result("interrupted", NOT_ENDED)
+        costs = Costs(time.perf_counter())
+        costs.resume(_counts(path, checkpoints, run))
+        costs.add_to(result, workers_counts(path, run))
+        return result
     return Result.load(path)
+
+
+def _counts(path: Path, checkpoints: Checkpoints[RunCheckpoint], run: str) -> Counts:
+    counts, names = read_counts(path, run), checkpoints.names(run)
+    if counts is None and names and not (path / _HISTORY).exists():
+        with contextlib.suppress(ProblemError):
+            counts = counts_in(Result.load(path))
+    counts = counts or Counts()
+    # A run that was killed has spent at least the seconds of its last row.
+    spent = checkpoints.state(names[-1]).rows[-1].get("seconds", 0.0) if names else 0.0
+    unrecorded = max(spent - sum(counts.seconds.values()), 0.0)
+    return Counts(added(counts.seconds, {"solve": unrecorded}), counts.disciplines)

@@ -1,11 +1,12 @@
 """One batch of disciplines, from its starting point to the `BatchState` that a method works on."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from coopt.discipline_worker.checkpoint import BatchSnapshot
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
@@ -21,6 +22,9 @@ from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
 from coopt.protocol.declarations import joined, limited
+from coopt.protocol.limits import Malformed
+
+logger = logging.getLogger("coopt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +53,7 @@ class Batch:
         self._request, self._warm = request, request.earlier is not None
         self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])
         self._earlier = [earlier.get(name) for name in self.names]
-        self.state: dict[str, Any] | None = None
+        self.state: BatchSnapshot | None = None
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
         self._given_scale = stacked([joined(form.layout.local, "scale") for form in forms])
         self._floor = np.zeros_like(self._given_scale)
@@ -72,11 +76,11 @@ class Batch:
 
     def place(self, start: Floats, scale: Floats, apart: bool, floor: Floats | None = None) -> None:
         """Build the model. The arrays are by the batch's shared entries."""
-        self._first_scale = self.state["first_scale"] if self.state else self._local.scale
+        self._first_scale = self.state.first_scale if self.state else self._local.scale
         start = np.concatenate([self._local.values, start])
         scale = np.concatenate([self._first_scale, scale])
         self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
-        self._floor = self.state["floor"].copy() if self.state else self._floor
+        self._floor = self.state.floor.copy() if self.state else self._floor
         shared = np.zeros_like(scale[len(self._floor) :]) if floor is None else floor
         model.apart, model.floor = apart, np.concatenate([self._floor, shared])
         self._point = (start / scale)[self.form.free]
@@ -118,9 +122,9 @@ class Batch:
         """Fix the scaling. `shared` and `links` are the batch's places in its worker."""
         model, form, request = self.model, self.form, self._request
         if self.state is not None:
-            self._local = replace(self._local, scale=self.state["scale"])
-            self._row_scale = self.state["row_scale"]
-            self._initial = self.state["outset"] and InitialDerivatives(**self.state["outset"])
+            self._local = replace(self._local, scale=self.state.scale)
+            self._row_scale = self.state.row_scale
+            self._initial = self.state.initial
         self._links, self.scale_probe = links, None
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
@@ -139,7 +143,7 @@ class Batch:
             1 / scale,
             scaling.row_unit(*self._limits, row_scale),
         )
-        start = Start(self._point, state=self.state and self.state["part"])
+        start = Start(self._point)
         if self._warm and self.state is None:
             multipliers, prices = earlier_multipliers(self.forms, self._earlier)
             start = Start(
@@ -148,7 +152,8 @@ class Batch:
         share = (
             None if request.newton else np.concatenate([np.ones_like(scale), scales.shares[shared]])
         )
-        return BatchState(model, region, start, shared, links, share, self.evaluator.batched)
+        batched, resumed = self.evaluator.batched, self.state.block if self.state else None
+        return BatchState(model, region, start, shared, links, share, batched, resumed)
 
     def probe_scales(self, accepted: AcceptedIterate, target: float, gain: float) -> bool:
         """Set `scale_probe`. True if a restart would raise the scale of a local variable."""
@@ -191,21 +196,25 @@ class Batch:
             self._warm = False
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
 
-    def snapshot(self, part: BatchState) -> dict[str, Any]:
-        # A batch's Jacobian is large, and its Hessian tells as much.
-        initial = None if self.evaluator.batched else self._initial
-        return {
-            "names": self.names,
-            "first_scale": self._first_scale,
-            "scale": self._local.scale,
-            "floor": self._floor.copy(),
-            "outset": initial and vars(initial),
-            "row_scale": self.model.factors[: self.form.rows],
-            "part": part.snapshot(),
-            "differences": self.model.differences and self.model.differences.snapshot(),
-        }
+    def snapshot(self, part: BatchState) -> BatchSnapshot:
+        differences = self.model.differences
+        return BatchSnapshot(
+            names=tuple(self.names),
+            first_scale=self._first_scale,
+            scale=self._local.scale,
+            floor=self._floor,
+            row_scale=self.model.factors[: self.form.rows],
+            # A batch's Jacobian is large, and the scale probe learns as much from its Hessian.
+            initial=None if self.evaluator.batched else self._initial,
+            block=part.snapshot(),
+            differences=differences.snapshot() if differences else None,
+        )
 
     def _restore_differences(self) -> None:
-        if self.state is not None and self.model.differences is not None:
-            self.model.confine(self.state["part"]["point"])
-            self.model.differences.restore(self.state["differences"])
+        state, differences = self.state, self.model.differences
+        if state and state.block and differences:
+            self.model.confine(state.block.point)
+            try:
+                differences.restore(state.differences or {})
+            except Malformed as error:
+                logger.warning("%s: %s, so its steps are chosen again", self.names[0], error)

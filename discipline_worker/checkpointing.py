@@ -1,4 +1,4 @@
-"""Keeps a worker's checkpoints and results, and passes a method's requests on to it."""
+"""Keeps a worker's checkpoints, counts and results, and passes a method's requests on to it."""
 
 import logging
 import secrets
@@ -7,12 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from coopt.discipline_worker.checkpoint import WorkerCheckpoint
 from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.upgrade import from_version_1
 from coopt.discipline_worker.worker import Worker
 from coopt.discipline_worker.worker_folder import WorkerFolder, write_results
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.conversation import LocalResult
+from coopt.protocol.counts import Counts, added
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.identity import identity_of
 
@@ -20,6 +23,8 @@ logger = logging.getLogger("coopt")
 
 # Results are JSON, which is slow for a large model. While the run lasts they get this much time.
 _SHARE_FOR_RESULTS = 0.05
+# Counts are saved with each checkpoint, and after any request when they are this old.
+_COUNTS_SECONDS = 1.0
 
 
 class CheckpointedWorker:
@@ -39,9 +44,11 @@ class CheckpointedWorker:
         self.has_saved = False
         self._apart = apart
         self._run: str | None = None
-        self._next_results = 0.0
+        self._next_results = self._next_counts = 0.0
         try:
-            self._checkpoints = Checkpoints(folder.checkpoints if folder else None)
+            self._checkpoints = Checkpoints(
+                folder.checkpoints if folder else None, WorkerCheckpoint, from_version_1
+            )
             self._worker = Worker(
                 disciplines,
                 apart=apart,
@@ -77,18 +84,24 @@ class CheckpointedWorker:
                 self._recall(request)
             case Checkpoint(name, keep):
                 self._checkpoints.add(self._run or "", name, self._worker.snapshot(), keep)
+                self._save_counts()
                 if self._folder and time.monotonic() >= self._next_results:
                     self.save_results()
             case Goodbye():
                 self.save_results()
+                self._save_counts()
                 return request
             case _:
-                return self._worker.handle(request)
+                reply = self._worker.handle(request)
+                if time.monotonic() >= self._next_counts:
+                    self._save_counts()
+                return reply
         return Held(tuple(self._checkpoints.names()))
 
     def close(self) -> None:
         try:
             self._worker.close()
+            self._save_counts()
         finally:
             if self._folder:
                 self._folder.close()
@@ -102,9 +115,22 @@ class CheckpointedWorker:
         else:
             state = self._worker.snapshot() if self._run == request.run else None
         self._worker.recall(state)
+        if request.run != self._run:
+            self._count_for(request.run)
         self._run = request.run
         if self._folder:
             self._folder.adopt(identity_of(self.declarations))
+
+    def _count_for(self, run: str) -> None:
+        """Go on from that run's stored counts. A worker's first run also pays for its start."""
+        stored, ledger = self._folder.counts(run) if self._folder else Counts(), self._worker.ledger
+        starting = ledger.counts().seconds if self._run is None else {}
+        ledger.resume(Counts(added(stored.seconds, starting), stored.disciplines))
+
+    def _save_counts(self) -> None:
+        self._next_counts = time.monotonic() + _COUNTS_SECONDS
+        if self._folder and self._run:
+            self._folder.save_counts(self._run, self._worker.ledger.counts())
 
     def save_results(self) -> None:
         began = time.monotonic()

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from coopt.discipline_worker.batch import Batch, Sizes
+from coopt.discipline_worker.checkpoint import BatchSnapshot
 from coopt.discipline_worker.declaring import refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import TRACED, Discipline
 from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
@@ -67,9 +67,9 @@ class Preparation:
         self.shared = Numbering(request.shared, free(request.shared))
         self.links = Numbering(request.links, limited(request.links))
 
-    def recall(self, states: Sequence[dict[str, Any]]) -> bool:
+    def recall(self, states: Sequence[BatchSnapshot]) -> bool:
         """Keep the batches' snapshots for `place`, if they are of exactly these batches."""
-        if [state["names"] for state in states] != [batch.names for batch in self.batches]:
+        if [list(state.names) for state in states] != [batch.names for batch in self.batches]:
             return False
         self._states = states
         return True

@@ -21,9 +21,12 @@ from coopt.protocol.conversation import LocalResult, Report
 
 
 def reports(
-    batch: Batch, accepted: AcceptedIterate, region: Region, violation: float | None
+    batch: Batch,
+    accepted: AcceptedIterate,
+    region: Region,
+    violation: float | None,
 ) -> Iterator[Report]:
-    """A report for each lane, including its local results."""
+    """A report for each lane, with its local results. The worker's ledger adds the counts."""
     model, form = batch.model, batch.form
     variables = model.variables(accepted.point)
     # In restoration the objective has the weight 0. Its multipliers are not prices, so zero them.
@@ -51,7 +54,7 @@ def reports(
         outputs = batch.evaluator.report(model.inputs(accepted.point))
     except FailedEvaluation:
         outputs = [{} for _ in batch.forms]
-    for lane, (own, calls) in enumerate(zip(batch.forms, batch.evaluator.calls(), strict=True)):
+    for lane, own in enumerate(batch.forms):
         local, shared = ([q.name for q in part] for part in (own.layout.local, own.layout.shared))
         values, pulls, bounds = (
             own.variables.unpack(array[:, lane]) for array in (variables, gradient, prices)
@@ -60,8 +63,8 @@ def reports(
         yield Report(
             discipline=own.discipline.name,
             sensitivities={name: pulls[name] for name in shared},
-            evaluations={kind: vars(calls)[kind] for kind in ("function", "jacobian", "hessian")},
-            seconds=calls.seconds,
+            evaluations={},
+            seconds=0.0,
             violated=_violated_names(own, limits_broken[:, lane]) or None,
             violated_over=_marked(own.variables, shared, involved[:, lane]),
             runaway=_marked(own.variables, local, running[:, lane]) or None,

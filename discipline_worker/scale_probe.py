@@ -25,6 +25,8 @@ class InitialDerivatives:
     entries: Floats
     scale: Floats
 
+    SCHEMA = "InitialDerivatives: gradient rows columns entries scale"
+
     @classmethod
     def of(cls, derivatives: Derivatives, scale: Floats) -> "InitialDerivatives":
         pattern = derivatives.jacobian.pattern

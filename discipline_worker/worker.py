@@ -1,18 +1,18 @@
 """A worker: owns some disciplines, and answers the coordinator's requests about them."""
 
 import logging
-import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline, built
+from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.recent_iterates import RecentIterates
@@ -20,7 +20,10 @@ from coopt.discipline_worker.reporting import reports
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.protocol import conversation as c
+from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
+from coopt.protocol.counts import KINDS, Amounts
+from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
 
@@ -40,21 +43,22 @@ class Worker:
         folder: Callable[[str], Path | None] = lambda name: None,
         start: Mapping[str, c.LocalResult] | None = None,
     ) -> None:
-        began = time.perf_counter()
-        self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
-        self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
+        self.ledger = Ledger()
+        with self.ledger.timing("setup"):
+            self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
+            self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
         self._apart, self._folder, self._start = apart, folder, dict(start or {})
         self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
-        self._recalled: dict[str, Any] | None = None
+        self._recalled: WorkerCheckpoint | None = None
         self._half: WorkerHalf | None = None
         self._round, self._recent = 0, RecentIterates()
-        self._seconds = {"setup": time.perf_counter() - began, "method": 0.0}
-        self._users_seconds_in_setup = 0.0
 
     def handle(self, request: object) -> object:
-        began, phase = time.perf_counter(), "setup"
         self._round += 1
-        try:
+        if isinstance(request, c.Collect):
+            return self._collect(request)
+        setting_up = isinstance(request, c.Prepare | c.Sweep | c.Place | c.Scale)
+        with self.ledger.timing("setup" if setting_up else "linear_algebra"):
             match request:
                 case c.Prepare():
                     return self._prepare(request)
@@ -65,29 +69,22 @@ class Worker:
                 case c.Scale():
                     return self._scale(request)
                 case c.Review():
-                    phase = "method"
                     return self._review(request)
                 case c.ProbeScales() | c.TryProbePoint():
-                    phase = "method"
                     return self._probe_scales(request)
-                case c.Collect():
-                    return self._collect(request)
             assert self._half is not None, "the run has not been set up"
-            phase = "method"
             reply = self._half.handle(request)
             self._recent.mark(self._round, self._half.parts)
             return reply
-        finally:
-            self._seconds[phase] += time.perf_counter() - began
 
     @property
     def results(self) -> tuple[c.LocalResult, ...]:
         return tuple(report.local for report in self._reports(None) if report.local)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
         if self._half is None or not all(part.accepted for part in self._half.parts):
-            return self._recalled or {"round": -1, "batches": [], "local": {}}
+            return self._recalled or WorkerCheckpoint(-1, {}, None)
         local, batches = {}, []
         for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
             batches.append(batch.snapshot(part))
@@ -96,9 +93,9 @@ class Worker:
             for lane, form in enumerate(batch.forms):
                 values = form.variables.unpack(variables[:, lane])
                 local[form.discipline.name] = {q.name: values[q.name] for q in form.layout.local}
-        return {"round": self._round, "batches": batches, "local": local}
+        return WorkerCheckpoint(self._round, local, sealed(WorkerState(tuple(batches))))
 
-    def recall(self, state: dict[str, Any] | None) -> None:
+    def recall(self, state: WorkerCheckpoint | None) -> None:
         """Have the next run that is set up go on from a snapshot."""
         self._recalled = state
 
@@ -111,15 +108,25 @@ class Worker:
         earlier = {known.discipline: known for known in request.earlier or ()}
         own = dict(self._start)
         if state is not None:
-            own |= {name: c.LocalResult(name, at, {}, {}) for name, at in state["local"].items()}
+            own |= {name: c.LocalResult(name, at, {}, {}) for name, at in state.local.items()}
         if request.earlier is not None or state is not None:
             for name, local in own.items():
                 earlier[name] = replace(earlier.get(name, c.Earlier(name, {}, None)), local=local)
         self._preparation = Preparation(
             self._disciplines, request, earlier, self._evaluator, self._apart
         )
-        exact = state is not None and self._preparation.recall(state["batches"])
-        return c.Prepared(state["round"] if state and exact else None)
+        self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
+        if state is None or state.solver is None:
+            return c.Prepared(None)
+        if (solver := unsealed(WorkerState, state.solver)) is None:
+            log.warning(
+                "%s: another release stored the solver's state, so this is a warm start from the "
+                "stored design",
+                listed(d.name for d in self._disciplines),
+            )
+        return c.Prepared(
+            state.round if solver and self._preparation.recall(solver.batches) else None
+        )
 
     def _evaluator(self, discipline: Discipline) -> FunctionEvaluator:
         name = discipline.name
@@ -133,7 +140,6 @@ class Worker:
         sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
         self._half = half_for(begun.method, parts, *sizes, begun.options)
         self._recent = RecentIterates()
-        self._users_seconds_in_setup = self._users_seconds_in_setup or self._users_seconds()
         return c.Scaled()
 
     def _review(self, request: c.Review) -> c.Reviewed:
@@ -159,17 +165,15 @@ class Worker:
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:
             self._recent.go_back(request.round)
-        found = self._reports(request.violation)
-        if self._apart:
-            found = [_withheld(report) for report in found]
-        users = self._users_seconds() if self._half else 0.0
-        early = self._users_seconds_in_setup
-        seconds = {
-            "setup": self._seconds["setup"] - early,
-            "user_code": users,
-            "linear_algebra": max(self._seconds["method"] - (users - early), 0.0),
-        }
-        return c.Collected(tuple(found), seconds)
+        with self.ledger.timing("setup"):
+            found = {report.discipline: report for report in self._reports(request.violation)}
+        counts, counted = self.ledger.counts(), []
+        for name in (discipline.name for discipline in self._disciplines):
+            # Before the first iterate there is nothing to report but the counts.
+            report = found.get(name) or c.Report(name, {}, {}, 0.0, None, (), None, None)
+            report = _with_counts(report, counts.disciplines.get(name, {}))
+            counted.append(_withheld(report) if self._apart else report)
+        return c.Collected(tuple(counted), counts.seconds)
 
     @collector_paused()
     def _reports(self, violation: float | None) -> list[c.Report]:
@@ -183,9 +187,10 @@ class Worker:
             for report in reports(batch, accepted, part.region, violation)
         ]
 
-    def _users_seconds(self) -> float:
-        batches = self._preparation.batches
-        return sum(calls.seconds for batch in batches for calls in batch.evaluator.calls())
+
+def _with_counts(report: c.Report, amounts: Amounts) -> c.Report:
+    evaluations = {kind: int(amounts.get(kind, 0)) for kind in KINDS}
+    return replace(report, evaluations=evaluations, seconds=amounts.get("seconds", 0.0))
 
 
 def _withheld(report: c.Report) -> c.Report:

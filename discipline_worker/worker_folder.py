@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from coopt.protocol.conversation import LocalResult
+from coopt.protocol.counts import Counts, read_counts, workers_counts, write_counts
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.formats import LOCAL_RESULTS, WORKER
 from coopt.protocol.identity import Identity, changes, doubtful
@@ -23,7 +24,7 @@ class WorkerFolder:
     """Several workers may share `root`, as the ranks of one `mpirun` do."""
 
     def __init__(self, root: Path, names: Sequence[str], *, apart: bool) -> None:
-        self._root = root
+        self._root, self._names = root, names
         self._own = root / "workers" / worker_name(names)
         # The launched worker of a run that was killed may still be ending its programs.
         self._lock = lock_folder(self._own, 0 if apart else GRACE_SECONDS)
@@ -59,6 +60,14 @@ class WorkerFolder:
             write_document(self._own / _MANIFEST, WORKER, self._manifest)
         except OSError as error:
             logger.warning("cannot write in %s: %s", self._own, error.strerror)
+
+    def counts(self, run: str) -> Counts:
+        """This worker's seconds so far, and its disciplines' counts wherever they ran."""
+        own, stored = read_counts(self._own, run) or Counts(), workers_counts(self._root, run)
+        return Counts(own.seconds, {name: stored[name] for name in self._names if name in stored})
+
+    def save_counts(self, run: str, counts: Counts) -> None:
+        write_counts(self._own, run, counts)
 
     def close(self) -> None:
         self._lock.close()

@@ -72,6 +72,8 @@ RUN = Format(
 )
 WORKER = Format("coopt-worker", {"disciplines": dict, "declared": dict}, (_worker_2,))
 LOCAL_RESULTS = Format("coopt-local-results", {"disciplines": dict})
+COUNTS = Format("coopt-counts", {"run": str, "seconds": dict, "disciplines": dict})
+HISTORY = Format("coopt-history", {"run": str})  # its first line
 JOURNAL = Format("coopt-journal", {})  # its first line
 RESULT = Format(
     "coopt-result",

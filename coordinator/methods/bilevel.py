@@ -7,31 +7,27 @@ the gradient and the Hessian of F* (3.16), (3.19), so the loop's own step is New
 its local part is the first-order change of the solutions (3.20), from which they are found again.
 
 F* exists only where every subproblem is feasible. Elsewhere the step is `schur`'s. Nor is it
-one function where a subproblem has several minima, so a run that goes astray begins again with
+one function where a subproblem has several minima, so a run that stalls begins again with
 `schur`'s steps alone.
 """
 
-import math
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.solver_state import MethodState
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.line_search import FilterEntry
-from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.measures import StepInfo, total
-from coopt.numerics.nlp.termination import overall_error
 
 # Trial points in one line search on F*. Each costs a solve of every subproblem.
 MAX_TRIALS = 4
-# The steps have gone astray if this many of them fail to halve the least error so far.
-PATIENCE = 100
 
 
 class Bilevel:
@@ -40,36 +36,20 @@ class Bilevel:
         """It has none."""
 
     def __init__(self, prepared: Preparation, options: Options) -> None:
-        self._prepared, state = prepared, prepared.start.state or {}
-        self._astray: bool = state.get("astray", False)
-        self._least, self._waited = state.get("progress", (math.inf, 0))
-        self.steps = SafeguardedSteps(prepared) if self._astray else BilevelSteps(prepared)
+        self._prepared = prepared
+        self.has_fallback = not (prepared.resumed and prepared.resumed.method.fallen_back)
+        self.steps = BilevelSteps(prepared) if self.has_fallback else SafeguardedSteps(prepared)
 
     def run(self) -> Generator[Iteration, None, Ending]:
-        if not self._astray:
-            ending = yield from self._watched()
-            if ending not in (Ending.INFEASIBLE, Ending.STALLED):
-                return ending
-            self._astray, self.steps = True, SafeguardedSteps(self._prepared)
-        return (yield from self.steps.run())
+        return self.steps.run()
 
-    def snapshot(self) -> dict[str, Any]:
-        own = {"astray": self._astray, "progress": [self._least, self._waited]}
-        return self.steps.snapshot() | own
+    def snapshot(self) -> MethodState:
+        return replace(self.steps.method_state(), fallen_back=not self.has_fallback)
 
-    def _watched(self) -> Generator[Iteration, None, Ending]:
-        iterations = self.steps.run()
-        while True:
-            try:
-                iteration = next(iterations)
-            except StopIteration as end:
-                return Ending(end.value)
-            yield iteration
-            error, self._waited = overall_error(iteration.errors), self._waited + 1
-            if error < 0.5 * self._least and not iteration.restoring:
-                self._least, self._waited = error, 0
-            if self._waited > PATIENCE and not iteration.final:
-                return Ending.STALLED
+    def fall_back(self, ending: Ending, last: Iteration) -> bool:
+        if ending in (Ending.INFEASIBLE, Ending.STALLED):
+            self.has_fallback, self.steps = False, SafeguardedSteps(self._prepared)
+        return not self.has_fallback
 
 
 class BilevelSteps(SafeguardedSteps):
@@ -77,7 +57,7 @@ class BilevelSteps(SafeguardedSteps):
         super().__init__(prepared)
         self.barrier = Barrier(self.barrier.value)  # F* keeps its μ until it is minimised
         # Whether the iterate solves the subproblems. None until they have been tried.
-        self._solved: bool | None = (prepared.start.state or {}).get("solved")
+        self._solved = self._resumed.solved if self._resumed else None
         self._trials: int | None = None  # that the line search on F* has left; None outside it
 
     def advance(self) -> bool:
@@ -87,8 +67,8 @@ class BilevelSteps(SafeguardedSteps):
         self._solved = not self.stuck and self._master_step()
         return self._solved or self.safeguard()
 
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"solved": self._solved}
+    def method_state(self) -> MethodState:
+        return replace(super().method_state(), solved=self._solved)
 
     def attempt(self, length: float, kept: float = 0.0) -> FilterEntry | None:
         if self._trials is None:

@@ -15,11 +15,12 @@ class Entry:
     newton: bool | None = False
     alone: bool = True  # whether each discipline is a batch of its own
     priorities: bool = False  # whether it ranks objectives
+    rescales: bool = False  # whether it is begun again when the scales drift (restarts.py)
     decomposed: bool = True  # if not, every discipline runs in the coordinator's process
 
 
 METHODS = {
-    "schur": Entry("schur:Schur", newton=None, alone=False),
+    "schur": Entry("schur:Schur", newton=None, alone=False, rescales=True),
     "convexify": Entry("convexify:Convexify"),
     "variable-metric": Entry("variable_metric:VariableMetric"),
     "benders": Entry("benders:Benders"),

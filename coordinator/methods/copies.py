@@ -15,8 +15,8 @@ from coopt.coordinator.methods.verification import verified
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.loop import Iteration, iteration_of
 from coopt.numerics.master.sqp_steps import SqpSteps
+from coopt.numerics.master.steps import Iteration, iteration_of
 from coopt.numerics.methods import copy_messages as c
 from coopt.numerics.nlp.assembler import BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import RUNNING, Merit, largest, residual_merit, total

@@ -9,7 +9,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseWhole
 
 

@@ -6,16 +6,16 @@ lowers the optimality error, as it does near a solution, and otherwise `schur`'s
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coopt.coordinator.methods.safeguarded import SafeguardedSteps
 from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.solver_state import MethodState
 from coopt.numerics.master.line_search import FilterEntry
-from coopt.numerics.master.loop import Ending, Iteration
 from coopt.numerics.master.newton_system import MIN_FRACTION
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
 from coopt.numerics.nlp.measures import Merit, StepInfo, total
 from coopt.numerics.nlp.termination import overall_error
@@ -40,8 +40,8 @@ class GaussSeidel:
     def run(self) -> Generator[Iteration, None, Ending]:
         return self.steps.run()
 
-    def snapshot(self) -> dict[str, Any]:
-        return self.steps.snapshot()
+    def snapshot(self) -> MethodState:
+        return self.steps.method_state()
 
 
 class OneStep(GaussSeidel):
@@ -52,23 +52,30 @@ class DecompositionSteps(SafeguardedSteps):
     def __init__(self, prepared: Preparation, update: bool, safeguard: bool) -> None:
         super().__init__(prepared)
         self._update, self._guarded = update, safeguard
-        state = prepared.start.state or {"watched": [], "kept": []}
-        self._recent = [(Merit(**merit), error) for merit, error in state["watched"]]
-        self._kept: list[float] = state["kept"]  # the errors after the paper's last steps
+        self._recent: list[tuple[Merit, float]] = []  # the last iterates, with their errors
+        self._kept: list[float] = []  # the errors after the paper's last steps
+        if state := self._resumed:
+            self._recent = list(zip(state.recent_merits, state.recent_errors, strict=True))
+            self._kept = list(state.kept_errors)
 
     def advance(self) -> bool:
         self._recent = [*self._recent, (self.merit, self._error())][-MEMORY:]
         barrier = self.barrier.value
         if self._iterate():
             self._kept = [*self._kept, self._error()][-MEMORY:]
-            self.search.filter, self.stuck = [], False
+            self.search.reset()
+            self.stuck = False
             return True
         self.barrier.value = barrier
         return self._guarded and self.safeguard()
 
-    def snapshot(self) -> dict[str, Any]:
-        recent = [[vars(merit), error] for merit, error in self._recent]
-        return super().snapshot() | {"watched": recent, "kept": self._kept}
+    def method_state(self) -> MethodState:
+        return replace(
+            super().method_state(),
+            recent_merits=tuple(merit for merit, _ in self._recent),
+            recent_errors=tuple(error for _, error in self._recent),
+            kept_errors=tuple(self._kept),
+        )
 
     def _iterate(self) -> bool:
         """One pass of Figure 4.1, with its step 3 first. False if it is not kept."""

@@ -23,7 +23,7 @@ from coopt.coordinator.methods.level_sweep import Level, Sweeps
 from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.methods import multilevel_messages as m
 from coopt.numerics.nlp.assembler import check
 from coopt.numerics.nlp.measures import KktResiduals, Merit

@@ -2,19 +2,21 @@
 
 from collections.abc import Generator
 from dataclasses import replace
-from typing import Any
 
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.loop import Ending, Iteration, minimise
-from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.coordinator.solver_state import MethodState
+from coopt.numerics.master.loop import minimise
+from coopt.numerics.master.newton_steps import NewtonState, NewtonSteps
+from coopt.numerics.master.steps import Ending, Iteration
 
 
 class SafeguardedSteps(NewtonSteps):
     def __init__(self, prepared: Preparation) -> None:
-        super().__init__(
-            prepared.assembler, prepared.region, prepared.start, prepared.new_termination()
-        )
-        self._safeguarded = bool(prepared.start.state and prepared.start.state["safeguarded"])
+        state = self._resumed = prepared.resumed.method if prepared.resumed else None
+        steps = state.steps if state and isinstance(state.steps, NewtonState) else None
+        termination = prepared.new_termination()
+        super().__init__(prepared.assembler, prepared.region, prepared.start, termination, steps)
+        self._safeguarded = bool(state and state.safeguarded)
 
     def run(self) -> Generator[Iteration, None, Ending]:
         """The loop, with a note in the history of each step that was not the method's own."""
@@ -36,5 +38,5 @@ class SafeguardedSteps(NewtonSteps):
         self._safeguarded = True
         return super().advance()
 
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"safeguarded": self._safeguarded}
+    def method_state(self) -> MethodState:
+        return MethodState(self.snapshot(), self._safeguarded)

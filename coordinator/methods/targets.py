@@ -13,7 +13,7 @@ from coopt.coordinator.methods.copies import Copies, Run, Solved, Unsolved
 from coopt.coordinator.methods.cuts import BARRIER, Cuts, Probe
 from coopt.coordinator.methods.master_problem import Space, region_of
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
-from coopt.numerics.master.loop import Iteration
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.methods.copy_messages import MeetTargets
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Undefined

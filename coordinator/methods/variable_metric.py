@@ -21,7 +21,7 @@ from coopt.coordinator.methods.coordination import Coordination
 from coopt.coordinator.methods.copies import UNBOUNDED, Copies, Run
 from coopt.coordinator.methods.options import refuse_unless_positive
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.loop import Iteration
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.methods import variable_metric_messages as w
 from coopt.numerics.methods.saddle_point import ALGORITHMS
 from coopt.numerics.nlp import messages as m

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.master.loop import Iteration, iteration_of
 from coopt.numerics.master.sqp_steps import SqpSteps
+from coopt.numerics.master.steps import Iteration, iteration_of
 from coopt.numerics.methods.copy_messages import Flatten
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.start import Start

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.nlp.measures import RUNNING
 from coopt.numerics.nlp.termination import optimality, reached
 from coopt.protocol.conversation import Report

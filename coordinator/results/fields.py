@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.setup.preparation import Preparation
-from coopt.numerics.master.loop import Iteration
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp.scaling import bound_prices
 from coopt.protocol.binding import Binding, Kind, binding
-from coopt.protocol.conversation import Collected, LocalResult, Report
+from coopt.protocol.conversation import LocalResult, Report
 from coopt.protocol.declarations import Declaration, Floats, Numbering, Quantity, joined
 from coopt.protocol.forms import by_key
 from coopt.protocol.identity import halves
-from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values, to_plain
 
 
@@ -38,34 +37,8 @@ def findings(
         "links": links,
         "bound_multipliers": prepared.by_name(prices),
         "sensitivities": {report.discipline: report.sensitivities for report in reports},
-        "evaluations": {report.discipline: report.evaluations for report in reports},
         "versions": {declaration.name: _version(declaration) for declaration in declarations},
         "problem": _completed(problem, ours, local),
-    }
-
-
-def timing(
-    members: Sequence[tuple[Declaration, ...]],
-    replies: Sequence[Collected | None],
-    setup: float,
-    solve: float,
-) -> dict[str, Any]:
-    workers = [
-        {
-            "disciplines": listed([d.name for d in member]),
-            **reply.seconds,
-            "waiting": max(setup + solve - sum(reply.seconds.values()), 0.0),
-        }
-        for member, reply in zip(members, replies, strict=True)
-        if reply is not None
-    ]
-    seconds = {r.discipline: r.seconds for reply in replies if reply for r in reply.reports}
-    return {
-        "total": setup + solve,
-        "setup": setup,
-        "solve": solve,
-        "workers": workers,
-        "disciplines": dict(sorted(seconds.items())),
     }
 
 

@@ -12,8 +12,9 @@ from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged
 from coopt.coordinator.setup.starting_values import starting_values
 from coopt.coordinator.setup.warm_start_units import restated
+from coopt.coordinator.solver_state import MasterState, ScalingState
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.master.loop import Iteration
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp import scaling
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
@@ -35,6 +36,7 @@ class Preparation:
 
     region: Region
     start: Start
+    resumed: MasterState | None  # if there is one, the method goes on from it and not `start`
 
     def __init__(
         self,
@@ -69,28 +71,29 @@ class Preparation:
         ]
         self.assembler = Assembler(team, index_maps, shared.size, links.size)
 
-    def run(self, earlier: Result | None, state: dict[str, Any] | None, first_round: int) -> None:
-        """Start from the snapshot `state` if every worker recalls it too, else from `earlier`."""
+    def run(
+        self, earlier: Result | None, state: MasterState | None, stamp: int, first_round: int
+    ) -> None:
+        """Go on from `state` if every worker recalls its own of the round `stamp`, and else begin
+        at the `earlier` design, if any."""
         team, earlier = self.assembler.team, earlier and restated(earlier, self.merged)
         prepared = team.ask(
             [self.request(k, earlier, first_round) for k in range(len(team))], c.Prepared
         )
-        stamp = state["round"] if state and state["method"] is not None else None
-        self.exact = stamp is not None and all(reply.recalled == stamp for reply in prepared)
-        if state is not None and self.exact:
-            self.values, self._first_scale = state["start"], state["first_scale"]
-            self.scale, self._floor = state["scale"], state["floor"].copy()
+        self.resumed = state if all(reply.recalled == stamp for reply in prepared) else None
+        if self.resumed:
+            stored = self.resumed.scaling
+            self.values, self._first_scale = stored.start, stored.first_scale
+            self.scale, self._floor = stored.scale, stored.floor.copy()
             self._place()
-            self.objective_scale, self.link_scale = state["objective_scale"], state["link_scale"]
+            self.objective_scale, self.link_scale = stored.objective_scale, stored.link_scale
         else:
             self.values, self._first_scale, self._ceiling = starting_values(
                 self.merged, earlier, self.sweep, newton=self.newton
             )
             self._find_scales(self._place(), earlier)
         self._agree()
-        if state is not None and self.exact:
-            self.start = Start(self.start.point, state=state["method"])
-        elif earlier is not None:
+        if earlier is not None and not self.resumed:
             self.start = Start(self.start.point, *self._multipliers(earlier))
 
     def review(self, variables: Floats) -> c.Reviewed:
@@ -115,20 +118,14 @@ class Preparation:
             )
         push = start_push(self.newton, warm=False)
         self.values = scaling.starting_point(values, self.lower, self.upper, scale, push)
-        self._ceiling, self.exact = scale, False
+        self._ceiling, self.resumed = scale, None
         self._find_scales(self._place(), None)
         self.objective_scale = min(self.objective_scale, most)  # slopes vanish near an optimum
         self._agree()
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "start": self.values,
-            "first_scale": self._first_scale,
-            "scale": self.scale,
-            "floor": self._floor.copy(),
-            "objective_scale": self.objective_scale,
-            "link_scale": self.link_scale,
-        }
+    def snapshot(self) -> ScalingState:
+        scales = self._first_scale, self.scale, self._floor.copy()
+        return ScalingState(self.values, *scales, self.objective_scale, self.link_scale)
 
     def new_termination(self) -> Termination:
         """The test for optimality, under the present scaling."""
@@ -201,7 +198,7 @@ class Preparation:
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]
         requests = [
-            c.Place(self.values[at], self._first_scale[at], self._floor[at], self.exact)
+            c.Place(self.values[at], self._first_scale[at], self._floor[at], bool(self.resumed))
             for at in places
         ]
         return self.assembler.team.ask(requests, c.Placed)

@@ -6,7 +6,7 @@ import numpy as np
 
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.master.loop import Iteration
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp import scale_probe
 from coopt.numerics.nlp.assembler import Assembler, check
 from coopt.numerics.nlp.termination import UNRESOLVED, optimality

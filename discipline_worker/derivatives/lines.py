@@ -103,9 +103,9 @@ def agrees(
         slopes = line.unexplained(jacobian) / line.fractions[:, None]
         miss = slopes[0]
         if runs == 2:
-            bend = (slopes[1] - slopes[0]) / (line.fractions[1] - line.fractions[0])
-            miss = miss - bend * line.fractions[0]
-            allowed += min(THIRD_DERIVATIVES * length / 6, 0.1) * np.abs(bend)
+            curving = (slopes[1] - slopes[0]) / (line.fractions[1] - line.fractions[0])
+            miss = miss - curving * line.fractions[0]
+            allowed += min(THIRD_DERIVATIVES * length / 6, 0.1) * np.abs(curving)
         if (np.abs(miss) <= allowed)[site.rows].all():
             return True
     return line is None

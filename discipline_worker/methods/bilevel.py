@@ -12,10 +12,10 @@ import numpy as np
 
 from coopt.discipline_worker.methods.priced_model import PricedModel
 from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.linalg.sparse import Mask
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.interior import JAMMED_LENGTH, NoAnswer
-from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.methods.nogales_messages import AdoptSubproblems, SolveBarrierSubproblems
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.bounds import DAMPING
@@ -23,10 +23,10 @@ from coopt.numerics.nlp.model import Model, Region, Undefined
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality
-from coopt.numerics.subproblem import steps_alone
+from coopt.numerics.subproblem import newton_alone
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
-from coopt.numerics.worker.newton import NewtonBlock
+from coopt.numerics.worker.newton import NewtonBlock, NewtonBlockState
 
 # From a first-order prediction Newton needs two or three, and a quasi-Newton matrix some more.
 MAX_STEPS = 50
@@ -38,7 +38,9 @@ class BilevelHalf(WorkerHalf):
     ) -> None:
         super().__init__(parts, shared, links)
         for part in parts:
-            part.model = EstimatedHessian(part.model)
+            part.model = EstimatedHessian(
+                part.model, LagrangianBfgs(np.ones_like(part.start.point))
+            )
         self.handlers[SolveBarrierSubproblems] = self._solve
         self.handlers[AdoptSubproblems] = self._adopt
 
@@ -100,13 +102,11 @@ def _minimised(
 ) -> Iterate:
     """Run the interior-point loop at one μ, from a whole primal-dual iterate."""
     barrier, point = request.barrier, start.primal[: len(region.lower)]
-    state = {"point": point, "iterate": vars(start)}
-    warm = Start(point, start.multipliers, state=state)
+    warm, block = Start(point, start.multipliers), NewtonBlockState(point, start)
     try:
-        steps, part = steps_alone(model, region, warm, newton=True, tolerance=request.tolerance)
+        steps, part = newton_alone(model, region, warm, request.tolerance, block)
     except NoAnswer as failure:
         raise Undefined(str(failure)) from None
-    assert isinstance(steps, NewtonSteps)
     steps.barrier, termination = _HeldBarrier(barrier), steps.termination
     exact = termination.tolerance + DAMPING * barrier  # the loop's errors leave its damping out
     for _ in range(MAX_STEPS):

@@ -7,15 +7,15 @@ import numpy as np
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
-from coopt.numerics.master.loop import Ending
 from coopt.numerics.master.newton_steps import NewtonSteps
+from coopt.numerics.master.steps import Ending
 from coopt.numerics.nlp.bounds import DAMPING
 from coopt.numerics.nlp.measures import KktResiduals, Merit
 from coopt.numerics.nlp.messages import Factor
 from coopt.numerics.nlp.model import Model, Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import NOISY_ROWS, Termination, Verdict
-from coopt.numerics.subproblem import run_alone, steps_alone
+from coopt.numerics.subproblem import newton_alone, run_alone
 from coopt.numerics.worker.batch_state import BatchState
 
 # A master's line search compares least values to their last digits, and their error is of the
@@ -31,8 +31,8 @@ MAX_ITERATIONS = 150
 MAX_RESUMED = 8
 # The relative rounding of a least value.
 ROUNDING = 1e-15
-# Shifts of the Hessian that are tried where a solution is not isolated.
-SHIFTS = (0.0, 1e-8, 1e-4, 1.0)
+# Regularisations of the Hessian that are tried where a solution is not isolated.
+REGULARISATIONS = (0.0, 1e-8, 1e-4, 1.0)
 
 
 @dataclass
@@ -109,7 +109,7 @@ class Centre:
 
     def sensitivity(self, pulls: Floats) -> Floats:
         """pullsᵀ K⁻¹ pulls, for the Newton matrix K by the variables and then the rows."""
-        groups = (self.part.block.factor(Factor(shift)) for shift in SHIFTS)
+        groups = (self.part.block.factor(Factor(delta)) for delta in REGULARISATIONS)
         found = next(filter(None, groups), None)
         if found is None:
             return np.zeros((pulls.shape[1],) * 2)
@@ -129,8 +129,7 @@ class Centre:
 
 def centre(model: Model, region: Region, start: Start, barrier: float) -> Centre:
     """The `model` must have a Hessian. Raises `NoAnswer` if it has no answer at the start."""
-    steps, part = steps_alone(model, region, start, newton=True, tolerance=TOLERANCE)
-    assert isinstance(steps, NewtonSteps)
+    steps, part = newton_alone(model, region, start, TOLERANCE)
     steps.barrier = _FlooredBarrier(max(steps.barrier.value, barrier), floor=barrier)
     steps.termination = _CentredStop(TOLERANCE, barrier=barrier)
     return Centre(run_alone(steps, MAX_ITERATIONS)[0], steps, part)
@@ -138,11 +137,12 @@ def centre(model: Model, region: Region, start: Start, barrier: float) -> Centre
 
 def recentre(model: Model, region: Region, last: Centre, barrier: float) -> Centre:
     """A few steps from the very iterate of a subproblem whose data have changed a little."""
-    start = Start(last.point, state=last.part.snapshot())
-    state = last.steps.snapshot() | {"barrier": vars(Barrier(barrier))}
-    steps, part = steps_alone(model, region, start, newton=True, tolerance=TOLERANCE, state=state)
-    assert isinstance(steps, NewtonSteps)
-    steps.search.filter = []
+    block, state = (
+        last.part.block.snapshot(),
+        replace(last.steps.snapshot(), barrier=Barrier(barrier)),
+    )
+    steps, part = newton_alone(model, region, Start(last.point), TOLERANCE, block, state)
+    steps.search.reset()
     steps.barrier = _FlooredBarrier(barrier, floor=barrier)
     steps.termination = _CentredStop(TOLERANCE, barrier=barrier)
     return Centre(run_alone(steps, MAX_RESUMED)[0], steps, part)

@@ -13,10 +13,11 @@ import numpy as np
 from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.methods.centred import Centre, centre, recentre
 from coopt.discipline_worker.scaled_model import ScaledModel
+from coopt.numerics.hessians.estimated_hessian import TrackedHessian
 from coopt.numerics.hessians.output_sr1 import OutputSr1
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.loop import Ending
+from coopt.numerics.master.steps import Ending
 from coopt.numerics.methods import copy_messages as c
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.measures import KktResiduals, Merit, residual_merit, total
@@ -29,9 +30,9 @@ from coopt.numerics.worker.handlers import NOTHING, WorkerHalf
 from coopt.numerics.worker.newton import (
     AcceptedIterate,
     Linearisation,
+    gradient_uncertainty,
     reported,
     row_terms,
-    uncertainty,
 )
 
 # The longest step from the design towards the subproblems' solutions, which lie at length 1.
@@ -110,8 +111,10 @@ class Copy:
         weights = np.zeros_like(values)
         weights[-1] = 1.0
         self.model: Model = part.model
+        self._estimate: OutputSr1 | None = None
         if not has_hessian(discipline):
-            self.model = OutputSr1(part.model, len(point), len(values))
+            self._estimate = OutputSr1(np.ones_like(point), len(values))
+            self.model = TrackedHessian(part.model, self._estimate, weights)
         part.hold(AcceptedIterate(point, values, weights))
         self._last: Centre | None = None  # the last subproblem that was solved
         self.solution = self._trial = self.design
@@ -151,8 +154,8 @@ class Copy:
                 return found
             ending = ENDINGS.get(found.ending or Ending.STALLED, "failed")
             unsolved = Unsolved(ending, self.name, _cause(found, ending))
-            if start is not last and isinstance(self.model, OutputSr1):  # SR1 may be the cause
-                self.model = OutputSr1(self.part.model, len(self.shares), len(self.design.values))
+            if start is not last and self._estimate:  # SR1 may be the cause
+                self._estimate.reset(np.ones_like(self.shares))
         raise unsolved
 
     def longest(self) -> float:
@@ -184,7 +187,7 @@ class Copy:
         )
         gradient, gradient_error = (
             derivatives.lagrangian_gradient(weights),
-            uncertainty(derivatives, weights),
+            gradient_uncertainty(derivatives, weights),
         )
         errors = design_errors(
             self.part.region,

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from coopt.discipline_worker.methods.whole_model import WholeModel
-from coopt.numerics.master.loop import Iteration, minimise
+from coopt.numerics.master.loop import minimise
+from coopt.numerics.master.steps import Iteration
 from coopt.numerics.methods.direct_messages import Advanced, AdvanceWhole, PoseWhole
 from coopt.numerics.subproblem import steps_alone
 from coopt.numerics.worker.batch_state import BatchState

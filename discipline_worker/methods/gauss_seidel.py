@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.nogales_messages import StepSubproblems, SubproblemsStepped
 from coopt.numerics.nlp.measures import StepInfo, total
@@ -26,7 +27,9 @@ class GaussSeidelHalf(WorkerHalf):
     ) -> None:
         super().__init__(parts, shared, links)
         for part in parts:
-            part.model = EstimatedHessian(part.model)
+            part.model = EstimatedHessian(
+                part.model, LagrangianBfgs(np.ones_like(part.start.point))
+            )
         self.handlers[StepSubproblems] = self._step_subproblems
 
     def _step_subproblems(self, request: StepSubproblems) -> SubproblemsStepped:
@@ -40,12 +43,13 @@ class GaussSeidelHalf(WorkerHalf):
 def _subproblem_step(part: BatchState, request: StepSubproblems) -> StepInfo:
     """M·Δŷ = -g₂ (3.6), or -g₂⁺ (4.3), with the factors that gave the Schur complement."""
     block, own = part.block, part.kkt.variables + part.kkt.rows
-    rhs = block.newton_rhs.copy()
+    assert block.solved is not None
+    rhs = block.solved.newton_rhs.copy()
     if request.shared is not None:
         # Where a bound cuts the master's step short, the update is extrapolated to all of it.
         rhs[:own] -= _nonlinear_update(block, request.shared[part.shared]) / request.length
     (group,) = block.groups
-    border = block.solution[group.border]
+    border = block.solved.solution[group.border]
     border[: part.kkt.shared] = 0.0  # to the subproblem, the shared variables are parameters
     step = group.factors.backward(group.factors.forward(rhs), border)
     step_info = block.unknowns.expand(step[:own], request.barrier, request.fraction)

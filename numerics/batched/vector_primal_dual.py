@@ -73,14 +73,14 @@ class VectorPrimalDual(PrimalDual):
             np.empty((2, max(own, order), self._lanes)),
         )
         constant[own:] = centring[own:] = 0.0
-        self._slacks, self._owed = self._rows(3 * len(self._slack_rows)), self.at.residual
+        self._slacks, self._soc_residual = self._rows(3 * len(self._slack_rows)), self.at.residual
         entrywise.condense(
             self._layout,
             self._gradient,
             *self._arrays(self.iterate)[1:],
             self.at.gaps,
             self.at.residual,
-            float(factor.shift),
+            float(factor.regularisation),
             factor.estimating,
             diagonal,
             constant,
@@ -128,7 +128,7 @@ class VectorPrimalDual(PrimalDual):
         assert isinstance(self.trial, _Summed)
         return Merit(**vars(self.trial.merit) | {"objective": objective})
 
-    def _follow_rows(self, primal: Floats, values: Floats) -> None:
+    def _reset_slacks(self, primal: Floats, values: Floats) -> None:
         entrywise.reset_slacks(self._layout, plain(values), SLACK_ROOM, primal)
 
     def _moved_bound_multipliers(self, move: Move) -> Floats:

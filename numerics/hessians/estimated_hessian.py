@@ -1,32 +1,21 @@
-"""Gives Newton steps a Hessian for any discipline: its own, or else a quasi-Newton matrix."""
+"""Gives a model an estimated Hessian, so that Newton steps can be taken on it."""
 
-import numpy as np
-
-from coopt.numerics.hessians.quasi_newton import (
-    MIN_INFORMATIVE_STEP,
-    DenseBfgs,
-    LimitedBfgs,
-    quasi_newton,
-)
+from coopt.numerics.hessians.interface import HessianEstimate
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model
-
-# Restoration's matrix starts small beside its Gauss-Newton term, and its first update raises it.
-RESTORING_CURVATURE = 1e-2
 
 
 class EstimatedHessian:
-    """A `Model` of one lane. It learns from each pair of points where its Hessian is asked for.
+    """A `Model` of one lane, with the discipline's own Hessian if it has one. Otherwise the
+    `estimate` is updated wherever the Hessian is asked for.
 
-    One for `restoring` learns the rows' curvature alone. Any other leaves that to Gauss-Newton.
+    In restoration the objective's weight is 0. Only a model that is made for `restoring` learns
+    there, so that the rows' curvature never mixes with the original Lagrangian's.
     """
 
-    def __init__(self, model: Model, *, restoring: bool = False) -> None:
-        self._model, self._restoring = model, restoring
-        self._estimate: DenseBfgs | LimitedBfgs | None = None
+    def __init__(self, model: Model, estimate: HessianEstimate, *, restoring: bool = False) -> None:
+        self._model, self._estimate, self._restoring = model, estimate, restoring
         self._latest: tuple[Floats, Derivatives] | None = None
-        self._learnt: tuple[Floats, Derivatives] | None = None
 
     def values(self, point: Floats) -> Floats:
         return self._model.values(point)
@@ -40,18 +29,41 @@ class EstimatedHessian:
         exact = self._model.hessian(point, weights)
         if exact is not None or not (weights[-1, 0] or self._restoring):
             return exact
-        first = RESTORING_CURVATURE if self._restoring else 1.0
-        self._estimate = self._estimate or quasi_newton(np.full_like(point, first))
-        before, self._learnt = self._learnt, (point, self.derivatives(point))
-        if before is not None:
-            step = point - before[0]
-            if largest(step / (1.0 + np.abs(point))) > MIN_INFORMATIVE_STEP:
-                old, new = (at[1].lagrangian_gradient(weights) for at in (before, self._learnt))
-                self._estimate.update(step, new - old)
-        return self._estimate.hessian()
+        self._estimate.update(point, self.derivatives(point), weights)
+        return self._estimate.hessian(weights)
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
-        changed = self._model.refine_differences(point, confirming)
+        changed = _refined(self._model, self._estimate, point, confirming)
         if changed:
-            self._latest = self._learnt = None
+            self._latest = None
         return changed
+
+
+class TrackedHessian:
+    """A `Model` of one lane for a discipline with no Hessian, which is reused by one subproblem
+    after another. Its `estimate` is updated at every Jacobian, with the latest `weights`."""
+
+    def __init__(self, model: Model, estimate: HessianEstimate, weights: Floats) -> None:
+        self._model, self._estimate, self._weights = model, estimate, weights
+
+    def values(self, point: Floats) -> Floats:
+        return self._model.values(point)
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        derivatives = self._model.derivatives(point)
+        self._estimate.update(point, derivatives, self._weights)
+        return derivatives
+
+    def hessian(self, point: Floats, weights: Floats) -> Hessian:
+        self._weights = weights
+        return self._estimate.hessian(weights, allow_indefinite=True)
+
+    def refine_differences(self, point: Floats, confirming: bool) -> bool:
+        return _refined(self._model, self._estimate, point, confirming)
+
+
+def _refined(model: Model, estimate: HessianEstimate, point: Floats, confirming: bool) -> bool:
+    changed = model.refine_differences(point, confirming)
+    if changed:  # the change from one kind of differences to another is not curvature
+        estimate.restore(estimate.snapshot())
+    return changed

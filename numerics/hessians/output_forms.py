@@ -8,11 +8,17 @@ import numpy as np
 from coopt.numerics.hessians.secant_fit import SecantFit, Track, dot, fading, lengths
 from coopt.numerics.linalg.sparse import Floats
 
-# A variable has a logarithm if it has stayed within this factor over so many points. No law is
-# followed further than that, nor over more than this factor in its output.
-MAX_RATIO, STEADY_POINTS, MAX_GROWTH = 10.0, 3, 1e3
-# An output's change counts as at least this share, squared, of what its slopes could have made.
+# Take the logarithm of a variable only if it has stayed within this factor of its present value,
+# and extrapolate a power law no further than that.
+MAX_RATIO = 10.0
+# The points that it must have stayed so for.
+STEADY_POINTS = 3
+# Extrapolate a power law over no more than this factor in its output.
+MAX_GROWTH = 1e3
+# Ridge in the fit of a rate: an output's squared change counts as at least this fraction of the
+# most that its gradient allows.
 MIN_CHANGE = 1e-3
+# A smaller rate is replaced by this one, to divide by.
 MIN_RATE = 1e-8
 
 
@@ -22,7 +28,7 @@ class Quadratic:
         self.misses = self._fit.misses
 
     def beyond(self, step: Floats) -> tuple[Floats, Floats]:
-        """What the values have beyond their tangents after `step`, and how the gradients turn."""
+        """The values' second-order terms over `step`, and the change in their gradients."""
         turn = self._fit.times(step)
         return turn @ step / 2, turn
 
@@ -35,8 +41,8 @@ class PowerLaw:
 
     Masses, stresses and drags are near to products of powers, which one Jacobian then describes
     everywhere. The constant is 0 unless it is to be `fitted`. The *rate* is 1 over the exponential
-    term, and stays finite where an output is linear in the logarithms. A step that the law cannot
-    hold for has the `unknown` miss.
+    term, and stays finite where an output is linear in the logarithms. A step outside the law's
+    range is charged the prediction error `unknown`.
     """
 
     def __init__(self, track: Track, unknown: Floats, *, fitted: bool) -> None:

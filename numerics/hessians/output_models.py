@@ -15,33 +15,39 @@ from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Derivatives
 from coopt.numerics.nlp.qp import step_units
 
-# The point, values, gradients, noise and doubt of a `Track`, at one point.
-Sample = list[Floats]
+# One point of a `Track`: the point, the values, the gradients, the noise and the uncertainty.
+Sample = tuple[Floats, ...]
 
-# As many steps are kept as there are variables and a few more, within these limits on the steps
-# and on the numbers in their Jacobians. Fewer than the least are not worth keeping.
-SPARE_STEPS, MIN_STEPS, MAX_STEPS, MAX_NUMBERS = 2, 3, 30, 200_000
-# Points closer than this, relative to the variables, are one.
+# Keep as many steps as there are variables, and this many more.
+SPARE_STEPS = 2
+# But at most this many steps, and this many numbers in their Jacobians.
+MAX_STEPS, MAX_NUMBERS = 30, 200_000
+# If those limits leave fewer steps than this, keep none: BFGS does better.
+MIN_STEPS = 3
+# A sample replaces the last one if it is closer than this, relative to the variables.
 SAME_POINT = 1e-12
-# The relative rounding of a value's terms, and of a slope.
+# The relative rounding of a value's terms, and of a derivative.
 VALUE_ROUNDING, SLOPE_ROUNDING = 1e-15, 1e-14
-# A power law's misses count this many times a quadratic's, and more if its constant is fitted.
+# Weights on the prediction errors of a quadratic, a power law, and one with a fitted constant, so
+# that the simpler form wins a close contest.
 HANDICAPS = np.array([1.0, 2.0, 3.0])
-# A direction is explored once steps have had this share along it.
+# A direction counts as explored once the steps have had a component of this size along it.
 EXPLORED = 0.1
-# The last step counts as at least this new, and this share of all its miss counts as curvature.
-MIN_NOVELTY, SIDEWAYS = 0.1, 0.1
+# The last step's component along unexplored directions is taken to be at least this.
+MIN_NOVELTY = 0.1
+# This fraction of the last prediction error, in any direction, counts as unexplored curvature.
+SIDEWAYS = 0.1
 
 
 def extended(
-    samples: list[Sample], point: Floats, values: Floats, derivatives: Derivatives
-) -> list[Sample]:
-    """The samples that are worth keeping, with this one last. None of a large discipline's are."""
+    samples: tuple[Sample, ...], point: Floats, values: Floats, derivatives: Derivatives
+) -> tuple[Sample, ...]:
+    """The latest samples, with this one last. A large discipline keeps none."""
     steps = min(
         len(point) + SPARE_STEPS, MAX_STEPS, MAX_NUMBERS // max(values.size * point.size, 1)
     )
     if steps < MIN_STEPS or len(point) > MAX_DENSE:
-        return []
+        return ()
     here = point[:, 0]
     if samples and largest((here - samples[-1][0]) / (1 + np.abs(here))) < SAME_POINT:
         samples = samples[:-1]
@@ -52,13 +58,13 @@ def extended(
         noise += derivatives.noise
     if derivatives.uncertainty is not None:
         uncertainty += dense(derivatives.uncertainty)
-    return [*samples[-steps:], [here, values[:, 0], gradients, noise[:, 0], uncertainty]]
+    return (*samples[-steps:], (here, values[:, 0], gradients, noise[:, 0], uncertainty))
 
 
 class OutputModels:
-    """Of two samples or more. Each value takes the form that has best foretold its gradients."""
+    """Needs two samples or more. Each value takes the form that best predicted its gradients."""
 
-    def __init__(self, samples: list[Sample]) -> None:
+    def __init__(self, samples: tuple[Sample, ...]) -> None:
         points, values, gradients, noise, uncertainty = map(np.array, zip(*samples, strict=True))
         units = self._units = step_units(points[-1])
         track = Track(points / units, values, gradients * units, noise, uncertainty * units)
@@ -74,7 +80,7 @@ class OutputModels:
         self._miss = np.choose(best[:, None], [form.misses[-1] for form in forms])
 
     def beyond(self, step: Floats) -> tuple[Floats, Floats]:
-        """What the values have beyond their tangents after `step`, and how the gradients turn."""
+        """The values' second-order terms over `step`, and the change in their gradients."""
         values, turns = np.zeros(len(self._miss)), np.zeros_like(self._miss)
         for form, at in self._chosen:
             value, turn = form.beyond(step[:, 0] / self._units)
@@ -86,8 +92,8 @@ class OutputModels:
         parts = [form.weighted(weights[:, 0] * at) for form, at in self._chosen]
         return np.asarray(np.sum(parts, axis=0) / np.outer(self._units, self._units))
 
-    def caution(self, weights: Floats) -> Floats:
-        """Curvature for the unexplored directions: as much as the last step found unforetold."""
+    def unexplored_curvature(self, weights: Floats) -> Floats:
+        """A Hessian for the directions that no step has taken, sized by the last step's error."""
         ways = self._steps / lengths(self._steps)[:, None]
         miss = weights[:, 0] @ self._miss / lengths(self._steps[-1])
         novelty = max(ways[-1] @ _unexplored(ways[:-1]) @ ways[-1], MIN_NOVELTY)
@@ -96,5 +102,5 @@ class OutputModels:
 
 
 def _unexplored(ways: Floats) -> Floats:
-    """Nearly the projection on what is square to all these unit vectors."""
+    """A smoothed projection on the orthogonal complement of these unit vectors."""
     return np.asarray(np.linalg.inv(np.eye(ways.shape[1]) + ways.T @ ways / EXPLORED**2), float)

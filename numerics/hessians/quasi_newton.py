@@ -1,11 +1,12 @@
 """Each discipline's estimate of the Hessian of its own Lagrangian, by damped BFGS.
 
 Only the sum of the disciplines' Hessians need be positive along the constraints, so one discipline
-may well see negative curvature. Its matrix then gives way along the step, and stays positive.
+may well see negative curvature. Damping then lowers its matrix along the step, and keeps it
+positive definite.
 """
 
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -13,21 +14,34 @@ from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.nlp.model import Hessian
 
-# More variables than this get a limited-memory matrix, of this many steps.
+# Above this many variables the matrix has limited memory.
 MAX_DENSE = 400
+# The steps that a limited-memory matrix keeps.
 MEMORY = 12
-# Powell's damping: an update leaves at least this share of the curvature along its step.
+# Powell's damping: an update leaves at least this fraction of the curvature along its step.
 MIN_SHARE = 0.2
-# The first update raises the whole matrix to the curvature seen. Later ones shrink it towards that,
-# by at most this factor.
+# Self-scaling: the first update scales the whole matrix up to the curvature that it measured.
+# Later ones scale it down, to no less than this fraction.
 MAX_SHRINKAGE = 0.1
-# The bold matrix fits this many steps, but none that is nearly square to what it misses. It is
-# trusted while it misses less than this share of what the positive one does.
-FITTED, MIN_COSINE, TRUSTED_MISS = 6, 1e-2, 0.8
-# A step below this, relative to the point, changes a gradient by little more than rounding.
-MIN_INFORMATIVE_STEP = 1e-12
-# Keeps the matrix positive in floating point, relative to its own diagonal.
+# The indefinite variant takes SR1 updates for this many of the last steps.
+FITTED = 6
+# It skips an update whose correction is nearer than this cosine to a right angle with the step.
+MIN_COSINE = 1e-2
+# It is offered while its error in the last change of gradient is below this fraction of BFGS's.
+TRUSTED_MISS = 0.8
+# Keeps the matrix positive definite in floating point, relative to its own diagonal.
 RIDGE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class BfgsState:
+    """What a checkpoint holds of either matrix."""
+
+    matrix: Floats  # the dense matrix, or with limited memory its first diagonal, as a column
+    pairs: tuple[tuple[Floats, ...], ...]  # the last steps, each with its change of gradient
+    trusted: bool = False  # whether the indefinite variant is offered
+
+    SCHEMA = "Bfgs: matrix pairs trusted"
 
 
 def quasi_newton(diagonal: Floats) -> "DenseBfgs | LimitedBfgs":
@@ -61,13 +75,12 @@ def _damped(change: Floats, product: Floats, seen: float, expected: float) -> tu
 
 
 class DenseBfgs:
-    """It also offers a bold matrix: its own, made to fit the last steps by symmetric rank-one
-    updates. That one may be indefinite, as the true Hessian may, and is offered for as long as it
-    foretells the gradient the better."""
+    """It also offers a variant: its own matrix with SR1 updates for the last steps. That may be
+    indefinite, as the true Hessian may, and is offered while it predicts the gradient better."""
 
     def __init__(self, diagonal: Floats) -> None:
         self._matrix = self._fitted = np.diag(diagonal[:, 0])
-        self._pairs: list[list[Floats]] = []
+        self._pairs: tuple[tuple[Floats, ...], ...] = ()
         self._trusted = False
 
     def update(self, step: Floats, change: Floats) -> None:
@@ -82,7 +95,7 @@ class DenseBfgs:
         if 0 < seen < expected if self._pairs else seen > expected:
             factor = max(seen / expected, MAX_SHRINKAGE)
             matrix, product, expected = factor * matrix, factor * product, factor * expected
-        self._pairs = [*self._pairs, [step, change]][-min(len(step), FITTED) :]
+        self._pairs = (*self._pairs, (step, change))[-min(len(step), FITTED) :]
         change, seen = _damped(change, product, seen, expected)
         ridge = np.diag(RIDGE * matrix.diagonal())
         self._matrix = matrix - product * product.T / expected + change * change.T / seen + ridge
@@ -91,11 +104,11 @@ class DenseBfgs:
     def hessian(self, allow_indefinite: bool = False) -> Hessian:
         return dense_hessian(self._fitted if allow_indefinite and self._trusted else self._matrix)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"matrix": self._matrix, "pairs": self._pairs, "trusted": self._trusted}
+    def snapshot(self) -> BfgsState:
+        return BfgsState(self._matrix, self._pairs, self._trusted)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._matrix, self._pairs, self._trusted = state["matrix"], state["pairs"], state["trusted"]
+    def restore(self, state: BfgsState) -> None:
+        self._matrix, self._pairs, self._trusted = state.matrix, state.pairs, state.trusted
         self._fit()
 
     def _fit(self) -> None:
@@ -114,27 +127,27 @@ class LimitedBfgs:
 
     def __init__(self, diagonal: Floats) -> None:
         self._diagonal = diagonal
-        self._pairs: list[list[Floats]] = []
+        self._pairs: tuple[tuple[Floats, ...], ...] = ()
         self._unroll()
 
     def update(self, step: Floats, change: Floats) -> None:
-        product = self._curvature.times(step)
+        product = self._hessian.times(step)
         seen, expected = float(np.vdot(step, change)), float(np.vdot(step, product))
         if not expected > 0:
             return
         if self._pairs or seen <= 0:  # the first step sets the scale, so it is not damped
             change, seen = _damped(change, product, seen, expected)
-        self._pairs = [*self._pairs[1 - MEMORY :], [step, change]]
+        self._pairs = (*self._pairs[1 - MEMORY :], (step, change))
         self._unroll()
 
     def hessian(self, allow_indefinite: bool = False) -> Hessian:
-        return self._curvature
+        return self._hessian
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"pairs": self._pairs, "diagonal": self._diagonal}
+    def snapshot(self) -> BfgsState:
+        return BfgsState(self._diagonal, self._pairs)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self._pairs, self._diagonal = state["pairs"], state["diagonal"]
+    def restore(self, state: BfgsState) -> None:
+        self._pairs, self._diagonal = state.pairs, state.matrix
         self._unroll()
 
     def _unroll(self) -> None:
@@ -142,13 +155,13 @@ class LimitedBfgs:
         if self._pairs:
             step, change = self._pairs[-1]
             diagonal = diagonal * np.vdot(step, change) / np.vdot(step, diagonal * step)
-        self._curvature = Hessian(
+        self._hessian = Hessian(
             Sparse(diagonal_pattern(len(diagonal)), diagonal),
             columns := np.zeros((2 * MEMORY, *diagonal.shape)),
             np.tile([1.0, -1.0], MEMORY),
         )
         for k, (step, change) in enumerate(self._pairs):
-            product = self._curvature.times(step)
+            product = self._hessian.times(step)
             if (expected := np.vdot(step, product)) > 0:
                 columns[2 * k] = change / np.sqrt(np.vdot(step, change))
                 columns[2 * k + 1] = product / np.sqrt(expected)

@@ -11,17 +11,19 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Mask
 
-# Each step counts this much less than the next, in what is fitted to all of them.
+# In a fit to all the steps, each has this fraction of the weight of the next.
 FADING = 0.5
-# A diagonal is believed if it leaves less than this share of the squares unexplained.
+# Start from a diagonal only if it leaves less than this fraction of the squares unexplained.
 UNEXPLAINED = 0.05
-# A miss that is nearly square to its step has no stable rank-one update. With a squared cosine
-# below this, the update turns into Powell's symmetric Broyden one.
+# SR1 is unstable where the correction is nearly orthogonal to the step. Below this squared cosine
+# the update blends into Powell's symmetric Broyden update.
 SQUARE = 1e-2
-# The least and the most that the values may make of the mean curvature along a step.
+# Limits on the curvature at a step's end over its mean, as the values imply it.
 MIN_RATIO, MAX_RATIO = 0.3, 3.0
-# A step teaches that a gradient stays put, if it could have shown this share of its other changes.
+# A step over which a gradient did not change is used only if the gradient's uncertainty is below
+# this fraction of the change that the other steps would lead one to expect.
 RESOLVED = 1e-3
+# A shorter step is ignored, and the second number keeps a length from being zero.
 SHORTEST, TINY = 1e-13, 1e-150
 
 
@@ -57,8 +59,8 @@ def dot(first: Floats, second: Floats) -> Floats:
 class SecantFit:
     """The Hessians at the track's last point. A function learns from its `usable` steps only.
 
-    `sphere` is the diagonal of a function that is round in the caller's own variables. `misses`
-    holds what each step's change of gradient had that the steps before it did not foretell.
+    `sphere` is the diagonal that stands for the identity in the caller's own variables. `misses`
+    holds the error with which the earlier steps predicted each step's change of gradient.
     """
 
     def __init__(self, track: Track, usable: Mask, sphere: Floats) -> None:

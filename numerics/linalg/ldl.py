@@ -76,12 +76,11 @@ class DenseLdl:
         if not rhs.size:
             return rhs
         scale = self._scale[:, None]
-        solution: Floats
         if HAS_SYTRS:
             solution = lapack.dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
         else:
             solution = lapack.dsysv(self._matrix, scale * rhs, PANEL * self._order, lower=1)[2]
-        return solution * scale
+        return np.asarray(solution * scale)
 
 
 class SparseLdl:

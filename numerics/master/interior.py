@@ -1,4 +1,4 @@
-"""The master's half of the interior-point iteration, on whichever model the workers have posed.
+"""The master's half of the interior-point iteration, on whichever problem the workers have posed.
 
 One iteration is DeMiguel and Nogales' one-step decomposition, (2.15) to (2.17), inside Wächter and
 Biegler's filter line search. It takes three rounds: `Linearise`, `Substitute` and `Try`.
@@ -9,28 +9,34 @@ from collections.abc import Callable
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.line_search import NEGLIGIBLE_STEP, FilterEntry, LineSearch, SearchStart
-from coopt.numerics.master.newton_system import FIRST_SHIFT, NewtonSystem
+from coopt.numerics.master.newton_system import FIRST_REGULARISATION, NewtonSystem
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap
-from coopt.numerics.nlp.measures import Merit, total
+from coopt.numerics.nlp.measures import KktResiduals, Merit, total
 from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.termination import Termination
 
-# λ_max of Wächter and Biegler: larger least-squares multipliers are not believed.
+# λ_max of Wächter and Biegler: discard least-squares multipliers that are larger.
 MAX_ESTIMATE = 1e3
-# No step moves a variable by more than this many times its size, however flat the model is.
+# No step moves a variable by more than this many times its size, however flat the problem is.
 MAX_MOVE = 1e3
-# A scaled curvature that is no rounding.
-CLEARLY = 1.0
-# This many steps in a row, each this short, are jammed against bounds, and restoration does better.
+# Enter restoration after this many steps in a row that the bounds have cut below this length.
 JAMMED, JAMMED_LENGTH = 8, 1e-3
-# A step that is cut to this share has overshot, as one from a nearly singular Hessian does, so the
-# next is damped. The damping rises by at most this factor, and decays after each full step.
-OVERSHOT, MAX_DAMPING_RISE, DECAY, RESTORING_DECAY = 0.1, 100.0, 0.1, 0.25
+# If the line search cuts a step below this fraction, the Hessian is nearly singular: damp the next.
+OVERSHOT = 0.1
+# The damping rises by at most this factor in a step, and falls to this fraction after a full one.
+MAX_DAMPING_RISE, DAMPING_DECAY = 100.0, 0.1
 
 
 class InteriorSteps:
-    """`unknowns` have been started, at a point where the workers report `merit`."""
+    """`unknowns` have been started, at a point where the workers report `merit`.
+
+    `advance` computes a step. The line search then walks it through `attempt`, `correct`, `accept`
+    and `revert`, which make this class a `line_search.Path`.
+    """
+
+    constrained = True  # whether the rows are constraints, and not part of the objective
+    errors: KktResiduals  # of the iterate, once it is linearised
 
     def __init__(
         self,
@@ -40,18 +46,14 @@ class InteriorSteps:
         barrier: Barrier,
         termination: Termination,
     ) -> None:
-        self.assembler, self.unknowns, self.barrier, self.termination = (
-            assembler,
-            unknowns,
-            barrier,
-            termination,
-        )
+        self.assembler, self.unknowns = assembler, unknowns
+        self.barrier, self.termination = barrier, termination
         self.merit = self._trial = total([merit, unknowns.merit(0.0)])
         self.system = NewtonSystem(assembler, unknowns)
-        self.search = LineSearch(self.merit.infeasibility, restoring=bool(unknowns.penalty))
-        self.least_shift = 0.0
+        self.search = LineSearch(self.merit.infeasibility)
+        self.damping = 0.0  # Levenberg and Marquardt's: the least regularisation of the next step
         self.length = 0.0  # of the last step
-        self.least_length = 0.0  # of that and of its bounds' multipliers' step
+        self.least_length = 0.0  # the shorter of that and the dual step's length
         self.short_steps = 0
         self.stuck = False  # whether the last step was lost in rounding
 
@@ -71,15 +73,8 @@ class InteriorSteps:
     def links(self) -> Floats:
         return self.unknowns.at.values
 
-    @property
-    def bends_down(self) -> bool:
-        """Whether the model has clearly negative curvature here, so that this is no minimum."""
-        return self.system.is_nonconvex(self.barrier.value, max(self.least_shift, CLEARLY))
-
     def level(self, merit: Merit) -> FilterEntry:
         barrier = self.barrier.value * merit.barrier
-        if self.unknowns.penalty:
-            return FilterEntry(0.0, 0.5 * self.unknowns.penalty * merit.squares + barrier)
         return FilterEntry(merit.infeasibility, merit.objective + barrier)
 
     def linearise(self, move: m.Move | None = None, factor: m.Factor | None = None) -> bool:
@@ -87,7 +82,7 @@ class InteriorSteps:
         assembler, unknowns = self.assembler, self.unknowns
         if move is not None:
             unknowns.move(move)
-        factor = factor or m.Factor(self.least_shift)
+        factor = factor or m.Factor(self.damping)
         multipliers = unknowns.iterate.multipliers[:, 0]
         replies = assembler.ask(
             lambda s: m.Linearise(move, multipliers[s.links], factor), m.Linearised
@@ -111,24 +106,19 @@ class InteriorSteps:
         if not self.linearise(factor=m.Factor(estimating=True)):
             return False
         step_info = self.system.estimate() if self.errors.rows else None
-        believed = step_info is not None and step_info.multiplier <= MAX_ESTIMATE
-        return self.linearise(m.Move(0.0, 1.0, 0.0, self.barrier.value) if believed else None)
+        moderate = step_info is not None and step_info.multiplier <= MAX_ESTIMATE
+        return self.linearise(m.Move(0.0, 1.0, 0.0, self.barrier.value) if moderate else None)
 
     def advance(self) -> bool:
         """Take one step. False if none is acceptable."""
-        merit = self.merit
         if self.short_steps >= JAMMED:
             self.short_steps = 0
-            if not (
-                self.unknowns.penalty
-                or self.unknowns.price
-                or self.termination.feasible(self.errors)
-            ):
+            if self._needs_restoration():
                 return False
-        violation = 0.0 if self.unknowns.penalty else merit.worst
+        violation = self.merit.worst if self.constrained else 0.0
         target = self.termination.target(self.merit, self.errors)
         if self.barrier.update(self.errors, violation, self.least_length, target, self.stuck):
-            self.search.filter = []
+            self.search.reset()
         elif self.stuck:
             self.stuck = False
             return False
@@ -136,7 +126,7 @@ class InteriorSteps:
         if step_info is None:
             return False
         self._step_info = self._marked = step_info
-        if step_info.size <= NEGLIGIBLE_STEP:  # section 3.9: it may still mend the multipliers
+        if step_info.size <= NEGLIGIBLE_STEP:  # section 3.9: take it, for the multipliers' sake
             before = self.errors
             moved = self.attempt(step_info.primal) is not None and self.accept(step_info.primal)
             if not moved:
@@ -180,35 +170,37 @@ class InteriorSteps:
         self.short_steps = self.short_steps + 1 if length < JAMMED_LENGTH else 0
         return True
 
+    def revert(self) -> None:
+        self.assembler.tell(m.Revert(), m.Done)
+        self.unknowns.revert()
+        self._step_info = self._marked
+
     def _walk(self, start: SearchStart) -> bool:
         return self.search.search(self, start) is not None
 
     def _move(self, length: float) -> m.Move:
         return m.Move(length, length, self._step_info.dual, self.barrier.value)
 
-    def _damp(self, share: float) -> None:
-        """Levenberg and Marquardt's damping follows the `share` of a step that could be taken."""
-        if self.unknowns.penalty:
-            self.least_shift *= RESTORING_DECAY if share >= 1 else 1 / share
-        elif share < OVERSHOT and not self.unknowns.price:
-            shift = max(self.system.factor.shift, FIRST_SHIFT)
-            self.least_shift = shift * min(0.5 / share, MAX_DAMPING_RISE)
-        elif share >= 1:
-            self.least_shift *= DECAY if self.least_shift > FIRST_SHIFT else 0.0
+    def _needs_restoration(self) -> bool:
+        """Asked when the steps have jammed against the bounds."""
+        return not self.termination.feasible(self.errors)
 
-    def revert(self) -> None:
-        self.assembler.tell(m.Revert(), m.Done)
-        self.unknowns.revert()
-        self._step_info = self._marked
+    def _damp(self, taken: float) -> None:
+        """Adjust the damping to the fraction of the longest step that could be `taken`."""
+        if taken < OVERSHOT:
+            used = max(self.system.factor.regularisation, FIRST_REGULARISATION)
+            self.damping = used * min(0.5 / taken, MAX_DAMPING_RISE)
+        elif taken >= 1:
+            self.damping *= DAMPING_DECAY if self.damping > FIRST_REGULARISATION else 0.0
 
 
 def longest(length: float, size: float) -> float:
-    """What may be taken of that `length` of a step of this relative `size`."""
+    """The `length`, capped so that a step of this relative `size` keeps to `MAX_MOVE`."""
     return min(length, MAX_MOVE / max(size, 1.0))
 
 
 def posed(assembler: Assembler, request: Callable[[IndexMap], object]) -> tuple[Merit, Floats]:
-    """Pose a model at a point where the disciplines are known to have answers."""
+    """Pose a problem at a point where the disciplines are known to have answers."""
     answer = assembler.evaluate(request)
     if answer is None:
         raise NoAnswer(assembler.last_failure)

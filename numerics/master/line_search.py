@@ -1,7 +1,7 @@
 """The filter line search of Wächter and Biegler (Algorithm A, steps A-5 to A-8)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from coopt.numerics.nlp.bounds import EPSILON
 
@@ -11,26 +11,37 @@ ARMIJO = 1e-8
 INFEASIBILITY_POWER, SLOPE_POWER = 1.1, 2.3
 CORRECTION_GAIN, MAX_CORRECTIONS = 0.99, 4
 MAX_INFEASIBLE, LITTLE_INFEASIBLE = 1e4, 1e-4
-# A quasi-Newton matrix learns nothing of use from a far more infeasible point.
+# θ^max over θ_0 for SQP steps: a far more infeasible point would spoil the Hessian estimates.
 COSTLY_MAX_INFEASIBLE = 300.0
-# Nor from one whose objective rose by this many times what its slope and the violation explain.
+# Reject an SQP step whose objective rose by this many times what its slope and violation explain.
 MAX_RISE = 2.0
-# As in Ipopt: the filter is emptied when it alone has shortened this many steps in a row.
-MAX_BLOCKED, MAX_RESETS = 5, 5
-# And a step that multiplies the objective by this is refused, whatever it does for feasibility.
+# Reject a step that multiplies the objective by this, whatever it does for feasibility.
 MAX_GROWTH = 1e5
 # A step this small relative to the variables is rounding.
 NEGLIGIBLE_STEP = 10 * EPSILON
+# Where evaluations are costly, try no move below this, relative to the variables.
 COSTLY_MIN_MOVE = 1e-12
 # Noise below this, relative to the objective, is only the rounding of doubles.
 ROUNDING = 1e-12
-# Noise excuses no step below this share of the longest, nor one that does nothing for this θ/θ_0.
-MIN_EXCUSED, CLEARLY_INFEASIBLE = 0.01, 0.01
+# Allow for noise only in steps of at least this fraction of the longest length.
+MIN_NOISY_LENGTH = 0.01
+# Above this θ/θ_0, noise in the objective is no reason to accept a step.
+CLEARLY_INFEASIBLE = 0.01
 
 
 class FilterEntry(NamedTuple):
     infeasibility: float  # θ
     objective: float  # φ
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """What a checkpoint holds of a `LineSearch`."""
+
+    filter: tuple[tuple[float, ...], ...]
+    scale: float
+
+    SCHEMA = "Search: filter scale"
 
 
 class Path(Protocol):
@@ -62,7 +73,7 @@ class SearchStart:
     longest: float
     size: float  # relative to the variables
     noise: float  # in the objective
-    price: float | None = None  # the most that a unit of violation is worth to the objective
+    multiplier: float | None = None  # the largest: what a unit of violation is worth
 
 
 class LineSearch:
@@ -77,11 +88,10 @@ class LineSearch:
         self.scale = max(1.0, infeasibility)
         self.filter: list[FilterEntry] = []
         self._costly, self._restoring = costly, restoring
-        self.blocked = self.resets = 0
 
     def search(self, path: Path, start: SearchStart) -> float | None:
         """Move along `path`, and return the length that was accepted, if any."""
-        self._start, self._filtered = start, False
+        self._start = start
         length, shortest = start.longest, min(self._shortest(), start.longest)
         while length >= shortest:
             trial = path.attempt(length)
@@ -91,7 +101,7 @@ class LineSearch:
                 and -length * start.slope <= 2 * start.noise
                 and start.noise > ROUNDING * abs(trial.objective)
             ):
-                return None  # a program's deck rounds the step away
+                return None  # the step is below the digits that a program reads of its inputs
             if trial is not None and self._acceptable(trial, length):
                 if self._take(path, trial, length, length):
                     return length
@@ -109,36 +119,38 @@ class LineSearch:
         return self._acceptable(trial, length) and self._take(path, trial, length, length)
 
     def exclude(self, level: FilterEntry) -> None:
-        """Never again come near to being this bad in both measures (22)."""
+        """Augment the filter (22): reject any later point that is this bad in both measures."""
         infeasibility, objective = level
         margin = OBJECTIVE_MARGIN * infeasibility
         self.filter.append(
             FilterEntry((1 - INFEASIBILITY_MARGIN) * infeasibility, objective - margin)
         )
 
-    def passes(self, trial: FilterEntry, slack: float = 0.0) -> bool:
+    def passes(self, trial: FilterEntry, allowance: float = 0.0) -> bool:
+        """Whether the filter accepts a point."""
         most = COSTLY_MAX_INFEASIBLE if self._costly else MAX_INFEASIBLE
         return trial.infeasibility <= most * self.scale and all(
-            trial.infeasibility <= entry.infeasibility or trial.objective <= entry.objective + slack
+            trial.infeasibility <= entry.infeasibility
+            or trial.objective <= entry.objective + allowance
             for entry in self.filter
         )
 
-    def snapshot(self) -> dict[str, Any]:
-        entries = [list(entry) for entry in self.filter]
-        return {"filter": entries, "counts": [self.blocked, self.resets], "scale": self.scale}
+    def reset(self) -> None:
+        """Empty the filter, as when a new μ has changed the objective that it compares."""
+        self.filter = []
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.filter, self.scale = [FilterEntry(*entry) for entry in state["filter"]], state["scale"]
-        self.blocked, self.resets = state["counts"]
+    def snapshot(self) -> SearchState:
+        return SearchState(tuple(self.filter), self.scale)
+
+    def restore(self, state: SearchState) -> None:
+        self.filter, self.scale = [FilterEntry(*entry) for entry in state.filter], state.scale
 
     def _take(self, path: Path, trial: FilterEntry, length: float, judged: float) -> bool:
+        """Steps A-6 and A-7. A corrected step is `judged` by the uncorrected one's length."""
         if not path.accept(length):
             path.revert()
             return False
-        self.blocked = self.blocked + 1 if self._filtered else 0
-        if self.blocked >= MAX_BLOCKED and self.resets < MAX_RESETS:
-            self.filter, self.blocked, self.resets = [], 0, self.resets + 1
-        elif not (self._switching(judged) and self._armijo(trial, judged)):
+        if not (self._switching(judged) and self._armijo(trial, judged)):
             self.exclude(self._start.here)
         return True
 
@@ -161,27 +173,28 @@ class LineSearch:
         return None
 
     def _acceptable(self, trial: FilterEntry, length: float) -> bool:
+        """Steps A-5.3 and A-5.4: sufficient decrease, and the filter."""
         here = self._start.here
-        slack = self._slack(length) * (here.infeasibility <= CLEARLY_INFEASIBLE * self.scale)
+        allowance = self._allowance(length) * (
+            here.infeasibility <= CLEARLY_INFEASIBLE * self.scale
+        )
         if here.infeasibility <= LITTLE_INFEASIBLE * self.scale and self._switching(length):
             better = self._armijo(trial, length)
         else:  # (18)
             rise = trial.objective - here.objective
             better = rise <= MAX_GROWTH * max(1.0, abs(here.objective)) and (
                 trial.infeasibility < (1 - INFEASIBILITY_MARGIN) * here.infeasibility
-                or rise <= slack - OBJECTIVE_MARGIN * here.infeasibility
+                or rise <= allowance - OBJECTIVE_MARGIN * here.infeasibility
             )
-        better = better and not self._overshot(trial, length)
-        self._filtered = better and not self.passes(trial, slack)
-        return better and not self._filtered
+        return better and not self._overshot(trial, length) and self.passes(trial, allowance)
 
-    def _overshot(self, trial: FilterEntry, length: float, mendable: float = 0.0) -> bool:
+    def _overshot(self, trial: FilterEntry, length: float, correctable: float = 0.0) -> bool:
         """Whether the objective rose by more than feasibility can account for."""
         start, here = self._start, self._start.here
-        if start.price is None:
+        if start.multiplier is None:
             return False
-        explained = length * (max(start.slope, 0.0) + start.price * here.infeasibility)
-        allowed = MAX_RISE * explained + start.price * mendable + self._slack(length)
+        explained = length * (max(start.slope, 0.0) + start.multiplier * here.infeasibility)
+        allowed = MAX_RISE * explained + start.multiplier * correctable + self._allowance(length)
         return trial.objective - here.objective > allowed
 
     def _switching(self, length: float) -> bool:
@@ -196,12 +209,13 @@ class LineSearch:
     def _armijo(self, trial: FilterEntry, length: float) -> bool:
         """(20)"""
         rise = trial.objective - self._start.here.objective
-        return rise <= ARMIJO * length * self._start.slope + self._slack(length)
+        return rise <= ARMIJO * length * self._start.slope + self._allowance(length)
 
-    def _slack(self, length: float) -> float:
-        """Noise excuses a step, but not one that was shortened until noise is all there is."""
+    def _allowance(self, length: float) -> float:
+        """The rise in the objective that is put down to rounding and noise. A step that has been
+        cut very short gets none for noise, or every search would end in success."""
         start = self._start
-        noise = start.noise if length >= MIN_EXCUSED * start.longest else 0.0
+        noise = start.noise if length >= MIN_NOISY_LENGTH * start.longest else 0.0
         return 10 * EPSILON * abs(start.here.objective) + noise
 
     def _shortest(self) -> float:
@@ -219,12 +233,12 @@ class LineSearch:
             return 0.5 * length
         if trial is None:  # a legacy code may fail at one point, and not at its neighbours
             return (0.7 if length == self._start.longest else 0.4) * length
-        # The least point of the parabola that each measure follows, where it should have fallen.
+        # Quadratic interpolation, of each measure that the step should have lowered.
         here, slope, guesses = self._start.here, self._start.slope, []
         for start, rate, end in (
             (here.objective, slope, trial.objective),
             (here.infeasibility, -here.infeasibility, trial.infeasibility),
         ):
-            if rate < 0 and (bend := end - start - rate * length) > 0:
-                guesses.append(-rate * length * length / (2 * bend))
+            if rate < 0 and (excess := end - start - rate * length) > 0:
+                guesses.append(-rate * length * length / (2 * excess))
         return min(max(max(guesses, default=length), 0.1 * length), 0.5 * length)

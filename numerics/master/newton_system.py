@@ -19,9 +19,10 @@ from coopt.numerics.nlp.messages import (
 )
 from coopt.numerics.nlp.primal_dual import PrimalDual
 
-# Algorithm IC of Wächter and Biegler: δ_w's first, least and largest value, and its factors.
-FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-20, 1e30
-SHIFT_DOWN, SHIFT_UP, FIRST_SHIFT_UP = 1 / 3, 8.0, 100.0
+# Algorithm IC of Wächter and Biegler: the first, least and largest regularisation δ_w.
+FIRST_REGULARISATION, MIN_REGULARISATION, MAX_REGULARISATION = 1e-4, 1e-20, 1e30
+# Its factors κ_w⁻ and κ_w⁺, and the one for the first rise of a run.
+FALL, RISE, FIRST_RISE = 1 / 3, 8.0, 100.0
 # Their τ_min of (8).
 MIN_FRACTION = 0.99
 # Residuals, relative as in Ipopt: refine down to the first, and distrust a step above the second.
@@ -33,39 +34,44 @@ MAX_REFINEMENTS = 6
 
 class NewtonSystem:
     def __init__(self, assembler: Assembler, unknowns: PrimalDual) -> None:
-        self._crew, self._unknowns = assembler, unknowns
+        self._assembler, self._unknowns = assembler, unknowns
         self.border = SchurSystem(assembler)
-        self.last_shift = 0.0  # the last δ_w that was needed
+        self.last_regularisation = 0.0  # the last δ_w that was needed
         self.factor = Factor()  # how the system was last factored
         self._inertia: Inertia | None = None
 
     def take(self, factor: Factor, reductions: Sequence[Reduction]) -> None:
         """The workers have factored at a new iterate."""
         self.factor, self._reductions, self._inertia = factor, reductions, None
-        self._least_shift = factor.shift
+        self._damping = factor.regularisation
 
     def step(self, barrier: float) -> StepInfo | None:
-        """Give every party its part of the Newton step, shifted until it descends."""
+        """Solve for the Newton step, regularised until the inertia is right. None if it never is.
+
+        The master and each worker keep their own part of the step.
+        """
         distrusted = False
         while True:
             factor, inertia = self.factor, self._factored(barrier)
             if inertia is Inertia.RIGHT:
                 step_info, error = self._newton(barrier)
                 if error <= TRUSTED or (distrusted and error < 1.0):
-                    if factor.shift > self._least_shift:
-                        self.last_shift = factor.shift
+                    if factor.regularisation > self._damping:
+                        self.last_regularisation = factor.regularisation
                     return step_info
                 distrusted = factor.careful
-            suspect = inertia is Inertia.RIGHT or (inertia is Inertia.SINGULAR and factor.shift)
+            suspect = inertia is Inertia.RIGHT or (
+                inertia is Inertia.SINGULAR and factor.regularisation
+            )
             if suspect and not factor.careful:
                 self._refactor(replace(factor, careful=True))
-            elif (shift := self._next_shift()) <= MAX_SHIFT:
-                self._refactor(replace(factor, shift=shift))
+            elif (regularisation := self._next_regularisation()) <= MAX_REGULARISATION:
+                self._refactor(replace(factor, regularisation=regularisation))
             else:
                 return None
 
     def estimate(self) -> StepInfo | None:
-        """Give every party the step to the least-squares multipliers, if they are unique."""
+        """Solve for the step to the least-squares multipliers, if they are unique."""
         if self._factored(1.0) is not Inertia.RIGHT:
             return None
         step_info, error = self._newton(0.0)
@@ -74,25 +80,25 @@ class NewtonSystem:
     def correct(self, length: float, barrier: float) -> StepInfo | None:
         """Replace the step by its second-order correction."""
         own = self._own.copy()
-        own[self._crew.shared :] += self._unknowns.correction(length)[:, 0]
-        replies = self._crew.tell(Correct(length), Corrected)
+        own[self._assembler.shared :] += self._unknowns.correction(length)[:, 0]
+        replies = self._assembler.tell(Correct(length), Corrected)
         step_info, error = self._solve(own, [reply.rhs for reply in replies], barrier, "correction")
         return step_info if error <= TRUSTED else None
 
-    def is_nonconvex(self, barrier: float, shift: float) -> bool:
-        self._refactor(Factor(shift))
+    def is_nonconvex(self, barrier: float, regularisation: float) -> bool:
+        self._refactor(Factor(regularisation))
         return self._factored(barrier) is Inertia.NONCONVEX
 
-    def _next_shift(self) -> float:
-        shift = self.factor.shift
-        if shift > self._least_shift:
-            return shift * (SHIFT_UP if self.last_shift else FIRST_SHIFT_UP)
-        first = max(MIN_SHIFT, SHIFT_DOWN * self.last_shift) if self.last_shift else FIRST_SHIFT
-        return max(first, SHIFT_UP * shift)
+    def _next_regularisation(self) -> float:
+        tried, last = self.factor.regularisation, self.last_regularisation
+        if tried > self._damping:
+            return tried * (RISE if last else FIRST_RISE)
+        first = max(MIN_REGULARISATION, FALL * last) if last else FIRST_REGULARISATION
+        return max(first, RISE * tried)
 
     def _refactor(self, factor: Factor) -> None:
         self.factor, self._inertia = factor, None
-        self._reductions = self._crew.tell(factor, Reduction)
+        self._reductions = self._assembler.tell(factor, Reduction)
 
     def _factored(self, barrier: float) -> Inertia:
         if self._inertia is None:
@@ -110,8 +116,8 @@ class NewtonSystem:
     def _solve(
         self, own: Floats, reduced: Sequence[Floats], barrier: float, system: str
     ) -> tuple[StepInfo, float]:
-        """Solve and refine. Returns the step's reach, and its relative residual."""
-        border, assembler = self.border, self._crew
+        """Solve and refine. Returns the step's measures, and its relative residual."""
+        border, assembler = self.border, self._assembler
         fraction = max(MIN_FRACTION, 1.0 - barrier)
         rhs, step, best = border.summed(own, reduced), np.zeros(border.order), np.inf
         for _ in range(1 + MAX_REFINEMENTS):

@@ -1,9 +1,9 @@
-"""Newton steps that go past the few bounds that would hold them back.
+"""Projected long steps: go past the fraction-to-the-boundary length, and clip what blocks it.
 
 Among many scenarios some variable always meets its bound early, and the fraction-to-the-boundary
-rule would stop all the others with it. A leap is a longer step in which just those variables are
-held inside. That leaves their rows unmet, so the filter judges it like any trial point, and the
-ordinary line search follows if it is refused. The bounds' multipliers leap in the same way.
+rule would stop all the others with it. A long step clips just those variables inside their bounds.
+That leaves their rows unmet, so the filter judges it like any trial point, and the ordinary line
+search follows if it is rejected. The bounds' multipliers take a long step in the same way.
 """
 
 from coopt.numerics.master.interior import longest
@@ -11,14 +11,16 @@ from coopt.numerics.master.line_search import SearchStart
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.nlp import messages as m
 
-# A leap is at most this many times the step that stays inside. Longer ones let multipliers explode.
+# A long step is at most this many times the ordinary one. Longer ones let multipliers explode.
 MAX_STRETCH = 4.0
-# It is halved where a full step passes the bounds by 1/CROWDING of a gap in the mean. So a problem
-# with fewer bounds than this never leaps. The second figure is for the multipliers.
-CROWDING, DUAL_CROWDING = 30.0, 100.0
-# The share of each gap, and of each bound's multiplier, that a leap leaves at least.
+# Its length is 1/(1 + CROWDING · the mean overshoot of a full step, in gaps). So a problem with
+# few bounds takes no long steps.
+CROWDING = 30.0
+# The same for the bounds' multipliers.
+DUAL_CROWDING = 100.0
+# Clipping leaves at least this fraction of each gap, and of each bound's multiplier.
 KEPT = 0.25
-# A leap that gains less than this factor is not taken.
+# Try no long step that gains less than this factor.
 MIN_STRETCH = 1.1
 
 
@@ -27,7 +29,8 @@ class ProjectedSteps(NewtonSteps):
         return None if self._refactored else super().correct(length)
 
     def accept(self, length: float) -> bool:
-        # Where a leap ends without derivatives, the workers that had them have lost their factors.
+        # If one worker has no derivatives at the new point, the others have factored there already,
+        # and the factors that a second-order correction needs are gone.
         self._refactored = True
         return super().accept(length)
 
@@ -52,7 +55,7 @@ class ProjectedSteps(NewtonSteps):
         return m.Move(length, min(length, dual), dual, self.barrier.value, kept)
 
     def _stretched(self, inside: float, overshoot: float) -> float:
-        """`inside` is the longest length that holds nothing back."""
+        """The long step's length. `inside` is the fraction-to-the-boundary length."""
         if not overshoot:
             return inside
         length = min(MAX_STRETCH * inside, 1 / (1 + overshoot / self.errors.pairs))

@@ -18,10 +18,10 @@ from coopt.numerics.nlp.messages import Reduction
 
 # Normalised rows with a singular value below this are redundant.
 REDUNDANT = 1e-10
-# The most entries that the rank test takes densely. Beyond it, the pivots tell.
+# Above this many entries, skip the dense rank test and rely on zero pivots.
 MAX_RANK_TEST = 250_000
 # δ_c of Wächter and Biegler's Algorithm IC, over μ^¼.
-ROW_SHIFT = 1e-8
+ROW_REGULARISATION = 1e-8
 
 
 class Inertia(Enum):
@@ -32,9 +32,9 @@ class Inertia(Enum):
 
 class SchurSystem:
     def __init__(self, assembler: Assembler) -> None:
-        self._crew = assembler
+        self._assembler = assembler
         self._layout: list[tuple[bytes, bytes, int]] = []
-        self.row_shift = 0.0  # δ_c, on the rows here: those of the workers are independent
+        self.row_regularisation = 0.0  # δ_c, on the rows here: those of the workers are independent
 
     def factor(self, reductions: Sequence[Reduction], diagonal: Floats, barrier: float) -> Inertia:
         """`diagonal` is the master's own, by its shared entries and link rows."""
@@ -46,19 +46,19 @@ class SchurSystem:
         cliques = [
             check(index_map, reduction.schur, (entries,))
             for index_map, reduction, entries in zip(
-                self._crew.index_maps, reductions, self._entries, strict=True
+                self._assembler.index_maps, reductions, self._entries, strict=True
             )
         ]
-        rows = self.order - self._crew.shared
+        rows = self.order - self._assembler.shared
         wanted = rows - sum(reduction.excess for reduction in reductions)
         values = np.concatenate([self._diagonal, *cliques])
-        self.row_shift = 0.0
+        self.row_regularisation = 0.0
         if not self._redundant(values):
             self._ldl.factor(values)
             if not rows or not (self._ldl.singular or self._ldl.negative < wanted):
                 return self._inertia(wanted)
-        self.row_shift = ROW_SHIFT * barrier**0.25
-        self._diagonal[self._crew.shared :] -= self.row_shift
+        self.row_regularisation = ROW_REGULARISATION * barrier**0.25
+        self._diagonal[self._assembler.shared :] -= self.row_regularisation
         self._ldl.factor(np.concatenate([self._diagonal, *cliques]))
         return self._inertia(wanted)
 
@@ -67,7 +67,7 @@ class SchurSystem:
         whole = np.zeros(self.order)
         whole[: len(own)] = own
         for index_map, places, vector in zip(
-            self._crew.index_maps, self.places, vectors, strict=True
+            self._assembler.index_maps, self.places, vectors, strict=True
         ):
             whole[places] += check(index_map, vector, places.shape)
         return whole
@@ -85,17 +85,17 @@ class SchurSystem:
         return Inertia.RIGHT if self._ldl.negative == wanted else Inertia.NONCONVEX
 
     def _redundant(self, values: Floats) -> bool:
-        shared, order = self._crew.shared, self.order
+        shared, order = self._assembler.shared, self.order
         if not 0 < (order - shared) * order <= MAX_RANK_TEST:
             return False
         entries, places = self._row_entries
         rows = np.bincount(places, values[entries], (order - shared) * order).reshape(-1, order)
-        # A row that rounding has left of a cancelled one must stay small.
+        # Scale large rows down, but no row up: a tiny one may be a zero row with rounding errors.
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1.0)
         return bool(np.linalg.svd(rows, compute_uv=False)[-1] < REDUNDANT)
 
     def _lay_out(self, reductions: Sequence[Reduction]) -> None:
-        for index_map, reduction in zip(self._crew.index_maps, reductions, strict=True):
+        for index_map, reduction in zip(self._assembler.index_maps, reductions, strict=True):
             if reduction.rhs.ndim != 2 or reduction.rhs.shape[1] != 2:
                 raise BadReply(
                     index_map.name, f"a reduced gradient of the shape {reduction.rhs.shape}"
@@ -103,7 +103,7 @@ class SchurSystem:
         layout = [(r.sizes.tobytes(), r.members.tobytes(), len(r.rhs)) for r in reductions]
         if layout == self._layout:
             return
-        assembler = self._crew
+        assembler = self._assembler
         self.order = assembler.shared + assembler.links
         self.places: list[Indices] = []
         self._entries: list[int] = []

@@ -1,25 +1,24 @@
-"""Steps for disciplines without Hessians: solve the quadratic model to the end, as SQP does.
+"""SQP steps, for disciplines without Hessians.
 
-Rounds are cheap and a user's code is not, so the interior-point loop runs on the elastic quadratic
-model until it converges, and only then is anything evaluated.
+Rounds are cheap and a user's code is not. So the interior-point loop solves the elastic QP to the
+end, and only then is anything evaluated, under the same filter line search as Newton's steps.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.interior import JAMMED, JAMMED_LENGTH, NoAnswer, posed
-from coopt.numerics.master.line_search import FilterEntry, LineSearch, SearchStart
+from coopt.numerics.master.line_search import FilterEntry, LineSearch, SearchStart, SearchState
 from coopt.numerics.master.qp_solver import (
     FINER,
     MIN_GAIN,
-    MIN_PRICE,
-    PRICE_RISE,
-    Design,
+    MIN_PENALTY,
+    PENALTY_RISE,
+    Point,
+    QpSettings,
     QpSolver,
-    Terms,
 )
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler, BadReply
@@ -30,65 +29,88 @@ from coopt.numerics.nlp.qp import STEP_CAP, excess, stepped
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import ACCEPTABLE, Termination, optimality
 
-# The cap on a step rises while it holds back full steps.
-MAX_CAP, CAP_RISE = 100.0, 3.0
-# Steps in a row that may do nothing for the violation, or promise less than the noise.
-MAX_FRUITLESS, MAX_UNSEEN = 2, 1
-# A move below this, relative to the variables, teaches a quasi-Newton matrix nothing to forget.
+# The cap on a step rises by this factor, up to this value, while full steps reach it.
+CAP_RISE, MAX_CAP = 3.0, 100.0
+# Enter restoration after this many steps in a row that promise nothing for the violation.
+MAX_FRUITLESS = 2
+# Stall after this many steps in a row that promise less than the objective's noise.
+MAX_WITHIN_NOISE = 1
+# After only moves below this, relative to the variables, resetting the estimates changes nothing.
 MIN_MOVE = 1e-6
-# A step below this, relative to the variables, comes from a matrix that is far too stiff.
+# A step below this, relative to the variables, means that an estimate is far too large: reset it.
 NEGLIGIBLE = 1e-11
-# What a matrix learnt is void once the objective's magnitude has changed by this factor.
+# Reset the estimates once the objective's magnitude has changed by this factor.
 MAX_DRIFT = 1e4
-# Far from a solution the model is solved more coarsely, by up to this factor: to this share of the
-# error squared, which leaves the convergence superlinear.
-MAX_COARSENING, ERROR_SHARE = 1e3, 1e-5
-# A model that is not convex is believed over this many times the last move, and at least this far.
+# The QP's tolerance is this multiple of the squared error, which keeps convergence superlinear.
+INEXACTNESS = 1e-5
+# But at most this many times its finest tolerance.
+MAX_COARSENING = 1e3
+# A nonconvex QP's trust radius is this many times the last move, and at least the second figure.
 RADIUS_RISE, MIN_RADIUS = 3.0, 0.5
-# A bent step has misled if it ends this many times as infeasible as the plain one was foretold to.
-MISLED = 2.0
-# A variable stays on its bound rather than move by less than both the model's tolerance and this
-# share of the step.
-STILL = 1e-3
+# Drop a predicted correction that ends this many times as infeasible as the plain step should.
+MISPREDICTED = 2.0
+# A variable on a bound ignores a move below both the QP's tolerance and this fraction of the step.
+MIN_MOVE_OFF_A_BOUND = 1e-3
 
 
 @dataclass
-class Memory:
-    """What the last steps say about the next."""
+class StepControl:
+    """What the last steps have set for the next."""
 
     cap: float = STEP_CAP
-    price: float = MIN_PRICE
-    error: float = 0.0
-    magnitude: float = 1.0  # of the objective, when the quasi-Newton matrices began
-    fresh: bool = True  # whether the quasi-Newton matrices have nothing to forget
-    fruitless: int = 0
-    unseen: int = 0
-    short: int = 0
+    penalty: float = MIN_PENALTY
     radius: float = MIN_RADIUS
+    error: float = 0.0  # of the last iterate
+    magnitude: float = 1.0  # of the objective, when the Hessian estimates were reset
+    fresh: bool = True  # whether they have learnt nothing since
+    fruitless: int = 0  # steps in a row that promised nothing for the violation
+    within_noise: int = 0  # or less than the noise for the objective
+    short: int = 0  # or were cut very short
+
+    SCHEMA = "StepControl: cap penalty radius error magnitude fresh fruitless within_noise short"
+
+
+@dataclass(frozen=True, eq=False)
+class SqpState:
+    """What a checkpoint holds of `SqpSteps`."""
+
+    variables: Floats
+    merit: Merit
+    control: StepControl
+    search: SearchState
+
+    SCHEMA = "Sqp: variables merit control search"
 
 
 class SqpSteps:
-    # Its iterates may lie on their bounds, where no barrier can begin.
-    restoration_push = 1e-4
+    """They go on from `state` if there is one, and else begin at `start`.
+
+    `advance` hands the QP's step to the line search, for which this class is a `Path`.
+    """
+
+    restoration_push = 1e-4  # the iterates may lie on their bounds, where no barrier can begin
     barrier_value = 0.0
 
     def __init__(
-        self, assembler: Assembler, region: Region, start: Start, termination: Termination
+        self,
+        assembler: Assembler,
+        region: Region,
+        start: Start,
+        termination: Termination,
+        state: SqpState | None = None,
     ) -> None:
         self.assembler, self.region, self.termination = assembler, region, termination
-        self.length, self._memory = 0.0, Memory()
+        self.length, self._control = 0.0, StepControl()
         self._correction: Floats | None = None
-        self._on_probation = False  # whether the step is bent, and has not been tried
-        self._linearisation_failed = (
-            False  # whether some workers may have moved to a point that failed
-        )
-        self._trial = self._design(posed(assembler, lambda index_map: m.Begin(0.0)), start.point)
+        self._on_probation = False  # whether the correction is predicted, and has not been tried
+        self._linearisation_failed = False  # if so, some workers may have moved to the failed point
+        self._trial = self._point(posed(assembler, lambda index_map: m.Begin(0.0)), start.point)
         self.search = LineSearch(self._trial.merit.infeasibility, costly=True)
-        if (state := start.state) is not None:
-            self._trial = Design(Merit(**state["merit"]), state["variables"], self._trial.links)
-            self._memory = Memory(**state["memory"])
-            self.search.restore(state["search"])
-        if not self._linearise_sqp(moved=False):
+        if state:
+            self._trial = Point(state.merit, state.variables, self._trial.links)
+            self._control = replace(state.control)
+            self.search.restore(state.search)
+        if not self._linearise(moved=False):
             raise NoAnswer(assembler.last_failure)
 
     @property
@@ -105,117 +127,118 @@ class SqpSteps:
 
     @property
     def errors(self) -> KktResiduals:
-        return self._proposal.errors
+        return self._solution.errors
 
     @property
     def multipliers(self) -> Floats:
-        return self._proposal.multipliers
+        return self._solution.multipliers
 
     def advance(self) -> bool:
         """Take one step. False if none is acceptable, or worth its evaluations."""
-        step_info, merit, errors, memory = (
-            self._proposal.step_info,
-            self.merit,
-            self.errors,
-            self._memory,
-        )
+        merit, errors, control = self.merit, self.errors, self._control
+        step_info = self._solution.step_info
         feasible = self.termination.feasible(errors)
         fruitless = not feasible and step_info.infeasibility > (1 - MIN_GAIN) * merit.infeasibility
-        unseen = feasible and abs(step_info.slope) < errors.noise
-        memory.fruitless = (memory.fruitless + 1) * fruitless
-        memory.unseen = (memory.unseen + 1) * unseen
-        if memory.fruitless > MAX_FRUITLESS or (fruitless and step_info.slope >= 0):
-            memory.fruitless, memory.fresh = 0, True  # no new matrix would help
+        within_noise = feasible and abs(step_info.slope) < errors.noise
+        control.fruitless = (control.fruitless + 1) * fruitless
+        control.within_noise = (control.within_noise + 1) * within_noise
+        if control.fruitless > MAX_FRUITLESS or (fruitless and step_info.slope >= 0):
+            control.fruitless, control.fresh = 0, True  # so that `retry` leaves it to restoration
             return False
-        lost = memory.unseen > MAX_UNSEEN and not self.termination.certain(merit, errors)
-        if lost or memory.short >= JAMMED or (step_info.size < NEGLIGIBLE and not memory.fresh):
-            memory.unseen = memory.short = 0
+        lost = control.within_noise > MAX_WITHIN_NOISE and not self.termination.certain(
+            merit, errors
+        )
+        if lost or control.short >= JAMMED or (step_info.size < NEGLIGIBLE and not control.fresh):
+            control.within_noise = control.short = 0
             return False
-        noise = 2 * errors.noise + self._proposal.gap
-        self._correction, slope = self._solver.bent(self._proposal) or (None, step_info.slope)
+        noise = 2 * errors.noise + self._solution.gap
+        self._correction, slope = self._solver.predicted_correction(self._solution) or (
+            None,
+            step_info.slope,
+        )
         self._on_probation = self._correction is not None
-        level, slope = self.restored_level(merit), max(slope, step_info.slope)
+        level, slope = self.level(merit), max(slope, step_info.slope)
         start = SearchStart(level, slope, 1.0, step_info.size, noise, step_info.multiplier)
         return self.search.search(self, start) is not None
 
     def refresh(self) -> bool:
-        self.search.filter, self._trial = [], self._here
-        return self._linearise_sqp(moved=False)
+        self.search.reset()
+        self._trial = self._here
+        return self._linearise(moved=False)
 
     def retry(self) -> bool:
-        """Forget the quasi-Newton matrices, which may be what misleads the step."""
-        if self._memory.fresh:
+        """Reset the Hessian estimates, which may be what spoils the step."""
+        if self._control.fresh:
             return False
         if self.termination.feasible(self.errors):
-            self.search.filter = []
+            self.search.reset()
         self._trial = self._here
-        return self._linearise_sqp(moved=False, forget=True)
+        return self._linearise(moved=False, reset=True)
 
-    def restored_level(self, merit: Merit) -> FilterEntry:
+    def level(self, merit: Merit) -> FilterEntry:
         return FilterEntry(merit.infeasibility, merit.objective)
 
     def leave_restoration(self, restored: PrimalDual) -> None:
         answer = posed(self.assembler, lambda index_map: m.LeaveRestoration(0.0))
-        self._trial = self._design(answer, restored.variables)
-        if not self._linearise_sqp(moved=True, forget=True):
+        self._trial = self._point(answer, restored.variables)
+        if not self._linearise(moved=True, reset=True):
             raise NoAnswer(self.assembler.last_failure)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "variables": self.variables,
-            "merit": vars(self.merit),
-            "memory": vars(self._memory_before_model),
-            "search": self.search.snapshot(),
-        }
+    def snapshot(self) -> SqpState:
+        return SqpState(self.variables, self.merit, self._control_before_qp, self.search.snapshot())
 
     def attempt(self, length: float) -> FilterEntry | None:
-        level, step_info = self._evaluated(length), self._proposal.step_info
+        level, step_info = self._evaluated(length), self._solution.step_info
         on_probation, self._on_probation = self._on_probation, False
-        foretold = max(self.merit.infeasibility, step_info.infeasibility + step_info.bend)
-        if on_probation and (level is None or level.infeasibility > MISLED * foretold):
+        predicted = max(self.merit.infeasibility, step_info.infeasibility + step_info.second_order)
+        if on_probation and (level is None or level.infeasibility > MISPREDICTED * predicted):
             self._correction = None
             return self._evaluated(length)
         return level
 
-    def _still(self) -> float:
-        """Holding a variable leaves its rows that much short, which the last steps must mend."""
+    def _min_move(self) -> float:
+        """0 in the last steps, where holding a variable on its bound would keep a row violated."""
         errors, termination = self.errors, self.termination
         near = optimality(errors) <= ACCEPTABLE * termination.target(self.merit, errors)
         if near and not termination.feasible(errors):
             return 0.0
-        return min(self._proposal.terms.tolerance, STILL * self._proposal.step_info.size)
+        return min(
+            self._solution.qp.tolerance, MIN_MOVE_OFF_A_BOUND * self._solution.step_info.size
+        )
 
     def _evaluated(self, length: float) -> FilterEntry | None:
-        corrected, region, step = self._correction is not None, self.region, self._proposal.step
+        corrected, region, step = self._correction is not None, self.region, self._solution.step
         if self._correction is not None:
             step = (1 - length) * step + length * self._correction
-        still = length * self._still()
-        variables = stepped(region, self.variables, length * step, still)
+        min_move = length * self._min_move()
+        variables = stepped(region, self.variables, length * step, min_move)
         answer = self.assembler.evaluate(
-            lambda index_map: m.TrySqpStep(length, variables[index_map.shared, 0], corrected, still)
+            lambda index_map: m.TrySqpStep(
+                length, variables[index_map.shared, 0], corrected, min_move
+            )
         )
         if answer is None:
             return None
-        self._trial = self._design(answer, variables)
-        return self.restored_level(self._trial.merit)
+        self._trial = self._point(answer, variables)
+        return self.level(self._trial.merit)
 
     def correct(self, length: float) -> float | None:
-        self._correction = self._solver.correct(self._proposal.terms)
+        self._correction = self._solver.correct(self._solution.qp)
         return 1.0
 
     def accept(self, length: float) -> bool:
-        before, size = self._memory, self._proposal.step_info.size
-        held_back = length == 1 and self._proposal.held_back
-        self._memory = replace(
+        before, size = self._control, self._solution.step_info.size
+        capped = length == 1 and self._solution.capped
+        self._control = replace(
             before,
             radius=max(RADIUS_RISE * length * size, MIN_RADIUS),
-            cap=min(CAP_RISE * before.cap, MAX_CAP) if held_back else STEP_CAP,
+            cap=min(CAP_RISE * before.cap, MAX_CAP) if capped else STEP_CAP,
             fresh=before.fresh and length * size < MIN_MOVE,
             short=(before.short + 1) * (length < JAMMED_LENGTH),
         )
-        self._linearisation_failed = not self._linearise_sqp(moved=True)
+        self._linearisation_failed = not self._linearise(moved=True)
         if self._linearisation_failed:
-            self._memory = before
+            self._control = before
         else:
             self.length = length
         return not self._linearisation_failed
@@ -226,15 +249,15 @@ class SqpSteps:
             self.assembler.tell(m.Revert(), m.Done)
             self._linearisation_failed = False
 
-    def _design(self, answer: tuple[Merit, Floats], variables: Floats) -> Design:
+    def _point(self, answer: tuple[Merit, Floats], variables: Floats) -> Point:
         merit, links = answer
         own = residual_merit(excess(links, self.region), 0.0)
-        return Design(total([merit, own]), variables, links)
+        return Point(total([merit, own]), variables, links)
 
-    def _linearise_sqp(self, moved: bool, forget: bool = False) -> bool:
-        """Take derivatives at the last trial point, and solve the model there."""
-        assembler, memory, termination = self.assembler, self._memory, self.termination
-        request = m.LineariseSqp(moved, memory.magnitude if forget else None)
+    def _linearise(self, moved: bool, reset: bool = False) -> bool:
+        """Take derivatives at the last trial point, and solve the QP there."""
+        assembler, control, termination = self.assembler, self._control, self.termination
+        request = m.LineariseSqp(moved, control.magnitude if reset else None)
         replies = assembler.tell(request, m.SqpLinearised)
         if assembler.failed([reply.failure for reply in replies]):
             return False
@@ -242,21 +265,21 @@ class SqpSteps:
             if not 0 <= reply.objective_terms < np.inf:
                 raise BadReply(index_map.name, "no finite size of its objective")
         self._here = self._trial
-        memory.fresh |= forget
+        control.fresh |= reset
         magnitude = termination.magnitude(
             self.merit.objective, max(r.objective_terms for r in replies)
         )
-        drift = max(magnitude / memory.magnitude, memory.magnitude / magnitude)
-        if drift > MAX_DRIFT or (forget and drift > 1):
-            memory.magnitude = magnitude
-            return self._linearise_sqp(moved=False, forget=True)
-        self._memory_before_model = replace(memory)
+        drift = max(magnitude / control.magnitude, control.magnitude / magnitude)
+        if drift > MAX_DRIFT or (reset and drift > 1):
+            control.magnitude = magnitude
+            return self._linearise(moved=False, reset=True)
+        self._control_before_qp = replace(control)
         finest = FINER * termination.tolerance
-        tolerance = min(max(ERROR_SHARE * memory.error**2, finest), MAX_COARSENING * finest)
+        tolerance = min(max(INEXACTNESS * control.error**2, finest), MAX_COARSENING * finest)
         self._solver = QpSolver(assembler, self.region, termination, self._here)
-        terms = Terms(magnitude, tolerance, memory.cap, memory.price, memory.radius)
-        self._proposal = self._solver.propose(terms)
-        needed = PRICE_RISE * self._proposal.step_info.multiplier / magnitude
-        memory.price = max(MIN_PRICE, min(self._proposal.terms.price, needed))
-        memory.error = min(max(optimality(self.errors) / magnitude, self.errors.violation), 1.0)
+        qp = QpSettings(magnitude, tolerance, control.cap, control.penalty, control.radius)
+        self._solution = self._solver.solve(qp)
+        needed = PENALTY_RISE * self._solution.step_info.multiplier / magnitude
+        control.penalty = max(MIN_PENALTY, min(self._solution.qp.penalty, needed))
+        control.error = min(max(optimality(self.errors) / magnitude, self.errors.violation), 1.0)
         return True

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from coopt.numerics.master.loop import Ending, Iteration
+from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import Termination

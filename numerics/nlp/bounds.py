@@ -66,7 +66,7 @@ class Bounds:
         np.maximum(gaps, self._least, out=gaps)
         return gaps
 
-    def held(self, values: Floats, least_gaps: Floats) -> Floats:
+    def clipped(self, values: Floats, least_gaps: Floats) -> Floats:
         """The `values`, moved back where they leave less than these gaps."""
         return values + self.spread(np.maximum(least_gaps - self.along(values) + self.bounds, 0.0))
 

@@ -1,4 +1,4 @@
-"""The few scalars by which each party tells the master how it stands, and how they add up."""
+"""The scalars that each worker reports of a point or a step, and how they are combined."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
@@ -14,7 +14,7 @@ Measure = TypeVar("Measure")
 
 # A variable this many times its starting magnitude has run away: doubles resolve little more.
 RUNAWAY = 1e15
-# Those beyond this are named with it.
+# When one has run away, the message also names those beyond this.
 RUNNING = 1e-4 * RUNAWAY
 # Beyond this many times its starting magnitude, a variable's stationarity is judged by relative
 # moves, so that -log(x) is not "optimal" at 1e8.
@@ -82,10 +82,10 @@ class StepInfo:
     slope: float = _summed()  # of the merit function along the step
     size: float = _largest()  # the largest move, relative to 1 + |variable|
     multiplier: float = _largest()  # the largest of the rows' multipliers after a full step
-    curvature: float = _summed()  # stepᵀ·Hessian·step, for a step that solves the model
-    squares: float = _summed()  # stepᵀ·step, likewise
-    infeasibility: float = _summed()  # what the linearised rows have left, likewise
-    bend: float = _summed()  # and what their learnt curvature would add to that
+    curvature: float = _summed()  # SQP: stepᵀ·Hessian·step
+    squares: float = _summed()  # SQP: stepᵀ·step
+    infeasibility: float = _summed()  # SQP: of the linearised rows, after the step
+    second_order: float = _summed()  # SQP: what the rows' learnt curvature would add to that
     overshoot: float = _summed()  # how far a full step passes the bounds, each over its gap
     dual_overshoot: float = _summed()  # and how far their multipliers pass zero
 
@@ -112,7 +112,7 @@ def _rules(kind: Any) -> list[tuple[str, Callable[[list[float]], float]]]:
 
 
 def total(parts: Sequence[Measure]) -> Measure:
-    """The measure of several parties together."""
+    """Combine the measures of several workers or batches, each field by its own rule."""
     if len(parts) == 1:
         return parts[0]
     kind: Any = type(parts[0])
@@ -130,7 +130,7 @@ def residual_merit(residual: Floats, objective: float, barrier: float = 0.0) -> 
     return Merit(objective, barrier, float(size.sum()), float(np.vdot(size, size)), largest(size))
 
 
-def emphasis(variables: Floats, region: Region) -> Floats:
+def stationarity_weights(variables: Floats, region: Region) -> Floats:
     """Weights for stationarity, for variables that have outgrown the scale of their start."""
     size = np.abs(variables)
     return np.asarray(np.maximum(np.minimum(size, region.unit), np.maximum(size / FAR, 1.0)))

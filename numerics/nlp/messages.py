@@ -19,7 +19,7 @@ class Done:
 
 @dataclass(frozen=True, eq=False)
 class Begin:
-    """Start the loop on the original model. Reply: `Tried`."""
+    """Start the loop on the original problem. Reply: `Tried`."""
 
     barrier: float
 
@@ -28,7 +28,7 @@ class Begin:
 
 @dataclass(frozen=True, eq=False)
 class SwitchToSqp:
-    """From this iterate on, steps solve the quadratic model. `Begin` follows. Reply: `Done`."""
+    """From this iterate on, take SQP steps. `Begin` follows. Reply: `Done`."""
 
     shares: Floats  # for each shared entry, 1 over the disciplines that name it
 
@@ -37,11 +37,11 @@ class SwitchToSqp:
 
 @dataclass(frozen=True, eq=False)
 class PoseRestoration:
-    """Start a loop that minimises penalty/2·‖residuals‖² from `shared`. Reply: `Tried`."""
+    """Start a loop that minimises weight/2·‖residuals‖² from `shared`. Reply: `Tried`."""
 
     shared: Floats
     barrier: float
-    penalty: float
+    weight: float
     push: float  # how far inside its bounds the loop begins
 
     SCHEMA = "PoseRestoration: shared barrier penalty push"
@@ -49,25 +49,24 @@ class PoseRestoration:
 
 @dataclass(frozen=True, eq=False)
 class PoseQp:
-    """Start a loop on the elastic quadratic model, whose point is a step over
-    max(1, |variable|). Reply: `Tried`."""
+    """Start a loop on the elastic QP. Its point is step / max(1, |variable|). Reply: `Tried`."""
 
     shared: Floats
     barrier: float
     magnitude: float  # that the objective is divided by
-    price: float  # of a unit of violation
+    penalty: float  # on the ℓ1 norm of the rows' violation
     cap: float  # on each variable's move, over max(1, |variable|)
-    shift: float  # added to the Hessian's diagonal
-    allow_indefinite: bool  # whether quasi-Newton matrices may be indefinite
-    corrected: bool  # whether the rows are moved to agree with the last trial point
-    bent: bool  # whether they are the tangents of their learnt models, at the last step's end
+    regularisation: float  # added to an exact Hessian's diagonal
+    allow_indefinite: bool  # whether an estimated Hessian may be indefinite
+    corrected: bool  # second-order correction: the rows are moved to agree with the last trial
+    predicted: bool  # the same with no trial: the rows' models are linearised at the last step
 
     SCHEMA = "PoseQuadratic: shared barrier magnitude price cap shift bold corrected bent"
 
 
 @dataclass(frozen=True, eq=False)
 class LeaveRestoration:
-    """Go on with the original model from where restoration stands. Reply: `Tried`."""
+    """Go on with the original problem from where restoration stands. Reply: `Tried`."""
 
     barrier: float
 
@@ -78,7 +77,7 @@ class LeaveRestoration:
 class Factor:
     """Eliminate the local unknowns from the Newton system. Reply: `Reduction`."""
 
-    shift: float = 0.0  # δ, added to the diagonal of every primal variable
+    regularisation: float = 0.0  # δ, added to the diagonal of every primal variable
     estimating: bool = False  # the system of the least-squares multipliers instead
     careful: bool = False  # the last step was inaccurate: pivot, and look for rigid rows again
 
@@ -217,12 +216,10 @@ class DifferencesRefined:
 
 @dataclass(frozen=True, eq=False)
 class LineariseSqp:
-    """Take first derivatives, and update the quasi-Newton matrices. Reply: `SqpLinearised`."""
+    """Take first derivatives, and update the Hessian estimates. Reply: `SqpLinearised`."""
 
     moved: bool  # whether to move to the last trial point first
-    forget: (
-        float | None
-    )  # begin the quasi-Newton matrices again, for an objective of this magnitude
+    reset: float | None  # reset the Hessian estimates, for an objective of this magnitude
 
     SCHEMA = "Survey: moved forget"
 
@@ -237,17 +234,17 @@ class SqpLinearised:
 
 @dataclass(frozen=True, eq=False)
 class TakeQpSolution:
-    """Take the quadratic model's solution as the step. Reply: `QpSolutionTaken`."""
+    """Take the QP's solution as the step. Reply: `QpSolutionTaken`."""
 
     link_multipliers: Floats
-    corrected: bool  # whether it is the step's second-order correction, or its bent form
+    corrected: bool  # whether it is the step's second-order correction, measured or predicted
 
     SCHEMA = "Assess: link_multipliers corrected"
 
 
 @dataclass(frozen=True, eq=False)
 class QpSolutionTaken:
-    errors: KktResiduals  # of the iterate, with the model's multipliers
+    errors: KktResiduals  # of the iterate, with the QP's multipliers
     step_info: StepInfo
     gradient: Floats
     uncertainty: Floats
@@ -263,7 +260,7 @@ class TrySqpStep:
     length: float
     shared: Floats
     corrected: bool
-    still: float  # a variable on a bound makes no move below this, relative to itself
+    min_move: float  # a variable on a bound makes no move below this, relative to itself
 
     SCHEMA = "TryModelStep: length shared corrected still"
 

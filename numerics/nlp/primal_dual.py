@@ -1,14 +1,14 @@
-"""One party's primal and dual unknowns, and all that a Newton step does to them entry by entry.
+"""The primal and dual unknowns of the master or of one batch, and their Newton-step algebra.
 
-The master holds one of these for the shared variables and the links, and a worker one for each
-batch. Each row reads `value + Σ ±auxiliary = target`, where the auxiliary variables are an
-inequality's slack and an elastic row's two violations. They have one row each, so they condense
-onto the diagonal of the rows. Equation numbers are those of Wächter and Biegler, "On the
-implementation of an interior-point filter line-search algorithm for large-scale nonlinear
-programming".
+The master holds the shared variables and the links; a worker holds one `PrimalDual` per batch.
+Each row reads `value - slack = target`, where only inequalities have a slack. A slack appears in
+one row, so it is eliminated onto that row's diagonal. Equation numbers are those of Wächter and
+Biegler, "On the implementation of an interior-point filter line-search algorithm for large-scale
+nonlinear programming". formulations.py has the variants for restoration and the elastic QP.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,56 +19,88 @@ from coopt.numerics.nlp.measures import (
     KktResiduals,
     Merit,
     StepInfo,
-    emphasis,
     largest,
     residual_merit,
+    stationarity_weights,
     violation,
 )
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
 
-# κ_Σ of (16): how far a bound's multiplier may stray from μ/gap.
+# κ_Σ of (16): the largest factor between a bound's multiplier and μ/gap.
 MULTIPLIER_SPREAD = 1e10
-# Their ρ: the most that a bound's multiplier is taken to be on entering or leaving restoration.
+# Their ρ: the cap on a bound's multiplier on entering or leaving restoration.
 MAX_FRESH_MULTIPLIER = 1e3
-# A slack takes its row's value where that leaves this share of its gaps. So a curved row that is
-# far from its limits adds no infeasibility, and shortens no step.
+# Slack reset: a slack takes its row's value if that leaves this fraction of its gaps. A curved
+# inequality far from its limits then adds no infeasibility, and shortens no step.
 SLACK_ROOM = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """A point, or a step between two."""
+    """A primal-dual point, or a step between two."""
 
-    primal: Floats  # the variables, then the auxiliary ones
+    primal: Floats  # the variables, then the auxiliary ones: slacks and any elastic variables
     multipliers: Floats  # λ, of the rows
-    bound_multipliers: Floats  # z, by gap
+    bound_multipliers: Floats  # z, one for each gap
+
+    SCHEMA = "Iterate: primal multipliers bound_multipliers"
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A primal point at which the rows have been evaluated."""
+
     primal: Floats
     values: Floats
     gaps: Floats
     residual: Floats
 
 
-class PrimalDual:
-    """With a `price` the rows are elastic. With a `penalty` they are no constraints at all, but
-    add penalty/2·‖residual‖² to the objective, and their multipliers are penalty·residual."""
+class _Linearised(NamedTuple):
+    """What `linearise` finds. All but `inverse_gaps` have an entry for each primal unknown."""
 
-    def __init__(self, region: Region, price: float = 0.0, penalty: float = 0.0) -> None:
+    gradient: Floats  # of the Lagrangian, without the bounds' multipliers
+    inverse_gaps: Floats
+    centring: Floats  # minus the gradient of the barrier function, per unit of μ
+    sigma: Floats  # Σ of (11): the barrier's primal-dual Hessian, which is diagonal
+
+
+class _Condensed(NamedTuple):
+    """What `condense` keeps, so that `expand` can recover the auxiliary variables' step."""
+
+    rhs: Floats  # for μ = 0
+    inverse_diagonal: Floats
+
+
+class PrimalDual:
+    """The unknowns of the original problem. Start them with `begin`, `place` or `resume`.
+
+    An iteration calls `linearise`, `condense`, `expand`, `ahead`, `measure` and `move` in turn.
+    """
+
+    objective_weight = 1.0  # of the model's own objective in the Lagrangian
+    rows_are_linear = False
+
+    iterate: Iterate
+    at: Trial  # the iterate's
+    trial: Trial  # the last that was measured
+    step: Iterate
+    _linearised: _Linearised
+    _condensed: _Condensed
+    _soc_residual: Floats  # c_soc of (27)
+    _marked: tuple[Iterate, Trial, Iterate]
+
+    def __init__(self, region: Region, nonnegative: int = 0) -> None:
+        """`nonnegative` is the number of further auxiliary variables, after the slacks."""
         self.region = region
-        self.price = price
-        self.penalty = penalty
         self.size = len(region.lower)
         equal = region.row_lower[:, 0] == region.row_upper[:, 0]
         self._slack_rows = np.flatnonzero(~equal)
         self._target = np.where(equal[:, None], region.row_lower, 0.0)
-        self._elastic = self.size + len(self._slack_rows)
-        violations = np.zeros((2 * len(equal) if price else 0, region.lower.shape[1]))
-        self._lower = np.concatenate([region.lower, region.row_lower[~equal], violations])
-        self._upper = np.concatenate([region.upper, region.row_upper[~equal], violations + np.inf])
+        further = np.zeros((nonnegative, region.lower.shape[1]))
+        self._lower = np.concatenate([region.lower, region.row_lower[~equal], further])
+        self._upper = np.concatenate([region.upper, region.row_upper[~equal], further + np.inf])
         self.bounds = Bounds(self._lower, self._upper)
 
     @property
@@ -76,52 +108,46 @@ class PrimalDual:
         return self.iterate.primal[: self.size]
 
     def begin(self, variables: Floats, values: Floats, barrier: float, push: float) -> None:
-        """Start at `variables`, which lie inside their bounds, on the central path."""
-        slacks = slice(self.size, self._elastic)
-        slack = values[self._slack_rows]
-        parts = [variables, pushed_inside(slack, self._lower[slacks], self._upper[slacks], push)]
-        if self.price:  # (33) and (34)
-            residual = values - self._target
-            residual[self._slack_rows] -= parts[1]
-            half = barrier / (2 * self.price)
-            both = np.hypot(half, residual / 2)
-            smaller = half + half * half / (both + np.abs(residual) / 2)
-            parts += [smaller + np.maximum(residual, 0), smaller + np.maximum(-residual, 0)]
-        self.place(np.concatenate(parts), values, barrier)
+        """Start at `variables`, which lie inside their bounds, with slacks `push` inside theirs."""
+        self.place(np.concatenate([variables, self._first_slacks(values, push)]), values, barrier)
 
     def place(self, primal: Floats, values: Floats, barrier: float) -> None:
-        """Start at `primal` with no knowledge of the multipliers."""
-        centred = barrier / self.bounds.gaps(primal)
-        if not self.price:
-            centred = np.minimum(centred, MAX_FRESH_MULTIPLIER)
+        """Start at `primal`, with zero multipliers on the rows and μ/gap on the bounds."""
+        centred = np.minimum(barrier / self.bounds.gaps(primal), MAX_FRESH_MULTIPLIER)
         self.resume(Iterate(primal, np.zeros_like(values), centred), values)
 
     def resume(self, iterate: Iterate, values: Floats) -> None:
         self.iterate = iterate
         self.at = self.trial = self._measured(iterate.primal, values)
-        self._weigh_residual()
 
-    def assume(self, multipliers: Floats, prices: Floats) -> None:
-        """Warm start: take the rows' multipliers, and the bounds' where they exceed μ/gap."""
+    def warm_multipliers(self, multipliers: Floats, prices: Floats) -> None:
+        """Take the rows' multipliers, and the bounds' wherever they exceed μ/gap."""
         known = self.bounds.parted(np.concatenate([prices, -multipliers[self._slack_rows]]))
         centred = np.minimum(self.iterate.bound_multipliers, 1.0)
         self.iterate = Iterate(self.iterate.primal, multipliers, np.maximum(known, centred))
 
-    def assume_nothing(self) -> None:
-        """Cold start: every bound's multiplier is 1 (section 3.6)."""
+    def cold_multipliers(self) -> None:
+        """Set every bound's multiplier to 1 (section 3.6)."""
         self.iterate = replace(self.iterate, bound_multipliers=np.ones_like(self.at.gaps))
 
     def linearise(
         self, gradient: Floats, terms: Floats | None, uncertainty: Floats | None
     ) -> KktResiduals:
-        """Take the Lagrangian's `gradient` by the variables, and its `uncertainty`."""
+        """Take the Lagrangian's `gradient` by the variables, with its `uncertainty`.
+
+        `terms` is the size of each row's terms, as `measures.violation` uses it.
+        """
         iterate, gaps = self.iterate, self.at.gaps
-        self._gradient = np.concatenate([gradient, self._auxiliary_gradient(iterate.multipliers)])
-        self._inverse_gaps = 1.0 / gaps
-        self._centring = self.bounds.spread(self._inverse_gaps - self.bounds.damping)
-        self._stiffness = self.bounds.summed(iterate.bound_multipliers * self._inverse_gaps)
-        imbalance = np.abs(self._gradient - self.bounds.spread(iterate.bound_multipliers))
-        weights = emphasis(self.variables, self.region)
+        gradient = np.concatenate([gradient, self._auxiliary_gradient(iterate.multipliers)])
+        inverse_gaps = 1.0 / gaps
+        self._linearised = _Linearised(
+            gradient,
+            inverse_gaps,
+            self.bounds.spread(inverse_gaps - self.bounds.damping),
+            self.bounds.summed(iterate.bound_multipliers * inverse_gaps),
+        )
+        imbalance = np.abs(gradient - self.bounds.spread(iterate.bound_multipliers))
+        weights = stationarity_weights(self.variables, self.region)
         imbalance[: self.size] *= weights
         stationarity = unexplained = largest(imbalance)
         if uncertainty is not None:
@@ -143,54 +169,46 @@ class PrimalDual:
         )
 
     def condense(self, factor: Factor, order: int = 0) -> tuple[Floats, Floats, Floats]:
-        """The diagonal that these unknowns add to the Newton system (13), by the variables and
-        then the rows, and its right-hand side for μ = 0 and for each unit of μ, which zeros fill
-        up to `order`."""
+        """Eliminate the auxiliary variables from the Newton system (13).
+
+        Returns the diagonal that remains, by variables and then rows, and the right-hand side for
+        μ = 0 and for each unit of μ. Both right-hand sides are padded with zeros up to `order`.
+        """
+        linearised = self._linearised
         if factor.estimating:  # (36)
-            diagonal = np.ones_like(self._stiffness)
-            self._pull = self.bounds.spread(self.iterate.bound_multipliers) - self._gradient
+            diagonal = np.ones_like(linearised.sigma)
+            rhs = self.bounds.spread(self.iterate.bound_multipliers) - linearised.gradient
         else:
-            diagonal = self._stiffness + factor.shift
-            self._pull = -self._gradient
-        self._compliance = 1.0 / diagonal[self.size :]
-        softness = self._onto_rows(self._compliance, 1.0)
-        if self.penalty:
-            softness += 1.0 / self.penalty
-        constant = self._condensed(self._pull, order)
-        self._owed = self.at.residual
-        if not (factor.estimating or self.penalty):
-            constant[self.size : self.size + len(softness)] -= self._owed
-        whole = np.concatenate([diagonal[: self.size], -softness])
-        return whole, constant, self._condensed(self._centring, order)
+            diagonal, rhs = linearised.sigma + factor.regularisation, -linearised.gradient
+        self._condensed = _Condensed(rhs, 1.0 / diagonal[self.size :])
+        self._soc_residual = self.at.residual
+        rows, constant = self._row_diagonal(), self._eliminated(rhs, order)
+        if not factor.estimating:
+            constant[self.size : self.size + len(rows)] -= self._residual_to_remove()
+        whole = np.concatenate([diagonal[: self.size], -rows])
+        return whole, constant, self._eliminated(linearised.centring, order)
 
     def correction(self, length: float) -> Floats:
         """What the second-order correction (27) adds to the rows' right-hand side."""
-        if self.penalty:  # what the rows' linear model missed: Transtrum and Sethna's acceleration
-            predicted = self.at.residual + length * self.step.multipliers / self.penalty
-            return (predicted - self.trial.residual) / length
-        self._owed = length * self._owed + self.trial.residual
-        return self.at.residual - self._owed
+        self._soc_residual = length * self._soc_residual + self.trial.residual
+        return self.at.residual - self._soc_residual
 
     def expand(self, solution: Floats, barrier: float, fraction: float) -> StepInfo:
         """Complete the step from the condensed system's solution, by (12) and (15)."""
-        iterate, size = self.iterate, self.size
-        rows = solution[size:]
-        auxiliary = self._pull[size:] + barrier * self._centring[size:] - self._from_rows(rows)
-        auxiliary *= self._compliance
+        iterate, size, rows = self.iterate, self.size, solution[self.size :]
+        _, inverse_gaps, centring, _ = self._linearised
+        auxiliary = self._condensed.rhs[size:] + barrier * centring[size:] - self._from_rows(rows)
+        auxiliary *= self._condensed.inverse_diagonal
         primal = np.concatenate([solution[:size], auxiliary])
         shrinkage = self.bounds.along(primal)
-        shrinkage *= self._inverse_gaps
-        bound_step = barrier * self._inverse_gaps - iterate.bound_multipliers * (1.0 + shrinkage)
+        shrinkage *= inverse_gaps
+        bound_step = barrier * inverse_gaps - iterate.bound_multipliers * (1.0 + shrinkage)
         self.step = Iterate(primal, rows, bound_step)
-        slope = -barrier * np.vdot(self._centring, primal)
-        if self.penalty:
-            slope += np.vdot(self._gradient[size:], auxiliary)
-        slope += self.price * primal[self._elastic :].sum()
         dual_shrinkage = bound_step / iterate.bound_multipliers
         return StepInfo(
             primal=longest_step(shrinkage, fraction),
             dual=longest_step(dual_shrinkage, fraction),
-            slope=float(slope),
+            slope=float(-barrier * np.vdot(centring, primal) + self._auxiliary_slope(auxiliary)),
             size=largest(primal / (1.0 + np.abs(iterate.primal))),
             multiplier=largest(iterate.multipliers + rows),
             overshoot=overshoot(shrinkage),
@@ -198,22 +216,19 @@ class PrimalDual:
         )
 
     def ahead(self, length: float, kept: float = 0.0) -> Floats:
-        """The variables and auxiliary variables at `length` along the step, but with at least the
-        share `kept` of each gap."""
+        """The primal point at `length` along the step, clipped to keep `kept` of each gap."""
         primal = self.iterate.primal + length * self.step.primal
-        return self.bounds.held(primal, kept * self.at.gaps) if kept else primal
+        return self.bounds.clipped(primal, kept * self.at.gaps) if kept else primal
 
     def measure(self, primal: Floats, values: Floats) -> None:
-        """Make a trial point, whose slacks in `primal` may change to follow the rows' `values`."""
-        if len(self._slack_rows) and not (self.price or self.penalty):
-            self._follow_rows(primal, values)
+        """Make `primal` the trial point. Its slacks may be reset, in place, to the `values`."""
+        if len(self._slack_rows):
+            self._reset_slacks(primal, values)
         self.trial = self._measured(primal, values)
 
     def merit(self, objective: float) -> Merit:
         """Of the last trial point, where the model's own objective is `objective`."""
-        trial = self.trial
-        objective += self.price * float(trial.primal[self._elastic :].sum())
-        return residual_merit(trial.residual, objective, self.bounds.barrier(trial.gaps))
+        return residual_merit(self.trial.residual, objective, self.bounds.barrier(self.trial.gaps))
 
     def move(self, move: Move) -> None:
         """Accept the last trial point, and keep the bounds' multipliers near the path (16)."""
@@ -223,7 +238,6 @@ class PrimalDual:
         if move.bounds:
             bounds = self._moved_bound_multipliers(move)
         self.iterate = Iterate(self.at.primal, multipliers, bounds)
-        self._weigh_residual()
 
     def mark(self) -> None:
         """Remember the iterate and its step for `revert`."""
@@ -232,7 +246,11 @@ class PrimalDual:
     def revert(self) -> None:
         self.iterate, self.at, self.step = self._marked
 
-    def _follow_rows(self, primal: Floats, values: Floats) -> None:
+    def _first_slacks(self, values: Floats, push: float) -> Floats:
+        at = slice(self.size, self.size + len(self._slack_rows))
+        return pushed_inside(values[self._slack_rows], self._lower[at], self._upper[at], push)
+
+    def _reset_slacks(self, primal: Floats, values: Floats) -> None:
         slack, value = primal[self.size :], values[self._slack_rows]
         lower, upper = self._lower[self.size :], self._upper[self.size :]
         roomy = value - lower >= SLACK_ROOM * (slack - lower)
@@ -246,36 +264,37 @@ class PrimalDual:
         np.maximum(moved, centred / MULTIPLIER_SPREAD, out=moved)
         return moved
 
-    def _weigh_residual(self) -> None:
-        if self.penalty:
-            self.iterate = replace(self.iterate, multipliers=self.penalty * self.at.residual)
-
     def _measured(self, primal: Floats, values: Floats) -> Trial:
         residual = self._onto_rows(primal[self.size :], -1.0)
         residual += values
         residual -= self._target
         return Trial(primal, values, self.bounds.gaps(primal), residual)
 
-    def _condensed(self, rhs: Floats, order: int) -> Floats:
-        rows = self._onto_rows(rhs[self.size :] * self._compliance, -1.0)
+    def _eliminated(self, rhs: Floats, order: int) -> Floats:
+        rows = self._onto_rows(rhs[self.size :] * self._condensed.inverse_diagonal, -1.0)
         rest = np.zeros((max(order - self.size - len(rows), 0), rows.shape[1]))
         return np.concatenate([rhs[: self.size], -rows, rest])
 
+    def _row_diagonal(self) -> Floats:
+        """Minus what the eliminated variables leave on the rows' diagonal."""
+        return self._onto_rows(self._condensed.inverse_diagonal, 1.0)
+
+    def _residual_to_remove(self) -> Floats | float:
+        return self.at.residual
+
     def _onto_rows(self, auxiliary: Floats, sign: float) -> Floats:
-        """Sum by row. Slacks and excesses count with `sign`, and shortfalls with +1."""
+        """Sum by row. With the `sign` -1 this is the rows' Jacobian times `auxiliary`."""
         rows = np.zeros(self._target.shape)
-        count = len(self._slack_rows)
-        rows[self._slack_rows] = sign * auxiliary[:count]
-        if self.price:
-            rows += sign * auxiliary[count : count + len(rows)] + auxiliary[count + len(rows) :]
+        rows[self._slack_rows] = sign * auxiliary[: len(self._slack_rows)]
         return rows
 
     def _from_rows(self, rows: Floats) -> Floats:
         """The transpose of `_onto_rows` with the sign -1."""
-        slack = -rows.take(self._slack_rows, axis=0)
-        return np.concatenate([slack, -rows, rows]) if self.price else slack
+        return -rows.take(self._slack_rows, axis=0)
 
     def _auxiliary_gradient(self, multipliers: Floats) -> Floats:
-        gradient = self._from_rows(multipliers)
-        gradient[len(self._slack_rows) :] += self.price
-        return gradient
+        return self._from_rows(multipliers)
+
+    def _auxiliary_slope(self, step: Floats) -> float:
+        """The objective's slope along the auxiliary variables' `step`."""
+        return 0.0

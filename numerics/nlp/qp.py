@@ -1,4 +1,4 @@
-"""The quadratic model of a batch at an iterate, and how an iterate on its bounds is judged."""
+"""The QP subproblem of SQP, and the KKT residuals of an iterate that may lie on its bounds."""
 
 from dataclasses import dataclass, replace
 
@@ -6,12 +6,18 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.numerics.nlp.bounds import pushed_inside
-from coopt.numerics.nlp.measures import RUNAWAY, KktResiduals, emphasis, largest, violation
+from coopt.numerics.nlp.measures import (
+    RUNAWAY,
+    KktResiduals,
+    largest,
+    stationarity_weights,
+    violation,
+)
 from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 
 # A step moves a variable by at most this many times max(1, |variable|), to begin with.
 STEP_CAP = 2.0
-# How far inside its bounds the loop on the model starts.
+# How far inside its bounds the interior-point loop on the QP starts.
 PUSH = 0.1
 
 
@@ -39,7 +45,7 @@ class Qp:
 
 
 def step_units(variables: Floats) -> Floats:
-    """Steps are measured in these, so that the model stays well scaled wherever the iterates go."""
+    """Steps are measured in these, so that the QP stays well scaled wherever the iterates go."""
     return np.asarray(np.maximum(1.0, np.abs(variables)))
 
 
@@ -70,10 +76,10 @@ def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, 
     return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
 
 
-def stepped(region: Region, variables: Floats, step: Floats, still: float) -> Floats:
-    """The variables after a step. One on a bound makes no move below `still`, which would only be
-    the barrier's push, and would cost a run of a discipline that has no other reason for one."""
-    least = still * step_units(variables)
+def stepped(region: Region, variables: Floats, step: Floats, min_move: float) -> Floats:
+    """The variables after a step. One on a bound ignores a move below `min_move`: that is only the
+    QP's barrier pushing it, and could cost a run of a discipline with no other change."""
+    least = min_move * step_units(variables)
     held = np.minimum(variables - region.lower, region.upper - variables) < least
     step = np.where(held & (np.abs(step) < least), 0.0, step)
     return np.asarray(np.clip(variables + step, region.lower, region.upper))
@@ -102,7 +108,7 @@ def design_errors(
     likewise unless the row is at the limit that its sign names.
     """
     room = np.where(gradient > 0, variables - region.lower, region.upper - variables)
-    weights = np.minimum(room, emphasis(variables, region))
+    weights = np.minimum(room, stationarity_weights(variables, region))
     slope = np.abs(gradient)
     slack = np.where(multipliers > 0, region.row_upper - values, values - region.row_lower)
     slack = np.where(region.row_lower == region.row_upper, 0.0, slack)

@@ -1,6 +1,6 @@
 """Finds what a scale can hide from the test for optimality, which judges slopes by a tolerance.
 
-A variable whose scale is far too small is *faint*: its slope passes the test wherever it stands.
+A variable whose scale is far too small is under-scaled: its slope passes the test anywhere.
 A slope that is small because it has fallen, or because its terms cancel, says that the variable is
 where it belongs. Any other is followed downhill, to see how much it is worth.
 
@@ -54,8 +54,8 @@ class ProbeSite:
 
     def suspects(self, target: float, gain: float) -> Floats:
         """The way, ±1, for each variable whose slope nothing explains and may be worth `gain`."""
-        faint = self.adjustable & (self.terms <= STRONG * target)
-        if not faint.any():
+        flat = self.adjustable & (self.terms <= STRONG * target)
+        if not flat.any():
             return np.zeros_like(self.slope)
         slope, below, above = (
             np.abs(self.slope),
@@ -66,7 +66,7 @@ class ProbeSite:
         seen = (slope > CANCELLED * self.terms) & (slope * room > gain)
         unseen = self.differenced & (below + above > BLIND_PROBE * self.lengths)
         wider = np.where(above >= below, 1.0, -1.0)
-        return np.asarray(faint * np.where(seen, -np.sign(self.slope), unseen * wider))
+        return np.asarray(flat * np.where(seen, -np.sign(self.slope), unseen * wider))
 
     def swing(self) -> float:
         """The most that a variable's whole value is worth."""
@@ -106,7 +106,7 @@ def _descent(
 ) -> tuple[Floats, float]:
     """The best of ever longer moves, and how far the Lagrangian falls over it."""
     best, fall, length, last = np.zeros_like(direction), 0.0, first, np.zeros_like(direction)
-    may_turn = True  # a slope from differences may be too faint to have the right sign
+    may_turn = True  # a slope from differences may be too small to have the right sign
     while length <= LONGEST:
         move = length * at.lengths * direction
         move = np.clip(move, at.lower - at.variables, at.upper - at.variables)

@@ -5,20 +5,24 @@ from enum import Enum, auto
 
 from coopt.numerics.nlp.measures import MAX_LOOSENING, KktResiduals, Merit
 
-# s_max of Wächter and Biegler (5), and the most that large multipliers may excuse.
-LARGE_MULTIPLIER, MAX_EXCUSE = 100.0, 1e3
+# s_max of Wächter and Biegler (5): larger mean multipliers scale the stationarity error down.
+LARGE_MULTIPLIER = 100.0
+# The cap on that scaling, s_d, so that diverging multipliers cannot hide the error.
+MAX_DUAL_SCALING = 1e3
 # The acceptable level over the tolerance, and the iterations that it must hold for, as in Ipopt.
 ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
 # The scaled error that is still acceptable where no step can be taken at all.
 ACCEPTABLE_AT_A_STALL = 1e-5
-# `optimal` rests on no derivatives that are more uncertain than this many tolerances.
+# `optimal` needs derivatives whose uncertainty is within this many tolerances.
 MAX_UNCERTAIN = 10.0
-# Slopes go no lower than some times their uncertainty, or the root of the noise that hides what
-# they promise. Rows stay some times their own noise from their limits.
-NOISE_AT_A_STALL, NOISY_ROWS = 30.0, 4.0
-# However noisy the outputs, a larger share of the objective's slope than this is no optimum.
-MAX_BLURRED = 0.1
-# Unless it is within this many times the differences' uncertainty, where nothing more can be known.
+# At a stall, accept an error of this many times the gradient's uncertainty, or of the root of the
+# noise: a smaller gradient promises a gain that the noise hides.
+NOISE_AT_A_STALL = 30.0
+# At a stall, accept a violation of this many times the rows' noise.
+NOISY_ROWS = 4.0
+# However noisy the outputs, never accept an error above this fraction of the objective's gradient.
+MAX_NOISY_ERROR = 0.1
+# Except within this many times the differences' uncertainty, where nothing more can be known.
 UNRESOLVED = 3.0
 # Scaling leaves gradients at most this large at the start.
 LARGEST_GRADIENT = 100.0
@@ -58,11 +62,11 @@ class Termination:
             return Verdict.CONVERGED
         if errors.runaway:
             return Verdict.RUNAWAY
-        beyond_noise = max(errors.unexplained / _excuse(errors), complementarity(errors))
+        beyond_noise = max(errors.unexplained / _dual_scaling(errors), complementarity(errors))
         if (
             self.feasible(errors)
             and beyond_noise <= target
-            and error <= self._most_blurred(merit, errors)
+            and error <= self._max_noisy_error(merit, errors)
         ):
             return Verdict.NOISE
         near = self.feasible(errors, ACCEPTABLE) and error <= ACCEPTABLE * target
@@ -70,28 +74,30 @@ class Termination:
         return Verdict.ACCEPTABLE if self.acceptable_run >= ACCEPTABLE_RUN else Verdict.GO_ON
 
     def certain(self, merit: Merit, errors: KktResiduals) -> bool:
-        return errors.uncertainty / _excuse(errors) <= MAX_UNCERTAIN * self.target(merit, errors)
+        return errors.uncertainty / _dual_scaling(errors) <= MAX_UNCERTAIN * self.target(
+            merit, errors
+        )
 
     def acceptable_at_a_stall(self, merit: Merit, errors: KktResiduals) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
         hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5
-        blurred = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
+        noisy = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
         level = max(
-            level, min(blurred, self._most_blurred(merit, errors)), UNRESOLVED * errors.uncertainty
+            level, min(noisy, self._max_noisy_error(merit, errors)), UNRESOLVED * errors.uncertainty
         )
         feasible = errors.violation <= max(
             ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
         )
         return feasible and optimality(errors) <= level
 
-    def _most_blurred(self, merit: Merit, errors: KktResiduals) -> float:
+    def _max_noisy_error(self, merit: Merit, errors: KktResiduals) -> float:
         terms = errors.objective_terms
-        return MAX_BLURRED * max(self.magnitude(merit.objective, terms), terms)
+        return MAX_NOISY_ERROR * max(self.magnitude(merit.objective, terms), terms)
 
 
-def _excuse(errors: KktResiduals) -> float:
+def _dual_scaling(errors: KktResiduals) -> float:
     mean = errors.multipliers / max(errors.rows + errors.pairs, 1.0)
-    return min(max(mean / LARGE_MULTIPLIER, 1.0), MAX_EXCUSE)
+    return min(max(mean / LARGE_MULTIPLIER, 1.0), MAX_DUAL_SCALING)
 
 
 def complementarity(errors: KktResiduals, barrier: float = 0.0) -> float:
@@ -103,7 +109,7 @@ def complementarity(errors: KktResiduals, barrier: float = 0.0) -> float:
 
 def optimality(errors: KktResiduals, barrier: float = 0.0) -> float:
     """E_μ of (5), without the violation."""
-    return max(errors.stationarity / _excuse(errors), complementarity(errors, barrier))
+    return max(errors.stationarity / _dual_scaling(errors), complementarity(errors, barrier))
 
 
 def overall_error(errors: KktResiduals) -> float:

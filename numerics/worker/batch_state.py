@@ -1,20 +1,28 @@
-"""One batch's place in its worker, and the models that are posed on it."""
+"""One batch's place in its worker, and the problems that are posed on it."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
+from coopt.numerics.hessians.learnt_outputs import LearntOutputs
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.bounds import pushed_inside
+from coopt.numerics.nlp.formulations import LeastSquares
 from coopt.numerics.nlp.messages import PoseRestoration
 from coopt.numerics.nlp.model import Model, Region
 from coopt.numerics.nlp.primal_dual import PrimalDual
-from coopt.numerics.nlp.start import Start, begin, slack_push
+from coopt.numerics.nlp.start import Start, begin
 from coopt.numerics.worker.kkt import Kkt
-from coopt.numerics.worker.newton import AcceptedIterate, NewtonBlock
-from coopt.numerics.worker.sqp import SqpBlock
+from coopt.numerics.worker.newton import AcceptedIterate, NewtonBlock, NewtonBlockState
+from coopt.numerics.worker.sqp import SqpBlock, SqpBlockState
+
+BlockState = NewtonBlockState | SqpBlockState
+
+# Restoration's BFGS matrix starts as this multiple of the identity: small beside the Gauss-Newton
+# term, until its first update raises it.
+RESTORING_CURVATURE = 1e-2
 
 
 @dataclass(eq=False)
@@ -24,13 +32,12 @@ class BatchState:
     start: Start
     shared: Indices  # each lane's places in the worker's shared entries
     links: Indices  # and in its link rows
-    share: Floats | None  # of the identity, if steps solve the quadratic model; None for Newton's
+    share: Floats | None  # `SqpBlock`'s, or None for Newton steps
     batched: bool = False
+    resumed: BlockState | None = None  # if there is one, `begin` goes on from it and not `start`
     kkt: Kkt = field(init=False)
     original: NewtonBlock | SqpBlock | None = field(init=False, default=None)
-    posed: NewtonBlock | None = field(
-        init=False, default=None
-    )  # restoration, or the quadratic model
+    posed: NewtonBlock | None = field(init=False, default=None)  # restoration, or the QP
     held: AcceptedIterate | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
@@ -41,65 +48,77 @@ class BatchState:
             load_kernels()
 
     @property
-    def block(self) -> NewtonBlock:
-        """The one that the interior-point loop runs on."""
+    def loop(self) -> NewtonBlock | None:
+        """The block that the interior-point loop is running on, if it is."""
         block = self.posed or self.original
-        assert isinstance(block, NewtonBlock), "no interior-point loop is running"
+        return block if isinstance(block, NewtonBlock) else None
+
+    @property
+    def sqp(self) -> SqpBlock | None:
+        return self.original if isinstance(self.original, SqpBlock) else None
+
+    @property
+    def block(self) -> NewtonBlock:
+        """`loop`, for a request whose phase has been checked (phases.py)."""
+        block = self.loop
+        assert block is not None
         return block
 
     @property
     def sqp_block(self) -> SqpBlock:
-        assert isinstance(self.original, SqpBlock), "this run takes Newton steps"
-        return self.original
-
-    @property
-    def current(self) -> NewtonBlock | SqpBlock:
-        block = self.posed or self.original
-        assert block is not None, "Begin comes first"
+        """`sqp`, likewise."""
+        block = self.sqp
+        assert block is not None
         return block
 
     @property
+    def current(self) -> NewtonBlock | SqpBlock:
+        return self.loop or self.sqp_block
+
+    @property
     def accepted(self) -> AcceptedIterate | None:
-        """The last accepted iterate of the original model or of its restoration."""
-        if self.posed is not None and self.posed.unknowns.penalty and self.posed.accepted:
+        """The last accepted iterate of the original problem or of its restoration."""
+        if self.posed and isinstance(self.posed.unknowns, LeastSquares) and self.posed.accepted:
             return self.posed.accepted
         return self.held if self.original is None else self.original.accepted
 
     def hold(self, accepted: AcceptedIterate) -> None:
         """Stand at an iterate that another method found. `begin` would start there."""
         self.held, self.start = accepted, Start(accepted.point)
-        self.original = self.posed = None
+        self.original = self.posed = self.resumed = None
 
     def begin(self, barrier: float) -> None:
-        start, self.posed = self.start, None
-        point = start.point if start.state is None else start.state["point"]
-        if start.state is not None:
-            self.share = start.state.get("share")
-        if self.share is None:
-            block = NewtonBlock(self.model, self.kkt, self._unknowns(), point)
+        start, state, self.posed = self.start, self.resumed, None
+        if isinstance(state, SqpBlockState):
+            self.share = state.share
+            estimate = self._begin_sqp(state.point, state.weights, state.share)
+            estimate.restore(state.estimate)
+        elif state is not None:
+            self.share = None
+            block = self.original = self._newton_block(state.point)
+            block.unknowns.resume(state.iterate, block.rows)
+        elif self.share is None:
+            block = self.original = self._newton_block(start.point)
             begin(block.unknowns, start, block.rows, barrier)
-            self.original = block
-            return
-        weights = np.zeros((self.kkt.rows + self.kkt.links + 1, point.shape[1]))
-        weights[-1] = 1.0
-        if start.state is not None:
-            weights = start.state["weights"]
-        elif start.multipliers is not None:
-            weights[: self.kkt.rows] = start.multipliers
-        self.original = SqpBlock(self.model, self.kkt, self.region, point, weights, self.share)
-        if start.state is not None:
-            self.original.restore(start.state)
+        else:
+            weights = np.zeros((self.kkt.rows + self.kkt.links + 1, start.point.shape[1]))
+            weights[-1] = 1.0
+            if start.multipliers is not None:
+                weights[: self.kkt.rows] = start.multipliers
+            self._begin_sqp(start.point, weights, self.share)
 
     def pose_restoration(self, request: PoseRestoration) -> None:
         self.posed = None
         accepted, region = self.accepted, self.region
-        assert accepted is not None, "restoration starts from an iterate"
+        assert accepted is not None
         variables = accepted.point[: self.kkt.variables]
         variables = pushed_inside(variables, region.lower, region.upper, request.push)
         point = np.concatenate([variables, request.shared[self.shared]])
-        model = EstimatedHessian(self.model, restoring=True)
-        block = NewtonBlock(model, self.kkt, PrimalDual(region, penalty=request.penalty), point)
-        block.unknowns.begin(variables, block.rows, request.barrier, slack_push(request.penalty))
+        estimate = LagrangianBfgs(np.full_like(point, RESTORING_CURVATURE))
+        model = EstimatedHessian(self.model, estimate, restoring=True)
+        unknowns = LeastSquares(region, request.weight)
+        block = NewtonBlock(model, self.kkt, unknowns, point)
+        unknowns.begin(variables, block.rows, request.barrier, unknowns.slack_push)
         self.posed = block
 
     def leave_restoration(self, barrier: float) -> None:
@@ -107,18 +126,22 @@ class BatchState:
         if self.share is not None:
             self.sqp_block.place(restored.point, restored.values)
             return
-        block = NewtonBlock(self.model, self.kkt, self._unknowns(), restored.point)
+        block = self._newton_block(restored.point)
         block.unknowns.place(restored.unknowns.iterate.primal, block.rows, barrier)
         block.accepted = restored.accepted
         self.original = block
 
-    def snapshot(self) -> dict[str, Any] | None:
-        """Of the original model, so a run that stops in restoration goes back to its beginning."""
-        if self.original is None:
-            return None
-        if isinstance(self.original, NewtonBlock):
-            return {"point": self.original.point, "iterate": vars(self.original.unknowns.iterate)}
-        return self.sqp_block.snapshot() | {"share": self.share}
+    def snapshot(self) -> BlockState | None:
+        """Of the original problem, so a run that stops in restoration goes back to its start."""
+        return self.original.snapshot() if self.original else None
+
+    def _begin_sqp(self, point: Floats, weights: Floats, share: Floats) -> LearntOutputs:
+        estimate = LearntOutputs(share)
+        self.original = SqpBlock(self.model, self.kkt, self.region, point, weights, share, estimate)
+        return estimate
+
+    def _newton_block(self, point: Floats) -> NewtonBlock:
+        return NewtonBlock(self.model, self.kkt, self._unknowns(), point)
 
     def _unknowns(self) -> PrimalDual:
         if not self.batched:

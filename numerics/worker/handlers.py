@@ -13,9 +13,10 @@ from coopt.numerics.nlp.model import OVERFLOW, Undefined
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
 from coopt.numerics.worker.newton import Linearisation
+from coopt.numerics.worker.phases import check_order
 
 NOTHING = np.zeros(0)
-USELESS = Accuracy(residual=1e300)
+OVERFLOWED = Accuracy(residual=1e300)
 
 
 def _finite(*measures: object) -> bool:
@@ -34,7 +35,7 @@ class WorkerHalf:
             m.Try: self._try,
             m.Correct: self._correct,
             m.Revert: self._revert,
-            m.RefineDifferences: self._sharpen,
+            m.RefineDifferences: self._refine_differences,
             m.PoseRestoration: lambda r: self.tried(lambda part: part.pose_restoration(r)),
             m.LeaveRestoration: lambda r: self.tried(lambda p: p.leave_restoration(r.barrier)),
             m.LineariseSqp: self._linearise_sqp,
@@ -44,6 +45,7 @@ class WorkerHalf:
         }
 
     def handle(self, request: object) -> object:
+        check_order(request, self.parts)
         with np.errstate(all="ignore"):  # replies are checked for overflow instead
             return self.handlers[type(request)](request)
 
@@ -92,7 +94,9 @@ class WorkerHalf:
         )
         residual, remainder = layout.summed(residuals), layout.summed(remainders)
         if not (_finite(*step_infos, *accuracies) and np.isfinite(residual + remainder).all()):
-            return m.Substituted(StepInfo(), USELESS, np.zeros(layout.size), np.zeros(layout.size))
+            return m.Substituted(
+                StepInfo(), OVERFLOWED, np.zeros(layout.size), np.zeros(layout.size)
+            )
         return m.Substituted(total(step_infos), total(accuracies), residual, remainder)
 
     def _try(self, request: m.Try) -> m.Tried:
@@ -109,14 +113,14 @@ class WorkerHalf:
             part.current.revert()
         return m.Done()
 
-    def _sharpen(self, request: m.RefineDifferences) -> m.DifferencesRefined:
+    def _refine_differences(self, request: m.RefineDifferences) -> m.DifferencesRefined:
         changed = False
         for part in self.parts:
             accepted = part.accepted
             if accepted and part.model.refine_differences(accepted.point, request.confirming):
                 changed = True
                 if part.posed or part.share is None:
-                    part.block.forget_derivatives()
+                    part.block.derivatives = None
         return m.DifferencesRefined(changed)
 
     def _linearise_sqp(self, request: m.LineariseSqp) -> m.SqpLinearised:
@@ -124,7 +128,7 @@ class WorkerHalf:
             part.posed = None
             part.sqp_block.mark()
         try:
-            terms = [part.sqp_block.linearise(request.moved, request.forget) for part in self.parts]
+            terms = [part.sqp_block.linearise(request.moved, request.reset) for part in self.parts]
         except Undefined as failure:
             return m.SqpLinearised(str(failure), 0.0)
         return m.SqpLinearised(
@@ -161,10 +165,10 @@ class WorkerHalf:
 
     def _try_sqp_step(self, request: m.TrySqpStep) -> m.Tried:
         for part in self.parts:
-            part.posed = None  # a model that was given up is never assessed
+            part.posed = None  # the master may have given up on the last QP, and not taken it
         return self.tried(
             lambda part: part.sqp_block.attempt(
-                request.length, request.shared[part.shared], request.corrected, request.still
+                request.length, request.shared[part.shared], request.corrected, request.min_move
             )
         )
 

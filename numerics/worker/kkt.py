@@ -1,7 +1,8 @@
 """A batch's Newton system: assembles it, and has a back end eliminate its local unknowns.
 
 The unknowns lie as: local variables, rows, one for each low-rank term of the Hessian, and then
-the border, which is shared variables and links. Rigid rows join the border at its end.
+the border, which is shared variables and links. Rigid rows (linalg/rigid.py) join the border at
+its end.
 """
 
 import threading
@@ -52,7 +53,7 @@ class Eliminated:
 
 
 class Kkt:
-    """Keeps the patterns and orderings of one batch, for every model that is posed on it."""
+    """Keeps the patterns and orderings of one batch, for every problem that is posed on it."""
 
     def __init__(self, region: Region, shared: int, links: int, batched: bool) -> None:
         self.variables, self.rows = len(region.lower), len(region.row_lower)
@@ -61,15 +62,15 @@ class Kkt:
         self._batched = batched
         self._structure: tuple[Pattern | None, Pattern, int] | None = None
 
-    def order_with(self, curvature: Hessian | None) -> int:
-        terms = 0 if curvature is None or curvature.signs is None else len(curvature.signs)
+    def order_with(self, hessian: Hessian | None) -> int:
+        terms = 0 if hessian is None or hessian.signs is None else len(hessian.signs)
         return self.variables + self.rows + terms + self.shared + self.links
 
     def eliminate(
-        self, curvature: Hessian | None, jacobian: Sparse, diagonal: Floats, careful: bool
+        self, hessian: Hessian | None, jacobian: Sparse, diagonal: Floats, careful: bool
     ) -> list[Eliminated] | None:
         """Factor every lane, or return None if the local matrix of one is singular."""
-        parts = self._assemble(curvature, jacobian, diagonal)
+        parts = self._assemble(hessian, jacobian, diagonal)
         lanes = np.arange(diagonal.shape[1])
         groups: list[Eliminated] = []
         if self._batched and not careful:
@@ -83,23 +84,23 @@ class Kkt:
         return groups
 
     def _assemble(
-        self, curvature: Hessian | None, jacobian: Sparse, diagonal: Floats
+        self, hessian: Hessian | None, jacobian: Sparse, diagonal: Floats
     ) -> list[Floats]:
         """The values of `pattern`, in parts."""
         lanes = diagonal.shape[1]
         parts = [diagonal, jacobian.values]
-        hessian, terms, self._negative_terms = None, 0, 0
-        if curvature is not None:
-            hessian = curvature.triangle.pattern
-            parts.append(curvature.triangle.values)
-            if curvature.columns is not None and curvature.signs is not None:
+        pattern, terms, self._negative_terms = None, 0, 0
+        if hessian is not None:
+            pattern = hessian.triangle.pattern
+            parts.append(hessian.triangle.values)
+            if hessian.columns is not None and hessian.signs is not None:
                 # ±u·uᵀ is what eliminating t from [0 u; uᵀ ∓1] leaves.
-                terms = len(curvature.signs)
-                self._negative_terms = int((curvature.signs > 0).sum())
-                parts.append(curvature.columns.reshape(-1, lanes))
-                parts.append(np.repeat(-curvature.signs[:, None], lanes, axis=1))
-        if self._structure != (hessian, jacobian.pattern, terms):
-            self._lay_out(hessian, jacobian.pattern, terms)
+                terms = len(hessian.signs)
+                self._negative_terms = int((hessian.signs > 0).sum())
+                parts.append(hessian.columns.reshape(-1, lanes))
+                parts.append(np.repeat(-hessian.signs[:, None], lanes, axis=1))
+        if self._structure != (pattern, jacobian.pattern, terms):
+            self._lay_out(pattern, jacobian.pattern, terms)
         return parts
 
     def _lay_out(self, hessian: Pattern | None, jacobian: Pattern, terms: int) -> None:
@@ -144,7 +145,7 @@ class Kkt:
         return [Eliminated(lanes, border, factors, excess)], others
 
     def _first_factors(self, parts: list[Floats], jacobian: Sparse) -> "FixedFactors":
-        """By the plan of an earlier batch with this pattern, if its rigid rows serve."""
+        """Reuse the pivot order of an earlier batch with this pattern, or else make a new one."""
         from coopt.numerics.batched.fixed_pivots import FixedPivots
 
         arrays = (self.pattern.rows, self.pattern.columns, self._equal, self._border)
@@ -166,7 +167,7 @@ class Kkt:
         if self.variables + self.rows <= DENSE_ORDER:
             return self._factored(column, lane, self._rigid_small(jacobian, diagonal, lane))
         if not careful:
-            # A large discipline's rigid rows are kept, and taken over, for as long as they serve.
+            # The search is dear in a large lane: try its last rigid rows, or another lane's, first.
             known = self._known_rigid.get(lane, next(iter(self._known_rigid.values()), None))
             if known is not None and (group := self._factored(column, lane, known)):
                 return group
@@ -194,7 +195,8 @@ class Kkt:
         return self.rows - (len(border) - len(self._border)) + self._negative_terms
 
     def _rigid_small(self, jacobian: Sparse, diagonal: Floats, lane: int) -> Indices:
-        """Among the equalities and the inequalities that bind, allowing for variables on bounds."""
+        """A small lane's rigid rows, among its equalities and active inequalities. A variable on a
+        bound has a large diagonal, and so cannot help to meet a row."""
         pattern, variables = jacobian.pattern, self.variables
         softness = -diagonal[variables:, lane]
         stiff = np.flatnonzero(self._equal | (softness < DEPENDENT))
@@ -208,7 +210,8 @@ class Kkt:
         rows[:, :variables] /= np.sqrt(1.0 + diagonal[:variables, lane])
         norms = np.sqrt((rows * rows).sum(axis=1))
         rigid = stiff[dense_rigid_rows(rows[:, :variables] / (norms[:, None] + 1e-300))]
-        # Inequalities can stay in the local matrix, and do beyond what the border can meet.
+        # An inequality's slack keeps the local matrix regular, so it need not move to the border.
+        # Move only the most active ones, and no more than there are shared variables.
         loose = rigid[~self._equal[rigid]]
         if len(loose) > self.shared:
             return np.setdiff1d(rigid, loose[np.argsort(softness[loose])[self.shared :]])

@@ -1,17 +1,18 @@
-"""The worker's half of a Newton step, for one batch of disciplines and one model."""
+"""The worker's half of a Newton step, for one batch of disciplines and one posed problem."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.linalg.sparse import Floats, Sparse
 from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, largest
 from coopt.numerics.nlp.messages import Factor, Move, Substitute
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model
-from coopt.numerics.nlp.primal_dual import PrimalDual
+from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 from coopt.numerics.worker.kkt import Eliminated, Kkt
 
-# Rows further than this from their limits need no fine judgement of their magnitude.
+# Above this residual, skip the sizes of the rows' terms: they matter only to the stopping test.
 NEARLY_FEASIBLE = 1e-4
 # A local residual this far below the right-hand side is not worth the half solve that reduces it.
 NEGLIGIBLE_RESIDUAL = 1e-11
@@ -35,7 +36,7 @@ class Linearisation:
     uncertainty: Floats | None
 
 
-def uncertainty(derivatives: Derivatives, weights: Floats) -> Floats | None:
+def gradient_uncertainty(derivatives: Derivatives, weights: Floats) -> Floats | None:
     """The uncertainty of the Lagrangian's gradient."""
     if derivatives.uncertainty is None:
         return None
@@ -66,7 +67,53 @@ def reported(
     return Linearisation(errors, gradient, uncertainty)
 
 
+@dataclass(frozen=True, eq=False)
+class NewtonBlockState:
+    """What a checkpoint holds of a `NewtonBlock`."""
+
+    point: Floats
+    iterate: Iterate
+
+    SCHEMA = "NewtonBlock: point iterate"
+
+
+@dataclass(eq=False)
+class Linearised:
+    """What `linearise` finds."""
+
+    jacobian: Sparse
+    weights: Floats
+    objective_gradient: Floats  # of the posed problem's objective, for the step's slope
+    hessian: tuple[Hessian | None] | None = None  # evaluated when `factor` first needs it
+
+
+class Rhs(NamedTuple):
+    """A right-hand side, and its forward substitution for each group of lanes."""
+
+    whole: Floats
+    forward: list[Floats]
+
+
+class Factored(NamedTuple):
+    """What `factor` finds. The Newton system's right-hand side is constant + μ·centring."""
+
+    groups: list[Eliminated]
+    constant: Rhs
+    centring: Rhs
+
+
+class Solved(NamedTuple):
+    """What `substitute` finds."""
+
+    newton_rhs: Floats
+    solution: Floats
+    pending: Rhs  # what a further `substitute` solves for: a residual, or a correction
+    correcting: bool  # whether the solution is a second-order correction
+
+
 class NewtonBlock:
+    """An iteration calls `linearise`, `factor`, `substitute` and `attempt` in turn."""
+
     def __init__(self, model: Model, kkt: Kkt, unknowns: PrimalDual, point: Floats) -> None:
         """Evaluate at `point`. The caller then starts the `unknowns` with `self.rows`."""
         self.model, self.kkt, self.unknowns = model, kkt, unknowns
@@ -74,11 +121,18 @@ class NewtonBlock:
         self.point, self.values = self._trial
         self.derivatives: Derivatives | None = None
         self.accepted: AcceptedIterate | None = None
-        self.solution: Floats
+        self.linearised: Linearised | None = None
+        self.factored: Factored | None = None
+        self.solved: Solved | None = None
+        self._marked: tuple[Floats, Floats, AcceptedIterate | None]  # for `revert`
 
     @property
     def rows(self) -> Floats:
         return self.values[: self.kkt.rows]
+
+    @property
+    def groups(self) -> list[Eliminated]:
+        return self.factored.groups if self.factored else []
 
     def merit(self) -> tuple[Merit, Floats]:
         """Of the last trial point, with the batch's parts of the links there."""
@@ -91,93 +145,92 @@ class NewtonBlock:
         self._trial = point, self.model.values(point)
         self.unknowns.measure(primal, self._trial[1][: self.kkt.rows])
 
-    def forget_derivatives(self) -> None:
-        self.derivatives = None
-
     def linearise(self, move: Move | None, link_multipliers: Floats) -> Linearisation:
+        """Accept the last trial point if there is a `move`, and take derivatives."""
         unknowns, local = self.unknowns, self.kkt.variables
         if move is not None:
             unknowns.move(move)
             if move.primal:
                 (self.point, self.values), self.derivatives = self._trial, None
         derivatives = self.derivatives = self.derivatives or self.model.derivatives(self.point)
-        objective_weight = np.full((1, self.point.shape[1]), 0.0 if unknowns.penalty else 1.0)
+        objective_weight = np.full((1, self.point.shape[1]), unknowns.objective_weight)
         weights = np.concatenate([unknowns.iterate.multipliers, link_multipliers, objective_weight])
         gradient = derivatives.lagrangian_gradient(weights)
-        self._jacobian, self._weights = derivatives.jacobian, weights
-        self._descent = gradient if unknowns.penalty else derivatives.gradient
-        self._curvature: tuple[Hessian | None] | None = None
+        # In restoration the Lagrangian is itself the objective: the weighted sum of squares.
+        objective_gradient = derivatives.gradient if unknowns.objective_weight else gradient
+        self.linearised = Linearised(derivatives.jacobian, weights, objective_gradient)
         terms = None
-        if not unknowns.price and largest(unknowns.at.residual) < NEARLY_FEASIBLE:
+        if not unknowns.rows_are_linear and largest(unknowns.at.residual) < NEARLY_FEASIBLE:
             terms = row_terms(derivatives, self.point, self.kkt.rows)
-        unsure = uncertainty(derivatives, weights)
+        unsure = gradient_uncertainty(derivatives, weights)
         own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
         errors = unknowns.linearise(gradient[:local], terms, own)
         self.accepted = AcceptedIterate(self.point, self.values, weights)
         return reported(errors, derivatives, self.accepted, gradient[local:], shared)
 
     def factor(self, request: Factor) -> list[Eliminated] | None:
-        """Eliminate the local unknowns. `reduced` then gives r0 and r1 for each group."""
-        kkt = self.kkt
-        if self._curvature is None:
+        """Eliminate the local unknowns. None if their matrix is singular."""
+        kkt, at = self.kkt, self.linearised
+        assert at is not None
+        if at.hessian is None:
             # The least-squares system keeps the pattern of the Newton system, with zeros.
-            weights = 0 * self._weights if request.estimating else self._weights
-            self._curvature = (self.model.hessian(self.point, weights),)
-        (curvature,) = self._curvature
-        self.groups: list[Eliminated] = []  # so that the new factors take the old ones' memory
-        diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(curvature))
-        groups = kkt.eliminate(curvature, self._jacobian, diagonal, request.careful)
+            weights = 0 * at.weights if request.estimating else at.weights
+            at.hessian = (self.model.hessian(self.point, weights),)
+        (hessian,) = at.hessian
+        self.factored = None  # so that the new factors take the old ones' memory
+        diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(hessian))
+        groups = kkt.eliminate(hessian, at.jacobian, diagonal, request.careful)
         if request.estimating:
-            self._curvature = None
-        if groups is None:
-            return None
-        self.groups = groups
-        self._rhs = constant, centring
-        self._work = self._forward(self._rhs[0]), self._forward(self._rhs[1])
+            at.hessian = None
+        if groups is not None:
+            self.factored = Factored(groups, _forward(groups, constant), _forward(groups, centring))
         return groups
 
     def reduced(self) -> tuple[list[Floats], list[Floats]]:
-        return self._on_border(self._work[0]), self._on_border(self._work[1])
+        """The reduced right-hand side r0 + μ·r1, as r0 and r1 by group."""
+        assert self.factored is not None
+        return self._on_border(self.factored.constant), self._on_border(self.factored.centring)
 
     def correct(self, length: float) -> list[Floats]:
         """The reduced right-hand side of a second-order correction, by group."""
-        rhs = self.newton_rhs.copy()
-        rhs[self.kkt.variables : self.kkt.variables + self.kkt.rows] += self.unknowns.correction(
-            length
-        )
-        self._system = rhs, self._forward(rhs)
-        return self._on_border(self._system[1])
+        assert self.solved is not None
+        rhs, first = self.solved.newton_rhs.copy(), self.kkt.variables
+        rhs[first : first + self.kkt.rows] += self.unknowns.correction(length)
+        self.solved = self.solved._replace(pending=_forward(self.groups, rhs))
+        return self._on_border(self.solved.pending)
 
     def substitute(
         self, request: Substitute, border_steps: list[Floats]
     ) -> tuple[StepInfo, Accuracy, list[Floats], list[Floats]]:
         """Complete the step. Also returns, by group, the border's residual, raw and reduced."""
-        kkt, barrier = self.kkt, request.barrier
-        if request.system == "newton":
-            self.newton_rhs = _at(barrier, *self._rhs)
-            self._system = (
-                self.newton_rhs,
-                [_at(barrier, *w) for w in zip(*self._work, strict=True)],
-            )
-            self._correcting = False
-        self._correcting |= request.system == "correction"
-        rhs, work = self._system
-        pairs = zip(self.groups, work, border_steps, strict=True)
-        solution = self._joined([group.factors.backward(w, step) for group, w, step in pairs])
-        if request.system == "refinement":
-            solution += self.solution
-        self.solution = solution
-        own = kkt.variables + kkt.rows
-        accuracy, residuals = self._residuals(rhs, own)
-        step_info = self.unknowns.expand(solution[:own], barrier, request.fraction)
-        if not self._correcting:
+        kkt, barrier, before = self.kkt, request.barrier, self.solved
+        assert self.linearised is not None and self.factored is not None
+        if request.system == "newton" or before is None:
+            groups, constant, centring = self.factored
+            forward = [
+                _at(barrier, *f) for f in zip(constant.forward, centring.forward, strict=True)
+            ]
+            rhs = Rhs(_at(barrier, constant.whole, centring.whole), forward)
+            newton_rhs, correcting = rhs.whole, False
+        else:
+            groups, rhs, newton_rhs = self.groups, before.pending, before.newton_rhs
+            correcting = before.correcting or request.system == "correction"
+        pairs = zip(groups, rhs.forward, border_steps, strict=True)
+        solution = self._joined([group.factors.backward(f, step) for group, f, step in pairs])
+        if request.system == "refinement" and before is not None:
+            solution += before.solution
+        accuracy, residuals, remainder = self._residuals(rhs.whole, solution)
+        self.solved = Solved(newton_rhs, solution, remainder, correcting)
+        local = kkt.variables
+        step_info = self.unknowns.expand(solution[: local + kkt.rows], barrier, request.fraction)
+        if not correcting:
             self.unknowns.mark()
             self._marked = self.point, self.values, self.accepted
-        local, shared = kkt.variables, solution[kkt.first_border : kkt.first_border + kkt.shared]
-        slope = np.vdot(self._descent[:local], solution[:local])
-        slope += np.vdot(self._descent[local:], shared)
+        gradient = self.linearised.objective_gradient
+        slope = np.vdot(gradient[:local], solution[:local])
+        slope += np.vdot(gradient[local:], solution[kkt.first_border :][: kkt.shared])
         step_info = replace(step_info, slope=step_info.slope + float(slope))
-        return step_info, accuracy, residuals, self._on_border(self._system[1])
+        return step_info, accuracy, residuals, self._on_border(remainder)
 
     def revert(self) -> None:
         self.unknowns.revert()
@@ -185,12 +238,15 @@ class NewtonBlock:
             self.derivatives = None
         self.point, self.values, self.accepted = self._marked
 
-    def _residuals(self, rhs: Floats, own: int) -> tuple[Accuracy, list[Floats]]:
-        """Those on the border, by group. The whole residual becomes the system to refine by."""
-        sizes = largest(self.solution), largest(rhs[:own])
-        worst, on_border, work = 0.0, [], []
+    def snapshot(self) -> NewtonBlockState:
+        return NewtonBlockState(self.point, self.unknowns.iterate)
+
+    def _residuals(self, rhs: Floats, solution: Floats) -> tuple[Accuracy, list[Floats], Rhs]:
+        """Their size, those on the border by group, and the system that refines the solution."""
+        sizes = largest(solution), largest(rhs[: self.kkt.variables + self.kkt.rows])
+        worst, on_border, forward = 0.0, [], []
         for group in self.groups:
-            residual = group.factors.times(_lanes(self.solution, group))
+            residual = group.factors.times(_lanes(solution, group))
             np.subtract(rhs[:, group.lanes], residual, out=residual)
             on_border.append(residual[group.border])
             residual[group.border] = 0.0
@@ -198,16 +254,12 @@ class NewtonBlock:
             if negligible := local <= NEGLIGIBLE_RESIDUAL * sizes[1]:
                 residual.fill(0.0)
             residual[group.border] = on_border[-1]
-            work.append(residual if negligible else group.factors.forward(residual))
+            forward.append(residual if negligible else group.factors.forward(residual))
             worst = max(local, worst)
-        self._system = rhs, work
-        return Accuracy(worst, *sizes), on_border
+        return Accuracy(worst, *sizes), on_border, Rhs(rhs, forward)
 
-    def _forward(self, rhs: Floats) -> list[Floats]:
-        return [group.factors.forward(_lanes(rhs, group)) for group in self.groups]
-
-    def _on_border(self, parts: list[Floats]) -> list[Floats]:
-        return [part[group.border] for group, part in zip(self.groups, parts, strict=True)]
+    def _on_border(self, rhs: Rhs) -> list[Floats]:
+        return [part[group.border] for group, part in zip(self.groups, rhs.forward, strict=True)]
 
     def _joined(self, parts: list[Floats]) -> Floats:
         if len(parts) == 1:
@@ -216,6 +268,10 @@ class NewtonBlock:
         for group, part in zip(self.groups, parts, strict=True):
             whole[:, group.lanes] = part
         return whole
+
+
+def _forward(groups: list[Eliminated], rhs: Floats) -> Rhs:
+    return Rhs(rhs, [group.factors.forward(_lanes(rhs, group)) for group in groups])
 
 
 def _lanes(array: Floats, group: Eliminated) -> Floats:

@@ -1,23 +1,16 @@
-"""The worker's half of a step that solves the quadratic model, for one batch."""
+"""The worker's half of an SQP step, for one batch: poses the QP, and takes its solution."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coopt.numerics.hessians.output_models import OutputModels, Sample, extended
-from coopt.numerics.hessians.quasi_newton import (
-    MIN_INFORMATIVE_STEP,
-    DenseBfgs,
-    LimitedBfgs,
-    dense_hessian,
-    quasi_newton,
-)
+from coopt.numerics.hessians.interface import EstimateState, HessianEstimate
+from coopt.numerics.hessians.output_models import OutputModels
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.numerics.nlp.formulations import Elastic
 from coopt.numerics.nlp.measures import Merit, StepInfo, largest, residual_merit
 from coopt.numerics.nlp.messages import PoseQp
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
-from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.qp import (
     PUSH,
     design_errors,
@@ -32,31 +25,54 @@ from coopt.numerics.worker.newton import (
     AcceptedIterate,
     Linearisation,
     NewtonBlock,
+    gradient_uncertainty,
     reported,
     row_terms,
-    uncertainty,
 )
 
-# This share of the BFGS matrix keeps the learnt models' Hessian regular where all is linear.
-REGULARITY = 1e-8
+
+@dataclass(frozen=True, eq=False)
+class SqpBlockState:
+    """What a checkpoint holds of an `SqpBlock`."""
+
+    point: Floats
+    weights: Floats
+    share: Floats
+    estimate: EstimateState
+
+    SCHEMA = "SqpBlock: point weights share estimate"
+
+
+@dataclass(frozen=True, eq=False)
+class SqpStep:
+    plain: Floats  # the QP's solution
+    corrected: Floats  # with the last second-order correction, if any
+    corrected_weights: Floats  # the multipliers that go with that
 
 
 class SqpBlock:
-    """`share` is this batch's part of the identity, with which all the Hessians start."""
+    """`share` is this batch's part of the identity: 1 for a local variable, and 1/n for one that n
+    disciplines share. The `estimate` is used only if the model has no Hessian."""
 
     def __init__(
-        self, model: Model, kkt: Kkt, region: Region, point: Floats, weights: Floats, share: Floats
+        self,
+        model: Model,
+        kkt: Kkt,
+        region: Region,
+        point: Floats,
+        weights: Floats,
+        share: Floats,
+        estimate: HessianEstimate,
     ) -> None:
-        self.model, self.kkt, self.region, self._share = model, kkt, region, share
+        self.model, self.kkt, self.region = model, kkt, region
+        self._share, self._estimate = share, estimate
         self.accepted = AcceptedIterate(point, model.values(point), weights)
         self._trial = point, self.accepted.values
-        self._derivatives: Derivatives | None = None
-        self._estimate: DenseBfgs | LimitedBfgs | None = None
-        self._samples: list[Sample] = []
-        self._learnt_models: OutputModels | None = None
-        self._correction: Floats
-        self._shifted_pattern: tuple[Pattern, Pattern] | None = None
-        self.hessian_weights = self._trial_weights = weights
+        self.derivatives: Derivatives | None = None
+        self.step: SqpStep | None = None
+        self._exact: Hessian | None = None
+        self._regularised_pattern: tuple[Pattern, Pattern] | None = None
+        self._hessian_weights = self._trial_weights = weights
 
     def merit(self) -> tuple[Merit, Floats]:
         """Of the last trial point, with the batch's parts of the links there."""
@@ -70,96 +86,86 @@ class SqpBlock:
         self.accepted = replace(self.accepted, weights=self._objective_only())
         self._trial_weights = self.accepted.weights
 
-    def attempt(self, length: float, shared: Floats, corrected: bool, still: float) -> None:
-        """A corrected step is an arc, which leaves along the plain one."""
-        local, region, step = self.kkt.variables, self.region, self._step
+    def attempt(self, length: float, shared: Floats, corrected: bool, min_move: float) -> None:
+        """A corrected step is an arc, which is tangent to the plain step at the iterate."""
+        assert self.step is not None
+        local, region, step = self.kkt.variables, self.region, self.step.plain
         if corrected:
-            step = (1 - length) * step + length * self._correction
-        self._trial_weights = self._correction_weights if corrected else self.accepted.weights
-        variables = stepped(region, self.accepted.point[:local], length * step[:local], still)
+            step = (1 - length) * step + length * self.step.corrected
+        self._trial_weights = self.step.corrected_weights if corrected else self.accepted.weights
+        variables = stepped(region, self.accepted.point[:local], length * step[:local], min_move)
         point = np.concatenate([variables, shared])
         self._trial = point, self.model.values(point)
 
-    def linearise(self, moved: bool, forget: float | None) -> float:
-        """Take derivatives, and learn from how they changed. Returns the objective's terms."""
-        before, derivatives = self.accepted, self._derivatives
+    def linearise(self, moved: bool, reset: float | None) -> float:
+        """Take derivatives, and update the estimate. Returns the size of the objective's terms."""
+        before = self.accepted
         point, values = self._trial if moved else (before.point, before.values)
         weights = self._trial_weights if moved else before.weights
-        self._derivatives = self.model.derivatives(point)
+        derivatives = self.derivatives = self.model.derivatives(point)
         self._trial = point, values
         self.accepted = AcceptedIterate(point, values, weights)
-        self.hessian_weights = weights
-        exact = self.model.hessian(point, weights)
-        if exact is not None:
-            self._exact = exact
-        elif forget is not None:
-            self._estimate = quasi_newton(forget * self._share / step_units(point) ** 2)
-        elif self._estimate is None:
-            self._estimate = quasi_newton(self._share)
-        elif moved and derivatives is not None:
-            step = point - before.point
-            if largest(step / (1.0 + np.abs(point))) > MIN_INFORMATIVE_STEP:
-                gradients = [
-                    s.lagrangian_gradient(weights) for s in (derivatives, self._derivatives)
-                ]
-                self._estimate.update(step, gradients[1] - gradients[0])
-        if exact is None:
-            self._model_outputs(
-                extended([] if forget else self._samples, point, values, self._derivatives)
-            )
-        return largest(self._derivatives.gradient * point)
+        self._hessian_weights = weights
+        self._exact = self.model.hessian(point, weights)
+        if self._exact is None:
+            if reset is not None:
+                self._estimate.reset(reset * self._share / step_units(point) ** 2)
+            self._estimate.update(point, derivatives, weights, values)
+        return largest(derivatives.gradient * point)
 
     def mark(self) -> None:
-        """Remember the iterate for `revert`, in case the next survey fails anywhere."""
-        self._marked = self.accepted, self._derivatives, self._learnt(), self._samples
+        """Remember the iterate for `revert`, in case the next `linearise` fails in any worker."""
+        self._marked = self.accepted, self.derivatives, self._estimate.snapshot()
 
     def revert(self) -> None:
-        self.accepted, self._derivatives, estimate, samples = self._marked
-        self._model_outputs(samples)
-        if self._estimate is not None and estimate is not None:
-            self._estimate.restore(estimate)
+        at, self.derivatives, estimate = self._marked
+        self.accepted = at
+        self._estimate.restore(estimate)
+        if self._exact is None and self.derivatives is not None:
+            self._estimate.update(at.point, self.derivatives, at.weights, at.values)
 
     def pose(self, request: PoseQp, shared: Floats) -> NewtonBlock:
-        """The elastic quadratic model at the iterate, ready for the interior-point loop."""
+        """The elastic QP at the iterate, ready for the interior-point loop."""
         derivatives, accepted = self._known_derivatives(), self.accepted
         constant = accepted.values[:-1]
         if request.corrected:
             point, values = self._trial
             constant = values[:-1] - derivatives.jacobian.times(point - accepted.point)
-        if request.bent and self._learnt_models:
-            constant, derivatives = self._tangents(self._learnt_models)
+        if request.predicted and (models := self._estimate.outputs):
+            constant, derivatives = self._tangents(models)
         self._units, self._magnitude = step_units(accepted.point), request.magnitude
-        self._bent = self._hessian(request)
-        model = scaled_qp(constant, derivatives, self._bent, self._units, self._magnitude)
+        self._qp_hessian = self._hessian(request)
+        model = scaled_qp(constant, derivatives, self._qp_hessian, self._units, self._magnitude)
         region, start = step_region(self.region, accepted.point[: self.kkt.variables], request.cap)
-        unknowns = PrimalDual(region, price=request.price)
+        unknowns = Elastic(region, request.penalty)
         block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
         unknowns.begin(start, block.rows, request.barrier, PUSH)
         return block
 
     def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
-        """Take the model's solution as the corrected step. The size is that of the change."""
-        before, step = self._correction, solved.point * self._units
-        self._correction, self._correction_weights = step, self._weights(solved, link_multipliers)
+        """Take the QP's solution as the corrected step. The size is that of the change."""
+        assert self.step is not None
+        before, step = self.step.corrected, solved.point * self._units
+        self.step = SqpStep(self.step.plain, step, self._weights(solved, link_multipliers))
         return StepInfo(
             slope=float(np.vdot(self._known_derivatives().gradient, step)),
             size=largest((step - before) / (1.0 + np.abs(self.accepted.point))),
             infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
-            bend=self._bend(solved, before, step),
+            second_order=self._second_order(solved, before, step),
         )
 
     def take_solution(
         self, solved: NewtonBlock, link_multipliers: Floats
     ) -> tuple[Linearisation, StepInfo, Floats]:
-        """Take the model's solution as the step, and judge the iterate with its multipliers."""
+        """Take the QP's solution as the step, and find the KKT residuals with its multipliers."""
         derivatives, local, rows = self._known_derivatives(), self.kkt.variables, self.kkt.rows
         point, values = self.accepted.point, self.accepted.values
-        step = self._step = self._correction = solved.point * self._units
-        weights = self._weights(solved, link_multipliers)
+        step, weights = solved.point * self._units, self._weights(solved, link_multipliers)
+        self.step = SqpStep(step, step, weights)
         multipliers = weights[:rows]
         self.accepted = AcceptedIterate(point, values, weights)
         gradient = derivatives.lagrangian_gradient(weights)
-        unsure = uncertainty(derivatives, weights)
+        unsure = gradient_uncertainty(derivatives, weights)
         own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
         errors = design_errors(
             self.region,
@@ -175,65 +181,55 @@ class SqpBlock:
             slope=float(np.vdot(derivatives.gradient, step)),
             size=largest(step / (1.0 + np.abs(point))),
             multiplier=largest(multipliers),
-            curvature=float(np.vdot(step, self._bent.times(step))),
-            squares=float(np.vdot(step, self._share * step)) if self._estimate is None else 0.0,
+            curvature=float(np.vdot(step, self._qp_hessian.times(step))),
+            squares=float(np.vdot(step, self._share * step)) if self._exact else 0.0,
             infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
-            bend=self._bend(solved, 0 * step, step),
+            second_order=self._second_order(solved, 0 * step, step),
         )
         linearisation = reported(errors, derivatives, self.accepted, gradient[local:], shared)
         return linearisation, step_info, solved.values[rows:-1]
 
-    def snapshot(self) -> dict[str, Any]:
-        learnt = {"estimate": self._learnt(), "samples": self._samples}
-        return {"point": self.accepted.point, "weights": self.hessian_weights, **learnt}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self._samples = state["samples"]
-        if state["estimate"] is not None:
-            self._estimate = quasi_newton(self._share)
-            self._estimate.restore(state["estimate"])
-
-    def _learnt(self) -> dict[str, Any] | None:
-        return self._estimate.snapshot() if self._estimate else None
-
-    def _model_outputs(self, samples: list[Sample]) -> None:
-        self._samples = samples
-        self._learnt_models = OutputModels(samples) if len(samples) > 1 else None
+    def snapshot(self) -> SqpBlockState:
+        point, estimate = self.accepted.point, self._estimate.snapshot()
+        return SqpBlockState(point, self._hessian_weights, self._share, estimate)
 
     def _tangents(self, models: OutputModels) -> tuple[Floats, Derivatives]:
-        """The learnt models' tangents at the end of the last step, as seen from the iterate.
+        """The learnt models, linearised at the end of the last step, as functions of a whole step.
 
-        The rows' turn now stands in their slopes, so the gradient takes it out of the Hessian.
+        The Jacobian then holds the rows' curvature along that step. The QP's Hessian holds it too,
+        so it is subtracted from the gradient.
         """
-        derivatives, step = self._known_derivatives(), self._correction
+        assert self.step is not None
+        derivatives, step = self._known_derivatives(), self.step.corrected
         beyond, turn = models.beyond(step)
-        gradient = derivatives.gradient + turn[-1:].T - models.hessian(self.hessian_weights) @ step
+        gradient = derivatives.gradient + turn[-1:].T - models.hessian(self._hessian_weights) @ step
         pattern, values = derivatives.jacobian.pattern, derivatives.jacobian.values.copy()
         _, once = np.unique(pattern.rows * len(step) + pattern.columns, return_index=True)
         values[once, 0] += turn[pattern.rows[once], pattern.columns[once]]
         constant = self.accepted.values + beyond - turn @ step
         return constant[:-1], Derivatives(gradient, Sparse(pattern, values))
 
-    def _bend(self, solved: NewtonBlock, touch: Floats, step: Floats) -> float:
-        """How far the learnt rows lie from their tangents at `touch`, if a limit is as near."""
-        if (models := self._learnt_models) is None:
+    def _second_order(self, solved: NewtonBlock, touch: Floats, step: Floats) -> float:
+        """The violation that the learnt curvature predicts at `step`, beyond that of the tangents
+        at `touch`. A row counts only as far as that error could take it past a limit."""
+        if (models := self._estimate.outputs) is None:
             return 0.0
         (before, turn), rows = models.beyond(touch), self.kkt.rows
         gap = np.abs(models.beyond(step)[0] - before - turn @ (step - touch))
         felt = sum(excess(solved.rows + way * gap[:rows], self.region) for way in (1, -1))
-        bend = np.minimum(gap[:rows], felt).sum() + gap[rows:-1].sum()
-        return float(np.nan_to_num(bend, posinf=0.0))
+        violation = np.minimum(gap[:rows], felt).sum() + gap[rows:-1].sum()
+        return float(np.nan_to_num(violation, posinf=0.0))
 
     def _weights(self, solved: NewtonBlock, link_multipliers: Floats) -> Floats:
         multipliers = solved.unknowns.iterate.multipliers * self._magnitude
         return np.concatenate([multipliers, link_multipliers, np.ones_like(solved.values[-1:])])
 
     def _known_derivatives(self) -> Derivatives:
-        assert self._derivatives is not None, "Survey comes first"
-        return self._derivatives
+        assert self.derivatives is not None
+        return self.derivatives
 
     def _row_noise(self) -> Floats | None:
-        noise = self._derivatives.noise if self._derivatives else None
+        noise = self.derivatives.noise if self.derivatives else None
         return None if noise is None else noise[: self.kkt.rows]
 
     def _objective_only(self) -> Floats:
@@ -242,23 +238,13 @@ class SqpBlock:
         return weights
 
     def _hessian(self, request: PoseQp) -> Hessian:
-        """An exact Hessian may be indefinite, and so takes the shift."""
-        if (
-            self._estimate is not None
-            and request.allow_indefinite
-            and (models := self._learnt_models)
-        ):
-            weights, safe = self.hessian_weights, self._estimate.hessian().triangle
-            learnt = dense_hessian(models.hessian(weights) + models.caution(weights)).triangle
-            if np.isfinite(learnt.values).all():
-                return Hessian(Sparse(safe.pattern, learnt.values + REGULARITY * safe.values))
-        if self._estimate is not None:
-            return self._estimate.hessian(request.allow_indefinite)
+        if self._exact is None:
+            return self._estimate.hessian(self._hessian_weights, request.allow_indefinite)
         triangle = self._exact.triangle
         pattern = triangle.pattern
-        if self._shifted_pattern is None or self._shifted_pattern[0] is not pattern:
+        if self._regularised_pattern is None or self._regularised_pattern[0] is not pattern:
             diagonal = np.arange(pattern.shape[0])
             places = (np.concatenate([at, diagonal]) for at in (pattern.rows, pattern.columns))
-            self._shifted_pattern = pattern, Pattern(pattern.shape, *places)
-        values = np.concatenate([triangle.values, request.shift * self._share])
-        return Hessian(Sparse(self._shifted_pattern[1], values))
+            self._regularised_pattern = pattern, Pattern(pattern.shape, *places)
+        values = np.concatenate([triangle.values, request.regularisation * self._share])
+        return Hessian(Sparse(self._regularised_pattern[1], values))

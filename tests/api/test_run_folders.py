@@ -1,9 +1,12 @@
 """Run folders: going on, refusing another problem, and surviving a bad disk."""
 
 import errno
+import hashlib
 import json
 import os
 import shutil
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -22,6 +25,8 @@ from coopt import (
     Variable,
     solve,
 )
+from coopt.coordinator.solver_state import MasterState
+from coopt.discipline_worker.checkpoint import WorkerState
 from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.problems.sellar import sellar
 from coopt.protocol.control import Recall
@@ -219,6 +224,40 @@ def test_a_newer_version_is_refused(tmp_path, pattern):
         if path.suffix == ".json":
             path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 9}))
         else:
-            path.write_bytes(path.read_bytes().replace(b"checkpoint\x01", b"checkpoint\x09", 1))
+            body = path.read_bytes()[49:]
+            digest = hashlib.sha256(b"\x09" + body).digest()
+            path.write_bytes(b"coopt checkpoint\x09" + digest + body)
     with pytest.raises(ProblemError, match=r"version 9.*newer release"):
         solve(sellar(), workers=0, run_dir=tmp_path)
+
+
+@pytest.mark.parametrize("version", [0, 1, 9])
+@pytest.mark.parametrize("side", ["checkpoints/*", "workers/*/checkpoints/*"])
+def test_a_damaged_version_byte_gives_way_to_the_checkpoint_before(tmp_path, caplog, side, version):
+    whole = solve(sellar(), workers=0)
+    solve(sellar(), workers=0, run_dir=tmp_path, max_iterations=4)
+    last = max(tmp_path.glob(side))
+    last.write_bytes(b"coopt checkpoint" + bytes([version]) + last.read_bytes()[17:])
+
+    assert course(solve(sellar(), workers=0, run_dir=tmp_path)) == course(whole)
+    assert "is damaged" in caplog.text
+
+
+@pytest.mark.parametrize("state", [MasterState, WorkerState])
+def test_the_solver_state_of_another_release_is_a_warm_start(tmp_path, state):
+    script = f"""
+from {state.__module__} import {state.__name__} as State
+State.SCHEMA = State.SCHEMA.replace("-", "-9", 1)
+import coopt, coopt.problems
+coopt.solve(coopt.problems.get("sellar"), workers=0, run_dir="run", max_iterations=5)
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    stored = Result.load(tmp_path / "run")
+
+    command = [sys.executable, "-m", "coopt", "solve", "sellar", "--workers=0", "--run-dir=run"]
+    resumed = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+
+    result = Result.load(tmp_path / "run")
+    assert "warm start" in resumed.stderr
+    assert result.objective == pytest.approx(SELLAR_OPTIMUM)
+    assert course(result)[:5] == course(stored)[:5]

@@ -68,7 +68,9 @@ def check_resumed(kind, model, result, exactly=True):
 
 def journalled():
     """How often each evaluation stands in the journals."""
-    lines = [line for path in Path().glob("**/*.jsonl") for line in path.read_text().splitlines()]
+    lines = [
+        line for path in Path().glob("**/journal/*.jsonl") for line in path.read_text().splitlines()
+    ]
     records = [entry["record"] for entry in map(json.loads, lines) if "record" in entry]
     return Counter((record["kind"], *record["inputs"]) for record in records)
 
@@ -141,7 +143,7 @@ def code_digest():
 
 @pytest.mark.parametrize("kind", BY_BYTECODE)
 def test_bytecode_that_cannot_be_recognised_is_a_warm_start_with_one_warning(kind, model, caplog):
-    as_of_another_python(code_digest(), next(Path().glob("**/*.jsonl")).stem)
+    as_of_another_python(code_digest(), next(Path().glob("**/journal/*.jsonl")).stem)
 
     result = solve(model["problem"], workers=0, run_dir="run")
 
@@ -176,7 +178,25 @@ def test_the_sample_of_version_2_resumes_under_any_python(tmp_path, monkeypatch,
 
     assert result.objective == pytest.approx(model["optimum"])
     assert [row["objective"] for row in result.history[:3]] == uninterrupted()[:3]
-    assert "warm" not in caplog.text and len(list(Path().glob("**/*.jsonl"))) == 1
+    assert "warm" not in caplog.text and len(list(Path().glob("**/journal/*.jsonl"))) == 1
+
+
+@pytest.mark.parametrize("kind", ["newton", "sqp"])
+def test_a_checkpoint_of_version_2_resumes_exactly(kind, tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(shutil.copytree(SAMPLES / f"run-folder-2-{kind}", tmp_path / "sample"))
+    model, stored = runpy.run_path(str(Path("model.py").resolve())), Result.load("run")
+    Path("run/result.json").unlink()
+
+    result = solve(model["problem"], run_dir="run", **{"workers": 0, **model["keywords"]})
+
+    assert result.objective == pytest.approx(model["optimum"], rel=1e-6)
+    known = stored.iterations + 2
+    assert [row["objective"] for row in result.history[:known]] == pytest.approx(
+        uninterrupted()[:known]
+    )
+    for name, counts in stored.evaluations.items():
+        assert result.evaluations[name]["function"] > counts["function"]
+    assert not caplog.text
 
 
 def test_a_start_has_the_name_that_the_first_release_stored_for_it():

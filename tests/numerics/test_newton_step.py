@@ -6,8 +6,11 @@ import scipy.linalg
 from support.structured import structured_problem
 
 from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
+from coopt.numerics.master import newton_system
+from coopt.numerics.master.interior import InteriorSteps
 from coopt.numerics.master.newton_system import NewtonSystem
 from coopt.numerics.nlp.bounds import DAMPING
+from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.problems import get
 
@@ -31,6 +34,7 @@ class Party:
         self.steps = [part[:, lane] for part in vars(step).values()]
         ends = first + np.cumsum([0, *map(len, self.values)])
         self.primal, self.rows, self.bounds = map(np.arange, ends[:-1], ends[1:])
+        self.trial_residual = unknowns.trial.residual[:, lane]
         self.variables, self.end = self.primal[: unknowns.size], ends[-1]
 
     def add_to(self, matrix, residual, barrier, shift):
@@ -53,19 +57,22 @@ class Party:
             residual[at] = gap * price - barrier
 
 
-def step_error(system, half, barrier):
-    """The largest relative error in the primal step, the rows' multipliers or the bounds'."""
+def step_error(system, half, barrier, corrected_at=None):
+    """The largest relative error in the primal step, the rows' multipliers or the bounds'.
+
+    With `corrected_at`, it is of the second-order correction of the trial at that length.
+    """
     master = Party(system._unknowns, 0, 0)
     parties, lanes = [master], []
     for part in half.parts:
         for lane in range(part.block.point.shape[1]):
             parties.append(Party(part.block.unknowns, lane, parties[-1].end))
             lanes.append((part, lane, parties[-1]))
-    size, row_shift = parties[-1].end, system.border.row_shift
+    size, row_shift = parties[-1].end, system.border.row_regularisation
     matrix, residual = np.zeros((size, size)), np.zeros(size, np.longdouble)
     matrix[master.rows, master.rows] -= row_shift
     for party in parties:
-        party.add_to(matrix, residual, barrier, system.factor.shift)
+        party.add_to(matrix, residual, barrier, system.factor.regularisation)
     for part, lane, party in lanes:
         block = part.block
         columns = np.concatenate([party.variables, master.variables[part.shared[:, lane]]])
@@ -83,6 +90,8 @@ def step_error(system, half, barrier):
             if lane in np.arange(block.point.shape[1])[group.lanes]:
                 rigid = group.border[part.kkt.shared + part.kkt.links :] - part.kkt.variables
                 matrix[party.rows[rigid], party.rows[rigid]] -= row_shift
+    for party in parties if corrected_at else ():  # Wächter and Biegler (27)
+        residual[party.rows] = corrected_at * residual[party.rows] + party.trial_residual
     factors, step = scipy.linalg.lu_factor(matrix), np.zeros(size, np.longdouble)
     for _ in range(4):
         step -= scipy.linalg.lu_solve(factors, (residual + matrix @ step).astype(float))
@@ -97,23 +106,29 @@ def step_error(system, half, barrier):
 
 
 @pytest.fixture
-def watched(monkeypatch):
-    """Solves a problem, and gives (μ, error, rigid rows) for each Newton step."""
-    halves, seen = [], []
-    begin, step = WorkerHalf.__init__, NewtonSystem.step
+def halves(monkeypatch):
+    made, begin = [], WorkerHalf.__init__
 
     def remember(half, *arguments):
-        halves.append(half)
+        made.append(half)
         begin(half, *arguments)
+
+    monkeypatch.setattr(WorkerHalf, "__init__", remember)
+    return made
+
+
+@pytest.fixture
+def watched(monkeypatch, halves):
+    """Solves a problem, and gives (μ, error, rigid rows) for each Newton step."""
+    seen, step = [], NewtonSystem.step
 
     def compare(system, barrier):
         step_info, unknowns = step(system, barrier), system._unknowns
-        if not (unknowns.penalty or unknowns.price):
+        if type(unknowns) is PrimalDual:
             rigid = system.border.order - unknowns.size - len(unknowns.iterate.multipliers)
             seen.append((barrier, step_error(system, halves[-1], barrier), rigid))
         return step_info
 
-    monkeypatch.setattr(WorkerHalf, "__init__", remember)
     monkeypatch.setattr(NewtonSystem, "step", compare)
 
     def run(problems, **settings):
@@ -179,3 +194,27 @@ def test_step_equals_the_undecomposed_newton_step_with_couplings_and_links(watch
 @pytest.mark.parametrize("batch", [False, True])
 def test_step_equals_the_undecomposed_newton_step_on_sparse_scenarios(watched, batch):
     watched([get("power-flow", case="case30_ieee", scenarios=2)], options={"batch": batch})
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_the_reduced_right_hand_sides_are_right_with_no_refinement(monkeypatch, halves, batch):
+    """Refinement would mend a wrong one, at the cost of rounds. Each step is corrected here too."""
+    advance, errors = InteriorSteps.advance, []
+
+    def compare(steps):
+        system, barrier = steps.system, steps.barrier.value
+        if type(steps.unknowns) is PrimalDual and barrier > 1e-3:
+            length = 0.5 * system.step(barrier).primal
+            errors.append(step_error(system, halves[-1], barrier))
+            steps.attempt(length)
+            assert system.correct(length, barrier)
+            errors.append(step_error(system, halves[-1], barrier, corrected_at=length))
+        return advance(steps)
+
+    monkeypatch.setattr(newton_system, "MAX_REFINEMENTS", 0)
+    monkeypatch.setattr(InteriorSteps, "advance", compare)
+    grid = get("power-flow", case="case14_ieee", scenarios=2)
+    for problem in [get("sellar"), grid, *(structured_problem(seed) for seed in range(4))]:
+        solve(problem, workers=0, max_iterations=4, options={"batch": batch})
+
+    assert len(errors) > 30 and max(errors) < 1e-6

@@ -187,6 +187,6 @@ def test_a_variable_of_a_misjudged_magnitude_gets_advice_on_its_scale():
     ("derivatives", "cost"),
     [("finite-difference", "3 runs"), ("complex-step", "3 runs"), ("casadi", "no runs")],
 )
-def test_the_runs_of_an_iteration_are_foretold(derivatives, cost):
+def test_the_runs_of_an_iteration_are_predicted(derivatives, cost):
     part = scalar(lambda v: {"f": v["x"] * v["y"]}, derivatives=derivatives)
     assert f"iteration     {cost}" in check_disciplines(part)[1]

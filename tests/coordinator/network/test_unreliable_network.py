@@ -4,6 +4,7 @@ import heapq
 import itertools
 import random
 from collections import Counter
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -92,7 +93,8 @@ class Network:
 def run(network):
     registry = Registry((), ("gears", "shaft1", "shaft2"), new_start=False)
     team = NetworkTeam(Reception(network, CODEC, registry, wait=600))
-    return Supervisor(team, Settings(), None, lambda row: False, 0.0).run()
+    with closing(Supervisor(team)) as supervisor:
+        return supervisor.solve(Settings(), None, lambda row: False, 0.0)
 
 
 def course(result):

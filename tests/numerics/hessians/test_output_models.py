@@ -24,7 +24,7 @@ def sampled(function, gradient, points, uncertainty=None):
     return samples
 
 
-def foretold(function, gradient, points, target):
+def predicted(function, gradient, points, target):
     """The row's value and gradient at `target`."""
     here = np.asarray(points[-1], float)
     step = target - here
@@ -57,7 +57,7 @@ def test_one_step_teaches_a_product_of_powers(constant, error):
     def product(x):
         return 7 * np.prod(x**powers)
 
-    value, gradient = foretold(
+    value, gradient = predicted(
         lambda x: product(x) + constant,
         lambda x: product(x) * powers / x,
         [[3, 2, 1], [2.5, 3, 1.3]],
@@ -77,7 +77,7 @@ def test_a_change_of_slope_within_its_doubt_teaches_nothing():
 
 
 def test_a_large_jacobian_is_not_kept():
-    assert sampled(np.sum, np.ones_like, np.eye(2, 500)) == []
+    assert not sampled(np.sum, np.ones_like, np.eye(2, 500))
 
 
 def test_a_curved_constraint_is_learnt_in_few_jacobians():

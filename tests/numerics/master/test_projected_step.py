@@ -1,4 +1,4 @@
-"""Steps that leap past bounds, and slacks that follow their rows."""
+"""Projected long steps, and the reset of slacks."""
 
 import numpy as np
 import pytest
@@ -18,16 +18,16 @@ def plant(**settings):
     return result
 
 
-def test_leaps_save_iterations_and_change_no_answer(monkeypatch):
-    leaping = plant()
+def test_projected_steps_save_iterations_and_change_no_answer(monkeypatch):
+    projected = plant()
     monkeypatch.setattr(projected_step, "MAX_STRETCH", 1.0)
-    walking = plant()
-    assert leaping.objective == pytest.approx(walking.objective, rel=1e-7)
-    assert leaping.iterations <= 0.9 * walking.iterations
+    plain = plant()
+    assert projected.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert projected.iterations <= 0.9 * plain.iterations
 
 
 @pytest.mark.parametrize("batch", [False, True])
-def test_a_leap_stays_strictly_inside_the_bounds(monkeypatch, batch):
+def test_a_projected_step_stays_strictly_inside_the_bounds(monkeypatch, batch):
     attempt, shares = NewtonBlock.attempt, []
 
     def watched(block, length, shared, kept):
@@ -61,22 +61,22 @@ def test_a_curved_constraint_far_from_its_limit_adds_no_infeasibility(monkeypatc
         return [row["infeasibility"] for row in result.history]
 
     assert max(infeasibilities()) == 0
-    monkeypatch.setattr(primal_dual.PrimalDual, "_follow_rows", lambda *_: None)
+    monkeypatch.setattr(primal_dual.PrimalDual, "_reset_slacks", lambda *_: None)
     assert max(infeasibilities()) > 0.1
 
 
-def test_no_correction_uses_the_factors_of_a_leap_that_was_taken_back(monkeypatch):
+def test_no_correction_uses_the_factors_of_a_projected_step_that_was_taken_back(monkeypatch):
     attempt, linearise, correct = NewtonBlock.attempt, NewtonBlock.linearise, NewtonBlock.correct
-    state = {"leaping": False, "taken back": False, "failures": 0}
+    state = {"projecting": False, "taken back": False, "failures": 0}
 
     def attempted(block, length, shared, kept):
-        state["leaping"] = bool(kept)
+        state["projecting"] = bool(kept)
         attempt(block, length, shared, kept)
 
     def linearised(block, move, link_multipliers):
         answer = linearise(block, move, link_multipliers)
-        state["taken back"] = state["leaping"]
-        if state["leaping"]:
+        state["taken back"] = state["projecting"]
+        if state["projecting"]:
             state["failures"] += 1
             raise Undefined("no derivatives here")
         return answer
