@@ -1,6 +1,8 @@
-"""Reads the tables of a MATPOWER case file as text. Nothing in the file is evaluated."""
+"""Reads the tables of a MATPOWER case file as text. Nothing in the file is evaluated.
 
-import codecs
+So each table must be a literal, and a statement that could change one is refused.
+"""
+
 import logging
 import re
 from collections.abc import Iterator
@@ -11,20 +13,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coopt import ProblemError
+from coopt.problems.matlab import CONTINUED, Statement, lines_in, statements
 
 Floats = NDArray[np.float64]
 
 # The fewest columns that each table has in the format's first version.
 COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
-_TEXT_OR_COMMENT = re.compile(r"""(?<![\w\])}.'])'[^'\n]*'|"[^"\n]*"|(\.\.\.).*\n|[%#].*""")
-_NAMES = "|".join([*COLUMNS, "dcline", "mpc"])
-_ASSIGNMENT = re.compile(
-    rf"(?:^|[;,])[ \t]*(?:\w+\.)?({_NAMES})[ \t\v]*(\([^=\n]*\))?[ \t\v]*=(?!=)", re.MULTILINE
+_LEFT_OUT = {"dcline": "DC lines", "A": "linear constraints (A)", "N": "generalised costs (N)"}
+_HEADER = re.compile(r"function\s*\[?\s*(\w+)\s*\]?\s*=")
+_LITERAL = re.compile(
+    rf"(?:(?P<struct>\w+)\.)?(?P<name>{'|'.join(COLUMNS)})\s*=\s*"
+    r"(?:\[(?P<rows>[^\[\]=]*)\]|(?P<number>[^\s\[(]+))\s*"
 )
-_VALUE = re.compile(r"[ \t\v]*(?:\[([^\[\]=]*)\]|([^\s;,\[]+))[ \t]*(?=[;,\n]|\Z)")
-_CONTINUED = "\v"  # stands for a line break after `...`: it counts as a line, and ends no row
+# MATPOWER's script that names the columns, and commands that set no variable.
+_HARMLESS_COMMANDS = {"define_constants", "clc", "tic", "toc", "format", "warning", "disp", "close"}
 
 
 @dataclass(frozen=True)
@@ -39,23 +42,22 @@ class Case:
 
 
 def read_case(path: Path) -> Case:
-    code = _code(path)
+    code = list(statements(path))
+    struct = _struct(code)
     tables: dict[str, Floats] = {}
-    for assignment in _ASSIGNMENT.finditer(code):
-        name, line = assignment[1], 1 + _lines_in(code[: assignment.start(1)])
-        value = _VALUE.match(code, assignment.end())
-        if name == "dcline":
-            logging.getLogger("coopt").warning("%s: its DC lines are left out", path)
-        elif name == "mpc" and not tables:
-            continue  # it may begin as an empty struct
-        elif name == "mpc" or assignment[2] or not value:
-            raise ProblemError(
-                f'{path}, line {line}: "{name}" is computed, or lacks its closing bracket. No code '
-                "is run here: write the numbers out with MATPOWER's savecase"
+    for statement in code:
+        literal = _LITERAL.fullmatch(statement.text)
+        if literal and literal["struct"] == struct and not statement.conditional:
+            line = statement.line + lines_in(
+                statement.text[: literal.start(literal.lastindex or 0)]
             )
-        else:
-            line += _lines_in(code[assignment.start(1) : value.start(value.lastindex or 0)])
-            tables[name] = _table(path, name, value[1] or value[2] or "", line)
+            body = literal["rows"] or literal["number"] or ""
+            tables[literal["name"]] = _table(path, literal["name"], body, line)
+        elif cause := _change(path, statement, struct, began=bool(tables)):
+            raise ProblemError(
+                f"{path}, line {statement.line}: {cause}. No code is run here: write the numbers "
+                "out with MATPOWER's savecase"
+            )
     for name in COLUMNS:
         if name not in tables:
             raise ProblemError(f'{path} sets no "mpc.{name}", which an optimal power flow needs')
@@ -65,22 +67,28 @@ def read_case(path: Path) -> Case:
     return Case(base.item(), **tables)
 
 
-def _code(path: Path) -> str:
-    """The file without its comments and strings, with every line in its place."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise ProblemError(f"{path} cannot be read: {error.strerror}") from None
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments and strings hold anything but ASCII, so their encoding does not matter.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = _BLOCK_COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
-    return _TEXT_OR_COMMENT.sub(lambda found: _CONTINUED if found[1] else "", text)
+def _struct(code: list[Statement]) -> str | None:
+    """The variable that holds the case. None in the first format, whose tables stand alone."""
+    holders = [found["struct"] for s in code if (found := _LITERAL.fullmatch(s.text))]
+    returned = [found[1] for s in code if (found := _HEADER.match(s.text))]
+    return next((name for name in (*returned, "mpc", *reversed(holders)) if name in holders), None)
 
 
-def _lines_in(code: str) -> int:
-    return code.count("\n") + code.count(_CONTINUED)
+def _change(path: Path, statement: Statement, struct: str | None, *, began: bool) -> str | None:
+    """How a statement that is no table could change one. `began` once a table has been read."""
+    for variable, field in statement.targets():
+        name = variable if struct is None else field if variable == struct else ""
+        if name in COLUMNS:
+            condition = " under a condition" * statement.conditional
+            return f'"{name}" is computed or edited{condition}, or lacks its closing bracket'
+        if name is None and began:
+            return f'"{variable}" is computed'
+        if name in _LEFT_OUT and (struct or name == "dcline"):
+            logging.getLogger("coopt").warning("%s: its %s are left out", path, _LEFT_OUT[name])
+    command = statement.command()
+    if began and command and command not in _HARMLESS_COMMANDS:
+        return f'"{command}" may change the tables'
+    return None
 
 
 def _rows(body: str, line: int) -> Iterator[tuple[int, list[str]]]:
@@ -88,7 +96,7 @@ def _rows(body: str, line: int) -> Iterator[tuple[int, list[str]]]:
         for row in text.split(";"):
             if fields := row.replace(",", " ").split():
                 yield line, fields
-        line += 1 + text.count(_CONTINUED)
+        line += 1 + text.count(CONTINUED)
 
 
 def _table(path: Path, name: str, body: str, first_line: int) -> Floats:
@@ -108,4 +116,7 @@ def _number(field: str, where: str) -> float:
     try:
         return float(field.replace("d", "e").replace("D", "e"))  # MATLAB takes 1d3 for 1e3
     except ValueError:
-        raise ProblemError(f"{where} holds {field!r}, which is no plain number") from None
+        raise ProblemError(
+            f"{where} holds {field!r}, which is no plain number: "
+            "write the case out with MATPOWER's savecase"
+        ) from None

@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "discipline_worker": {"protocol", "numerics"},
     "protocol": set(),
     "numerics": set(),
-    "problems": {""},  # the public names
+    "problems": {"", "discipline_worker"},  # the public names, and the reader of text files
 }
 
 NUMERICS = ["linalg", "nlp", "hessians", "batched", "master", "worker", "methods"]

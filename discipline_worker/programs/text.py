@@ -1,20 +1,13 @@
-"""Decodes a text file as editors and old programs write it."""
+"""Decodes a text file in UTF-8, UTF-16, UTF-32 or Latin-1, with any line ends."""
 
 import codecs
+import json
 import re
 from dataclasses import dataclass
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UNMARKED = (
-    (re.compile(rb"(?:[^\0]\0){4}"), "utf-16-le"),
-    (re.compile(rb"(?:\0[^\0]){4}"), "utf-16-be"),
-)
+from bs4.dammit import UnicodeDammit
+
+_LATIN_1 = "latin-1"
 # Windows' superset of Latin-1. The five bytes that it leaves out keep their Latin-1 meaning.
 _WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _WINDOWS_BYTES = codecs.charmap_build(_WINDOWS)
@@ -26,38 +19,32 @@ class Text:
     """A file's `content`, with `\\n` for every line end and no byte-order mark."""
 
     content: str
-    single_byte: bool
+    encoding: str
 
     def encode(self, content: str) -> bytes:
         """Other content in this file's encoding, or in UTF-8 if that was any kind of Unicode."""
-        if self.single_byte:
+        if self.encoding == _LATIN_1:
             return codecs.charmap_encode(content, "strict", _WINDOWS_BYTES)[0]
         return content.encode()
 
 
-def decode(data: bytes) -> Text:
-    content = _unicode(data)
-    single_byte = content is None
-    if content is None:
-        content = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", _WINDOWS)[0]
+def decode(data: bytes, likely: str | None = None) -> Text:
+    """By the byte-order mark, else in the `likely` encoding, else as Latin-1.
+
+    By default the likely one is the form of Unicode that the first character shows (RFC 4627).
+    Statistical detectors misread short files, and those with colour codes or NUL padding.
+    """
+    if not data:  # of which the library would warn
+        return Text("", "utf-8")
+    found = UnicodeDammit(data, user_encodings=[likely or json.detect_encoding(data), _LATIN_1])
+    content, encoding = found.unicode_markup or "", found.original_encoding or "utf-8"
+    if encoding == _LATIN_1:
+        content = content.translate(_WINDOWS)
     content = content.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
     if "\r" in content:
         content = re.sub(r"\r*\n|\r", "\n", content)
-    return Text(content, single_byte)
+    return Text(content, encoding)
 
 
 def line_at(content: str, position: int) -> int:
     return content.count("\n", 0, position) + 1
-
-
-def _unicode(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    for start, encoding in _UNMARKED:
-        if start.match(data):
-            return data.decode(encoding, "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return None

@@ -25,6 +25,15 @@ SPELLINGS = {
     "row comments": TEXT.replace("0.92;", "0.92; % it's [1 2]; mpc.bus = 3").encode(),
     "block comment": (TEXT + "%{\nmpc.baseMVA = 1;\n%}\n").encode(),
     "more fields": (TEXT + "mpc.bus_name = {'5% ...'; 'a; bus = ['};\nmpc.areas = [1 1];").encode(),
+    "nested comments": (TEXT + "%{\n%{\n%}\nmpc.baseMVA = 1;\n%}\n").encode(),
+    "a doubled quote": (TEXT + "mpc.note = 'the owner''s (draft';").encode(),
+    "another struct's table": (TEXT + "old.baseMVA = 1; baseMVA = 2; mpc.was.gen = 3;").encode(),
+    "after the return": (TEXT + "return\nmpc.baseMVA = 1;").encode(),
+    "a second function": (TEXT + "end\nfunction mpc = other\nmpc.baseMVA = 1;").encode(),
+    "code that only reads": (
+        TEXT + "define_constants; [PQ, PV] = idx_bus; on = mpc.gen(:, 8) == 1;\n"
+        "if mpc.baseMVA >= 1, disp(mpc.bus(end, 1)); else n = 1; end\nmpc.total = sum(on);"
+    ).encode(),
     "other struct name": TEXT.replace("mpc", "grid").encode(),
     "bare tables": TEXT.replace("mpc.", "").encode(),
     "exponents": TEXT.replace("0.005", "5d-3").replace("= 50", "= +.5E+2").encode(),
@@ -72,3 +81,39 @@ def test_a_wrong_file_is_refused_with_its_name_and_the_cause(old, new, message, 
     path.write_text(TEXT.replace(old, new))
     with pytest.raises(ProblemError, match=f"wrong.m.*{re.escape(message)}"):
         get("power-flow", case=str(path))
+
+
+@pytest.mark.parametrize("struct", ["mpc", "grid"])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "mpc.gen(mpc.gen(:,1) == 3, 8) = 0;",
+        "mpc.gen(mpc.gen(:,2) >= 3, :) = [];",
+        "mpc.branch(3, ...\n 11) = 0;",
+        "mpc.bus(:, 3) *= 2;",
+        "mpc.baseMVA++;",
+        "mpc.gen = [mpc.gen; mpc.gen(1, :)];",
+        "mpc(1).baseMVA = 1;",
+        "mpc.('gen')(1, 8) = 0;",
+        "[n, mpc.bus] = deal(1, 2);",
+        "[mpc, ok] = runpf(mpc);",
+        "mpc = setfield(mpc, 'baseMVA', 1);",
+        "for k = 1:3 mpc.bus(k, 3) = 0; end",
+        "if false, mpc.baseMVA = 1; end",
+        "if false, return; end, mpc.baseMVA = 1;",
+        "eval('mpc.baseMVA = 1');",
+        "load changes.mat",
+        "apply_outages;",
+    ],
+)
+def test_a_file_that_edits_its_tables_is_refused_at_that_line(edit, struct, tmp_path):
+    (path := tmp_path / "edited.m").write_text((TEXT + edit).replace("mpc", struct))
+    with pytest.raises(ProblemError, match=f"line {TEXT.count(chr(10)) + 1}: .*savecase"):
+        read_case(path)
+
+
+@pytest.mark.parametrize("field", ["dcline", "A", "N"])
+def test_a_part_of_the_model_that_is_left_out_is_warned_of(field, tmp_path, caplog):
+    (path := tmp_path / "more.m").write_text(f"{TEXT}mpc.{field} = [1 2];")
+    read_case(path)
+    assert "left out" in caplog.text
