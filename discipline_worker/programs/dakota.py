@@ -4,6 +4,8 @@ The formats are those of Dakota 6.16, down to the columns, on which drivers rely
 Parameters File Data Format" and "Dakota Results File Data Format" in Dakota's User's Manual.
 """
 
+import functools
+import logging
 import math
 import os
 import re
@@ -19,16 +21,27 @@ from coopt.discipline_worker.programs.fields import Field
 from coopt.discipline_worker.programs.folders import Results, inner_path
 from coopt.discipline_worker.programs.listing import Listing, clipped
 from coopt.discipline_worker.programs.outputs import Answer, Handover, Shape, shaped
-from coopt.discipline_worker.programs.printed import Kind, Notation
+from coopt.discipline_worker.programs.printed import Kind, Notation, Token
 from coopt.discipline_worker.programs.scanning import value_of
 from coopt.discipline_worker.programs.tables import Table
 from coopt.discipline_worker.programs.templates import Names
 from coopt.protocol.errors import ProblemError, near_name
 
+log = logging.getLogger("coopt")
+
 DAKOTA_KEYS = ("aprepro", "parameters_file", "results_file", "analysis_components", "order")
 _REAL = Field(".15e", "e", digits=15)
 _VALUE, _GRADIENT = 1, 2  # the bits of an entry of the active set vector
-_PIECE = re.compile(r"\[\[[^\]]*\]\]|\[(?P<gradient>[^\[\]]*)\]|[^\s\[\]]+|\S")
+_PIECE = re.compile(
+    r"""
+    \[\[[^\]]*\]\]                       # a Hessian
+    | \[(?P<gradient>[^\[\]]*)\]
+    | [-+.\d][-+.,\deEdD]*+(?=\[)        # a value that touches a gradient
+    | [^\s\[\]]+(?:\[[^\s\[\]]*\][^\s\[\]]*)*  # a value, or a label such as mass[kg]
+    | \S
+    """,
+    re.VERBOSE,
+)
 
 Entry = tuple[str, Any]  # a tag and its value
 
@@ -86,9 +99,10 @@ class Dakota:
 
     def read(self, results: Results) -> Answer:
         listing = results.listing(self.results_file)
-        if listing.content.lstrip()[:4].lower() == "fail":
-            raise listing.error(f'the driver reported "{clipped(listing.content)}"')
-        pieces = list(_PIECE.finditer(listing.content))
+        content = listing.whole()
+        if content.lstrip()[:4].lower() == "fail":
+            raise listing.error(f'the driver reported "{clipped(content)}"')
+        pieces = list(_PIECE.finditer(content))
         brackets = [piece for piece in pieces if piece[0].startswith("[")]
         values = iter(
             self._values(listing, pieces[: pieces.index(brackets[0])] if brackets else pieces)
@@ -129,14 +143,14 @@ class Dakota:
         yield "DAKOTA_METADATA" if self.aprepro else "metadata", 0
 
     def _values(self, listing: Listing, pieces: Sequence[re.Match[str]]) -> list[float]:
-        """Labels are optional. Where they are the outputs' own names, they decide."""
+        """Labels are optional. Where they are the outputs' own names, they decide the order."""
         values: list[float] = []
         labels: dict[int, str] = {}
         expected = [tag for tag, _ in self._functions()]
         for piece in pieces:
             token = self.notation.single(piece[0])
             may_be_label = bool(values) and len(values) - 1 not in labels
-            if may_be_label and (token.kind is Kind.WORD or piece[0] in expected):
+            if may_be_label and (_is_label(piece[0], token) or piece[0] in expected):
                 labels[len(values) - 1] = piece[0]
             else:
                 values.append(value_of(token, listing, piece.start()))
@@ -150,6 +164,7 @@ class Dakota:
                 f"the driver's gradients have no labels, so list the outputs in the order of its "
                 f"values: {', '.join(given)}"
             )
+        _warn_of_order(self.driver, ", ".join(given), ", ".join(expected))
         return [values[given.index(tag)] for tag in expected]
 
     def _jacobian(
@@ -202,6 +217,24 @@ def parse_dakota(
         inner_path(table.text("parameters_file") or "params.in", table),
         inner_path(table.text("results_file") or "results.out", table),
         notation,
+    )
+
+
+def _is_label(word: str, token: Token) -> bool:
+    """`inf_norm` and `2nd_mode` are labels. `inf`, `****` and `1.5E+` are values gone wrong."""
+    if token.kind is Kind.BAD:
+        return word.startswith(token.text) and bool(
+            re.match(r"\S*[^\W\d]", word[len(token.text) :])
+        )
+    return token.kind is Kind.WORD
+
+
+@functools.cache  # once, and not at every run
+def _warn_of_order(driver: str, given: str, declared: str) -> None:
+    log.warning(
+        "%s labels its values %s, and they are read by those labels. Dakota ignores labels, and "
+        "would take them as %s: list the outputs in the driver's order if the labels are right",
+        *(driver, given, declared),
     )
 
 

@@ -1,15 +1,17 @@
 """The fresh folder of each run of a program, and reading back what the program left there."""
 
+import hashlib
 import os
 import re
 import tempfile
 import threading
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
+from coopt.discipline_worker.programs.blocks import BLOCK_BYTES, Blocks
 from coopt.discipline_worker.programs.listing import Listing, Unreadable
 from coopt.discipline_worker.programs.tables import Table
-from coopt.discipline_worker.programs.text import decode
 from coopt.protocol.errors import near_name
 
 STANDARD_OUTPUT = "coopt.stdout"
@@ -47,6 +49,27 @@ class Folders:
                 return folder, self._count
 
 
+@dataclass(frozen=True)
+class _Version:
+    written: int
+    size: int
+    digest: bytes
+
+    @classmethod
+    def of(cls, path: Path) -> "_Version":
+        status = path.stat()
+        return cls(status.st_mtime_ns, status.st_size, _digest(path, status.st_size))
+
+
+def _digest(path: Path, size: int) -> bytes:
+    """Of a file's first `size` bytes."""
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while data := file.read(min(size - file.tell(), BLOCK_BYTES)):
+            digest.update(data)
+    return digest.digest()
+
+
 class Results:
     """The files of one run. Made before the program starts, to tell old content from new.
 
@@ -57,29 +80,31 @@ class Results:
         self._folder = folder
         self._listings: dict[str, Listing] = {}
         found = (path for name in inherited if (path := self._find(name)))
-        self._before = {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in found}
+        self._before = {path: _Version.of(path) for path in found}
 
     def has(self, name: str) -> bool:
         return self._find(name) is not None
 
     def listing(self, name: str) -> Listing:
         if name not in self._listings:
-            self._listings[name] = Listing(_TITLES.get(name, name), decode(self._new(name)).content)
+            self._listings[name] = Listing(_TITLES.get(name, name), self._new(name))
         return self._listings[name]
 
-    def _new(self, name: str) -> bytes:
+    def _new(self, name: str) -> Blocks:
+        """What the program has written: the whole file, or what it has appended."""
         path = self._find(name)
         if path is None:
             near = near_name(name, os.listdir(self._folder) if self._folder.is_dir() else ())
             raise Unreadable(f"the program wrote no {name}{near}")
         try:
-            data, written = path.read_bytes(), path.stat().st_mtime_ns
+            old, now = self._before.get(path), path.stat()
+            if old is None or _digest(path, old.size) != old.digest:
+                return Blocks(path)
+            if (now.st_mtime_ns, now.st_size) == (old.written, old.size):
+                raise Unreadable(f"the program did not write {name}: it is as it was copied in")
+            return Blocks(path, old.size if now.st_size > old.size else 0)
         except OSError as error:
             raise Unreadable(f"cannot read {name}: {error.strerror}") from None
-        then, old = self._before.get(path, (None, b""))
-        if (written, data) == (then, old):
-            raise Unreadable(f"the program did not write {name}: it is as it was copied in")
-        return data if data == old else data.removeprefix(old)  # what was appended
 
     def _find(self, name: str) -> Path | None:
         return in_any_case(self._folder / name)

@@ -1,4 +1,4 @@
-"""Runs programs, and ends them and their children: at a timeout, on request, or when we die."""
+"""Runs programs, and lets no process of theirs outlive a run, a timeout, a cancellation or us."""
 
 import errno
 import math
@@ -8,7 +8,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from coopt.discipline_worker.programs.folders import STANDARD_ERROR, STANDARD_OUTPUT
@@ -31,9 +31,11 @@ kill -s KILL -- "-$group"
 """
 # A script that was just written is "busy" while another thread's child has yet to close it.
 _BUSY_TRIES, _BUSY_SECONDS = 20, 0.01
+# From SIGTERM to SIGKILL for the children of a program that succeeded: it has no job to cancel.
+_LEFTOVER_SECONDS = 1.0
 _UNSTARTABLE = {
     errno.ENOENT: "it is gone, or the interpreter on its #! line is (CRLF line ends hide it)",
-    errno.ENOEXEC: "it has no #! line, or was built for another kind of machine",
+    errno.ENOEXEC: "it is for another kind of machine, or something precedes its #! line",
     errno.EACCES: "it is not executable",
 }
 
@@ -95,10 +97,12 @@ class Processes:
         return f"exited with status {status}" if status else None
 
     def _finish(self, process: subprocess.Popen[bytes], ticket: threading.Event) -> None:
-        """End what is left of a run, unless it succeeded or `cancel` is doing so."""
+        """End what is left of a run's process group, unless `cancel` is doing so."""
         with self._lock:
             self._running.discard(process)
-        if process.returncode is None or (process.returncode and not ticket.is_set()):
+        if process.returncode == 0:
+            end_group(process, _LEFTOVER_SECONDS)
+        elif process.returncode is None or not ticket.is_set():
             end_group(process, self._grace)
 
 
@@ -125,10 +129,21 @@ def _start(
             except ValueError as error:
                 raise ProblemError(f"cannot start {line[0]}: {error}") from None
             except OSError as error:
-                if error.errno != errno.ETXTBSY or (tries := tries + 1) > _BUSY_TRIES:
+                if error.errno == errno.ENOEXEC and _is_bare_script(line[0]):
+                    line = ["/bin/sh", *line]
+                elif error.errno != errno.ETXTBSY or (tries := tries + 1) > _BUSY_TRIES:
                     cause = _UNSTARTABLE.get(error.errno or 0, error.strerror)
                     raise ProblemError(f"cannot start {line[0]}: {cause}") from None
-                time.sleep(_BUSY_SECONDS)
+                else:
+                    time.sleep(_BUSY_SECONDS)
+
+
+def _is_bare_script(path: str) -> bool:
+    """Whether it is text with no #! line, which shells and Dakota's `execvp` give to /bin/sh."""
+    with suppress(OSError), open(path, "rb") as file:
+        head = file.read(256)
+        return b"\0" not in head and b"#!" not in head
+    return False
 
 
 @contextmanager

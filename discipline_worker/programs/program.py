@@ -219,7 +219,7 @@ def _last_words(results: Results) -> str:
     """The line that most likely says why a program stopped."""
     for name in filter(results.has, (STANDARD_ERROR, STANDARD_OUTPUT)):
         listing = results.listing(name)
-        lines = [line for line in listing.content[-10_000:].split("\n") if line.strip()]
+        lines = [line for line in listing.tail(10_000).split("\n") if line.strip()]
         telling = [line for line in lines if "error" in line.lower() and "Backtrace" not in line]
         if lines:
             return f' after printing "{clipped((telling or lines)[-1])}" ({listing.name})'

@@ -1,8 +1,10 @@
 """Where in a program's files an output stands, as the discipline file says it."""
 
 import json
+import math
 import re
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,11 @@ from coopt.protocol.errors import near_name
 NOTATION_KEYS = ("decimal", "thousands")
 _PLACING_KEYS = ("column", "skip", "width", "offset")
 RULE_KEYS = ("file", "after", *_PLACING_KEYS, "regex", "json", *NOTATION_KEYS)
+
+_OPENING = re.compile(r'[ \t]*(?:\{(?=\s*["}])|\[(?=\s*[-\d\[{"\]]))')  # of a JSON value
+_OPENING_A_LINE = re.compile(f"^{_OPENING.pattern}", re.MULTILINE)
+_LINE_END = re.compile(r"[^\S\n]*$", re.MULTILINE)
+_LONGEST_LITERAL = 32  # characters of a number in JSON
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Rule:
     HASHED_AS = "Rule: size file after column skip widths offset regex json notation"
 
     def read(self, listing: Listing) -> list[float]:
-        start = listing.after(self.after) if self.after else 0
+        listing, start = listing.after(self.after) if self.after else (listing, 0)
         if self.json is not None:
             return self._from_json(listing, start, self.json)
         if self.regex is not None:
@@ -55,28 +62,30 @@ class Rule:
 
     def _from_regex(self, listing: Listing, start: int, regex: str) -> list[float]:
         pattern = re.compile(regex, re.MULTILINE)
-        matches = list(pattern.finditer(listing.content, start))
-        if not matches:
-            self._refuse_passed_over(listing, start, len(listing.content))
-            raise listing.error(f"nothing matches the regex {regex}", start or None)
-        if not self.after and len(last := self._captured(listing, matches[-1])) == self.size:
-            self._refuse_passed_over(listing, matches[-1].end(), len(listing.content))
-            return last
+        if not self.after and (found := listing.last(pattern)):
+            part, match = found
+            if len(last := self._captured(part, 0, match)) == self.size:
+                self._refuse_passed_over(part, match.end(), math.inf)
+                return last
         values: list[float] = []
-        for match in matches:
-            values += self._captured(listing, match)
-            if self.after and len(values) >= self.size:
+        count, position, end = 0, None, math.inf
+        for offset, match in listing.matches(pattern, start):
+            captured, position = self._captured(listing, offset, match), offset + match.start()
+            if (count := count + len(captured)) <= self.size:
+                values += captured
+            if self.after and count >= self.size:
+                end = offset + match.end()
                 break
-        self._refuse_passed_over(
-            listing, start, match.end() if self.after else len(listing.content)
-        )
-        if len(values) != self.size:
-            advice = " (after says where to begin)" if len(values) > self.size else ""
-            cause = f"the regex {regex} gives {len(values)} values, {self.size} were declared"
-            raise listing.error(cause + advice, matches[-1].start())
+        self._refuse_passed_over(listing, start, end)
+        if position is None:
+            raise listing.error(f"nothing matches the regex {regex}", start or None)
+        if count != self.size:
+            advice = " (after says where to begin)" if count > self.size else ""
+            cause = f"the regex {regex} gives {count} values, {self.size} were declared"
+            raise listing.error(cause + advice, position)
         return values
 
-    def _refuse_passed_over(self, listing: Listing, start: int, end: int) -> None:
+    def _refuse_passed_over(self, listing: Listing, start: int, end: float) -> None:
         """A regex that asks for digits would pass over `****`, and take another line's value."""
         label = re.split(r"(?<!\\)\((?!\?[^P])", self.regex or "")[0]
         if "|" in label or not re.search(r"(?<![\\?])[^\W\d]", label):
@@ -85,22 +94,24 @@ class Rule:
             pattern = re.compile(rf"{label}[ \t]*(?i:({NO_VALUE}))", re.MULTILINE)
         except re.error:
             return
-        if found := pattern.search(listing.content, start, end):
-            value_of(self.notation.single(found[1]), listing, found.start(1))
+        for offset, found in islice(listing.matches(pattern, start), 1):
+            if offset + found.end() <= end:
+                value_of(self.notation.single(found[1]), listing, offset + found.start(1))
 
-    def _captured(self, listing: Listing, match: re.Match[str]) -> list[float]:
+    def _captured(self, listing: Listing, offset: int, match: re.Match[str]) -> list[float]:
         values = []
         for group in range(1, match.re.groups + 1) or [0]:
             start, end = match.span(group)
             if start < 0:
                 continue
-            if _cuts_a_number(listing.content, match, group):
-                line = clipped(listing.content[start : end + 20].split("\n")[0])
-                raise listing.error(f'the regex takes only part of the number in "{line}"', start)
+            if _cuts_a_number(match, group):
+                line = clipped(match.string[start : end + 20].split("\n")[0])
+                cause = f'the regex takes only part of the number in "{line}"'
+                raise listing.error(cause, offset + start)
             tokens = [t for line in match[group].split("\n") for t in self.notation.tokens(line)]
             if len(match[group].split()) <= 1 and (len(tokens) <= 1 or self.size == 1):
                 tokens = [self.notation.single(match[group])]
-            values += [value_of(token, listing, start) for token in tokens]
+            values += [value_of(token, listing, offset + start) for token in tokens]
         return values
 
     def _from_json(self, listing: Listing, start: int, path: str) -> list[float]:
@@ -150,9 +161,9 @@ def parse_notation(table: Table, default: Notation) -> Notation:
     return Notation(decimal or {",": ".", ".": ","}.get(thousands or ""), thousands)
 
 
-def _cuts_a_number(content: str, match: re.Match[str], group: int) -> bool:
+def _cuts_a_number(match: re.Match[str], group: int) -> bool:
     """As `([\\d.]+)` does to 1.5D+03, or to -2.5."""
-    start, end = match.span(group)
+    content, (start, end) = match.string, match.span(group)
     exponent = re.compile(r"[eEdD][+-]?\d|[+-]\d{3}(?![\d.,])|(?<![.,])[.,]\d")
     tail = exponent.match(content, end) if end == match.end() else None
     if tail and tail[0][0] in ".," and re.search(r"[.,]", match[group]):
@@ -163,21 +174,38 @@ def _cuts_a_number(content: str, match: re.Match[str], group: int) -> bool:
 
 def _last_document(listing: Listing, start: int) -> Any:
     """The last JSON value that begins a line: a program may print other things around it."""
-    content = listing.content[start:]
-    decoder, documents, end = json.JSONDecoder(), [], 0
-    for opening in re.finditer(r'^[ \t]*(?:\{(?=\s*["}])|\[(?=\s*[-\d\[{"\]]))', content, re.M):
-        if opening.start() >= end:
-            try:
-                document, end = decoder.raw_decode(content, opening.end() - 1)
-            except json.JSONDecodeError as error:
-                if opening[0].endswith("{"):
-                    raise listing.error(f"broken JSON: {error.msg}", start + error.pos) from None
-                continue
-            if not content[end:].partition("\n")[0].strip() or isinstance(document, dict):
-                documents.append(document)
-    if not documents:
+    here = _OPENING.match(listing.window, start)
+    openings = chain([(0, here)] if here else [], listing.matches(_OPENING_A_LINE, start))
+    last, end = None, start
+    for offset, opening in openings:
+        if offset + opening.start() < end:
+            continue
+        try:
+            document, text, stop = _document(listing, offset, opening)
+        except json.JSONDecodeError as error:
+            if opening[0].endswith("{"):
+                raise listing.error(f"broken JSON: {error.msg}", offset + error.pos) from None
+            continue
+        end = offset + stop
+        if isinstance(document, dict) or _LINE_END.match(text, stop):
+            last = document
+    if last is None:
         raise listing.error("found no JSON")
-    return documents[-1]
+    return last
+
+
+def _document(listing: Listing, offset: int, opening: re.Match[str]) -> tuple[Any, str, int]:
+    """A JSON value, the text that it lies in, and its end there."""
+    decoder, text = json.JSONDecoder(), opening.string
+    try:
+        document, end = decoder.raw_decode(text, opening.end() - 1)
+    except json.JSONDecodeError as error:
+        at_the_end = error.pos > len(text) - _LONGEST_LITERAL or "Unterminated" in error.msg
+        if listing.is_all_in_window or not at_the_end:
+            raise
+        text = listing.whole()[offset:]  # the value is longer than a block
+        document, end = decoder.raw_decode(text, opening.end() - 1)
+    return document, text, end
 
 
 def _follow(value: Any, path: str, listing: Listing) -> Any:

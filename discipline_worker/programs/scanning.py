@@ -115,7 +115,7 @@ class Scan:
 
     def _is_heading(self, line: Line) -> bool:
         """Whether words alone follow the marker. Above several values, "CASE 3" is words too."""
-        content = self.listing.content
+        content = self.listing.window
         in_banner = _BANNER.match(content, content.rfind("\n", 0, line.start) + 1)
         text = line.text.rstrip("*# ") if in_banner else line.text
         if re.search(r"[=:]\s*[^\s=:]", text):

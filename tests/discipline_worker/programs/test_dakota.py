@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from support.programs import EXAMPLES, function
+from support.programs import EXAMPLES, function, write
 
 import coopt
 from coopt import EvaluationError, ProblemError
@@ -88,6 +88,10 @@ def test_the_parameters_file_is_dakotas_to_the_column(tmp_path, program, expecte
     [
         "1.0 f\n2.0 c\n[ 1 2 ]\n[ 3 4 ]",
         "1 2[1 2][3\n4]",
+        "1.0 mass[kg]\n2.0 f[1]\n[1 2]\n[3 4]",
+        "1.0 inf_norm\n2.0 nan_count[-]\n[1 2][3 4]",
+        "1.0 2nd_mode\n2.0 k[1][2]\n[ 1 2 ] [ 3 4 ]",
+        "1.0 f\n2.0 c[ 1 2 ][ 3 4 ]",
         "0.1D+01 failure_margin\r\n2.0e0 g1\r\n[ 1 2 ]\r\n[ 3 4 ]\r\n[[ 1 0\r\n0 1 ]]\r\n9 seconds",
     ],
 )
@@ -105,6 +109,9 @@ def test_a_results_file_gives_values_and_gradients(tmp_path, results):
         ("1.0 f", "found 1 function values, not 2"),
         ("1 2 3 [1 2] [3 4]", "found 3 function values"),
         ("1.0 f\nnan c\n[1 2] [3 4]", r"not a finite number \(results.out, line 2"),
+        ("1.0\n-inf\n2.0\n[1 2] [3 4]", "not a finite number"),
+        ("1.0\n****\n2.0\n[1 2] [3 4]", "overflowed"),
+        ("1.0\n1.5E+\n2.0\n[1 2] [3 4]", "no plain number"),
         ("1.0 f\n c\n[1 2] [3 4]", '"c" is no number'),
         ("1 2 [1 2]", "found 1 gradients, not 2"),
         ("1 2 [1 2] [3]", "1 entries, not 2"),
@@ -116,9 +123,17 @@ def test_fail_and_short_results_are_failed_evaluations(tmp_path, results, cause)
         answer(tmp_path, results)
 
 
-def test_labels_that_name_the_outputs_decide_their_order(tmp_path):
+def test_a_driver_with_no_interpreter_line_is_a_shell_script(tmp_path):
+    write(tmp_path / "driver", 'echo "1 2 [1 2] [3 4]" > $2').chmod(0o755)
+    assert function(tmp_path, TOML.replace("PROGRAM", ""))(INPUTS)[0] == {"f": 1, "c": 2}
+
+
+def test_labels_that_name_the_outputs_decide_their_order_with_one_warning(tmp_path, caplog):
     plain = TOML.replace("gradients = true", "")
-    assert answer(tmp_path, "2 c\n1 f\n[9 9] [9 9]", toml=plain) == {"f": 1, "c": 2}
+    assert answer(tmp_path, "1 f\n2 c", toml=plain) == {"f": 1, "c": 2} and not caplog.records
+    for _ in range(2):
+        assert answer(tmp_path, "2 c\n1 f\n[9 9] [9 9]", toml=plain) == {"f": 1, "c": 2}
+    assert caplog.text.count("Dakota ignores labels, and would take them as f, c") == 1
     with pytest.raises(ProblemError, match="list the outputs in the order of its values: c, f"):
         answer(tmp_path, "2 c\n1 f\n[1 2] [3 4]")
 

@@ -269,5 +269,5 @@ def test_gfortrans_own_formats_are_read_back(tmp_path):
 def test_values_in_any_format_and_with_any_separator_are_read_exactly(values, form, separator):
     texts = [form % value for value in values]
     rule = parse_rule(Table({"after": "Y ="}, "test"), len(values), None, Notation())
-    listing = Listing("out", f"Y = {separator.join(texts)}\nDONE 3\n")
+    listing = Listing("out", [f"Y = {separator.join(texts)}\nDONE 3\n"])
     assert rule.read(listing) == [float(text) for text in texts]

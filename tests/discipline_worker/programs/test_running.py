@@ -171,3 +171,18 @@ def test_a_program_ends_with_its_worker(tmp_path, ending):
         worker.send_signal(ending)
     until(lambda: is_gone(pid))
     assert (tmp_path / "cancelled").exists()
+
+
+def test_a_successful_program_leaves_no_child_behind(tmp_path):
+    stubborn = """sh -c 'trap "" TERM; echo $$ >> "$0/pids"; exec sleep 300' "$2" &"""
+    waiting = 'until test -s "$2/pids"; do sleep 0.01; done'
+    body = f'{stubborn}\n{waiting}\nsleep 300 &\necho $! >> "$2/pids"\necho $1'
+    assert script(tmp_path, body)({"x": 1.0}) == {"y": 1.0}
+    until(lambda: all(map(is_gone, started(tmp_path, 2))))
+
+
+@pytest.mark.parametrize("content", [b"\x7fELF\0\0", b"\xef\xbb\xbf#!/usr/bin/python3\n"])
+def test_a_foreign_binary_or_a_hidden_interpreter_line_is_not_given_to_the_shell(tmp_path, content):
+    write(tmp_path / "run", content).chmod(0o755)
+    with pytest.raises(ProblemError, match="another kind of machine, or something precedes its #!"):
+        function(tmp_path, 'program.command = "run"\n[outputs.y]')({})
