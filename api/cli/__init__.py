@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from coopt.cli.console import open_closed_streams, reserve_standard_output, show_log
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -16,11 +17,11 @@ _TARGET = "a built-in problem's name, file.py[:name] or a discipline file .toml"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    open_closed_streams()
     options = _grammar().parse_args(arguments)
     for number in (signal.SIGINT, signal.SIGTERM):  # a shell's `&` has SIGINT ignored
         signal.signal(number, signal.default_int_handler)
     try:
-        from coopt.cli.console import reserve_standard_output, show_log
         from coopt.launch.threads import load_blas_with_one_thread
 
         show_log(getattr(options, "quiet", False))
@@ -38,6 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("coopt: interrupted", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # as from `| head`
+        return NO_SOLUTION
+    except (OSError, MemoryError) as error:  # as from a full disk behind `>`
+        print(f"coopt: {str(error) or 'out of memory'}", file=sys.stderr)
         return NO_SOLUTION
 
 

@@ -1,6 +1,5 @@
 """The command line's streams: results on standard output, and all else on standard error."""
 
-import io
 import logging
 import os
 import sys
@@ -10,14 +9,26 @@ from typing import TextIO
 from coopt.protocol.errors import ProblemError
 
 
+def open_closed_streams() -> None:
+    """Otherwise the next file that we open would take a closed stream's number, and its text."""
+    while (number := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(number, True)
+    os.close(number)
+    sys.stderr = sys.stderr or _text_stream(2)
+
+
 def reserve_standard_output() -> TextIO:
     """Return it for our results. Whatever else is printed, by C or children too, is diverted."""
-    sys.stdout.flush()
+    if sys.stdout:
+        sys.stdout.flush()
     reserved = open(os.dup(1), "w", encoding="utf-8", errors="backslashreplace")  # noqa: SIM115
     os.dup2(2, 1)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
+    sys.stdout = _text_stream(1)  # the old one remembers whether its file could seek
     return reserved
+
+
+def _text_stream(number: int) -> TextIO:
+    return open(number, "w", buffering=1, errors="backslashreplace", closefd=False)
 
 
 def show_log(quiet: bool) -> None:
