@@ -6,10 +6,11 @@ from coopt.adapters.parts import warn_of_gaps
 from coopt.coordinator.setup.merging import merge
 from coopt.discipline_worker.declaring import declare, refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
-from coopt.discipline_worker.quantities import quantity
+from coopt.discipline_worker.quantities import check_entries, quantity
 from coopt.discipline_worker.roles import Link
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.limits import SHARED_ENTRIES
 
 
 class Problem:
@@ -53,4 +54,5 @@ class Problem:
 
 
 def link_limits(problem: Problem) -> tuple[Quantity, ...]:
+    check_entries(problem.links, "the problem", "links", SHARED_ENTRIES)
     return tuple(quantity(link, "the problem") for link in problem.links)

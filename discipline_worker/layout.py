@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.quantities import checked_name, checked_weight, quantity
+from coopt.discipline_worker.quantities import check_entries, checked_name, checked_weight, quantity
 from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Role, Variable
+from coopt.protocol import limits
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.errors import ProblemError, near_name
 
@@ -59,11 +60,18 @@ class Layout:
         rename: Mapping[str, str],
     ) -> None:
         self.name = name
+        constraints = [role for role in roles if isinstance(role, Constraint)]
+        produced = [role.variable for role in roles if isinstance(role, Coupling)]
+        links = [role for role in roles if isinstance(role, Link)]
+        offered: list[Variable | Link] = [*{str(v.name): v for v in (*shared, *produced)}.values()]
+        offered += links
+        check_entries(offered, name, "shared variables and links", limits.SHARED_ENTRIES)
+        private: list[Variable | Constraint] = [*local, *constraints]
+        check_entries(private, name, "local variables and constraints", limits.LOCAL_ENTRIES)
         self.local = [quantity(variable, name) for variable in local]
         self.reads = [quantity(variable, name) for variable in shared]
-        self.constraints = [quantity(role, name) for role in roles if isinstance(role, Constraint)]
-        self.couplings = [quantity(r.variable, name) for r in roles if isinstance(r, Coupling)]
-        links = [role for role in roles if isinstance(role, Link)]
+        self.constraints = [quantity(role, name) for role in constraints]
+        self.couplings = [quantity(variable, name) for variable in produced]
         self.links = [quantity(link, name) for link in links]
         self.link_weights = [checked_weight(k.weight, f'{name}: link "{k.name}"') for k in links]
         self.objectives = [role for role in roles if isinstance(role, Objective)]

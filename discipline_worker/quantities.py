@@ -1,6 +1,7 @@
 """Validates one variable, constraint or link, and turns it into flat arrays."""
 
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 import numpy as np
@@ -26,10 +27,25 @@ def checked_weight(weight: object, what: str) -> float:
     return float(weight)
 
 
+def check_entries(
+    declared: Iterable[Variable | Constraint | Link], owner: str, what: str, limit: int
+) -> None:
+    """Before any memory is taken for them."""
+    count = sum(math.prod(_shape(each.size, _called(each, owner))) for each in declared)
+    if count > limit:
+        raise ProblemError(
+            f"{owner}: its {what} have {count:,} entries, over the limit of {limit:,}"
+        )
+
+
+def _called(declared: Variable | Constraint | Link, owner: str) -> str:
+    kind = type(declared).__name__.lower()
+    return f'{owner}: {kind} "{checked_name(declared.name, f"{owner}: a {kind}")}"'
+
+
 def quantity(declared: Variable | Constraint | Link, owner: str) -> Quantity:
     """Check what `owner` (a discipline's name) declared."""
-    kind = type(declared).__name__.lower()
-    what = f'{owner}: {kind} "{checked_name(declared.name, f"{owner}: a {kind}")}"'
+    what = _called(declared, owner)
     shape = _shape(declared.size, what)
     lower, upper = _limits(declared, shape, what)
     start = _entries(getattr(declared, "start", None), shape, what, "start")

@@ -10,6 +10,8 @@ FREE_CONTAINERS = 2**16
 BYTES_PER_CONTAINER = 8
 DISCIPLINES = 100_000
 SHARED_ENTRIES = 10_000_000  # of one discipline's shared variables and links together
+DENSE_ENTRIES = 16_000  # of those that are free, in a method that sends a Schur complement
+LOCAL_ENTRIES = 100_000_000  # of one discipline's local variables and constraints together
 NAME_LENGTH = 1000
 
 

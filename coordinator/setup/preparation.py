@@ -23,7 +23,9 @@ from coopt.numerics.nlp.start import Start, start_push
 from coopt.numerics.nlp.team import Team
 from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
+from coopt.protocol import limits
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
+from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
 
@@ -56,6 +58,8 @@ class Preparation:
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
+        if self._entry.newton is not False and self._entry.decomposed:
+            _check_borders(self.declarations, merged)
         self._floor = np.zeros_like(self.lower)  # of the scales
         self.entries = Numbering(self.shared, None)
         namers = [len(merged.namers[q.name]) for q in self.shared]
@@ -271,3 +275,17 @@ def _earlier(result: Result, name: str) -> c.Earlier:
 def _floats(named: dict[str, Any]) -> Named:
     """A user may have edited a result, with ints or lists."""
     return {name: np.asarray(value, dtype=np.float64).ravel() for name, value in named.items()}
+
+
+def _check_borders(declarations: Sequence[Declaration], merged: Merged) -> None:
+    """A discipline's Schur complement is dense, however sparse its Hessian."""
+    shared = {name: int(free([q]).sum()) for name, q in merged.shared.items()}
+    links = {name: int(limited([q]).sum()) for name, q in merged.links.items()}
+    for own in declarations:
+        count = sum(shared[q.name] for q in own.shared) + sum(links[q.name] for q in own.links)
+        if count > limits.DENSE_ENTRIES:
+            raise ProblemError(
+                f"{own.name} has {count:,} free shared entries and link rows, and its Schur "
+                f"complement is dense: the limit is {limits.DENSE_ENTRIES:,}. Make local what no "
+                "other discipline reads"
+            )
