@@ -62,7 +62,8 @@ class Subject:
         self.outputs: dict[str, Any] | None = None
         self.runs_per_iteration: int | None = None
         self.differenced = self.stand_in = False
-        self.seconds_per_iteration: float | None = None
+        self._site: Site | None = None
+        self._iterated = False
         self._evaluator: Evaluator | None = None
         self._batch: Batch | None = None
 
@@ -122,14 +123,22 @@ class Subject:
             elif isinstance(evaluator, FunctionEvaluator) and len(site.box.free):
                 self._judge(evaluator, site)
 
+    @property
+    def seconds_per_iteration(self) -> float | None:
+        """An estimate from all the calls so far. None if no iteration could be done."""
+        if self._site is None:
+            return 0.0 if self._iterated else None
+        typical = self._site.runs.code.typical_seconds
+        rounds = math.ceil(len(self._site.box.free) / self.discipline.jobs) * self.differenced
+        return typical("function") * (1 + rounds) + typical("jacobian") + typical("hessian")
+
     def close(self) -> None:
         if isinstance(self._evaluator, FunctionEvaluator):
             self._evaluator.close()
 
     def _iterate(self, evaluator: Evaluator) -> Site | None:
-        """Do one iteration's evaluations, except finite differences, and estimate their cost."""
+        """Do one iteration's evaluations, except finite differences."""
         inputs, size, site = self._start[:, None], self.layout.outputs.size, None
-        before = evaluator.calls()[0]
         if isinstance(evaluator, FunctionEvaluator):
             site = evaluator.site(self._start, Digits.unseen(size))
             given = site.runs.given_jacobian(self._start)
@@ -140,10 +149,7 @@ class Subject:
             evaluator.jacobian(inputs)
         if has_hessian(self.discipline):
             evaluator.hessian(inputs, np.ones((size, 1)))
-        rounds = math.ceil(len(site.box.free) / self.discipline.jobs) if site else 0
-        run = before.seconds / max(before.function, 1)
-        derivatives = evaluator.calls()[0].seconds - before.seconds
-        self.seconds_per_iteration = run * (1 + self.differenced * rounds) + derivatives
+        self._site, self._iterated = site, True
         return site
 
     def _judge(self, evaluator: FunctionEvaluator, start: Site) -> None:

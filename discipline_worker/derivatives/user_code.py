@@ -1,7 +1,9 @@
 """Calls a user's code: with fresh inputs, counted and timed, and its exceptions sorted out."""
 
+import statistics
 import threading
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,7 @@ from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
 
 # A message shows this many variables, and this many entries of each.
 SHOWN = 8
+TIMED = 9  # the latest calls whose durations are kept
 
 
 class UserCode:
@@ -26,6 +29,7 @@ class UserCode:
         self._lock = threading.Lock()
         self._running = 0
         self._since = 0.0
+        self._durations: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=TIMED))
 
     def call(self, kind: str, point: Array, *more: Any) -> Any:
         """Run the discipline's "function", "jacobian" or "hessian" at `point`."""
@@ -33,8 +37,11 @@ class UserCode:
         code: Callable[..., Any] = getattr(self._discipline, kind)
         inputs = {**self._discipline.parameters, **self._inputs.unpack(point)}
         self._begin(kind)
+        began = time.perf_counter()
         try:
-            return code(inputs, *more)
+            returned = code(inputs, *more)
+            self._durations[kind].append(time.perf_counter() - began)
+            return returned
         except ProblemError:
             raise
         except FailedEvaluation as error:
@@ -50,6 +57,10 @@ class UserCode:
             ) from error
         finally:
             self._end()
+
+    def typical_seconds(self, kind: str) -> float:
+        """Of one call. A median, since the first may import a library or fill a cache."""
+        return statistics.median_low(self._durations[kind] or [0.0])
 
     def failure(self, cause: str, point: Array, message: str = "") -> FailedEvaluation:
         values = self._inputs.unpack(point.real)

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -217,3 +218,17 @@ def test_every_other_example_passes(example, monkeypatch, tmp_path):
         tool("ccx")
     code, report = check(EXAMPLES / example)
     assert code == 0, report
+
+
+def test_a_slow_first_call_is_not_the_cost_of_every_run():
+    waits = [1.0]
+
+    def imports_at_first(v):
+        time.sleep(waits.pop() if waits else 0)
+        return {"f": sum((v["x"] - 1) ** 2)}
+
+    local = [Variable("x", 40, start=2)]
+    _, text = check_disciplines(
+        Discipline("a", imports_at_first, local=local, outputs=[Objective("f")])
+    )
+    assert "41 runs;" in text
