@@ -6,11 +6,9 @@ import logging
 import math
 import os
 import pickle
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +32,7 @@ from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.protocol.platform import cores
+from coopt.signals import terminate_as_interrupt
 from coopt.starting import start_from
 from coopt.vocabulary import CODEC
 
@@ -71,7 +70,7 @@ def run(
     path = None if run_dir is None else Path(run_dir).resolve()
     origin = None if start is None else start_from(start, path)
     with ExitStack() as cleanup:
-        cleanup.enter_context(_terminate_as_interrupt())
+        cleanup.enter_context(terminate_as_interrupt())
         folder = RunFolder(path, origin.name if origin else None) if path else None
         if folder:
             cleanup.callback(folder.close)
@@ -106,20 +105,6 @@ def _undecomposed(plan: WorkerPlan, method: str) -> WorkerPlan:
             'started apart keep theirs: give all the targets to `coopt solve`, or use "schur"'
         )
     return WorkerPlan(plan.disciplines, workers=0)
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, unless the program has its own use for it."""
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _in_this_process(

@@ -39,7 +39,8 @@ def solve(
     prints those rows to standard error.
 
     A wrong declaration raises `ProblemError`, and a discipline's own exception `DisciplineError`.
-    Every other ending, Ctrl-C too, is the result's `status`.
+    Every other ending, Ctrl-C too, is the result's `status`. After a SIGTERM, the next call raises
+    `SystemExit(143)`.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(f"solve takes a Problem, not {problem!r}: write Problem([...])")

@@ -90,7 +90,7 @@ class RunFolder:
         write_counts(self.path, run, counts)
 
     def outdate_result(self) -> None:
-        """A checkpoint is newer now, and must be what `--start` finds."""
+        """The run has gone on since, and its last checkpoint must be what `--start` finds."""
         (self.path / RESULT).unlink(missing_ok=True)
 
     def write_result(self, result: Result) -> None:
@@ -98,6 +98,8 @@ class RunFolder:
             write_atomically(self.path / RESULT, result.to_json().encode())
         except OSError as error:
             logger.warning("cannot write %s: %s", self.path / RESULT, error.strerror)
+            with contextlib.suppress(OSError):
+                self.outdate_result()
 
     def close(self) -> None:
         self._lock.close()

@@ -41,7 +41,7 @@ class CheckpointedWorker:
         names = [discipline.name for discipline in disciplines]
         folder = self._folder = WorkerFolder(run_dir, names, apart=apart) if run_dir else None
         self.results_file = folder.results if folder else None
-        self.has_saved = False
+        self.has_saved = self._has_warned = False
         self._apart = apart
         self._run: str | None = None
         self._next_results = self._next_counts = 0.0
@@ -137,7 +137,9 @@ class CheckpointedWorker:
         if self.results_file and (results := self._worker.results):
             try:
                 write_results(self.results_file, results)
-                self.has_saved = True
+                self.has_saved, self._has_warned = True, False
             except OSError as error:
-                logger.warning("cannot write %s: %s", self.results_file, error.strerror)
+                if not self._has_warned:
+                    logger.warning("cannot write %s: %s", self.results_file, error.strerror)
+                self._has_warned = True
         self._next_results = began + (time.monotonic() - began) / _SHARE_FOR_RESULTS

@@ -37,12 +37,14 @@ class Address:
         except ValueError:
             return self.host.lower() == "localhost"
 
-    def numeric(self) -> "Address":
-        """With a host's name looked up, which ZeroMQ does not do for the side that binds."""
+    def numeric(self) -> "Address | None":
+        """With a host's name looked up: as IPv4 if it has such an address. None if it has none."""
         try:
-            return self if self.is_ipv6 else Address(socket.gethostbyname(self.host), self.port)
+            found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
-            return self  # perhaps an interface, such as eth0
+            return None
+        best = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return self if self.is_ipv6 else Address(str(best[4][0]), self.port)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if self.is_ipv6 else self.host

@@ -137,11 +137,13 @@ class Hub:
 
     def _bind(self, address: Address) -> Address:
         """ZeroMQ copies the socket's options when it binds, so each address keeps its own."""
-        self._socket.ipv6 = address.is_ipv6
+        # ZeroMQ looks up no name for the side that binds. An unknown one may be an interface.
+        numeric = address.numeric() or address
+        self._socket.ipv6 = numeric.is_ipv6
         deadline = self.clock() + _BIND_SECONDS
         while True:
             try:
-                self._socket.bind(str(address.numeric()))
+                self._socket.bind(str(numeric))
             except zmq.ZMQError as error:
                 if error.errno != zmq.EADDRINUSE or self.clock() > deadline:
                     cause = zmq.strerror(error.errno or 0)

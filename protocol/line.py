@@ -38,7 +38,8 @@ class Line:
         self._socket.rcvhwm = 0  # a full queue would stop the heartbeats of a busy worker
         self._socket.reconnect_ivl = _RETRY_MILLISECONDS
         self._socket.connect_timeout = _CONNECT_MILLISECONDS
-        self._socket.ipv6 = bool(self._address and self._address.is_ipv6)
+        self._numeric = self._address and self._address.numeric()
+        self._socket.ipv6 = bool(self._numeric and self._numeric.is_ipv6)
         if credentials:
             self._socket.curve_serverkey = credentials.coordinator
             self._socket.curve_publickey = credentials.own.public
@@ -61,6 +62,8 @@ class Line:
         if not self.connected or time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + sockets.TICK_SECONDS
             connections = self.connections
+            if self._address and not (self._numeric or connections):
+                self._look_up(self._address)
             self._read_events()
             if self.connections > connections:
                 return None
@@ -91,9 +94,19 @@ class Line:
         if cause := self._diagnose(failure, self._address):
             raise ProblemError(f"cannot join the coordinator at {self.endpoint}: {cause}")
         if failure == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:  # ZeroMQ would not try again
-            with contextlib.suppress(zmq.ZMQError):
-                self._socket.disconnect(self.endpoint)
-            self._socket.connect(self.endpoint)
+            self._reconnect()
+
+    def _look_up(self, address: Address) -> None:
+        """A host's name may appear only when it starts. ZeroMQ must be told if it is IPv6."""
+        self._numeric = address.numeric()
+        if self._numeric and self._numeric.is_ipv6:
+            self._socket.ipv6 = True
+            self._reconnect()
+
+    def _reconnect(self) -> None:
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.disconnect(self.endpoint)
+        self._socket.connect(self.endpoint)
 
     def _diagnose(self, failure: int, address: Address) -> str | None:
         """Why a handshake failed, or None if it may yet succeed.

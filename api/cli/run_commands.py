@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from coopt.cli import NO_SOLUTION, exit_code
 from coopt.cli.console import check_writable, write_file
 from coopt.cli.targets import load_problem_from
-from coopt.coordinator.result import Result
+from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.settings import Settings
 from coopt.launch.channels import Door, check_protection
 from coopt.launch.prefork import fork_spares
@@ -81,6 +81,9 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
         _write_report(failed, options)
         raise
     written = _write_json(result, options.json, output) & _write_report(result, options)
+    if options.run_dir and result.success and not (options.run_dir / RESULT).exists():
+        logger.error("%s lacks this result: free some space, and run again", options.run_dir)
+        written = False
     if not result.history:
         logger.error("%s: %s", result.status, result.message)
     elif options.json != "-":
