@@ -11,6 +11,8 @@ from coopt.discipline_worker.tracing.evaluators import traced_evaluators
 
 # The differences allowed, relative to the largest entry of an output or of a row of the Jacobian.
 EXACT, DIFFERENCED = 1e-8, 1e-4
+# As before `optimal`, differences are checked along a line and improved, at most this often.
+CONFIRMATIONS = 4
 
 
 class NoModel(Exception):
@@ -50,6 +52,10 @@ class Evaluated:
         self.inputs = np.array(flat, dtype=float)[:, None]
         self.values = self.evaluator.values(self.inputs)[:, 0]
         found = self.evaluator.jacobian(self.inputs)
+        for _ in range(CONFIRMATIONS * isinstance(self.evaluator, FunctionEvaluator)):
+            if self.evaluator.confirm(self.inputs):
+                break
+            found = self.evaluator.jacobian(self.inputs)
         places = found.pattern.rows, found.pattern.columns
         self.jacobian = sparse.csr_array((found.values[:, 0], places), found.pattern.shape)
         self.differenced = self.evaluator.calls()[0].function > 1

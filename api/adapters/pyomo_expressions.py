@@ -33,8 +33,11 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
             return False, self.known[id(node)]
         if node.is_expression_type():
             return True, None
-        if not node.is_numeric_type() and not node.is_logical_type():
-            raise ProblemError(f'{self.owner}: "{node}" is in an expression, but is no number')
+        if not callable(node):
+            raise ProblemError(
+                f'{self.owner}: "{node}" is in an expression, but is a {type(node).__name__}, not '
+                "a number: first apply the transformation that expands it"
+            )
         value = node(exception=False)
         if value is None:
             raise ProblemError(

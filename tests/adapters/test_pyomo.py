@@ -150,6 +150,11 @@ def with_range(m):
     m.range = pyo.Constraint(expr=(0, m.x[0], m.top))
 
 
+def with_connector(m):
+    m.pipe = pyo.Connector(initialize={"flow": m.x[0]})
+    m.joined = pyo.Constraint(expr=m.pipe == 1)
+
+
 def with_sos(m):
     m.sos = pyo.SOSConstraint(var=m.x, sos=1)
 
@@ -160,6 +165,7 @@ def with_sos(m):
         (with_integer, {}, r'plant: "x\[0\]" is discrete'),
         (with_external, {}, 'external function "gamma"'),
         (with_range, {"shared": ["top"]}, "variable limit top"),
+        (with_connector, {}, '"pipe" is in an expression.*expands it'),
         (with_sos, {}, '"sos" is of the kind SOSConstraint'),
         (id, {"shared": ["unit.flw"]}, 'did you mean "unit.flow"'),
         (id, {"shared": ["x", "x[1]"]}, r'"x\[1\]" is declared twice'),
