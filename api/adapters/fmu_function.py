@@ -1,26 +1,40 @@
-"""Simulates an FMU through FMPy, and takes its directional derivatives."""
+"""Simulates an FMU through FMPy."""
 
+import copy
+import ctypes
 import hashlib
 import math
 import shutil
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import fmpy
 import numpy as np
-from fmpy.fmi1 import FMICallException
+from fmpy.fmi1 import FMICallException, printLogMessage
+from fmpy.fmi2 import fmi2CallbackFunctions, fmi2CallbackLoggerTYPE
+from fmpy.simulation import apply_start_values
 
 from coopt.adapters.digests import digest
+from coopt.adapters.fmu_description import STRUCTURAL
 from coopt.adapters.model import plain
-from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError
 
 Entries = Mapping[str, Sequence[Any]]  # FMPy's variables, by the name that stands for them
 
 # The last lines that an FMU logged say why it failed.
 LOGGED_LINES = 3
+# The integrator's relative tolerance in model exchange. At FMPy's 1e-5, differences see its choice
+# of steps: on the Reference FMU VanDerPol they are wrong by a fifth, and by 1e-5 at this one.
+TOLERANCE = 1e-11
+
+_PRINTING_LOGGER = fmi2CallbackLoggerTYPE(printLogMessage)
+
+
+class _IntegratorError(EvaluationError):
+    """CVode gave up."""
 
 
 class FMUFunction:
@@ -47,36 +61,21 @@ class FMUFunction:
         return {**vars(self), "_unpacked": None}
 
     def __call__(self, inputs: dict[str, Any]) -> dict[str, Any]:
-        last = self._simulate(inputs)[-1]
-        return {
-            name: plain(np.concatenate([np.ravel(last[entry.name]) for entry in entries]))
-            for name, entries in self.outputs.items()
-        }
+        return self.simulate(inputs)
 
-    def has_derivatives(self) -> bool:
-        """Directional derivatives hold states and parameters still, so they are total only here."""
-        description = self.description
-        interface = description.coSimulation or description.modelExchange
-        return bool(
-            interface.providesDirectionalDerivative
-            and not description.derivatives
-            and all(v.causality == "input" for v in _flat(self.variables))
-            and all(v.causality == "output" for v in _flat(self.outputs))
-            and all(v.variability == "continuous" for v in _flat(self.outputs))
-        )
+    def simulate(
+        self, inputs: Mapping[str, Any], at_the_end: Callable[[Any], None] | None = None
+    ) -> dict[str, Any]:
+        """The outputs. `at_the_end` is given the instance after the last step."""
+        if not self.description.coSimulation:
+            own = float(getattr(self.description.defaultExperiment, "tolerance", None) or 1)
+            with suppress(_IntegratorError):  # a model may be too rough for that tolerance
+                return self._outputs(self._rows(inputs, at_the_end, min(own, TOLERANCE)))
+        return self._outputs(self._rows(inputs, at_the_end, None))
 
-    def jacobian(self, inputs: dict[str, Any]) -> dict[str, dict[str, Floats]]:
-        blocks: dict[str, dict[str, Floats]] = {}
-
-        def differentiate(fmu: Any) -> None:
-            for of, unknowns in self.outputs.items():
-                blocks[of] = {
-                    wrt: self._block(fmu, unknowns, knowns)
-                    for wrt, knowns in self.variables.items()
-                }
-
-        self._simulate(inputs, differentiate)
-        return blocks
+    def plainly(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        """The outputs from the library freshly unpacked and loaded, so with no history."""
+        return copy.copy(self)(dict(inputs))
 
     def fingerprint(self) -> dict[str, str]:
         content = hashlib.sha256()
@@ -85,14 +84,17 @@ class FMUFunction:
                 content.update(file.read_bytes())
         return {"FMU": digest(content.hexdigest(), list(self.outputs), self.stop_time)}
 
-    def _block(self, fmu: Any, unknowns: Sequence[Any], knowns: Sequence[Any]) -> Floats:
-        references = [[entry.valueReference for entry in side] for side in (unknowns, knowns)]
-        rows = [_count(unknowns)] if self.description.fmiVersion.startswith("3") else []
-        seeds = np.eye(_count(knowns)).tolist()
-        return np.array([fmu.getDirectionalDerivative(*references, s, *rows) for s in seeds]).T
+    def _outputs(self, rows: Any) -> dict[str, Any]:
+        return {
+            name: plain(np.concatenate([np.ravel(rows[-1][entry.name]) for entry in entries]))
+            for name, entries in self.outputs.items()
+        }
 
-    def _simulate(
-        self, inputs: Mapping[str, Any], at_the_end: Callable[[Any], None] | None = None
+    def _rows(
+        self,
+        inputs: Mapping[str, Any],
+        at_the_end: Callable[[Any], None] | None,
+        tolerance: float | None,
     ) -> Any:
         logged: list[str] = []
         times = [float(getattr(self.description.defaultExperiment, "startTime", None) or 0)]
@@ -109,23 +111,36 @@ class FMUFunction:
         folder = self._folder()
         fmu = fmpy.instantiate_fmu(folder, self.description, logger=log)
         try:
+            start_values = self._configure(fmu, self._start_values(inputs))
             rows = fmpy.simulate_fmu(
                 folder,
                 model_description=self.description,
                 fmu_instance=fmu,
                 stop_time=self.stop_time,
-                start_values=self._start_values(inputs),
-                output=[entry.name for entry in _flat(self.outputs)],
+                relative_tolerance=tolerance,
+                start_values=start_values,
+                output=[entry.name for entry in flat(self.outputs)],
                 step_finished=step_finished,
             )
         except (FMICallException, RuntimeError) as error:  # the latter is the integrator's
-            raise EvaluationError(" ".join([str(error), *logged[-LOGGED_LINES:]])) from error
+            kind = EvaluationError if isinstance(error, FMICallException) else _IntegratorError
+            raise kind(" ".join([str(error), *logged[-LOGGED_LINES:]])) from error
         finally:
             fmu.freeInstance()
+            _restore_logger()
         if not (self._is_over(times) or math.isclose(rows["time"][-1], self.stop_time)):
             stopped = f"the simulation stopped at {times[-1]:g} s, before {self.stop_time:g} s."
             raise EvaluationError(" ".join([stopped, *logged[-LOGGED_LINES:]]))
         return rows
+
+    def _configure(self, fmu: Any, values: dict[str, Any]) -> dict[str, Any]:
+        """Set the structural parameters, which FMPy would not, and return the other values."""
+        structural = [v.name for v in flat(self.parameters) if v.causality == STRUCTURAL]
+        if structural:
+            fmu.enterConfigurationMode()
+            apply_start_values(fmu, self.description, {name: values[name] for name in structural})
+            fmu.exitConfigurationMode()
+        return {name: value for name, value in values.items() if name not in structural}
 
     def _is_over(self, times: Sequence[float]) -> bool:
         """An FMU with a fixed step ends at the last whole one."""
@@ -137,10 +152,10 @@ class FMUFunction:
     def _start_values(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         values = {}
         for name, entries in {**self.variables, **self.parameters}.items():
-            flat = np.ravel(inputs[name]).tolist()
+            given = np.ravel(inputs[name]).tolist()
             whole = bool(entries[0].shape)
             for place, entry in enumerate(entries):
-                values[entry.name] = flat if whole else flat[place]
+                values[entry.name] = given if whole else given[place]
         return values
 
     def _folder(self) -> str:
@@ -152,9 +167,13 @@ class FMUFunction:
         return self._unpacked
 
 
-def _flat(named: Entries) -> list[Any]:
+def _restore_logger() -> None:
+    """FMPy sends every FMI 1 and 2 message to the last logger given, even once that is freed."""
+    with suppress(OSError):  # it has no such proxy on this platform
+        from fmpy.logging import addLoggerProxy
+
+        addLoggerProxy(ctypes.byref(fmi2CallbackFunctions(logger=_PRINTING_LOGGER)))
+
+
+def flat(named: Entries) -> list[Any]:
     return list({entry.name: entry for entries in named.values() for entry in entries}.values())
-
-
-def _count(entries: Sequence[Any]) -> int:
-    return sum(math.prod(entry.shape or ()) for entry in entries)

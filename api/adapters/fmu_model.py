@@ -1,19 +1,26 @@
 """Describes an FMU from its model description."""
 
 import math
-import os
 import re
-import zipfile
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-import fmpy
 import numpy as np
 from fmpy.simulation import settable_in_initialization_mode, settable_in_instantiated
 
+from coopt.adapters.comparison import Reference
+from coopt.adapters.fmu_derivatives import FMUJacobian, has_derivatives
+from coopt.adapters.fmu_description import (
+    STRUCTURAL,
+    attribute,
+    checked_path,
+    count,
+    read_description,
+)
 from coopt.adapters.fmu_function import FMUFunction
 from coopt.adapters.model import Code, Selection, own_units, size_of, unknown
+from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.protocol.errors import ProblemError
 
@@ -21,6 +28,8 @@ CONTINUOUS = ("Real", "Float32", "Float64")
 NOT_NUMBERS = ("String", "Binary", "Clock")
 # FMI 1 and 2 have no arrays, and list a Modelica array's entries as `x[1]` or `x[1,2]`.
 ENTRY = re.compile(r"(.+)\[(\d+(?:, ?\d+)*)\]")
+# Two simulations may differ by this fraction, where a solver inside starts from its last solution.
+NOISE = 1e-3
 
 
 class FMUModel:
@@ -31,13 +40,15 @@ class FMUModel:
     def __init__(self, source: Any, selection: Selection, stop_time: float | None) -> None:
         self.owner = selection.owner
         self.selection = selection
-        self.path = self._checked_path(source() if callable(source) else source)
-        self.description = self._description()
+        self.path = checked_path(self.owner, source() if callable(source) else source)
+        self.description = read_description(self.owner, self.path, selection.parameters)
         self.stop_time = self._stop_time(stop_time)
         variables = self.description.modelVariables
         self.arrays = {variable.name: np.array([variable]) for variable in variables}
         self.arrays |= _arrays(variables)
-        continuous = [variable for variable in variables if variable.type in CONTINUOUS]
+        continuous = [
+            variable for variable in variables if variable.type in CONTINUOUS and count(variable)
+        ]
         self.inputs, self.outputs = (
             list(dict.fromkeys(self._array_name(v) for v in continuous if v.causality == causality))
             for causality in ("input", "output")
@@ -48,11 +59,13 @@ class FMUModel:
 
     def variable(self, declared: Variable) -> Variable:
         entries = self._settable(declared.name)
-        if any(entry.type not in CONTINUOUS for entry in entries):
-            raise ProblemError(
-                f'{self.owner}: "{declared.name}" is of type {entries[0].type} in the model, so '
-                "it can only be a parameter"
-            )
+        for entry in entries:
+            if entry.type not in CONTINUOUS or entry.causality == STRUCTURAL:
+                kind = "structural" if entry.causality == STRUCTURAL else f"of type {entry.type}"
+                raise ProblemError(
+                    f'{self.owner}: "{declared.name}" is {kind} in the model, so it can only be a '
+                    "parameter"
+                )
         start, nominal = _numbers(entries, "start", np.nan), _numbers(entries, "nominal", np.nan)
         return Variable(
             declared.name,
@@ -60,7 +73,7 @@ class FMUModel:
             start=None if np.isnan(start).any() else start,
             lower=_numbers(entries, "min", -np.inf),
             upper=_numbers(entries, "max", np.inf),
-            units=own_units(self.owner, declared, _attribute(entries[0], "unit")),
+            units=own_units(self.owner, declared, attribute(entries[0], "unit")),
             scale=np.abs(nominal) if (np.abs(nominal) > 0).all() else None,
         )
 
@@ -68,7 +81,7 @@ class FMUModel:
         name = declared.name
         if name not in self.arrays or self.arrays[name].flat[0].type in NOT_NUMBERS:
             raise unknown(self.owner, "numeric output", name, self.outputs)
-        units = own_units(self.owner, declared, _attribute(self.arrays[name].flat[0], "unit"))
+        units = own_units(self.owner, declared, attribute(self.arrays[name].flat[0], "unit"))
         return Variable(name, self._size(name), units=units)
 
     def role(self, output: Variable) -> Objective | Constraint:
@@ -77,9 +90,9 @@ class FMUModel:
     def code(self) -> Code:
         selection = self.selection
         for name, given in selection.parameters.items():
-            count = sum(math.prod(entry.shape or ()) for entry in self._settable(name))
-            if np.size(given) != count:
-                raise ProblemError(f'{self.owner}: "{name}" takes {count} values, not {given!r}')
+            size = sum(map(count, self._settable(name)))
+            if np.size(given) != size:
+                raise ProblemError(f'{self.owner}: "{name}" takes {size} values, not {given!r}')
         function = FMUFunction(
             self.path,
             self.description,
@@ -88,34 +101,20 @@ class FMUModel:
             {name: self._settable(name) for name in selection.parameters},
             {name: list(self.arrays[name].flat) for name in selection.outputs},
         )
-        return Code(function, function.jacobian if function.has_derivatives() else None)
+        variables = [quantity(variable, self.owner) for variable in selection.variables]
+        jacobian = FMUJacobian(function, variables) if has_derivatives(function) else None
+        return Code(function, jacobian, reference=self._reference(function))
 
-    def _checked_path(self, path: Any) -> Path:
-        if not isinstance(path, str | os.PathLike):
-            raise ProblemError(
-                f"{self.owner}: from_fmu takes the path of an FMU or a function that returns one, "
-                f"not {path!r}"
-            )
-        if not (zipfile.is_zipfile(path) or Path(path, "modelDescription.xml").is_file()):
-            cause = (
-                "is neither an FMU nor an unpacked one" if os.path.exists(path) else "is missing"
-            )
-            raise ProblemError(f"{self.owner}: {path} {cause}")
-        return Path(path).resolve()
+    def _reference(self, function: FMUFunction) -> Reference:
+        """An FMU may keep data outside its instances, which a later evaluation would then see."""
+        start = self.selection.start()
 
-    def _description(self) -> Any:
-        try:
-            description = fmpy.read_model_description(self.path, validate=False)
-        except Exception as error:  # FMPy raises plain Exceptions
-            raise ProblemError(f"{self.owner}: {self.path} cannot be read: {error}") from error
-        if fmpy.platform not in (platforms := fmpy.supported_platforms(self.path)):
-            raise ProblemError(
-                f"{self.owner}: {self.path} has no binary for {fmpy.platform} (it holds "
-                f"{', '.join(platforms) or 'none'}): export it for this platform"
-            )
-        if not (description.coSimulation or description.modelExchange):
-            raise ProblemError(f"{self.owner}: {self.path} has no co-simulation or model exchange")
-        return description
+        def second_run(inputs: dict[str, Any]) -> dict[str, Any]:
+            function(inputs)
+            return function(inputs)
+
+        advice = "the FMU carries data from one instance to the next: export it without that"
+        return Reference(start, partial(function.plainly, start), advice, NOISE, True, second_run)
 
     def _stop_time(self, given: Any) -> float:
         experiment = self.description.defaultExperiment
@@ -170,18 +169,13 @@ def _arrays(variables: Sequence[Any]) -> dict[str, Any]:
     return arrays
 
 
-def _attribute(variable: Any, key: str) -> Any:
-    own = getattr(variable, key)
-    return getattr(variable.declaredType, key, None) if own is None else own
-
-
 def _numbers(entries: Sequence[Any], key: str, default: float) -> Any:
     """An attribute for every value. FMI 3 gives an array one number, or one for each value."""
     parts = []
     for entry in entries:
-        text = _attribute(entry, key)
+        text = attribute(entry, key)
         values = default if text is None else np.array(str(text).split(), dtype=np.float64)
-        parts.append(np.full(math.prod(entry.shape or ()), values))
+        parts.append(np.full(count(entry), values))
     return np.concatenate(parts)
 
 

@@ -5,19 +5,24 @@
      total = u[1] + u[2]
      d(level)/dt = u[1] - leak * level
 
+   With SAMPLED defined, total also adds half of its value at the step before: a discrete state.
+   With COUNTING, it also adds the number of instances before this one, which is kept in a file.
+
    A step fails where u[1] > 8, and is discarded for ever where u[2] > 8. */
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include "fmi2TypesPlatform.h"
 #include "fmi2FunctionTypes.h"
 
 enum { U1, U2, TARGET, LEAK, COST, TOTAL, LEVEL, RATE, COUNT };
-typedef struct { double v[COUNT]; fmi2CallbackLogger log; int exchange; } Tank;
+typedef struct { double v[COUNT]; fmi2CallbackLogger log; int exchange; double held; } Tank;
 #define V (((Tank *)c)->v)
 
 static void update(fmi2Component c) {
     V[COST] = pow(V[U1] - V[TARGET], 2) + pow(V[U2] - 2, 2);
-    V[TOTAL] = V[U1] + V[U2];
+    V[TOTAL] = V[U1] + V[U2] + ((Tank *)c)->held;
     V[RATE] = V[U1] - V[LEAK] * V[LEVEL];
 }
 
@@ -27,6 +32,14 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     c->log = calls->logger;
     c->exchange = type == fmi2ModelExchange;
     V[U1] = V[U2] = 0.5, V[TARGET] = 3, V[LEAK] = 1;
+#ifdef COUNTING
+    char path[4096];
+    snprintf(path, sizeof path, "%s.count", place + strlen("file://"));
+    FILE *file = fopen(path, "a");
+    c->held = ftell(file);
+    fputc('+', file);
+    fclose(file);
+#endif
     return c;
 }
 
@@ -38,6 +51,9 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     if (V[U2] > 8) return fmi2Discard;
     double steady = V[U1] / V[LEAK];
     V[LEVEL] = steady + (V[LEVEL] - steady) * exp(-V[LEAK] * step);
+#ifdef SAMPLED
+    ((Tank *)c)->held = V[TOTAL] / 2;
+#endif
     update(c);
     return fmi2OK;
 }

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import fmpy
 import pytest
+from fmpy.fmi1 import FMICallException
 
 import coopt
 from coopt import Constraint, EvaluationError, Objective, Problem, ProblemError, Variable
@@ -16,7 +17,7 @@ DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
 <fmiModelDescription fmiVersion="2.0" modelName="tank" guid="1"
   variableNamingConvention="structured">
 <{interface} modelIdentifier="tank" providesDirectionalDerivative="true"/>
-<DefaultExperiment startTime="0" stopTime="2" stepSize="0.25" tolerance="1e-10"/>
+<DefaultExperiment startTime="0" stopTime="2" stepSize="0.25"/>
 <ModelVariables>
 <ScalarVariable name="u[1]" valueReference="0" causality="input">
   <Real start="0.5" min="0" max="10" unit="kg/s"/></ScalarVariable>
@@ -41,16 +42,17 @@ def fmus(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fmus")
     library = folder / f"tank{fmpy.sharedLibraryExtension}"
     headers, source = Path(fmpy.__file__).parent / "c-code", Path(__file__).parent / "tank.c"
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", f"-I{headers}", source, "-o", library, "-lm"], check=True
-    )
     paths = {}
     for kind, interface in [
         ("static", "CoSimulation"),
+        ("sampled", "CoSimulation"),
+        ("counting", "CoSimulation"),
         ("dynamic", "CoSimulation"),
         ("exchange", "ModelExchange"),
     ]:
-        has_state = kind != "static"
+        flags = ["-shared", "-fPIC", f"-I{headers}", f"-D{kind.upper()}"]
+        subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
+        has_state = kind in ("dynamic", "exchange")
         description = DESCRIPTION.format(
             interface=interface,
             state=STATE * has_state,
@@ -97,6 +99,40 @@ def test_a_dynamic_fmu_is_differenced_through_its_simulation(fmus, kind):
     assert result.local["tank"]["u"] == pytest.approx([1 / (1 - math.exp(-1)), 2], abs=1e-4)
 
 
+def test_an_output_with_a_discrete_state_is_differenced_and_the_others_are_not(fmus):
+    """After eight steps the total is (2 - 2⁻⁷)(u₁ + u₂). Its directional derivatives are 1."""
+    gain = 2 - 2**-7
+    outputs = [Objective("cost"), Constraint("total", upper=3 * gain)]
+    tank = from_fmu(fmus["sampled"], "tank", local=["u"], outputs=outputs)
+    assert list(tank.jacobian({"u": [1.0, 1.0]})) == ["cost"]
+    result = coopt.solve(Problem([tank]), workers=0)
+    assert result.success
+    assert result.local["tank"]["u"] == pytest.approx([2, 1], abs=1e-5)
+    assert result.multipliers["tank"]["total"] == pytest.approx(-2 / gain, abs=1e-4)
+
+
+@pytest.mark.parametrize("u", [[3, 2], [0, -1], [1e-9, 7]])
+def test_right_derivatives_are_kept_at_a_minimum_and_on_a_bound(fmus, u):
+    blocks = from_fmu(fmus["static"]).jacobian({"u": u})
+    assert blocks["cost"]["u"][0] == pytest.approx([2 * (u[0] - 3), 2 * (u[1] - 2)])
+    assert blocks["total"]["u"][0] == pytest.approx([1, 1])
+
+
+def test_model_exchange_is_integrated_closely_enough_to_be_differenced(fmus):
+    function = from_fmu(fmus["exchange"], shared=["leak"], outputs=["level"]).function
+    assert function({"leak": 2})["level"] == pytest.approx((1 - math.exp(-4)) / 4, rel=1e-7)
+
+
+def test_an_fmu_that_remembers_its_earlier_instances_is_refused(fmus):
+    with pytest.raises(ProblemError, match=r'"total" = 1, but coopt gets 2 .* carries data'):
+        from_fmu(fmus["counting"])
+
+
+def test_units_may_be_declared_in_another_spelling(fmus):
+    (u,) = from_fmu(fmus["static"], shared=[Variable("u", units="kg.s-1")]).shared
+    assert u.units == "kg.s-1"
+
+
 def test_no_state_is_left_from_the_evaluation_before(fmus):
     function = from_fmu(fmus["dynamic"], shared=["u[1]", "leak"], outputs=["level"]).function
     for flow in (5, 1):
@@ -111,6 +147,13 @@ def test_an_error_or_a_discarded_step_is_a_failed_evaluation(fmus, capfd, u, cau
         function({"u": u})
     assert function({"u": [3, 2]})["cost"] == 0
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_users_own_simulation_afterwards_logs_as_before(fmus, capfd):
+    from_fmu(fmus["static"]).function({"u": [3, 2]})
+    with pytest.raises(FMICallException):
+        fmpy.simulate_fmu(fmus["static"], validate=False, start_values={"u[1]": 9})
+    assert "the tank overflows" in capfd.readouterr().out
 
 
 @pytest.mark.parametrize(
