@@ -1,12 +1,15 @@
 """Describes and runs a GEMSEO discipline, of GEMSEO 6.3 or 7."""
 
+import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from gemseo.core.discipline.discipline import Discipline as GemseoDiscipline
 
+from coopt.adapters.comparison import Reference
 from coopt.adapters.digests import digest
 from coopt.adapters.model import Code, Selection, plain, size_of, unknown
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
@@ -26,7 +29,8 @@ class GemseoModel:
     def __init__(self, source: Any, selection: Selection) -> None:
         self.owner = selection.owner
         self.selection = selection
-        self.discipline = source() if callable(source) else source
+        self.is_ours = callable(source)
+        self.discipline = source() if self.is_ours else source
         if not isinstance(self.discipline, GemseoDiscipline):
             raise ProblemError(
                 f"{self.owner}: from_gemseo takes a GEMSEO discipline or a function that builds "
@@ -77,7 +81,23 @@ class GemseoModel:
         function = self._function(list(self.selection.outputs))
         # GEMSEO's differences know no bounds, and are not counted or journalled. Ours are.
         differenced = "differences" in self.discipline.linearization_mode
-        return Code(function, None if differenced else function.jacobian)
+        jacobian = None if differenced else function.jacobian
+        return Code(function, jacobian, reference=self._reference(function))
+
+    def _reference(self, function: "GemseoFunction") -> Reference | None:
+        """A worker gets a pickled copy, from which a discipline may leave attributes out."""
+        if self.is_ours:
+            return None
+        try:
+            copy = pickle.loads(cloudpickle.dumps(function))
+        except Exception:  # the user's own classes: then no worker gets a copy either
+            return None
+        for part in _parts(copy.discipline):
+            part.cache = None
+        start = self.selection.start()
+        advice = "pickling loses a part of it, so give from_gemseo a function that builds it"
+        error = max([CONVERGED, *(s.settings.tolerance for s in _solvers(self.discipline))])
+        return Reference(start, lambda: function(start), advice, error, function=copy)
 
     def _function(self, outputs: Sequence[str]) -> "GemseoFunction":
         missing = set(self.grammar.required_names) - {*self.grammar.defaults, *self.selection.taken}
@@ -131,14 +151,15 @@ class GemseoFunction:
         wanted = [
             name for name in _continuous(discipline.io.output_grammar) if name in self.outputs
         ]
-        if type(discipline)._compute_jacobian is GemseoDiscipline._compute_jacobian:
-            discipline.execute(self._arrays(inputs))
-            if not discipline.jac:  # unless it fills them in as it runs, it has no derivatives
-                return {}
         discipline.add_differentiated_inputs(self.variables)
         discipline.add_differentiated_outputs(wanted)
-        with _ready_after_failure(discipline):
-            blocks = discipline.linearize(self._arrays(inputs))
+        try:
+            with _ready_after_failure(discipline):
+                blocks = discipline.linearize(self._arrays(inputs))
+        except (ValueError, KeyError):
+            if any(map(_lacks_jacobian, _parts(discipline))):
+                return {}
+            raise
         return {of: {wrt: _matrix(blocks[of][wrt]) for wrt in self.variables} for of in wanted}
 
     def fingerprint(self) -> dict[str, str]:
@@ -161,6 +182,12 @@ class GemseoFunction:
 def _continuous(grammar: Any) -> list[str]:
     is_continuous = grammar.data_converter.is_continuous
     return [name for name in grammar if is_continuous(name) and name not in DIAGNOSTICS]
+
+
+def _lacks_jacobian(part: Any) -> bool:
+    """After a run, since a discipline may fill its Jacobian in as it runs."""
+    inherited = type(part)._compute_jacobian is GemseoDiscipline._compute_jacobian
+    return inherited and not part.jac and "differences" not in part.linearization_mode
 
 
 def _matrix(block: Any) -> Any:

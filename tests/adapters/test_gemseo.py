@@ -110,3 +110,66 @@ def test_with_no_lists_inputs_are_shared_and_outputs_are_couplings():
 def test_what_gemseo_would_ignore_is_refused(keywords, message):
     with pytest.raises(ProblemError, match=message):
         from_gemseo(Bowl(), **keywords)
+
+
+class Half(GemseoDiscipline):
+    """b = a / 2, with no Jacobian."""
+
+    def __init__(self):
+        super().__init__()
+        self.io.input_grammar.update_from_names(["a"])
+        self.io.output_grammar.update_from_names(["b"])
+        self.io.input_grammar.defaults = {"a": np.array([1.0])}
+        self.factor = 0.5
+
+    def _run(self, input_data):
+        return {"b": self.factor * input_data["a"]}
+
+
+def exact(function, jacobian):
+    return gemseo.create_discipline("AutoPyDiscipline", py_func=function, py_jac=jacobian)
+
+
+def add(x=0.0, b=0.0):
+    a = x + b
+    return a
+
+
+def double(x=0.0):
+    a = 2 * x
+    return a
+
+
+def cost(x=0.0, b=0.0):
+    f = (2 * b - 6) ** 2 + x**2
+    return f
+
+
+def cost_slope(x=0.0, b=0.0):
+    return np.atleast_2d(np.hstack([2 * x, 4 * (2 * b - 6)]))
+
+
+@pytest.mark.parametrize("kind", ["MDAGaussSeidel", "MDAJacobi", "MDAChain"])
+def test_an_mda_with_a_part_that_has_no_jacobian_is_differenced(kind):
+    parts = [exact(add, lambda x, b: np.ones((1, 2))), Half(), exact(cost, cost_slope)]  # b = x
+    mda = gemseo.create_mda(kind, parts, tolerance=1e-13, max_mda_iter=200)
+    whole = from_gemseo(mda, shared=["x"], outputs=[Objective("f")])
+    assert coopt.solve(Problem([whole]), workers=0).shared["x"] == pytest.approx(2.4, abs=1e-4)
+
+
+def test_so_is_a_chain():
+    from gemseo.core.chains.chain import MDOChain
+
+    chain = MDOChain([exact(double, lambda x: np.array([[2.0]])), Half(), exact(cost, cost_slope)])
+    whole = from_gemseo(chain, shared=["x"], outputs=[Objective("f")])
+    assert coopt.solve(Problem([whole]), workers=0).shared["x"] == pytest.approx(2.4, abs=1e-4)
+
+
+class Forgetful(Half):
+    _ATTR_NOT_TO_SERIALIZE = Half._ATTR_NOT_TO_SERIALIZE | {"factor"}
+    factor = 0.25
+
+
+def test_a_copy_that_differs_from_the_discipline_is_refused():
+    with pytest.raises(ProblemError, match=r'"b" = 0\.5, but coopt gets 0\.25 .* builds it'):
+        from_gemseo(Forgetful(), outputs=[Objective("b")])
