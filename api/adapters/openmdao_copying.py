@@ -3,7 +3,6 @@
 import atexit
 import io
 import os
-import pickle
 import shutil
 import tempfile
 import uuid
@@ -17,9 +16,34 @@ from typing import Any
 import cloudpickle
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
+from openmdao.core.driver import Driver
 from openmdao.core.system import System
 
+from coopt.adapters.digests import digest
 from coopt.protocol.errors import ProblemError
+
+
+@dataclass
+class Settings:
+    """What a script may have changed in a system since `setup()`, which would make it anew."""
+
+    options: dict[str, Any]
+    nonlinear_solver: Any
+    linear_solver: Any
+
+    @classmethod
+    def of(cls, system: Any) -> "Settings":
+        return cls(dict(system.options.items()), system.nonlinear_solver, system.linear_solver)
+
+    def apply(self, system: Any) -> None:
+        """An equal option stays the object that `setup` made, which others may refer to."""
+        made = dict(system.options.items())
+        for name, value in self.options.items():
+            if name in made and made[name] is not value and digest(made[name]) != digest(value):
+                system.options[name] = value
+        if not isinstance(system, om.ExplicitComponent):
+            system.nonlinear_solver = self.nonlinear_solver
+            system.linear_solver = self.linear_solver
 
 
 @dataclass
@@ -30,16 +54,25 @@ class Blueprint:
     model_options: dict[str, Any] = field(default_factory=dict)
     setup: dict[str, Any] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Settings] = field(default_factory=dict)  # by path
 
-    def problem(self, adjust: Callable[[Any], None] | None = None) -> Any:
-        """A problem that is ready to run. `adjust(model)` may change its solvers."""
+    def declared(self) -> Any:
+        """A problem that is not yet set up."""
         problem = om.Problem(reports=False, work_dir=_scratch(), group_by_pre_opt_post=False)
         if isinstance(self.model, om.Group) and not isinstance(self.model, om.ParallelGroup):
             problem.model = self.model
         else:
             problem.model.add_subsystem("model", self.model, promotes=["*"])
         problem.model_options.update(self.model_options)
+        return problem
+
+    def problem(self, adjust: Callable[[Any], None] | None = None) -> Any:
+        """A problem that is ready to run. `adjust(model)` may change its solvers."""
+        problem = self.declared()
         problem.setup(**self.setup)
+        for system in problem.model.system_iter(include_self=True):
+            if system.pathname in self.settings:
+                self.settings[system.pathname].apply(system)
         if adjust:
             adjust(problem.model)
         problem.final_setup()
@@ -47,11 +80,10 @@ class Blueprint:
             problem.set_val(name, value)
         return problem
 
-    def copied(self) -> "Blueprint":
-        """One with a model of its own, which pickles as long as it is not set up."""
+    def pickled(self) -> bytes:
         with io.BytesIO() as file:
             _Pickler(file).dump(self)
-            return pickle.loads(file.getvalue())  # type: ignore[no-any-return]
+            return file.getvalue()
 
 
 def blueprint(owner: str, source: Any) -> Blueprint:
@@ -83,6 +115,7 @@ def blueprint(owner: str, source: Any) -> Blueprint:
             "derivatives": meta["use_derivatives"],
         },
         {name: source.get_val(name, copy=True) for name in names},
+        {each.pathname: Settings.of(each) for each in source.system_iter(include_self=True)},
     )
 
 
@@ -126,6 +159,11 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(value, om.OptionsDictionary):  # it would drop those that are not recordable
             options = {name: {**meta, "recordable": True} for name, meta in value._dict.items()}
             return object.__new__, (type(value),), {**vars(value), "_dict": options}
+        if isinstance(value, om.Problem):  # inside a component, such as a SubmodelComp
+            if type(value.driver) is not Driver:
+                raise TypeError("a component holds a problem with a driver")
+            remake = Blueprint.problem if is_set_up(value) else Blueprint.declared
+            return remake, (blueprint("a submodel", value),)
         if isinstance(value, weakref.ref) or type(value).__name__ in ("NodeAttrs", "SuperLU"):
             return type(None), ()
         return super().reducer_override(value)

@@ -1,7 +1,8 @@
 """Runs an OpenMDAO model, and takes its total derivatives."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,7 @@ from openmdao.core.total_jac import _TotalJacInfo
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.digests import digest
 from coopt.adapters.model import plain
-from coopt.adapters.openmdao_copying import Blueprint, blueprint, finish_setup, is_set_up, no_litter
+from coopt.adapters.openmdao_copying import blueprint, finish_setup, is_set_up, no_litter
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -51,16 +52,19 @@ class Host:
 
     def __init__(self, owner: str, source: Any) -> None:
         self.owner = owner
-        self._plan: Blueprint | None = None
+        self._plan: bytes | None = None  # a pickled `Blueprint`
         self._obstacle = "it was built by a function in this process"
         self._problem: Any = None
+        self.original: Any = None  # the user's own root, if it is set up and ours is a copy
         if callable(source):
             with no_litter():
                 source = source()
         else:
             plan = blueprint(owner, source)
             try:
-                self._plan = plan.copied()
+                pickle.loads(pickled := plan.pickled())
+                self._plan = pickled
+                self.original = plan.model if plan.settings else None
                 return
             except Exception as error:  # pickling runs the user's classes, which raise anything
                 self._obstacle = str(error)
@@ -72,13 +76,13 @@ class Host:
                 f"{self.owner}: its OpenMDAO model cannot be sent to a worker ({self._obstacle}): "
                 "give from_openmdao a function that builds the model, or solve with workers=0"
             )
-        return {**vars(self), "_problem": None}
+        return {**vars(self), "_problem": None, "original": None}
 
     @property
     def problem(self) -> Any:
         if self._problem is None:
             assert self._plan is not None
-            self._problem = self._prepared(self._plan.copied().problem())
+            self._problem = self._prepared(pickle.loads(self._plan).problem())
         return self._problem
 
     def _prepared(self, source: Any) -> Any:
@@ -112,6 +116,7 @@ class OpenMDAOFunction:
         self.parameters = parameters
         self.outputs = outputs
         root = host.problem.model
+        structure.refuse_unsolved_states(host.owner, root, _sources(inputs), _sources(outputs))
         lacking = structure.without_derivatives(root, _sources(inputs), _sources(outputs))
         self.differentiated = {n: port for n, port in outputs.items() if port.source not in lacking}
         if lacking:
@@ -162,6 +167,7 @@ class OpenMDAOFunction:
     def _run(self, inputs: dict[str, Any]) -> Any:
         problem = self.host.problem
         point = [np.asarray(inputs[name], dtype=np.float64).tobytes() for name in self.inputs]
+        point += [digest(inputs[name]).encode() for name in self.parameters]
         if point != self._point:
             self._point = None
             with failures_contained(problem.model):
@@ -195,16 +201,25 @@ def must_converge(model: Any, kind: str) -> Iterator[None]:
 @contextmanager
 def failures_contained(model: Any) -> Iterator[None]:
     """An `AnalysisError` is a failed evaluation, and no later run starts from it."""
-    vectors = (model._inputs, model._outputs, model._residuals)
-    before = [vector.asarray(copy=True) for vector in vectors]
+    restore = restorer(model)
     try:
         yield
     except Exception as error:
-        for vector, values in zip(vectors, before, strict=True):
-            vector.set_val(values)
+        restore()
         if isinstance(error, om.AnalysisError):
             raise EvaluationError(str(error)) from error
         raise
+
+
+def restorer(model: Any) -> Callable[[], None]:
+    """A function that puts back the values that the model's vectors have now."""
+    before = [(vector, vector.asarray(copy=True)) for vector in model.get_nonlinear_vectors()]
+
+    def restore() -> None:
+        for vector, values in before:
+            vector.set_val(values)
+
+    return restore
 
 
 def _sources(ports: Mapping[str, Port]) -> list[str]:

@@ -1,18 +1,24 @@
 """Describes an OpenMDAO model: its inputs, outputs, design variables and responses."""
 
+import io
 import math
+from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from openmdao.utils.units import unit_conversion
 
+from coopt.adapters.comparison import Reference
 from coopt.adapters.model import Code, Selection, limited, size_of, unknown
-from coopt.adapters.openmdao_function import Host, OpenMDAOFunction, Port
+from coopt.adapters.openmdao_function import Host, OpenMDAOFunction, Port, restorer
 from coopt.adapters.openmdao_limits import limits, magnitude, sense
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
+
+# Two runs of a model with solvers may differ by this, if they began from different guesses.
+SOLVER_ERROR = 1e-6
 
 
 class OpenMDAOModel:
@@ -81,7 +87,33 @@ class OpenMDAOModel:
                 )
         outputs = {v.name: self._output(v.name, v.units) for v in selection.outputs.values()}
         function = OpenMDAOFunction(self.host, inputs, list(selection.parameters), outputs)
-        return Code(function, function.jacobian if function.differentiated else None)
+        jacobian = function.jacobian if function.differentiated else None
+        return Code(function, jacobian, reference=self._reference(function))
+
+    def _reference(self, function: OpenMDAOFunction) -> Reference | None:
+        """The user's own model, with its own values for the parameters. It is left as it was."""
+        if (root := self.host.original) is None:
+            return None
+        start = self.selection.start() | {
+            n: root.get_val(n, copy=True) for n in function.parameters
+        }
+
+        def outputs() -> dict[str, Floats]:
+            restore = restorer(root)
+            try:
+                for name, port in function.inputs.items():
+                    port.write(root, start[name])
+                with redirect_stdout(io.StringIO()):  # what its solvers print
+                    root.run_solve_nonlinear()
+                return {name: port.read(root) for name, port in function.outputs.items()}
+            finally:
+                restore()
+
+        advice = (
+            "it has changed since setup() in a way that a copy loses, so give from_openmdao a "
+            "function that builds it"
+        )
+        return Reference(start, outputs, advice, SOLVER_ERROR)
 
     def _is_free(self, source: str) -> bool:
         meta = self.meta["output"].get(source) or self.root._var_allprocs_discrete["output"][source]

@@ -62,18 +62,46 @@ def without_derivatives(model: Any, inputs: Collection[str], outputs: Collection
     """
     if not model._use_derivatives:
         return set(outputs)
+    flow = _flow(model)
+    spoilt: set[str] = set()
+    for component in _moved(model, flow, inputs):
+        if not _has_partials(model, component):
+            spoilt |= nx.descendants(flow, component.pathname)
+    return spoilt.intersection(outputs)
+
+
+def refuse_unsolved_states(
+    owner: str, model: Any, inputs: Collection[str], outputs: Collection[str]
+) -> None:
+    """Such a state keeps its guess, while its derivatives are those of a solved one."""
+    flow = _flow(model)
+    for component in _moved(model, flow, inputs):
+        path, own = component.pathname, getattr(component, "solve_nonlinear", None)
+        if (
+            getattr(own, "__func__", None) is om.ImplicitComponent.solve_nonlinear
+            and not any(_solves(each, "nonlinear_solver") for each in _lineage(model, path))
+            and not nx.descendants(flow, path).isdisjoint(outputs)
+        ):
+            raise ProblemError(
+                f'{owner}: nothing solves the residuals of "{path}": give it, or a group that '
+                "holds it, a nonlinear_solver such as NewtonSolver"
+            )
+
+
+def _flow(model: Any) -> Any:
+    """A graph from each output to the components that read it, and on to their outputs."""
     flow = nx.DiGraph()
-    flow.add_nodes_from(inputs)
     flow.add_edges_from((_parent(name), name) for name in model._var_allprocs_abs2meta["output"])
     flow.add_edges_from(
         (source, _parent(target)) for target, source in model._conn_global_abs_in2out.items()
     )
-    moved = set().union(*(nx.descendants(flow, name) for name in inputs))
-    spoilt: set[str] = set()
-    for component in model.system_iter(typ=Component):
-        if component.pathname in moved and not _has_partials(model, component):
-            spoilt |= nx.descendants(flow, component.pathname)
-    return spoilt.intersection(outputs)
+    return flow
+
+
+def _moved(model: Any, flow: Any, inputs: Collection[str]) -> list[Any]:
+    """The components that depend on these inputs."""
+    reached = set().union(*(nx.descendants(flow, name) for name in inputs))
+    return [each for each in model.system_iter(typ=Component) if each.pathname in reached]
 
 
 def has_stale_residuals(model: Any) -> bool:
