@@ -1,6 +1,7 @@
 """An adapter's values and derivatives against its library's own, on the library's examples.
 
     python benchmarks/adapters.py pyomo FOLDER     # `examples` in a clone of Pyomo
+    python benchmarks/adapters.py openmdao         # the installed `openmdao.test_suite`
     python benchmarks/adapters.py gemseo           # the installed `gemseo.problems`
     python benchmarks/adapters.py fmu FOLDER       # Modelica's Reference FMUs, as .fmu files
     python benchmarks/adapters.py pyomo FOLDER --only dae/ --all

@@ -1,6 +1,9 @@
 """What the checks of `adapters.py` share: a discipline as a worker evaluates it, and a verdict."""
 
+import importlib
+import inspect
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -88,3 +91,32 @@ def check(what, ours, theirs, tolerance=EXACT):
         raise Mismatch(
             f"entry {k} of {what} is {ours[k]:.10g}, and {theirs[k]:.10g} in the library"
         )
+
+
+def classes_in(package, base):
+    """The subclasses of `base` that the package defines, outside its tests, by name."""
+    root = Path(package.__file__).parent
+    for path in sorted(root.rglob("[!_]*.py")):
+        name = ".".join(path.relative_to(root).with_suffix("").parts)
+        if "test" in name.replace("test_examples", "") or "scripts" in name:
+            continue
+        try:
+            module = importlib.import_module(f"{package.__name__}.{name}")
+        except ImportError:  # of an optional library
+            continue
+        for own, kind in inspect.getmembers(module, inspect.isclass):
+            if issubclass(kind, base) and kind.__module__ == module.__name__:
+                yield f"{name}.{own}", kind
+
+
+def central_differences(values_at, point, step=1e-5):
+    """`blocks[output][input]` of a function from arrays by name to arrays by name."""
+    blocks = {}
+    for name, value in point.items():
+        for unit in np.eye(np.size(value)):
+            move = step * (np.abs(value) + 0.01) * unit.reshape(np.shape(value))
+            up, down = (values_at({**point, name: value + side * move}) for side in (1, -1))
+            for output in up:
+                slope = np.ravel(up[output] - down[output]) / (2 * np.sum(move))
+                blocks.setdefault(output, {}).setdefault(name, []).append(slope)
+    return {of: {wrt: np.array(row[wrt]).T for wrt in row} for of, row in blocks.items()}
