@@ -198,3 +198,10 @@ def test_equalities_that_are_dependent_to_rounding_are_unhealthy():
     for matrix in batch.matrices[::2]:
         matrix[second, :12] = matrix[:12, second] = matrix[first, :12] / 3
     assert list(plan.factor(batch.values).healthy) == [False, True] * 8
+
+
+def test_values_that_come_in_parts_pass_the_check_of_the_factors():
+    batch = random_batch(30, 10, 5, 4, lanes=3)
+    factors = batch.plan().factor(*np.array_split(batch.values, 3))
+    assert factors.healthy.all()
+    assert_agrees_with_numpy(batch, factors)

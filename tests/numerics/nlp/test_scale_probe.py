@@ -7,6 +7,7 @@ import pytest
 from support.small import minimised
 
 from coopt import Constraint, Coupling, Discipline, Link, Objective, Problem, Variable, solve
+from coopt.numerics.nlp import scale_probe
 
 any_derivatives = pytest.mark.parametrize(
     "derivatives", ["finite-difference", "complex-step", "casadi"]
@@ -173,3 +174,13 @@ def test_a_model_that_raises_far_from_the_design_costs_one_run_and_not_the_resul
     variables = [Variable("x", start=0), Variable("spare", start=0)]
     result = minimised(function, variables, [Constraint("c", upper=5)])
     assert result.status == "optimal" and len(far) == 1
+
+
+@pytest.mark.parametrize(("way", "room"), [(1.0, 2.0), (-1.0, -1.5)])
+def test_a_probe_ends_on_the_bound(way, room):
+    one, yes = np.ones(1), np.ones(1, dtype=bool)
+    at = scale_probe.ProbeSite(one, -0.5 * one, 3 * one, -1e-9 * way * one, one, ~yes, yes)
+    best, fall = scale_probe._descent(
+        at, way * one, 0.5, 1e-8, 1e-12, lambda move: (-1e-9 * way * move[0], 0.0)
+    )
+    assert (best[0], fall) == pytest.approx((room, 1e-9 * abs(room)))
