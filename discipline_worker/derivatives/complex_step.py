@@ -19,7 +19,7 @@ from coopt.protocol.errors import ProblemError
 STEP = 1e-30
 # The relative real steps against which the imaginary part is checked.
 CHECK_STEPS = (1e-4, 1e-5)
-# The relative gap between the two that counts as agreement.
+# The complex-step slope agrees with a real secant if their relative gap is below this.
 AGREEMENT = 1e-6
 # A gap that changes by less than this share between the steps is a dropped term, not noise.
 STEADY_GAP = 0.01

@@ -254,7 +254,11 @@ class Differences:
         return progress.stay_central and not progress.central and self._turn_central()
 
     def _after_failed_check(self, site: Site) -> bool:
-        """A check has failed: blame the sparsity, the noise, or else forward differences."""
+        """Apply the first remedy left for a Jacobian that failed its line check. False if none is.
+
+        In order: difference the columns singly if they were grouped by sparsity, measure the noise
+        again, and switch to central differences.
+        """
         if self._progress.grouped:
             self._sparsity, self._progress.stale = self._sparsity.doubted(), True
             return True

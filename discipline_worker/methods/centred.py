@@ -108,7 +108,12 @@ class Centre:
         return self.steps.errors.noise + ROUNDING * terms
 
     def sensitivity(self, pulls: Floats) -> Floats:
-        """pullsᵀ K⁻¹ pulls, for the Newton matrix K by the variables and then the rows."""
+        """Bᵀ K⁻¹ B for the KKT matrix K and B = `pulls`, or zeros if K cannot be factored.
+
+        A column of B is the derivative of the KKT residual in one parameter: the variables' entries
+        first, then the rows', which may be left out if zero. Where the parameters enter linearly,
+        the result is minus the Hessian of the optimal value in them.
+        """
         groups = (self.part.block.factor(Factor(delta)) for delta in REGULARISATIONS)
         found = next(filter(None, groups), None)
         if found is None:

@@ -2,6 +2,9 @@
 
 One iteration is DeMiguel and Nogales' one-step decomposition, (2.15) to (2.17), inside Wächter and
 Biegler's filter line search. It takes three rounds: `Linearise`, `Substitute` and `Try`.
+
+`NewtonSteps`, `RestorationSteps` and `QpSteps` extend it to the original problem, to restoration,
+and to the QP of an SQP step.
 """
 
 from collections.abc import Callable
@@ -31,8 +34,8 @@ MAX_DAMPING_RISE, DAMPING_DECAY = 100.0, 0.1
 class InteriorSteps:
     """`unknowns` have been started, at a point where the workers report `merit`.
 
-    `advance` computes a step. The line search then walks it through `attempt`, `correct`, `accept`
-    and `revert`, which make this class a `line_search.Path`.
+    `advance` computes a step and runs the line search, which calls back `attempt`, `correct`,
+    `accept` and `revert`: this class is a `line_search.Path`.
     """
 
     constrained = True  # whether the rows are constraints, and not part of the objective
@@ -74,6 +77,7 @@ class InteriorSteps:
         return self.unknowns.at.values
 
     def level(self, merit: Merit) -> FilterEntry:
+        """The filter's pair: the violation θ, and the barrier objective φ."""
         barrier = self.barrier.value * merit.barrier
         return FilterEntry(merit.infeasibility, merit.objective + barrier)
 
@@ -110,7 +114,7 @@ class InteriorSteps:
         return self.linearise(m.Move(0.0, 1.0, 0.0, self.barrier.value) if moderate else None)
 
     def advance(self) -> bool:
-        """Take one step. False if none is acceptable."""
+        """Update μ, compute the Newton step, and search along it. False if no step is taken."""
         if self.short_steps >= JAMMED:
             self.short_steps = 0
             if self._needs_restoration():
@@ -125,8 +129,8 @@ class InteriorSteps:
         step_info = self.system.step(self.barrier.value)
         if step_info is None:
             return False
-        self._step_info = self._marked = step_info
-        if step_info.size <= NEGLIGIBLE_STEP:  # section 3.9: take it, for the multipliers' sake
+        self._step_info = self._marked = step_info  # `revert` returns to the marked step
+        if step_info.size <= NEGLIGIBLE_STEP:  # section 3.9: take a tiny step with no line search
             before = self.errors
             moved = self.attempt(step_info.primal) is not None and self.accept(step_info.primal)
             if not moved:
@@ -161,6 +165,7 @@ class InteriorSteps:
         return longest(step_info.primal, step_info.size)
 
     def accept(self, length: float) -> bool:
+        """Move to the trial point that the line search has accepted, and linearise there."""
         self._damp(length / longest(self._step_info.primal, self._step_info.size))
         move = self._move(length)
         if not self.linearise(move):
@@ -176,6 +181,7 @@ class InteriorSteps:
         self._step_info = self._marked
 
     def _walk(self, start: SearchStart) -> bool:
+        """Run the line search. `ProjectedSteps`, which `schur` uses, tries a longer step first."""
         return self.search.search(self, start) is not None
 
     def _move(self, length: float) -> m.Move:

@@ -1,4 +1,8 @@
-"""The filter line search of Wächter and Biegler (Algorithm A, steps A-5 to A-8)."""
+"""The filter line search of Wächter and Biegler (Algorithm A, steps A-5 to A-8).
+
+`LineSearch.search` backtracks, and `_acceptable` is the test of a trial point. Equation numbers are
+the paper's.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -19,7 +23,7 @@ MAX_RISE = 2.0
 MAX_GROWTH = 1e5
 # A step this small relative to the variables is rounding.
 NEGLIGIBLE_STEP = 10 * EPSILON
-# Where evaluations are costly, try no move below this, relative to the variables.
+# The line search of an SQP step tries no move below this, relative to the variables.
 COSTLY_MIN_MOVE = 1e-12
 # Noise below this, relative to the objective, is only the rounding of doubles.
 ROUNDING = 1e-12
@@ -70,16 +74,18 @@ class SearchStart:
 
     here: FilterEntry
     slope: float
-    longest: float
+    longest: float  # the first step length to try
     size: float  # relative to the variables
     noise: float  # in the objective
     multiplier: float | None = None  # the largest: what a unit of violation is worth
 
 
 class LineSearch:
-    """A `costly` one pays for each evaluation: it interpolates, and corrects a step only once.
+    """Backtracking with a filter and second-order corrections.
 
-    A `restoring` one has its rows in the objective, so it corrects any full step that fails.
+    `costly` is for SQP steps, where evaluations are expensive: it backtracks by interpolation, and
+    corrects a step only once. `restoring` is for restoration, whose rows are in the objective: it
+    corrects any full step that fails.
     """
 
     def __init__(
@@ -207,7 +213,7 @@ class LineSearch:
         return float(infeasibility**INFEASIBILITY_POWER / descent**SLOPE_POWER)
 
     def _armijo(self, trial: FilterEntry, length: float) -> bool:
-        """(20)"""
+        """The Armijo condition (20), relaxed for rounding and noise."""
         rise = trial.objective - self._start.here.objective
         return rise <= ARMIJO * length * self._start.slope + self._allowance(length)
 

@@ -14,6 +14,7 @@ from coopt.numerics.nlp.termination import Verdict, optimality
 
 
 def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
+    """Yield each iterate, and return how the loop ended. `steps.advance` takes one whole step."""
     termination = steps.termination
     while True:
         merit, errors = steps.merit, steps.errors
@@ -23,8 +24,9 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             return Ending.RUNAWAY
         if verdict is Verdict.GO_ON and steps.advance():
             continue
-        # The loop has converged or stalled. Better finite differences may change either. At a
-        # converged point they are only checked, unless central ones could make it certain.
+        # The loop has converged or stalled. Refining the finite differences may change either.
+        # At a converged point they are only checked if they are accurate enough (`certain`), or if
+        # central ones cannot be: their error is about noise^(2/3), hence the power 1.5.
         certain = termination.certain(merit, errors)
         too_noisy = errors.noise > termination.target(merit, errors) ** 1.5
         if _differences_refined(steps, verdict is Verdict.CONVERGED and (certain or too_noisy)):

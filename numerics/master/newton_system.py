@@ -48,9 +48,9 @@ class NewtonSystem:
     def step(self, barrier: float) -> StepInfo | None:
         """Solve for the Newton step, regularised until the inertia is right. None if it never is.
 
-        The master and each worker keep their own part of the step.
+        The master and each worker keep their own part of the step. Only its measures are returned.
         """
-        distrusted = False
+        distrusted = False  # whether a solve was inaccurate even with `careful` factors
         while True:
             factor, inertia = self.factor, self._factored(barrier)
             if inertia is Inertia.RIGHT:
@@ -60,6 +60,8 @@ class NewtonSystem:
                         self.last_regularisation = factor.regularisation
                     return step_info
                 distrusted = factor.careful
+            # An inaccurate solve, or a matrix that is singular despite δ_w, may be due to poor
+            # pivots or to a missed rigid row. Factor carefully before raising δ_w.
             suspect = inertia is Inertia.RIGHT or (
                 inertia is Inertia.SINGULAR and factor.regularisation
             )
@@ -107,6 +109,7 @@ class NewtonSystem:
         return self._inertia
 
     def _newton(self, barrier: float) -> tuple[StepInfo, float]:
+        """Solve with the right-hand side r0 + μ·r1, as the workers reduced it before μ was set."""
         self._own = (self._constant + barrier * self._centring)[:, 0]
         reduced = [r.rhs[:, 0] + barrier * r.rhs[:, 1] for r in self._reductions]
         outcome = self._solve(self._own, reduced, barrier, "newton")

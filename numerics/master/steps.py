@@ -15,12 +15,14 @@ from coopt.numerics.nlp.termination import Termination
 
 
 class Ending(Enum):
+    """Why the loop ended. coordinator/results/endings.py turns it into a status."""
+
     OPTIMAL = auto()
     ACCEPTABLE = auto()
-    NOISY = auto()
-    INFEASIBLE = auto()
-    RUNAWAY = auto()
-    STALLED = auto()
+    NOISY = auto()  # acceptable, but the derivatives are too uncertain for the tolerance
+    INFEASIBLE = auto()  # restoration converged to an infeasible point
+    RUNAWAY = auto()  # the iterates diverge
+    STALLED = auto()  # no step is acceptable, and restoration cannot help
 
 
 @dataclass(frozen=True, eq=False)

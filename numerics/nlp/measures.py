@@ -37,7 +37,7 @@ def _smallest(default: float) -> Any:
 
 @dataclass(frozen=True)
 class Merit:
-    """What the filter needs of a point."""
+    """What the filter needs of a point. These are separate measures, not a merit function."""
 
     objective: float = _summed()
     barrier: float = _summed()  # the barrier function, before it is multiplied by μ
@@ -54,12 +54,12 @@ class KktResiduals:
 
     stationarity: float = _largest()
     unexplained: float = _largest()  # stationarity beyond the uncertainty of differences
-    uncertainty: float = _largest()
+    uncertainty: float = _largest()  # the error of finite differences in stationarity
     violation: float = _largest()
-    largest_product: float = _largest()  # of a gap and its multiplier
+    largest_product: float = _largest()  # of a distance to a bound (a gap) and its multiplier
     smallest_product: float = _smallest(1e300)
     products: float = _summed()
-    pairs: float = _summed()
+    pairs: float = _summed()  # the number of complementarity products
     multipliers: float = _summed()  # their ℓ1 norm
     rows: float = _summed()
     objective_terms: float = _largest()  # the largest |variable · slope of the objective|
@@ -79,13 +79,13 @@ class StepInfo:
 
     primal: float = _smallest(1.0)  # the longest length that keeps the variables inside
     dual: float = _smallest(1.0)  # and the bounds' multipliers positive
-    slope: float = _summed()  # of the merit function along the step
+    slope: float = _summed()  # the directional derivative of the filter's objective φ
     size: float = _largest()  # the largest move, relative to 1 + |variable|
     multiplier: float = _largest()  # the largest of the rows' multipliers after a full step
     curvature: float = _summed()  # SQP: stepᵀ·Hessian·step
     squares: float = _summed()  # SQP: stepᵀ·step
     infeasibility: float = _summed()  # SQP: of the linearised rows, after the step
-    second_order: float = _summed()  # SQP: what the rows' learnt curvature would add to that
+    second_order: float = _summed()  # SQP: extra violation from the rows' estimated Hessians
     overshoot: float = _summed()  # how far a full step passes the bounds, each over its gap
     dual_overshoot: float = _summed()  # and how far their multipliers pass zero
 

@@ -15,8 +15,8 @@ ACCEPTABLE, ACCEPTABLE_RUN = 100.0, 15
 ACCEPTABLE_AT_A_STALL = 1e-5
 # `optimal` needs derivatives whose uncertainty is within this many tolerances.
 MAX_UNCERTAIN = 10.0
-# At a stall, accept an error of this many times the gradient's uncertainty, or of the root of the
-# noise: a smaller gradient promises a gain that the noise hides.
+# At a stall, accept an error of this many times the gradient's uncertainty, or the square root of
+# the noise: a gradient g promises a decrease of about g², which the noise would hide.
 NOISE_AT_A_STALL = 30.0
 # At a stall, accept a violation of this many times the rows' noise.
 NOISY_ROWS = 4.0
@@ -29,6 +29,8 @@ LARGEST_GRADIENT = 100.0
 
 
 class Verdict(Enum):
+    """The test of one iterate. `minimise` in master/loop.py decides whether the loop ends."""
+
     GO_ON = auto()
     CONVERGED = auto()
     ACCEPTABLE = auto()
@@ -57,6 +59,7 @@ class Termination:
         return errors.violation <= leeway * self.strictness * self.tolerance
 
     def judge(self, merit: Merit, errors: KktResiduals) -> Verdict:
+        """Call once for each iterate: it counts the acceptable ones in a row."""
         target, error = self.target(merit, errors), optimality(errors)
         if self.feasible(errors) and error <= target:
             return Verdict.CONVERGED
@@ -74,6 +77,7 @@ class Termination:
         return Verdict.ACCEPTABLE if self.acceptable_run >= ACCEPTABLE_RUN else Verdict.GO_ON
 
     def certain(self, merit: Merit, errors: KktResiduals) -> bool:
+        """Whether the finite differences are accurate enough to report `optimal`."""
         return errors.uncertainty / _dual_scaling(errors) <= MAX_UNCERTAIN * self.target(
             merit, errors
         )
@@ -108,7 +112,7 @@ def complementarity(errors: KktResiduals, barrier: float = 0.0) -> float:
 
 
 def optimality(errors: KktResiduals, barrier: float = 0.0) -> float:
-    """E_μ of (5), without the violation."""
+    """E_μ of Wächter and Biegler (5), without the violation."""
     return max(errors.stationarity / _dual_scaling(errors), complementarity(errors, barrier))
 
 
