@@ -32,10 +32,10 @@ def checked_path(owner: str, path: Any) -> Path:
 def read_description(owner: str, path: Path, parameters: Mapping[str, Any]) -> Any:
     """Its arrays have the sizes that the structural ones among `parameters` give them."""
     try:
-        description = fmpy.read_model_description(path, validate=False)
+        description = fmpy.read_model_description(str(path), validate=False)
     except Exception as error:  # FMPy raises plain Exceptions
         raise ProblemError(f"{owner}: {path} cannot be read: {error}") from error
-    if fmpy.platform not in (platforms := fmpy.supported_platforms(path)):
+    if fmpy.platform not in (platforms := fmpy.supported_platforms(str(path))):
         raise ProblemError(
             f"{owner}: {path} has no binary for {fmpy.platform} (it holds "
             f"{', '.join(platforms) or 'none'}): export it for this platform"

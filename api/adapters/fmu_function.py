@@ -137,9 +137,9 @@ class FMUFunction:
         """Set the structural parameters, which FMPy would not, and return the other values."""
         structural = [v.name for v in flat(self.parameters) if v.causality == STRUCTURAL]
         if structural:
-            fmu.enterConfigurationMode()
+            fmu.fmi3EnterConfigurationMode(fmu.component)
             apply_start_values(fmu, self.description, {name: values[name] for name in structural})
-            fmu.exitConfigurationMode()
+            fmu.fmi3ExitConfigurationMode(fmu.component)
         return {name: value for name, value in values.items() if name not in structural}
 
     def _is_over(self, times: Sequence[float]) -> bool:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from gemseo.core.discipline.discipline import Discipline as GemseoDiscipline
 
@@ -13,6 +12,7 @@ from coopt.adapters.comparison import Reference
 from coopt.adapters.digests import digest
 from coopt.adapters.model import Code, Selection, plain, size_of, unknown
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
+from coopt.launch.pickling import dumps
 from coopt.protocol.errors import EvaluationError, ProblemError
 
 # GEMSEO's default tolerance. An MDA that was asked for more often stalls at round-off, harmlessly.
@@ -89,7 +89,7 @@ class GemseoModel:
         if self.is_ours:
             return None
         try:
-            copy = pickle.loads(cloudpickle.dumps(function))
+            copy = pickle.loads(dumps(function))
         except Exception:  # the user's own classes: then no worker gets a copy either
             return None
         for part in _parts(copy.discipline):

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-import cloudpickle
 import openmdao.api as om
 from openmdao.core.constants import _SetupStatus
 from openmdao.core.driver import Driver
 from openmdao.core.system import System
 
 from coopt.adapters.digests import digest
+from coopt.launch.pickling import Pickler
 from coopt.protocol.errors import ProblemError
 
 
@@ -152,7 +152,7 @@ def _scratch() -> str:
     return path
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class _Pickler(Pickler):
     """Leaves out what a set-up model holds and cannot pickle, all of which `setup` makes again."""
 
     def reducer_override(self, value: Any) -> Any:

@@ -10,7 +10,14 @@ import coopt
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.model import limited
 from coopt.adapters.openmdao_function import failures_contained
-from coopt.adapters.openmdao_limits import limits, magnitude, sense
+from coopt.adapters.openmdao_limits import (
+    STORES_SCALED,
+    limits,
+    magnitude,
+    sense,
+    stored_scaling,
+    unscaled,
+)
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.roles import Objective, Role, Variable
 from coopt.numerics.linalg.sparse import Floats
@@ -97,7 +104,7 @@ class CooptDriver(Driver):  # type: ignore[misc]
 
     def _discipline(self) -> Discipline:
         """Each quantity in its declared units, unscaled, so that multipliers are prices."""
-        start = self.get_design_var_values(driver_scaling=False)
+        start = self.get_design_var_values(driver_scaling=STORES_SCALED)
         local = []
         for name, meta in self._designvars.items():
             lower, upper = limits(meta)
@@ -105,7 +112,7 @@ class CooptDriver(Driver):  # type: ignore[misc]
                 Variable(
                     name,
                     len(lower),
-                    start=start[name],
+                    start=unscaled(meta, start[name]),
                     lower=lower,
                     upper=upper,
                     scale=magnitude(meta),
@@ -145,16 +152,19 @@ class CooptDriver(Driver):  # type: ignore[misc]
         if point != self._point:
             self._point = None
             with failures_contained(model):
-                for name in self._designvars:
-                    self._set_design_var(name, design[name])
+                put = self.set_design_var if STORES_SCALED else self._set_design_var
+                for name, meta in self._designvars.items():
+                    adder, scaler = stored_scaling(meta)
+                    put(name, (design[name] + adder) * scaler)
                 with RecordingDebugging(self._get_name(), self.iter_count, self):
                     self.iter_count += 1
                     self._run_solve_nonlinear()
             self._point = point
-        return {
-            **self.get_objective_values(driver_scaling=False),
-            **self.get_constraint_values(driver_scaling=False),
+        values = {
+            **self.get_objective_values(driver_scaling=STORES_SCALED),
+            **self.get_constraint_values(driver_scaling=STORES_SCALED),
         }
+        return {name: unscaled(self._responses[name], np.ravel(values[name])) for name in values}
 
     def _jacobian(self, design: dict[str, Any]) -> dict[str, dict[str, Floats]]:
         self._evaluate(design)
@@ -166,6 +176,13 @@ class CooptDriver(Driver):  # type: ignore[misc]
 
     def _totals(self, responses: list[str]) -> dict[str, dict[str, Floats]]:
         totals = self._compute_totals(
-            responses, list(self._designvars), "dict", driver_scaling=False
+            responses, list(self._designvars), "dict", driver_scaling=STORES_SCALED
         )
-        return {of: {wrt: block.copy() for wrt, block in row.items()} for of, row in totals.items()}
+        scalers = {wrt: stored_scaling(meta)[1] for wrt, meta in self._designvars.items()}
+        return {
+            of: {
+                wrt: block * scalers[wrt] / stored_scaling(self._responses[of])[1][:, None]
+                for wrt, block in row.items()
+            }
+            for of, row in totals.items()
+        }

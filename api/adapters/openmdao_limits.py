@@ -3,9 +3,27 @@
 from typing import Any
 
 import numpy as np
+import openmdao
 
 from coopt.discipline_worker.quantities import NO_BOUND
 from coopt.numerics.linalg.sparse import Floats
+
+# Before 3.44, OpenMDAO stores limits scaled, and a driver's unscaled values ignore declared units.
+STORES_SCALED = tuple(map(int, openmdao.__version__.split(".")[:2])) < (3, 44)
+
+
+def stored_scaling(meta: dict[str, Any]) -> tuple[Floats, Floats]:
+    """The adder and the scaler for which stored = (declared + adder) · scaler."""
+    adder, scaler = (meta[key] if STORES_SCALED else None for key in ("adder", "scaler"))
+    return (
+        np.full(meta["size"], 0.0 if adder is None else adder, dtype=np.float64),
+        np.full(meta["size"], 1.0 if scaler is None else scaler, dtype=np.float64),
+    )
+
+
+def unscaled(meta: dict[str, Any], stored: Floats) -> Floats:
+    adder, scaler = stored_scaling(meta)
+    return stored / scaler - adder
 
 
 def limits(meta: dict[str, Any]) -> tuple[Floats, Floats]:
@@ -14,7 +32,7 @@ def limits(meta: dict[str, Any]) -> tuple[Floats, Floats]:
     def side(key: str, default: float) -> Floats:
         given = meta[key] if meta.get("equals") is None else meta["equals"]
         values = np.full(meta["size"], default if given is None else given, dtype=np.float64)
-        return np.where(np.abs(values) >= NO_BOUND, default, values)
+        return np.where(np.abs(values) >= NO_BOUND, default, unscaled(meta, values))
 
     return side("lower", -np.inf), side("upper", np.inf)
 
@@ -23,7 +41,7 @@ def magnitude(meta: dict[str, Any]) -> Floats | None:
     """The change that `ref` or `scaler` makes 1, if the model gives either."""
     if all(meta[key] is None for key in ("ref", "ref0", "scaler")):
         return None
-    return np.full(meta["size"], 1 / np.abs(meta["total_scaler"]))
+    return np.full(meta["size"], 1 / np.abs(meta["scaler" if STORES_SCALED else "total_scaler"]))
 
 
 def sense(meta: dict[str, Any]) -> float:

@@ -12,11 +12,11 @@ import cloudpickle
 
 def dumps(models: object) -> bytes:
     stream = io.BytesIO()
-    _Pickler(stream).dump(models)
+    Pickler(stream).dump(models)
     return stream.getvalue()
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Sends by value whatever a worker could not import, such as a target's file or a test."""
 
     def reducer_override(self, thing: object) -> Any:

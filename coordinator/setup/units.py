@@ -23,6 +23,7 @@ _DEFINITIONS = (
     "lbm = pound",
     "psf = force_pound / foot ** 2",
     "NM = nautical_mile",
+    "kn = knot",
     "rev = revolution",
     "drag_count = 1e-4",
     "galUS = gallon",

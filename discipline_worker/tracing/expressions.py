@@ -114,7 +114,10 @@ def _read(value: Any) -> tuple[Any, Shape] | None:
         flat = column(value)
     except (TypeError, ValueError):
         return None
-    shape = tuple(getattr(value, "shape", (flat.numel(),) if np.iterable(value) else ()))
+    if hasattr(value, "shape"):
+        shape = tuple(value.shape)
+    else:
+        shape = (flat.numel(),) if np.iterable(value) else ()
     if isinstance(value, SX | casadi.DM) and shape[1:] == (1,):
         shape = () if shape[0] == 1 else shape[:1]
     return flat, shape

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from openmdao.utils.units import convert_units
+from openmdao.utils.units import convert_units, valid_units
 
 from coopt import Coupling, Discipline, Link, Problem, ProblemError, Variable, solve
 from coopt.coordinator.setup.merging import merge
@@ -40,6 +40,8 @@ EVERYDAY = {
 @pytest.mark.parametrize("target", EVERYDAY)
 def test_everyday_units_convert_as_in_openmdao(target):
     for source in EVERYDAY[target].split():
+        if not valid_units(source):  # an older OpenMDAO lacks it
+            continue
         by = conversion(source, target)
         # OpenMDAO rounds some of its definitions, such as 745.7 W to a horsepower.
         expected = pytest.approx(convert_units(7.0, source, target), rel=5e-7)

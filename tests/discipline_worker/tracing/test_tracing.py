@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse, special
+from scipy.integrate import trapezoid
 from support.tracing import assert_all_close, dense, evaluators, everything, traced
 
 from coopt import Constraint, Discipline, DisciplineError, Objective, ProblemError, Variable
@@ -54,7 +55,7 @@ NUMPY_CODE = [
     lambda x: np.einsum("ij,j->i", MATRIX, x**2) + np.polyval([1, 2, 3], x[0]),
     lambda x: np.interp(x, [0.5, 1, 1.5], [1, 3, 2]) * x.size,
     lambda x: np.stack([x, x**2]).mean(axis=0) + special.erf(x) + special.expit(x),
-    lambda x: np.hstack([x[0], np.trapezoid(x**2), np.arctan2(x[1], x[2]), np.var(x)]),
+    lambda x: np.hstack([x[0], trapezoid(x**2), np.arctan2(x[1], x[2]), np.var(x)]),
     lambda x: casadi.mtimes(MATRIX, casadi.sin(x)) * len(x),
     filled,
     accumulated,
