@@ -1,6 +1,7 @@
 """A run's progress: a line for each iteration and, on a terminal, a live line for the wait."""
 
 import contextlib
+import errno
 import logging
 import os
 import threading
@@ -47,7 +48,11 @@ class Progress:
         self._rows += 1
         self._stage, self._since = f"iteration {row['iteration'] + 1}", time.monotonic()
         self._make_way()
-        print(*lines, sep="\n", file=self._stream, flush=True)
+        try:
+            print(*lines, sep="\n", file=self._stream, flush=True)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:  # a log that is full must not end the run
+                raise
 
     @contextlib.contextmanager
     def watching(self, awaited: Awaited) -> Iterator[None]:

@@ -41,7 +41,8 @@ def magnitude(meta: dict[str, Any]) -> Floats | None:
     """The change that `ref` or `scaler` makes 1, if the model gives either."""
     if all(meta[key] is None for key in ("ref", "ref0", "scaler")):
         return None
-    return np.full(meta["size"], 1 / np.abs(meta["scaler" if STORES_SCALED else "total_scaler"]))
+    scaler = meta["scaler" if STORES_SCALED else "total_scaler"]
+    return np.full(meta["size"], 1.0 if scaler is None else 1 / np.abs(scaler))
 
 
 def sense(meta: dict[str, Any]) -> float:

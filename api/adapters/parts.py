@@ -77,7 +77,9 @@ def _warn_of_split_variables(disciplines: list[Discipline]) -> None:
         for key, name in _shared_names(discipline).items():
             other, other_name = first.setdefault(key, (discipline, name))
             if other is not discipline and (name is None or name != other_name):
-                split[other][part.variables[key]] = None
+                own, theirs = part.variables[key], PARTS[other].variables[key]
+                called = f' ("{theirs}" in {other.name}: rename it in both)' * (own != theirs)
+                split[other][own + called] = None
         for other, names in split.items():
             if part.rows.isdisjoint(PARTS[other].rows):
                 log.warning(

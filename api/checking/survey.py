@@ -50,6 +50,10 @@ def survey(problem: Problem, overall: Findings, *, whole: bool) -> Iterator[Kind
         merged = merge(declarations, link_limits(problem), complete=False)
         if whole and len(subjects) == len(problem.disciplines):
             _check_declarations(merged, len(subjects), overall)
+            is_department = len(subjects) == 1 and bool(merged.shared or merged.links)
+            if not (is_department or any(subject.layout.objectives for subject in subjects)):
+                text = "no output here is an objective: alone, these only seek a feasible design"
+                overall.advise("objective", text)
         start, kinds = StartingPoint(subjects, declarations, merged), _kinds(subjects)
         for subject in subjects:
             stack.enter_context(closing(subject))

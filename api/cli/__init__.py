@@ -161,7 +161,7 @@ def _path(text: str) -> Path:
 
 
 def _path_or_dash(text: str) -> Path | str:
-    return text if text == "-" else _path(text)
+    return "-" if text in ("-", "/dev/stdout", "/dev/fd/1") else _path(text)
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """`coopt solve` and `coopt coordinator`."""
 
+import contextlib
 import functools
 import logging
 import sys
@@ -89,7 +90,8 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     elif options.json != "-":
         print(result.summary(), file=output)
     elif not (options.quiet and result.success):
-        print(result.summary(), file=sys.stderr)
+        with contextlib.suppress(OSError):  # the result is out, and only the log is full
+            print(result.summary(), file=sys.stderr)
     return exit_code(result.status) if written else NO_SOLUTION
 
 

@@ -5,7 +5,7 @@ import openmdao.api as om
 import pytest
 
 from coopt import Objective, Problem, ProblemError, solve
-from coopt.adapters import from_openmdao
+from coopt.adapters import CooptDriver, from_openmdao
 
 
 @pytest.fixture(autouse=True)
@@ -125,3 +125,27 @@ def test_a_state_that_nothing_solves_is_refused_where_it_counts():
         model, "m", local=["x"], outputs=[Objective("f")], derivatives="finite-difference"
     )
     assert solve(Problem([part]), workers=0).local["m"]["x"] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "scaling", [{"ref": 1}, {"ref": 10}, {"ref0": 3, "ref": -2}, {"adder": 7}, {"scaler": 0.1}]
+)
+@pytest.mark.parametrize("driver", [False, True])
+def test_scaling_and_units_move_no_limit(scaling, driver):
+    script = om.Problem(reports=False)
+    metres = {"units": "m"}
+    part = om.ExecComp(["f = -x - y", "g = 2 * y"], x=metres, y=metres, g=metres)
+    script.model.add_subsystem("part", part, promotes=["*"])
+    script.model.add_design_var("x", lower=0, upper=200, units="cm", **scaling)
+    script.model.add_design_var("y", **scaling)
+    script.model.add_constraint("g", upper=8000, units="mm", **scaling)
+    script.model.add_objective("f")
+    script.driver = CooptDriver(disp=False)
+    script.setup()
+    if driver:
+        assert script.run_driver().success
+        found = script["x"][0], script["y"][0]
+    else:
+        local = solve(Problem([from_openmdao(script, "m")]), workers=0).local["m"]
+        found = local["x"] / 100, local["y"]
+    assert found == pytest.approx((2, 4), abs=1e-4)

@@ -191,3 +191,18 @@ def test_an_integral_is_accepted_once_the_model_is_discretised(added):
             from_pyomo(m, "m")
         pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
     assert optimum(from_pyomo(m, "m")) == 0.125
+
+
+def test_the_warning_of_a_split_variable_gives_its_name_in_each_block(caplog):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Block(), pyo.Block()
+    m.a.x, m.b.x = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.a.o, m.b.o = pyo.Objective(expr=m.a.x**2), pyo.Objective(expr=(m.b.x - 10) ** 2)
+    m.a.c = pyo.Constraint(expr=m.a.x >= m.b.x - 2)
+    coopt.Problem([from_pyomo(m.a), from_pyomo(m.b)])
+    assert 'x ("b.x" in a: rename it in both)' in caplog.text
+    caplog.clear()
+    a = from_pyomo(m.a, shared=["y"], rename={"b.x": "y"})
+    b = from_pyomo(m.b, shared=["y"], rename={"x": "y"})
+    assert coopt.solve(coopt.Problem([a, b]), workers=0).objective == pytest.approx(32)
+    assert not caplog.text

@@ -196,7 +196,7 @@ def test_a_checkpoint_of_version_2_resumes_exactly(kind, tmp_path, monkeypatch, 
     )
     for name, counts in stored.evaluations.items():
         assert result.evaluations[name]["function"] > counts["function"]
-    assert not caplog.text
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
 def test_a_start_has_the_name_that_the_first_release_stored_for_it():

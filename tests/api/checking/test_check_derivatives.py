@@ -148,7 +148,8 @@ def test_a_noisy_output_is_named_and_is_a_fault_only_if_it_cripples(noise, code)
 
 def test_six_printed_digits_are_only_noted():
     report = check_disciplines(field(3, "six digits"))[1]
-    assert "y to 6 digits" in report and report.endswith("no fault\n")
+    notes, _, advice = report.partition("advice")
+    assert "y to 6 digits" in notes and "digits" not in advice and "no fault" in report
 
 
 def test_coarse_rounding_is_a_fault_and_an_output_that_is_clipped_is_not():

@@ -12,7 +12,7 @@ from support.checking import check, check_disciplines
 from support.commands import COOPT, tool
 from support.programs import EXAMPLES, compile_fortran, copy_example, write
 
-from coopt import Coupling, Discipline, Link, Objective, Variable, solve
+from coopt import Constraint, Coupling, Discipline, Link, Objective, Variable, solve
 from coopt.checking.names import is_slip
 from coopt.problems import BUILT_IN
 
@@ -232,3 +232,10 @@ def test_a_slow_first_call_is_not_the_cost_of_every_run():
         Discipline("a", imports_at_first, local=local, outputs=[Objective("f")])
     )
     assert "41 runs;" in text
+
+
+def test_a_problem_with_no_objective_gets_advice():
+    x = [Variable("x", start=2)]
+    limited = Discipline("a", lambda v: {"g": v["x"]}, local=x, outputs=[Constraint("g", upper=1)])
+    code, text = check_disciplines(limited)
+    assert code == 0 and "no output here is an objective" in text

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import pty
 import subprocess
@@ -96,3 +97,10 @@ def test_a_full_disk_behind_standard_output_is_an_error_in_words():
         command = [*COOPT, "solve", "sellar", *QUICK, "--quiet"]
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
     assert (done.returncode, done.stderr) == (1, "coopt: [Errno 28] No space left on device\n")
+
+
+def test_a_full_disk_behind_the_log_loses_no_result():
+    with open("/dev/full", "w") as full:
+        command = [*COOPT, "solve", "sellar", *QUICK, "--json", "/dev/stdout"]
+        done = subprocess.run(command, stdout=subprocess.PIPE, stderr=full, text=True, check=False)
+    assert (done.returncode, json.loads(done.stdout)["status"]) == (0, "optimal")
