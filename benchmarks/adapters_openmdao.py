@@ -6,6 +6,7 @@ those differ, as when the model lacks a linear solver or partials, central diffe
 `run_model` decide.
 """
 
+import os
 from functools import partial
 
 import numpy as np
@@ -28,6 +29,7 @@ SOLVED = 1e-6  # the relative error that solvers leave
 
 
 def cases(folders):
+    os.environ["OPENMDAO_REPORTS"] = "0"  # some modules run a problem when they are imported
     for name, kind in classes_in(openmdao.test_suite, System):
         yield name, partial(compared, kind)
 
