@@ -11,12 +11,13 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import control, conversation
+from coopt.protocol import control, conversation, verdicts
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
     *control.MESSAGES,
     *conversation.MESSAGES,
+    *verdicts.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

@@ -67,6 +67,8 @@ class Costs:
         }
         in_user_code = {name: float(own.get("seconds", 0)) for name, own in totals.items()}
         result.timing = {"total": total, **seconds, "workers": workers, "disciplines": in_user_code}
+        if best := result.best:
+            best.evaluations, best.timing = result.evaluations, result.timing
 
 
 def counts_in(result: Result) -> Counts:

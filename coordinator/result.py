@@ -48,6 +48,11 @@ class Result:
     evaluations: dict[str, dict[str, int]] = field(default_factory=dict)
     versions: dict[str, dict[str, Any]] = field(default_factory=dict)
     problem: dict[str, Any] = field(default_factory=dict)
+    # None where they are not known, as in a result of format version 1.
+    feasible: bool | None = None
+    violations: list[dict[str, Any]] | None = None
+    best: "Result | None" = None
+    warnings: list[str] | None = None
 
     @property
     def success(self) -> bool:
@@ -61,9 +66,12 @@ class Result:
 
     def to_json(self) -> str:
         """Strict JSON: what is not finite is null."""
-        values = to_plain(vars(self) | {"problem": None})
+        return json.dumps(self._document(), allow_nan=False)
+
+    def _document(self) -> formats.Document:
+        values = to_plain(vars(self) | {"problem": None, "best": None})
         values |= {"success": self.success, "problem": self.problem}  # that is plain already
-        return json.dumps(formats.RESULT.document(values), allow_nan=False)
+        return formats.RESULT.document(values | {"best": self.best and self.best._document()})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
@@ -77,9 +85,16 @@ class Result:
             raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "coopt-result"')
         stored = formats.RESULT.upgraded(file, stored)
         try:
-            return cls(**_fields({f.name: stored[f.name] for f in fields(cls) if f.name in stored}))
+            result = cls._of(stored)
+            if isinstance(best := stored.get("best"), dict):
+                result.best = cls._of(best | {"best": None})
+            return result
         except ValueError as error:
             raise ProblemError(f"{file} is a damaged result: {error}") from None
+
+    @classmethod
+    def _of(cls, stored: formats.Document) -> "Result":
+        return cls(**_fields({f.name: stored[f.name] for f in fields(cls) if f.name in stored}))
 
     def summary(self) -> str:
         """The status, the design, the limits that bind and the cost, as lines for a terminal."""

@@ -4,16 +4,21 @@ import functools
 import json
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.costs import Costs
+from coopt.coordinator.judge import Judge
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network.roster import Roster
-from coopt.coordinator.restarts import Restarts
 from coopt.coordinator.result import Result
+from coopt.coordinator.results.best import Best, better
 from coopt.coordinator.results.endings import CONFLICT_SHARE, describe
 from coopt.coordinator.results.fields import findings
 from coopt.coordinator.results.outline import Row, by_name, followed, outline
+from coopt.coordinator.results.summary import in_words
+from coopt.coordinator.results.violations import allowed_violation, violation_fields
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import merge
 from coopt.coordinator.setup.preparation import Preparation
@@ -29,10 +34,12 @@ from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.verdicts import CollectBest, KeepBest, ListViolations, ViolationsListed
 
 logger = logging.getLogger("coopt")
 
 Observer = Callable[[Row, Callable[[], RunCheckpoint]], bool | None]
+Ask = Callable[[Sequence[object], Any], Sequence[Any]]  # a reply is None if its worker is lost
 
 MAX_ITERATIONS = 3000
 
@@ -83,6 +90,8 @@ class _Run:
         self._rounds = resume.round if resume else 0
         self._bytes = resume.bytes_sent - team.bytes if resume else 0
         self._history: list[Row] = list(resume.rows) if resume else []
+        self._judge: Judge | None = None
+        self._best: Best | None = None
         self.last: Iteration | None = None
 
     def __len__(self) -> int:
@@ -92,7 +101,7 @@ class _Run:
         self._rounds += 1
         return self._team.ask(requests, reply)
 
-    def open(self) -> Restarts:
+    def open(self) -> Judge:
         """Set the workers up, and begin the method."""
         resume, state = self._resume, None
         if resume and resume.solver is not None:
@@ -104,24 +113,31 @@ class _Run:
                 )
         earlier = resume.result("", "") if resume else self._settings.start
         self._costs.enter("setup")
+        self._prepared.further = not self._team.not_knowing(KeepBest)
         self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
         self._costs.enter("solve")
-        return Restarts(self._prepared, self._settings)
+        self._judge = Judge(self._prepared, self._settings, self._room)
+        return self._judge
 
-    def solve(self, method: Restarts, observe: Observer | None) -> Result:
-        given, iterations = self._settings.max_iterations, method.iterations()
-        limit = MAX_ITERATIONS if given is None else given
+    def _room(self) -> int:
+        """The iterations that are left."""
+        given = self._settings.max_iterations
+        return int((MAX_ITERATIONS if given is None else given) - self._history[-1]["iteration"])
+
+    def solve(self, method: Judge, observe: Observer | None) -> Result:
+        iterations = method.iterations()
         checkpoint = functools.partial(self._checkpoint, method)
         # A resumed run yields the stored iterate again, and that row replaces the stored one.
         number = self._history.pop()["iteration"] if self._resume else 0
         try:
             while True:
                 iteration = next(iterations)
+                self._best = better(self._best, number, iteration, self._prepared)
                 self._history.append(self._row(number, iteration))
                 self.last = iteration
                 if observe and observe(by_name(self._history[-1], self._outline), checkpoint):
                     return self._collected("interrupted", "stopped by the callback")
-                if number >= limit and not iteration.final:
+                if self._room() <= 0 and not iteration.final:
                     return self._collected("iteration_limit", f"stopped after {number} iterations")
                 number += 1
         except StopIteration as end:
@@ -132,10 +148,12 @@ class _Run:
     def salvaged(self, status: str, message: str) -> Result:
         request = Collect(None, self._history[-1]["rounds"] if self.last else None)
         replies = self._team.salvage([request] * len(self), Collected)
-        return self._result(status, message, replies)
+        return self._result(status, message, replies, self._team.salvage)
 
     def _collected(self, status: str, message: str) -> Result:
-        return self._result(status, message, self.ask([Collect(None)] * len(self), Collected))
+        return self._result(
+            status, message, self.ask([Collect(None)] * len(self), Collected), self.ask
+        )
 
     @collector_paused()
     def _ended(self, ending: Ending, last: Iteration) -> Result:
@@ -146,7 +164,7 @@ class _Run:
         rows = Numbering(prepared.links, prepared.limited)
         links = [link.name for link in prepared.links if outside[rows.of([link])].any()]
         reports = [report for reply in replies for report in reply.reports]
-        return self._result(*describe(ending, last, prepared, reports, links), replies)
+        return self._result(*describe(ending, last, prepared, reports, links), replies, self.ask)
 
     def _row(self, number: int, iteration: Iteration) -> Row:
         return {
@@ -163,7 +181,7 @@ class _Run:
             "shared": self._prepared.unscaled(iteration.variables)[self._followed],
         }
 
-    def _checkpoint(self, method: Restarts) -> RunCheckpoint:
+    def _checkpoint(self, method: Judge) -> RunCheckpoint:
         assert self.last is not None
         prepared, state = self._prepared, method.snapshot()
         return RunCheckpoint(
@@ -176,14 +194,18 @@ class _Run:
             solver=sealed(state) if state else None,
         )
 
-    def _result(self, status: str, message: str, replies: Sequence[Collected | None]) -> Result:
+    def _result(
+        self, status: str, message: str, replies: Sequence[Collected | None], ask: Ask
+    ) -> Result:
         self._costs.hear(self._team.members, replies)
         if self.last is None:
             return self._resume.result(status, message) if self._resume else Result(status, message)
         reports = [report for reply in replies if reply for report in reply.reports]
-        return Result(
+        verdict = self._feasibility(status, self.last, ask if all(replies) else None)
+        result = Result(
             status,
             message,
+            **verdict,
             objective=self._history[-1]["objective"],
             iterations=self._history[-1]["iteration"],
             rounds=self._rounds,
@@ -191,6 +213,46 @@ class _Run:
             history=[by_name(row, self._outline) for row in self._history],
             **findings(self._prepared, self.last, reports, self._outline),
         )
+        if result.feasible and not (self._best and self._best.beats(result.objective)):
+            result.best = replace(result, history=[])
+        elif self._best and all(replies):
+            result.best = self._best_result(self._best, ask)
+        result.rounds, result.bytes = self._rounds, self._bytes + self._team.bytes
+        return result
+
+    def _best_result(self, best: Best, ask: Ask) -> Result | None:
+        replies = ask([CollectBest()] * len(self), Collected)
+        self._costs.hear(self._team.members, replies)
+        if not all(replies):
+            return None
+        reports = [report for reply in replies if reply for report in reply.reports]
+        return Result(
+            "feasible",
+            f"the best feasible design that the run met, at iteration {best.number}",
+            objective=best.objective,
+            iterations=best.number,
+            feasible=True,
+            violations=[],
+            warnings=[],
+            **findings(best.prepared, best.iteration, reports, self._outline),
+        )
+
+    def _feasibility(self, status: str, last: Iteration, ask: Ask | None) -> dict[str, Any]:
+        """The fields `feasible`, `violations` and `warnings`."""
+        warnings = list(self._judge.warnings) if self._judge else []
+        clean = {"feasible": True, "violations": [], "warnings": warnings}
+        if status == "optimal":
+            return clean
+        level = allowed_violation(self._prepared, last) / (2 if status == "acceptable" else 1)
+        replies: Sequence[ViolationsListed | None] = [None]
+        if ask and self._prepared.further:
+            replies = ask([ListViolations(level)] * len(self), ViolationsListed)
+        fields = violation_fields(self._prepared, last, replies, level)
+        if status != "acceptable":
+            return clean | fields
+        for broken in fields["violations"][:1] * (last.errors.row_noise > self._prepared.tolerance):
+            warnings.append(f"{in_words(broken)}: noise may explain that, or the limit is not met")
+        return clean
 
     @functools.cached_property
     def _outline_text(self) -> str:

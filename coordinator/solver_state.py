@@ -1,7 +1,8 @@
 """The master's inner state: what lets a run go on through the very iterates that it would have had.
 
-A checkpoint holds it as sealed bytes (protocol/checkpoints.py). After any change to a `SCHEMA` that
+A checkpoint holds it as sealed bytes (protocol/checkpoints.py). After a change to a `SCHEMA` that
 `MasterState` reaches, raise the number in its name: an older state then resumes as a warm start.
+A new key that ends in `?` needs no new number.
 """
 
 import math
@@ -23,8 +24,10 @@ class ScalingState:
     floor: Floats  # of the scales
     objective_scale: float
     link_scale: Floats
+    origin: Floats | None = None
+    pinned: Floats | None = None  # 1 for a free entry whose bounds are widened
 
-    SCHEMA = "Scaling: start first_scale scale floor objective_scale link_scale"
+    SCHEMA = "Scaling: start first_scale scale floor objective_scale link_scale origin? pinned?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +53,9 @@ class Progress:
     steps: int = 0
     least_error: float = math.inf
     waited: int = 0  # steps since the least error was last halved
+    nudged: bool = False  # whether a saddle is ruled out: by a restart beside it, or earlier
 
-    SCHEMA = "Progress: restarts steps least_error waited"
+    SCHEMA = "Progress: restarts steps least_error waited nudged?"
 
 
 @dataclass(frozen=True, eq=False)

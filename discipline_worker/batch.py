@@ -1,7 +1,7 @@
 """One batch of disciplines, from its starting point to the `BatchState` that a method works on."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,17 +9,26 @@ import numpy as np
 from coopt.discipline_worker.checkpoint import BatchSnapshot
 from coopt.discipline_worker.converting import in_merged_units
 from coopt.discipline_worker.evaluator import Evaluator
+from coopt.discipline_worker.examination import (
+    Structure,
+    examined,
+    small_couplings,
+    variation_if_tiny,
+)
+from coopt.discipline_worker.kinks import kinked_lanes
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
 from coopt.discipline_worker.scale_probe import InitialDerivatives, ScaleProbe
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
+from coopt.discipline_worker.spans import spans
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.linalg.sparse import Floats, Indices
-from coopt.numerics.nlp import scaling
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
+from coopt.numerics.nlp import presolve, saddles, scaling
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
+from coopt.numerics.worker.sqp import SqpBlock
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
 from coopt.protocol.declarations import joined, limited
 from coopt.protocol.limits import Malformed
@@ -55,6 +64,11 @@ class Batch:
         self._earlier = [earlier.get(name) for name in self.names]
         self.state: BatchSnapshot | None = None
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
+        self._suspects = np.zeros(self._local.values.shape, bool)
+        self._nudged = False
+        self._origin = np.zeros((len(self.form.lower), len(forms)))
+        self._spans = np.full(self._origin.shape, np.inf)
+        self._pinned = np.zeros((self.form.free_local, len(forms)), bool)
         self._given_scale = stacked([joined(form.layout.local, "scale") for form in forms])
         self._floor = np.zeros_like(self._given_scale)
         self._initial: InitialDerivatives | None = None
@@ -79,11 +93,15 @@ class Batch:
         self._first_scale = self.state.first_scale if self.state else self._local.scale
         start = np.concatenate([self._local.values, start])
         scale = np.concatenate([self._first_scale, scale])
-        self.model = model = ScaledModel(self.evaluator, self.forms, start, scale)
+        if self.state and self.state.origin is not None:
+            self._origin = self.state.origin
+        if self.state and self.state.pinned is not None:
+            self._pinned = self.state.pinned > 0
+        self.model = model = ScaledModel(self.evaluator, self.forms, start, scale, self._origin)
         self._floor = self.state.floor.copy() if self.state else self._floor
         shared = np.zeros_like(scale[len(self._floor) :]) if floor is None else floor
         model.apart, model.floor = apart, np.concatenate([self._floor, shared])
-        self._point = (start / scale)[self.form.free]
+        self._point = model.scaled(start)
         if self.state is None:
             model.confine(self._point)
 
@@ -100,9 +118,13 @@ class Batch:
         values, derivatives = model.values(self._point), model.derivatives(self._point)
         self._initial = self._initial or InitialDerivatives.of(derivatives, model.scale[form.free])
         norms, influence = derivatives.jacobian.row_norms(), scaling.influence(derivatives, values)
+        self._at_start = values, derivatives
+        variation = variation_if_tiny(model, self._point, values, derivatives)
+        norms = np.maximum(norms, variation[:-1])
         given = stacked([form.row_magnitude for form in self.forms])
         rows, extent = slice(form.rows), scaling.extent(*self._limits)
-        self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given)
+        least = np.where(variation[rows] > 0, scaling.MIN_MEASURED, scaling.MIN_MAGNITUDE)
+        self._row_scale = scaling.row_scale(norms[rows], values[rows], extent, given, least)
         count = form.free_local
         self._local = self._local.raised(form.free[:count], influence[:count])
         produced = np.zeros_like(model.scale)
@@ -110,13 +132,40 @@ class Batch:
         produced[form.coupled] = np.abs(outputs)
         return Sizes(
             objective=float(values[-1].sum()),
-            local_slope=largest(derivatives.gradient[:count]),
+            local_slope=max(largest(derivatives.gradient[:count]), largest(variation[-1])),
             gradient=derivatives.gradient[count:],
             influence=influence[count:],
             produced=produced[form.free[count:]],
             links=values[form.rows : -1],
             link_slopes=norms[form.rows :] ** 2,
         )
+
+    def examine(self, with_spans: bool) -> Structure:
+        """After `measure`."""
+        if with_spans and len(self.forms) == 1:
+            by_input = spans(self.model, self._point, self._warm)
+            self._spans[: len(by_input), 0] = by_input
+        found = examined(
+            self.model, self._point, *self._at_start, self._limits, self._request.newton
+        )
+        self._pinned = found.pinned[: self.form.free_local]
+        if with_spans:
+            local, model = slice(self.form.local_size), self.model
+            bounds = model.lower[local], model.upper[local]
+            arrays = self._local.values, *bounds, self._local.scale, self._given_scale
+            self._far = scaling.far_scale(*arrays, self._spans[local])
+            sharpness = 1 / self._spans[self.form.free[self.form.free_local :]]
+            small = small_couplings(model, self._point, *self._at_start)
+            small = small[self.form.free[self.form.free_local :]]
+            found = replace(found, sharpness=sharpness, far=bool(self._far[0].any()), small=small)
+        return found
+
+    def move_origin(self, shared: Floats) -> None:
+        """To where `examine` has found the local variables' origins, and to the `shared` ones."""
+        origin, scale = self._far
+        ceiling = np.where(origin != 0, scale, self._local.ceiling)
+        self._local = replace(self._local, scale=scale, ceiling=ceiling)
+        self._origin, self._initial = np.concatenate([origin, shared]), None
 
     def part(self, scales: Scale, shared: Indices, links: Indices) -> BatchState:
         """Fix the scaling. `shared` and `links` are the batch's places in its worker."""
@@ -137,8 +186,7 @@ class Batch:
         local = form.free[: form.free_local]
         scale = model.scale[local]
         region = Region(
-            model.lower[local] / scale,
-            model.upper[local] / scale,
+            *presolve.widened(self._pinned, *(side[: len(local)] for side in model.bounds())),
             *scaling.relaxed(*self._limits, row_scale, scaling.relaxation(request.tolerance)),
             1 / scale,
             scaling.row_unit(*self._limits, row_scale),
@@ -149,6 +197,9 @@ class Batch:
             start = Start(
                 self._point, multipliers * objective / row_scale, prices * objective * scale
             )
+        elif self._nudged:  # a cold start's barrier would outweigh the nudge
+            start = Start(self._point, 0 * row_scale, 0 * scale)
+        self._nudged = False
         share = (
             None if request.newton else np.concatenate([np.ones_like(scale), scales.shares[shared]])
         )
@@ -163,9 +214,53 @@ class Batch:
             [scaling.extent(*self._limits), scaling.extent(*sides)[self._links]]
         )
         adjustable = np.isnan(self._given_scale[self.form.free[: self.form.free_local]])
-        scale_probe = ScaleProbe(self.model, accepted, self._initial, extent, adjustable, target)
-        self.scale_probe, self._widening = scale_probe, scale_probe.widened(gain)
-        return bool((self._widening > 1).any())
+        scale_probe = ScaleProbe(
+            self.model, accepted, self._initial, extent, adjustable, target, self._limits
+        )
+        self.scale_probe, self._probed = scale_probe, scale_probe.probed(gain)
+        return self._probed.found
+
+    def inspect(self, accepted: AcceptedIterate, kinks: bool) -> tuple[Mask, Mask, Floats]:
+        """After `probe_scales`: the kinked lanes, the idle local variables, and each free shared
+        entry's effect."""
+        probe, count = self.scale_probe, self.form.free_local
+        idle, kinked = np.zeros_like(self._suspects), np.zeros(len(self.forms), bool)
+        if probe is None:
+            return kinked, idle, np.ones((len(self.form.free) - count, len(self.forms)))
+        idle[self.form.free[:count]] = self._probed.idle & (probe.effect[:count] == 0)
+        if kinks:
+            kinked = kinked_lanes(self.model, accepted, probe.target)
+        return kinked, idle, probe.effect[count:]
+
+    def suspect(self, block: SqpBlock, flat: float) -> tuple[bool, int, Floats]:
+        """Whether `nudge` has a variable to move, the local variables' degrees of freedom, and the
+        slope by the free shared entries."""
+        accepted, count = block.accepted, self.form.free_local
+        derivatives = self.model.derivatives(accepted.point)
+        slope = derivatives.lagrangian_gradient(accepted.weights)
+        loose = np.abs(slope[:count]) <= flat
+        self._suspects[self.form.free[:count]] = saddles.suspects(
+            accepted.point[:count], block.travel[:count], loose
+        )
+        prices = (np.abs(accepted.weights[:-1]) * derivatives.jacobian.row_norms())[
+            : self.form.rows
+        ]
+        holding = (prices > flat) | np.equal(*self._limits)
+        return bool(self._suspects.any()), int(loose.sum() - holding.sum()), slope[count:]
+
+    def nudge(self, whole: Collection[str]) -> None:
+        """Move the next start: the suspects, and every local variable of the `whole` ones."""
+        start, model, local = self._local, self.model, slice(self.form.local_size)
+        arrays = start.values, model.lower[local], model.upper[local]
+        lengths = np.maximum(np.abs(start.values - self._origin[local]), start.scale)
+        values, first = start.values.copy(), model.variables(self._point)[local]
+        for lane, name in enumerate(self.names):
+            moved = self._suspects[:, lane] | (name in whole)
+            now, lower, upper, length = (array[:, lane] for array in (*arrays, lengths))
+            values[moved, lane] = saddles.nudged(now, lower, upper, length, name, first[:, lane])[
+                moved
+            ]
+        self._local, self._nudged = replace(start, values=values), True
 
     def review(self, accepted: AcceptedIterate, request: Review) -> tuple[float, float, float]:
         """The fields of `Reviewed`."""
@@ -176,23 +271,30 @@ class Batch:
             model.lower[local],
             model.upper[local],
         )
-        scale = scaling.followed(values, lower, upper, self._local.scale, self._given_scale)
+        origin = self._origin[local]
+        shifted = values - origin, lower - origin, upper - origin
+        scale = scaling.followed(*shifted, self._local.scale, self._given_scale)
         scale = np.maximum(scale, self._floor)
         old, extent = self._row_scale, scaling.extent(*self._limits)
         derivatives = model.derivatives(accepted.point).jacobian.row_norms()[rows] / old
         given = stacked([own.row_magnitude for own in self.forms])
-        new = scaling.row_scale(derivatives, accepted.values[rows] / old, extent, given)
+        least = scaling.MIN_MAGNITUDE / np.maximum(old, 1.0)
+        new = scaling.row_scale(derivatives, accepted.values[rows] / old, extent, given, least)
         # A row with the limit 0 may vanish because it is degenerate, whatever its units.
         new = np.where(extent > 0, new, np.minimum(new, np.maximum(old, 1.0)))
         variables = scaling.drift(self._local.scale, scale)
         if request.restart:
             if self.scale_probe is not None:
                 free, size = form.free[: form.free_local], request.size
-                factors = self.scale_probe.local.narrowed(size) if size else self._widening
+                factors = self.scale_probe.local.narrowed(size) if size else self._probed.factors
+                values = values.copy()
+                values[free] += self._probed.move * self._local.scale[free]
                 scale[free], self._floor[free] = scaling.refitted(
                     scale[free], self._local.scale[free], self._floor[free], factors
                 )
-            self._local = fresh_start(self.forms, values, scale, self._request.newton)
+            self._local = fresh_start(
+                self.forms, values, scale, self._origin[local], self._request.newton
+            )
             self._warm = False
         return variables, scaling.drift(old, new), scaling.drift(old, np.maximum(old, new))
 
@@ -208,6 +310,8 @@ class Batch:
             initial=None if self.evaluator.batched else self._initial,
             block=part.snapshot(),
             differences=differences.snapshot() if differences else None,
+            origin=self._origin if self._origin.any() else None,
+            pinned=1.0 * self._pinned if self._pinned.any() else None,
         )
 
     def _restore_differences(self) -> None:

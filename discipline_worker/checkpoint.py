@@ -1,7 +1,8 @@
 """What a worker keeps of a run at each accepted iterate.
 
-The inner state is sealed (protocol/checkpoints.py). After any change to a `SCHEMA` that
+The inner state is sealed (protocol/checkpoints.py). After a change to a `SCHEMA` that
 `WorkerState` reaches, raise the number in its name: an older state then resumes as a warm start.
+A new key that ends in `?` needs no new number.
 """
 
 from dataclasses import dataclass
@@ -33,8 +34,12 @@ class BatchSnapshot:
     initial: InitialDerivatives | None
     block: NewtonBlockState | SqpBlockState | None
     differences: dict[str, Any] | None  # with the keys that derivatives/saved.py declares
+    origin: Floats | None = None  # of all the variables, the shared ones too
+    pinned: Floats | None = None  # 1 for a free local variable whose bounds are widened
 
-    SCHEMA = "Batch: names first_scale scale floor row_scale initial block differences"
+    SCHEMA = (
+        "Batch: names first_scale scale floor row_scale initial block differences origin? pinned?"
+    )
 
 
 @dataclass(frozen=True, eq=False)

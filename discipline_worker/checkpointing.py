@@ -14,7 +14,7 @@ from coopt.discipline_worker.worker import Worker
 from coopt.discipline_worker.worker_folder import WorkerFolder, write_results
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
-from coopt.protocol.conversation import LocalResult
+from coopt.protocol.conversation import LocalResult, Report
 from coopt.protocol.counts import Counts, added
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.identity import identity_of
@@ -137,9 +137,19 @@ class CheckpointedWorker:
         if self.results_file and (results := self._worker.results):
             try:
                 write_results(self.results_file, results)
+                _write_best(self.results_file, self._worker.best)
                 self.has_saved, self._has_warned = True, False
             except OSError as error:
                 if not self._has_warned:
                     logger.warning("cannot write %s: %s", self.results_file, error.strerror)
                 self._has_warned = True
         self._next_results = began + (time.monotonic() - began) / _SHARE_FOR_RESULTS
+
+
+def _write_best(beside: Path, best: Sequence[Report]) -> None:
+    """The local part of the best feasible design, where the run ended at another."""
+    path = beside.with_stem(f"{beside.stem}-best")
+    if best:
+        write_results(path, [report.local for report in best if report.local])
+    else:
+        path.unlink(missing_ok=True)

@@ -76,8 +76,11 @@ class _ConvertingDifferences(_Converting):
         super().__init__(evaluator, forms)
         self._differences = differences
 
-    def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
-        self._differences.confine(self._own(lower), self._own(upper), magnitude / self._factor)
+    def confine(
+        self, lower: Floats, upper: Floats, magnitude: Floats, origin: Floats | None = None
+    ) -> None:
+        own = None if origin is None else self._own(origin) * (origin != 0)
+        self._differences.confine(self._own(lower), self._own(upper), magnitude / self._factor, own)
 
     def noise(self) -> Floats:
         return self._differences.noise()

@@ -53,8 +53,10 @@ class Evaluator(Protocol):
 class Differencing(Protocol):
     """The further methods of an evaluator whose Jacobian may come from finite differences."""
 
-    def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
-        """Set the inputs' merged bounds and typical magnitudes, before any Jacobian."""
+    def confine(
+        self, lower: Floats, upper: Floats, magnitude: Floats, origin: Floats | None = None
+    ) -> None:
+        """Set the inputs' merged bounds, magnitudes and origins, before any Jacobian."""
         ...
 
     def noise(self) -> Floats:

@@ -34,13 +34,16 @@ class Slots:
             for name, shape in self.shapes.items()
         }
 
+    def place(self, index: int) -> tuple[str, tuple[int, ...]]:
+        """The array that holds one entry of the flat vector, and the entry's place in it."""
+        name = next(name for name, at in self.slices.items() if index < at.stop)
+        place = np.unravel_index(index - self.slices[name].start, self.shapes[name] or (1,))
+        return name, tuple(map(int, place)) if self.shapes[name] else ()
+
     def label(self, index: int) -> str:
         """The name of one entry of the flat vector, such as `z[1]`."""
-        name = next(name for name, at in self.slices.items() if index < at.stop)
-        if not self.shapes[name]:
-            return name
-        place = np.unravel_index(index - self.slices[name].start, self.shapes[name])
-        return f"{name}[{', '.join(map(str, place))}]"
+        name, place = self.place(index)
+        return f"{name}{list(place)}" if place else name
 
 
 class Layout:

@@ -39,11 +39,12 @@ def first_start(
 
 
 def fresh_start(
-    forms: Sequence[StandardForm], values: Floats, scale: Floats, newton: bool
+    forms: Sequence[StandardForm], values: Floats, scale: Floats, origin: Floats, newton: bool
 ) -> LocalStart:
     """Restart from the current `values`, with the `scale` that was refitted to them."""
     lower, upper = map(stacked, zip(*map(_bounds, forms), strict=True))
-    point = scaling.starting_point(values, lower, upper, scale, start_push(newton, warm=False))
+    push = start_push(newton, warm=False)
+    point = scaling.starting_point(values, lower, upper, scale, push, origin)
     ceilings = [_ceiling(form, own, own) for form, own in zip(forms, scale.T, strict=True)]
     return LocalStart(point, scale, stacked(ceilings))
 
@@ -68,11 +69,13 @@ def _first(
 ) -> tuple[Floats, Floats, Floats]:
     local, (lower, upper) = form.layout.local, _bounds(form)
     start = scaling.default_start(joined(local, "start"), lower, upper)
-    scale = scaling.variable_scale(start, lower, upper, joined(local, "scale"))
-    ceiling, push = _ceiling(form, start, scale), np.zeros(form.local_size)
+    guide, push = np.zeros((2, form.local_size))
     for variable in local:
         at = form.variables.slices[variable.name]
+        guide[at] = scaling.without_dust(start[at])
         push[at] = start_push(newton, warm, variable.start is not None)
+    scale = scaling.variable_scale(guide, lower, upper, joined(local, "scale"))
+    ceiling = _ceiling(form, guide, scale)
     if earlier is not None and earlier.local is not None:
         known = flat_values(earlier.local.local, local)
         start = np.clip(np.where(np.isnan(known), start, known), lower, upper)

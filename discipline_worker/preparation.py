@@ -1,7 +1,6 @@
 """The worker's half of setting a run up: batches, starting values and scaling."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -16,18 +15,15 @@ from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.scaling import power_of_two
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import summed
+from coopt.protocol import verdicts as v
 from coopt.protocol.conversation import (
     Earlier,
     Place,
     Placed,
     Prepare,
-    ProbePointTried,
-    ProbeScales,
     Scale,
-    ScalesProbed,
     Sweep,
     Swept,
-    TryProbePoint,
 )
 from coopt.protocol.declarations import Numbering, free, limited
 from coopt.protocol.errors import DisciplineError
@@ -90,12 +86,19 @@ class Preparation:
                     couplings[coupling.name] = outputs[layout.outputs.slices[coupling.name], lane]
         return Swept(couplings)
 
-    def place(self, request: Place) -> Placed:
+    def place(self, request: Place, tentative: bool) -> Placed:
+        """A `tentative` start that fails is no error: `examine` reports it."""
         for k, batch in enumerate(self.batches):
             batch.state = self._states[k] if request.exact else None
             at = _places(self._entries, batch, "shared")
             batch.place(request.start[at], request.scale[at], self._apart, request.floor[at])
-        sizes = [] if request.exact else [self._measured(batch) for batch in self.batches]
+        sizes, self._failure = [], ""
+        try:
+            sizes = [] if request.exact else [self._measured(batch) for batch in self.batches]
+        except DisciplineError as error:
+            if not tentative:
+                raise
+            self._failure = f"{error.discipline}: no answer where a restart was to begin"
 
         def total(field: str, numbering: Numbering, kind: str) -> Floats:
             if not sizes:
@@ -114,6 +117,24 @@ class Preparation:
             link_slopes=total("link_slopes", self.links, "links"),
         )
 
+    def examine(self, request: v.Examine) -> v.Examined:
+        pinned, sharpness, small = np.zeros((3, self.shared.size))
+        if self._failure:
+            return v.Examined(self._failure, False, pinned, sharpness, False, small)
+        found = [batch.examine(request.spans) for batch in self.batches]
+        for batch, own in zip(self.batches, found, strict=True):
+            places = _places(self.shared, batch, "shared")
+            pinned[places[own.pinned[batch.form.free_local :]]] = 1.0
+            if own.sharpness is not None and own.small is not None:
+                np.maximum.at(sharpness, places, own.sharpness)
+                np.maximum.at(small, places, own.small)
+        linear, far = all(own.linear for own in found), any(own.far for own in found)
+        return v.Examined("", linear, pinned, sharpness, far, small)
+
+    def move_origin(self, request: v.MoveOrigin) -> None:
+        for batch in self.batches:
+            batch.move_origin(request.origin[_places(self._entries, batch, "shared")])
+
     def parts(self, request: Scale) -> list[BatchState]:
         return [
             batch.part(
@@ -121,31 +142,6 @@ class Preparation:
             )
             for batch in self.batches
         ]
-
-    def probe_scales(self, request: ProbeScales, parts: Sequence[BatchState]) -> ScalesProbed:
-        widened, differenced, swing, limits = False, False, 0.0, 0.0
-        slope, terms = np.zeros((2, self.shared.size))
-        for batch, part in zip(self.batches, parts, strict=True):
-            assert part.accepted is not None, "an iterate comes first"
-            with suppress(Undefined):
-                widened |= batch.probe_scales(part.accepted, request.target, request.gain)
-            if (own := batch.scale_probe) is not None:
-                differenced |= own.differenced
-                swing, limits = max(swing, own.local.swing()), max(limits, own.tiny_limits)
-                slope += summed([part.shared], [own.slope[batch.form.free_local :]], len(slope))
-                terms += summed([part.shared], [own.terms[batch.form.free_local :]], len(terms))
-        return ScalesProbed(widened, swing, limits, differenced, slope, terms)
-
-    def try_probe_point(
-        self, request: TryProbePoint, parts: Sequence[BatchState]
-    ) -> ProbePointTried:
-        change = noise = 0.0
-        for batch, part in zip(self.batches, parts, strict=True):
-            own, move = batch.scale_probe, request.move[part.shared]
-            if own is None or not (answer := own.change(np.zeros_like(own.local.slope), move)):
-                return ProbePointTried(False, 0.0, 0.0)
-            change, noise = change + answer[0], noise + answer[1]
-        return ProbePointTried(True, change, noise)
 
     def _measured(self, batch: Batch) -> Sizes:
         try:

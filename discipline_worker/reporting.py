@@ -1,6 +1,8 @@
 """Converts a batch's last accepted iterate into reports, in the user's names and units."""
 
+import copy
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,19 @@ from coopt.numerics.nlp.scaling import bound_prices
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.binding import Binding, binding
 from coopt.protocol.conversation import LocalResult, Report
+
+
+class Design(NamedTuple):
+    batch: Batch
+    accepted: AcceptedIterate
+    region: Region
+
+    def kept(self) -> "Design":
+        """A copy that later steps and later scales leave as it is."""
+        batch = copy.copy(self.batch)
+        batch.model = copy.copy(batch.model)
+        batch.model.recent = batch.model.recent.copy()
+        return self._replace(batch=batch)
 
 
 def reports(
@@ -49,7 +64,7 @@ def reports(
     involved = _by_variable(batch, pattern, broken_weights) > 0
     involved[form.coupled] |= disagreeing & ~limits_broken.any(axis=0)
     held = _binding(batch, accepted, 0.0 - multipliers, prices)
-    running = np.abs(variables / model.scale) > RUNNING
+    running = np.abs((variables - model.origin) / model.scale) > RUNNING
     try:
         outputs = batch.evaluator.report(model.inputs(accepted.point))
     except FailedEvaluation:

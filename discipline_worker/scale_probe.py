@@ -35,7 +35,7 @@ class InitialDerivatives:
         )
 
     def terms(self, weights: Floats, scale: Floats) -> Floats:
-        """As `_terms`, by variables of that `scale`."""
+        """As `slope_terms`, by variables of that `scale`."""
         sums = Scatter(self.columns, len(scale))(np.abs(self.entries * weights[self.rows]))
         return np.asarray((sums + np.abs(weights[-1] * self.gradient)) * scale / self.scale)
 
@@ -54,43 +54,62 @@ class ScaleProbe:
         extent: Floats,
         adjustable: Mask,
         target: float,
+        row_limits: tuple[Floats, Floats],
     ) -> None:
-        self._model, self._accepted, self._target = model, accepted, target
+        self._model, self._accepted, self.target = model, accepted, target
         form, derivatives = model.form, model.derivatives(accepted.point)
         self._noise = derivatives.noise
         norms, prices = derivatives.jacobian.row_norms(), np.abs(accepted.weights[:-1])
         self._weights = weights = accepted.weights.copy()
-        weights[:-1] *= prices * norms > scale_probe.STRONG * target
+        # A tiny multiplier may cancel a tiny slope. An inequality left out still stops a probe.
+        priced = prices * norms > scale_probe.STRONG * target
+        weights[:-1] *= priced
+        priced[: form.rows] |= np.equal(*row_limits)
+        rows = accepted.values[: form.rows]
+        lower, upper = (limit * model.factors[: form.rows] for limit in row_limits)
+        self._room = (
+            np.where(priced[: form.rows], -np.inf, np.minimum(lower, rows)),
+            np.where(priced[: form.rows], np.inf, np.maximum(upper, rows)),
+        )
         limits = extent * model.factors[:-1]
         tiny = limits < scale_probe.TINY * norms
         self.tiny_limits = float(np.max(np.abs(weights[:-1]) * limits * tiny, initial=0.0))
         self.slope, self.terms = (
             derivatives.lagrangian_gradient(weights),
-            _terms(derivatives, weights),
+            slope_terms(derivatives, weights),
         )
+        # Along a chain of equalities prices may fade, and a term then cancels with one left out.
+        chained = self.terms > np.abs(weights[-1] * derivatives.gradient)
+        with_equalities = np.concatenate([accepted.weights[:-1] * priced, weights[-1:]])
+        self.slope = np.where(chained, derivatives.lagrangian_gradient(with_equalities), self.slope)
         scale = model.scale[form.free]
         if initial is not None:
             self.terms = np.maximum(self.terms, initial.terms(weights * model.factors, scale))
+        self.effect = slope_terms(derivatives, np.ones_like(weights))
+        if initial is not None:
+            self.effect += initial.terms(model.factors, scale)
         self.differenced = derivatives.uncertainty is not None
-        local = slice(form.free_local)
+        local, faint = slice(form.free_local), scale_probe.WORTHWHILE * target
+        lower, upper = model.bounds()
         self.local = scale_probe.ProbeSite(
             accepted.point[local],
-            model.lower[form.free[local]] / scale[local],
-            model.upper[form.free[local]] / scale[local],
+            lower[local],
+            upper[local],
             self.slope[local],
             self.terms[local],
             np.full_like(adjustable, self.differenced),
+            ((self.terms if self.differenced else self.effect) <= faint)[local],
             adjustable,
         )
 
-    def widened(self, gain: float) -> Floats:
-        """Factors on the free local variables' scales."""
+    def probed(self, gain: float) -> scale_probe.Probed:
+        """Of the free local variables."""
         local, shared = self.local, np.zeros_like(self.slope[len(self.local.slope) :])
-        suspects = local.suspects(self._target, gain)
+        suspects = local.suspects(self.target, gain)
         if suspects.any():
             suspects *= local.slope**2 >= 2 * gain * self._bends()[: len(suspects)]
-        return scale_probe.widened(
-            local, suspects, self._target, gain, lambda move: self.change(move, shared)
+        return scale_probe.probed(
+            local, suspects, self.target, gain, lambda move: self.change(move, shared)
         )
 
     def change(self, local: Floats, shared: Floats) -> tuple[float, float] | None:
@@ -103,11 +122,14 @@ class ScaleProbe:
             values = self._model.values(accepted.point + move)
         except (Undefined, DisciplineError):
             return None
+        rows = values[: len(self._room[0])]
+        broken = (rows < self._room[0]).any() or (rows > self._room[1]).any()
         noise = ROUNDING * (np.abs(values) + np.abs(accepted.values)) * move.any(axis=0)
         if self._noise is not None:
             noise += 2 * self._noise
         sums = np.vdot(weights, values - accepted.values), np.vdot(np.abs(weights), noise)
-        return (float(sums[0]), float(sums[1])) if np.isfinite(sums).all() else None
+        rise = abs(sums[0]) if broken else sums[0]  # a gain beyond a limit is none
+        return (float(rise), float(sums[1])) if np.isfinite(sums).all() else None
 
     def _bends(self) -> Floats:
         """The diagonal of the Lagrangian's Hessian, or zeros if there is none."""
@@ -118,7 +140,7 @@ class ScaleProbe:
         return pattern.by_row(curvature.triangle.values * (1 - pattern.off_diagonal))
 
 
-def _terms(derivatives: Derivatives, weights: Floats) -> Floats:
+def slope_terms(derivatives: Derivatives, weights: Floats) -> Floats:
     """The sum of the magnitudes that make up each slope of `weights`ᵀ values."""
     pattern = derivatives.jacobian.pattern
     sums = pattern.by_column(np.abs(derivatives.jacobian.values * weights[pattern.rows]))

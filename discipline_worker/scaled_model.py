@@ -41,11 +41,19 @@ def _sparse_kind(batched: bool) -> type[Sparse]:
 
 
 class ScaledModel:
-    """`start` and `scale` are by the standard form's variables, with a lane for each discipline."""
+    """`start`, `scale` and `origin` are by the standard form's variables, with a lane for each
+    discipline. A point's entry is (variable - origin) / scale."""
 
     def __init__(
-        self, evaluator: Evaluator, forms: Sequence[StandardForm], start: Floats, scale: Floats
+        self,
+        evaluator: Evaluator,
+        forms: Sequence[StandardForm],
+        start: Floats,
+        scale: Floats,
+        origin: Floats,
     ) -> None:
+        self.origin = origin
+        self._free_origin = origin[forms[0].free] if origin.any() else 0.0
         self.evaluator, self.form, self._start = evaluator, forms[0], start
         self.differences = evaluator if isinstance(evaluator, Differencing) else None
         form = self.form
@@ -64,6 +72,7 @@ class ScaledModel:
         self._of_outputs = Pattern((form.size, form.layout.outputs.size), form.target, form.source)
         self._users_errors = np.geterr()
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
+        self.previous: Floats | None = None  # the last other point that had derivatives taken
         self.failure: FailedEvaluation | None = None
         self.apart = False
         self.floor = np.zeros_like(scale)  # below which no magnitude falls
@@ -83,9 +92,17 @@ class ScaledModel:
         """All of them, in the user's units, and never outside the bounds."""
         if self._last is None or self._last[0] is not point:
             whole = self._start.copy()
-            whole[self.form.free] = point * self._free_scale
+            whole[self.form.free] = point * self._free_scale + self._free_origin
             self._last = point, np.minimum(np.maximum(whole, self.lower), self.upper)
         return self._last[1]
+
+    def scaled(self, variables: Floats) -> Floats:
+        """The point that stands for all these variables."""
+        return np.asarray((variables[self.form.free] - self._free_origin) / self._free_scale)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Of a point."""
+        return self.scaled(self.lower), self.scaled(self.upper)
 
     def inputs(self, point: Floats) -> Floats:
         return self.variables(point)[: self._inputs]
@@ -94,15 +111,15 @@ class ScaledModel:
         """Give finite differences magnitudes that follow a variable down from a large start."""
         if self.differences is None:
             return
-        first = self._first_scale
-        size = np.maximum(np.abs(self.inputs(point)), np.minimum(first, 1.0))
+        first, origin = self._first_scale, self.origin[: self._inputs]
+        size = np.maximum(np.abs(self.inputs(point) - origin), np.minimum(first, 1.0))
         falls = np.floor(np.log(np.maximum(first / size, 1.0)) / np.log(MAGNITUDE_FALL))
         magnitude = first / MAGNITUDE_FALL ** np.minimum(falls, MAX_FALLS)
         magnitude = np.maximum(magnitude, self.floor[: self._inputs])
         if self._magnitude is None or not np.array_equal(magnitude, self._magnitude):
             self._magnitude = magnitude
             count = self._inputs
-            self.differences.confine(self.lower[:count], self.upper[:count], magnitude)
+            self.differences.confine(self.lower[:count], self.upper[:count], magnitude, origin)
 
     def values(self, point: Floats) -> Floats:
         variables = self.variables(point)
@@ -129,6 +146,8 @@ class ScaledModel:
         self.confine(point)
         with self._users_code():
             raw = self.evaluator.jacobian(self.inputs(point))
+        if self.recent and self.recent[-1][0] is not point:
+            self.previous = self.recent[-1][0]
         self.recent.append((point, raw))
         if raw.pattern is not self._jacobian_pattern:
             self._map_jacobian(raw.pattern)

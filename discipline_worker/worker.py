@@ -1,7 +1,7 @@
 """A worker: owns some disciplines, and answers the coordinator's requests about them."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,11 +15,14 @@ from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.preparation import Preparation
+from coopt.discipline_worker.probing import Probing
 from coopt.discipline_worker.recent_iterates import RecentIterates
-from coopt.discipline_worker.reporting import reports
+from coopt.discipline_worker.reporting import Design, reports
+from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.protocol import conversation as c
+from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.counts import KINDS, Amounts
@@ -50,6 +53,9 @@ class Worker:
         self._apart, self._folder, self._start = apart, folder, dict(start or {})
         self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
         self._recalled: WorkerCheckpoint | None = None
+        self._incumbent: WorkerCheckpoint | None = None
+        self._best: list[Design] = []
+        self.best: list[c.Report] = []  # of the best feasible design, if the run ended elsewhere
         self._half: WorkerHalf | None = None
         self._round, self._recent = 0, RecentIterates()
 
@@ -57,7 +63,10 @@ class Worker:
         self._round += 1
         if isinstance(request, c.Collect):
             return self._collect(request)
-        setting_up = isinstance(request, c.Prepare | c.Sweep | c.Place | c.Scale)
+        if isinstance(request, v.CollectBest):
+            self.best = self._reports(self._best, None)
+            return self._collected(self.best)
+        setting_up = isinstance(request, c.Prepare | c.Sweep | c.Place | v.Examine | c.Scale)
         with self.ledger.timing("setup" if setting_up else "linear_algebra"):
             match request:
                 case c.Prepare():
@@ -65,13 +74,21 @@ class Worker:
                 case c.Sweep():
                     return self._preparation.sweep(request)
                 case c.Place():
-                    return self._preparation.place(request)
+                    return self._preparation.place(request, self._incumbent is not None)
                 case c.Scale():
                     return self._scale(request)
                 case c.Review():
                     return self._review(request)
-                case c.ProbeScales() | c.TryProbePoint():
-                    return self._probe_scales(request)
+                case c.ProbeScales() | c.TryProbePoint() | v.Inspect() | v.Suspect():
+                    return self._probe(request)
+                case v.ListViolations():
+                    return self._violations(request.level)
+                case v.Examine():
+                    return self._preparation.examine(request)
+                case v.Nudge() | v.MoveOrigin() | v.KeepBest():
+                    return self._note(request)
+                case v.KeepIncumbent() | v.RecallIncumbent():
+                    return self._note(request)
             assert self._half is not None, "the run has not been set up"
             reply = self._half.handle(request)
             self._recent.mark(self._round, self._half.parts)
@@ -79,7 +96,7 @@ class Worker:
 
     @property
     def results(self) -> tuple[c.LocalResult, ...]:
-        return tuple(report.local for report in self._reports(None) if report.local)
+        return tuple(r.local for r in self._reports(self._designs(), None) if r.local)
 
     def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
@@ -105,6 +122,7 @@ class Worker:
 
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
+        self._incumbent, self.best = None, []
         earlier = {known.discipline: known for known in request.earlier or ()}
         own = dict(self._start)
         if state is not None:
@@ -153,20 +171,57 @@ class Worker:
             self._half = None
         return c.Reviewed(*map(max, zip(*drifts, strict=True)))
 
-    def _probe_scales(
-        self, request: c.ProbeScales | c.TryProbePoint
-    ) -> c.ScalesProbed | c.ProbePointTried:
+    def _probe(self, request: c.ProbeScales | c.TryProbePoint | v.Inspect | v.Suspect) -> object:
         assert self._half is not None, "the run has not been set up"
+        batches, shared = self._preparation.batches, self._preparation.shared.size
+        probing = Probing(batches, self._half.parts, shared, self._apart)
         with np.errstate(all="ignore"):
-            if isinstance(request, c.ProbeScales):
-                return self._preparation.probe_scales(request, self._half.parts)
-            return self._preparation.try_probe_point(request, self._half.parts)
+            match request:
+                case c.ProbeScales():
+                    return probing.probe_scales(request)
+                case c.TryProbePoint():
+                    return probing.try_probe_point(request)
+                case v.Inspect():
+                    return probing.inspect(request)
+            return probing.suspect(request)
+
+    def _note(self, request: object) -> v.Noted:
+        match request:
+            case v.Nudge():
+                names = set(request.disciplines)
+                for batch in self._preparation.batches:
+                    batch.nudge(names)
+            case v.MoveOrigin():
+                self._preparation.move_origin(request)
+            case v.KeepBest():
+                self._best = [design.kept() for design in self._designs()]
+            case v.KeepIncumbent():
+                self._incumbent = self.snapshot()
+            case v.RecallIncumbent():
+                self.recall(self._incumbent)
+        return v.Noted(self._round)
+
+    def _designs(self) -> list[Design]:
+        """Each batch's last accepted iterate."""
+        if self._half is None:
+            return []
+        batches = zip(self._preparation.batches, self._half.parts, self._recent.last, strict=False)
+        return [Design(batch, at, part.region) for batch, part, at in batches if at is not None]
+
+    def _violations(self, level: float) -> v.ViolationsListed:
+        found = [each for design in self._designs() for each in violations(*design, level)]
+        if self._apart:
+            names = dict.fromkeys(violation.discipline for violation in found)
+            found = [v.Violation(name, None, None, None, None, 0.0) for name in names]
+        return v.ViolationsListed(tuple(found))
 
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:
             self._recent.go_back(request.round)
-        with self.ledger.timing("setup"):
-            found = {report.discipline: report for report in self._reports(request.violation)}
+        return self._collected(self._reports(self._designs(), request.violation))
+
+    def _collected(self, reported: Sequence[c.Report]) -> c.Collected:
+        found = {report.discipline: report for report in reported}
         counts, counted = self.ledger.counts(), []
         for name in (discipline.name for discipline in self._disciplines):
             # Before the first iterate there is nothing to report but the counts.
@@ -176,16 +231,9 @@ class Worker:
         return c.Collected(tuple(counted), counts.seconds)
 
     @collector_paused()
-    def _reports(self, violation: float | None) -> list[c.Report]:
-        if self._half is None:
-            return []
-        batches, parts = self._preparation.batches, self._half.parts
-        return [
-            report
-            for batch, part, accepted in zip(batches, parts, self._recent.last, strict=False)
-            if accepted is not None
-            for report in reports(batch, accepted, part.region, violation)
-        ]
+    def _reports(self, designs: Sequence[Design], violation: float | None) -> list[c.Report]:
+        with self.ledger.timing("setup"):
+            return [report for design in designs for report in reports(*design, violation)]
 
 
 def _with_counts(report: c.Report, amounts: Amounts) -> c.Report:

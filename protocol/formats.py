@@ -97,5 +97,10 @@ RESULT = Format(
         "evaluations": dict,
         "versions": dict,
         "problem": dict,
+        "feasible": bool | None,
+        "violations": list | None,
+        "best": dict | None,
+        "warnings": list | None,
     },
+    (lambda stored: stored | dict.fromkeys(("feasible", "violations", "best", "warnings")),),
 )

@@ -2,6 +2,7 @@
 
 A record is a dataclass that declares `SCHEMA = "Name: key key"`: its name on the wire or on disk,
 and a key for each field in turn. So a class or a field can be renamed, and the format stays.
+A key that was added to a stored record ends in `?`, and takes its default where it is missing.
 """
 
 import dataclasses
@@ -69,7 +70,7 @@ def _schema(kind: Any) -> tuple[str, dict[str, str]]:
     fields = [field.name for field in dataclasses.fields(kind) if field.init]
     if not name or len(keys.split()) != len(fields):
         raise TypeError(f"{kind.__name__} needs a SCHEMA, with a name and a key for each field")
-    return name, dict(zip(keys.split(), fields, strict=True))
+    return name, dict(zip(keys.replace("?", "").split(), fields, strict=True))
 
 
 def tagged(kinds: Sequence[type]) -> Form:
@@ -178,16 +179,19 @@ def _record(kind: type) -> Form:
     writers = [(key, field, form_of(hints[field]).write) for key, field in keys.items()]
     readers = [(key, field, form_of(hints[field]).read) for key, field in keys.items()]
 
+    added = {key[:-1] for key in vars(kind)["SCHEMA"].split() if key.endswith("?")}
+
     def write(value: Any) -> Any:
         return {key: write_field(getattr(value, field)) for key, field, write_field in writers}
 
     def read(value: Any) -> Any:
-        if type(value) is not dict or value.keys() != keys.keys():
+        if type(value) is not dict or value.keys() | added != keys.keys():
             raise Malformed(f"{name} is a map of exactly: {', '.join(keys)}")
         fields = {}
         for key, field, read_field in readers:
             try:
-                fields[field] = read_field(value[key])
+                if key in value:
+                    fields[field] = read_field(value[key])
             except Malformed as error:
                 raise Malformed(f"{name}.{key}: {error}") from None
         return kind(**fields)

@@ -9,7 +9,7 @@ from openmdao.core.driver import Driver, RecordingDebugging
 import coopt
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.model import limited
-from coopt.adapters.openmdao_function import failures_contained
+from coopt.adapters.openmdao_function import failures_contained, seeded
 from coopt.adapters.openmdao_limits import (
     STORES_SCALED,
     limits,
@@ -166,6 +166,7 @@ class CooptDriver(Driver):  # type: ignore[misc]
         }
         return {name: unscaled(self._responses[name], np.ravel(values[name])) for name in values}
 
+    @seeded()
     def _jacobian(self, design: dict[str, Any]) -> dict[str, dict[str, Floats]]:
         self._evaluate(design)
         if self._linear is None:

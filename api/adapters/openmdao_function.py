@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 from openmdao.core.total_jac import _TotalJacInfo
+from openmdao.utils import array_utils
 
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.digests import digest
@@ -151,7 +152,11 @@ class OpenMDAOFunction:
             )
         if structure.has_stale_residuals(problem.model):
             problem.model.run_apply_nonlinear()
-        with failures_contained(problem.model), must_converge(problem.model, "linear_solver"):
+        with (
+            failures_contained(problem.model),
+            must_converge(problem.model, "linear_solver"),
+            seeded(),
+        ):
             totals = self._totals.compute_totals()
         return {
             name: {
@@ -179,6 +184,20 @@ class OpenMDAOFunction:
                     problem.model.run_solve_nonlinear()
             self._point = point
         return problem
+
+
+@contextmanager
+def seeded() -> Iterator[None]:
+    """OpenMDAO finds a colouring at random points, and another colouring gives other derivatives,
+    if only in their last digits. This draws the same points in every run."""
+    own, state = array_utils._randgen, np.random.get_state()
+    array_utils._randgen = np.random.default_rng(0)
+    np.random.seed(0)
+    try:
+        yield
+    finally:
+        array_utils._randgen = own
+        np.random.set_state(state)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from importlib import resources
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.results.summary import cost, objective
+from coopt.coordinator.results.summary import cautions, cost, objective
 from coopt.report import design
 from coopt.report.convergence import convergence
 from coopt.report.costs import costs
@@ -73,6 +73,7 @@ def _header(result: Result, name: str, ended: bool) -> Markup:
                 "This is its last accepted design. Prices, pulls and times come at the end.",
             ),
         ]
+    parts += [tag("p", "", tag("b", "", text)) for text in cautions(result)]
     if result.history:
         parts.append(
             tag("p", "", tag("b", "", f"objective = {objective(result)}"), " · ", cost(result))

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MethodState
+from coopt.numerics import tuning
 from coopt.numerics.master.loop import minimise
 from coopt.numerics.master.newton_steps import NewtonState, NewtonSteps
 from coopt.numerics.master.projected_step import ProjectedSteps
@@ -42,7 +43,7 @@ class Schur:
         if isinstance(state, NewtonState):
             self.steps = ProjectedSteps(*problem, state)
         elif state is None and prepared.newton:
-            self.steps = ProjectedSteps(*problem)
+            self.steps = ProjectedSteps(*problem, linear=prepared.linear)
         else:
             self.steps = SqpSteps(*problem, state)
 
@@ -59,7 +60,7 @@ class Schur:
     def fall_back(self, ending: Ending, last: Iteration) -> bool:
         """Newton's steps stall where the constraints leave no interior, since the multipliers
         diverge there. Those of SQP's elastic QP stay bounded."""
-        if ending is not Ending.STALLED:
+        if ending is not Ending.STALLED or not tuning.on.sqp_fallback:
             return False
         assembler, shares = self._prepared.assembler, self._prepared.shares
         assembler.ask(lambda index_map: SwitchToSqp(shares[index_map.shared]), Done)

@@ -37,9 +37,12 @@ def describe(
             )
         case Ending.NOISY:
             accuracy = max(errors.uncertainty, optimality(errors))
+            # A scaled slope g may hide a gain of about g², and over one scale no more than g.
+            gain = accuracy**2 / max(1.0, accuracy)
+            hidden = max(errors.noise, gain) / prepared.objective_scale
             return "acceptable", (
                 f"noise in the outputs allowed an accuracy of about {accuracy:.1e} in optimality "
-                f"and {errors.noise / prepared.objective_scale:.1e} in the objective{failed}"
+                f"and {hidden:.1e} in the objective{failed}"
             )
         case Ending.INFEASIBLE:
             return "infeasible", _conflict(last, prepared, reports, violated_links)
@@ -84,9 +87,10 @@ def _active_bounds(last: Iteration, prepared: Preparation, couplings: Sequence[s
 
 
 def _runaways(last: Iteration, prepared: Preparation, reports: Sequence[Report]) -> str:
-    sizes = prepared.by_name(np.abs(prepared.unscaled(last.variables) / prepared.scale))
+    values = prepared.unscaled(last.variables)
+    sizes = prepared.by_name(np.abs((values - prepared.origin) / prepared.scale))
     names = [name for name, size in sizes.items() if np.max(size) > RUNNING]
     for report in reports:
         if report.runaway is not None:
             names.append(f"{listed(report.runaway) or 'a local variable'} of {report.discipline}")
-    return f"{listed(names)} ran away. A bound or a constraint may be missing"
+    return f"{listed(names) or 'the objective'} ran away. A bound or a constraint may be missing"

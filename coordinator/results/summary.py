@@ -29,13 +29,18 @@ class Summarised(Protocol):
     history: list[dict[str, Any]]
     evaluations: dict[str, dict[str, int]]
     problem: dict[str, Any]
+    feasible: bool | None
+    violations: list[dict[str, Any]] | None
+    warnings: list[str] | None
 
     @property
     def success(self) -> bool: ...
+    @property
+    def best(self) -> "Summarised | None": ...
 
 
 def as_text(result: Summarised) -> str:
-    lines = [f"{result.status}: {result.message}"]
+    lines = [f"{result.status}: {result.message}", *cautions(result)]
     if result.history:
         lines.append(f"objective = {objective(result)}")
     for title, joint, entries in _sections(result):
@@ -55,12 +60,36 @@ def as_table(result: Summarised) -> str:
         start = f'<{tag} style="text-align:left" colspan="{3 - len(cells)}">'
         return f"<tr>{''.join(f'{start}{html.escape(one_line(c))}</{tag}>' for c in cells)}</tr>"
 
-    rows = [row(result.status, result.message, tag="th")]
+    rows = [row(result.status, result.message, tag="th"), *map(row, cautions(result))]
     if result.history:
         rows += [row("objective", objective(result)), row("cost", cost(result))]
     for title, _, entries in _sections(result):
         rows += [row(title, tag="th"), *(row(*entry) for entry in entries)]
     return f"<table>{''.join(rows)}</table>"
+
+
+def cautions(result: Summarised) -> list[str]:
+    """What a reader must see before the objective: the broken limits, and the warnings."""
+    broken = result.violations or []
+    lines = [f"NOT FEASIBLE: {in_words(each)}" for each in broken[:_ENTRIES]]
+    if len(broken) > _ENTRIES:
+        lines.append(f"NOT FEASIBLE: and {len(broken) - _ENTRIES} more, in `violations`")
+    if result.feasible is False and not broken:
+        lines.append("NOT FEASIBLE: this design breaks a limit, or its disciplines disagree")
+    if (best := result.best) and best.objective != result.objective:
+        lines.append(f"`best` holds a feasible design, with the objective {objective(best)}")
+    return lines + [f"warning: {text}" for text in result.warnings or ()]
+
+
+def in_words(broken: dict[str, Any]) -> str:
+    if broken["name"] is None:
+        return f"{broken['discipline']} breaks a limit of its own, or disagrees on a coupling"
+    name = broken["name"] + (str(broken["entry"]) if broken["entry"] else "")
+    whose = f"{name} of {broken['discipline']}" if broken["discipline"] else f"the link {name}"
+    side = "above" if broken["value"] > broken["limit"] else "below"
+    return (
+        f"{whose} is {number(broken['value'], 7)}, {side} the required {number(broken['limit'], 7)}"
+    )
 
 
 def objective(result: Summarised) -> str:

@@ -1,7 +1,7 @@
 """The master's half of setting a run up: who holds what, and how it is scaled."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,28 +9,48 @@ import numpy as np
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.setup.borders import check_borders
 from coopt.coordinator.setup.merging import Merged
 from coopt.coordinator.setup.starting_values import starting_values
 from coopt.coordinator.setup.warm_start_units import restated
 from coopt.coordinator.solver_state import MasterState, ScalingState
-from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics import tuning
+from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.steps import Iteration
-from coopt.numerics.nlp import scaling
+from coopt.numerics.nlp import presolve, scaling
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
+from coopt.numerics.nlp.saddles import nudged
 from coopt.numerics.nlp.start import Start, start_push
 from coopt.numerics.nlp.team import Team
 from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
-from coopt.protocol import limits
+from coopt.protocol import verdicts as v
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
-from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
 
 # With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
 NEWTON_TOLERANCE, SQP_TOLERANCE = 1e-8, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """How the scales have to change before the design can be judged."""
+
+    factors: Floats  # on the free shared entries' scales
+    move: Floats  # of those entries, in the old scales
+    size: float  # of the scaled objective, if the variables' scales are to fall to it; else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Suspicion:
+    """What to nudge off a saddle, beside the local variables that the workers suspect."""
+
+    shared: Mask  # by the free shared entries
+    disciplines: tuple[str, ...]  # those of which every local variable moves
 
 
 class Preparation:
@@ -59,8 +79,13 @@ class Preparation:
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
         if self._entry.newton is not False and self._entry.decomposed:
-            _check_borders(self.declarations, merged)
+            check_borders(self.declarations, merged)
         self._floor = np.zeros_like(self.lower)  # of the scales
+        self.origin = np.zeros_like(self.lower)  # a scaled entry is (value - origin) / scale
+        self._pinned = np.zeros(np.count_nonzero(self.free), bool)
+        self.further = False  # whether every worker knows the messages of protocol/verdicts.py
+        self.linear = False  # whether this is known to be a linear programme
+        self.has_copies = self._entry.alone and self._entry.decomposed
         self.entries = Numbering(self.shared, None)
         namers = [len(merged.namers[q.name]) for q in self.shared]
         self.shares = 1.0 / np.repeat(namers, [q.size for q in self.shared])[self.free]
@@ -89,13 +114,15 @@ class Preparation:
             stored = self.resumed.scaling
             self.values, self._first_scale = stored.start, stored.first_scale
             self.scale, self._floor = stored.scale, stored.floor.copy()
+            if stored.origin is not None and stored.pinned is not None:
+                self.origin, self._pinned = stored.origin, stored.pinned > 0
             self._place()
             self.objective_scale, self.link_scale = stored.objective_scale, stored.link_scale
         else:
             self.values, self._first_scale, self._ceiling = starting_values(
                 self.merged, earlier, self.sweep, newton=self.newton
             )
-            self._find_scales(self._place(), earlier)
+            self._find_scales(self._examined(self._place(), spans=tuning.on.origins), earlier)
         self._agree()
         if earlier is not None and not self.resumed:
             self.start = Start(self.start.point, *self._multipliers(earlier))
@@ -107,29 +134,44 @@ class Preparation:
         worst = np.max([(own, 1.0, 1.0), *(astuple(reply) for reply in replies)], axis=0)
         return c.Reviewed(*worst.tolist())
 
-    def restart(self, last: Iteration, factors: Floats | None = None, size: float = 0.0) -> None:
-        """Scale anew at that iterate. `factors` and `size` are those of a `Rescaling` there."""
+    def restart(
+        self, last: Iteration, rescaling: Rescaling | None = None, nudge: Suspicion | None = None
+    ) -> None:
+        """Scale anew at that iterate, and begin there or beside it."""
+        size = rescaling.size if rescaling else 0.0
         magnitude = self.new_termination().magnitude(
             last.merit.objective, last.errors.objective_terms
         )
         self.assembler.tell(c.Review(restart=True, size=size), c.Reviewed)
         values, most = self.unscaled(last.variables), self.objective_scale / (size or magnitude)
         scale = self._first_scale = self._followed(values)
-        if factors is not None:
+        if rescaling:
             free, floor = self.free, self._floor
+            values[free] += rescaling.move[:, 0] * self.scale[free]
             scale[free], floor[free] = scaling.refitted(
-                scale[free], self.scale[free], floor[free], factors[:, 0]
+                scale[free], self.scale[free], floor[free], rescaling.factors[:, 0]
             )
+        if nudge:
+            self.assembler.tell(v.Nudge(nudge.disciplines), v.Noted)
+            moved = np.flatnonzero(self.free)[nudge.shared]
+            lengths = np.maximum(np.abs(values - self.origin), scale)
+            values[moved] = nudged(values, self.lower, self.upper, lengths, "", self.values)[moved]
         push = start_push(self.newton, warm=False)
-        self.values = scaling.starting_point(values, self.lower, self.upper, scale, push)
+        self.values = scaling.starting_point(
+            values, self.lower, self.upper, scale, push, self.origin
+        )
         self._ceiling, self.resumed = scale, None
-        self._find_scales(self._place(), None)
+        self._find_scales(self._examined(self._place(), spans=False), None)
         self.objective_scale = min(self.objective_scale, most)  # slopes vanish near an optimum
         self._agree()
+        if nudge:  # a cold start's barrier would outweigh the nudge
+            point = self.start.point
+            self.start = Start(point, np.zeros((self.assembler.links, 1)), 0 * point)
 
     def snapshot(self) -> ScalingState:
         scales = self._first_scale, self.scale, self._floor.copy()
-        return ScalingState(self.values, *scales, self.objective_scale, self.link_scale)
+        factors = self.objective_scale, self.link_scale
+        return ScalingState(self.values, *scales, *factors, self.origin, self._pinned * 1.0)
 
     def new_termination(self) -> Termination:
         """The test for optimality, under the present scaling."""
@@ -138,7 +180,7 @@ class Preparation:
     def unscaled(self, variables: Floats) -> Floats:
         """Every shared entry in the user's units, from the free scaled ones."""
         values: Floats = self.values.copy()
-        values[self.free] = variables[:, 0] * self.scale[self.free]
+        values[self.free] = variables[:, 0] * self.scale[self.free] + self.origin[self.free]
         return np.clip(values, self.lower, self.upper, out=values)
 
     def by_name(self, values: Floats) -> Named:
@@ -183,9 +225,44 @@ class Preparation:
 
     def _followed(self, values: Floats) -> Floats:
         given = joined(self.shared, "scale")
-        return np.maximum(
-            scaling.followed(values, self.lower, self.upper, self.scale, given), self._floor
+        values, lower, upper = (each - self.origin for each in (values, self.lower, self.upper))
+        return np.maximum(scaling.followed(values, lower, upper, self.scale, given), self._floor)
+
+    def _scaled(self, values: Floats) -> Floats:
+        return np.asarray(((values - self.origin) / self.scale)[self.free, None])
+
+    def _examined(self, placed: list[c.Placed], spans: bool) -> list[c.Placed]:
+        """Ask what the start shows of the structure. If scales change, it is placed anew."""
+        if not (self.further and self._entry.rescales):
+            return placed
+        assembler = self.assembler
+        replies = assembler.tell(v.Examine(spans), v.Examined)
+        if assembler.failed([reply.failure for reply in replies]):
+            raise NoAnswer(assembler.last_failure)
+        self.linear = all(reply.linear for reply in replies)
+        self._pinned = assembler.sum_shared([reply.pinned for reply in replies])[:, 0] > 0
+        if not spans:
+            return placed
+        span = np.full_like(self.lower, np.inf)
+        with np.errstate(divide="ignore"):
+            span[self.free] = 1 / np.abs(assembler.sum_shared([r.sharpness for r in replies])[:, 0])
+        arrays = self.values, self.lower, self.upper, self._first_scale
+        self.origin, self._first_scale = scaling.far_scale(
+            *arrays, joined(self.shared, "scale"), span
         )
+        small = np.zeros_like(span)
+        small[self.free] = assembler.sum_shared([reply.small for reply in replies])[:, 0]
+        lowered = (small > 0) & np.isnan(joined(self.shared, "scale"))
+        self._first_scale[lowered] = scaling.power_of_two(small[lowered])
+        self.values = np.where(lowered, np.clip(self.values, -small, small), self.values)
+        self.values = np.clip(self.values, self.lower, self.upper)
+        changed = lowered | (self.origin != 0)
+        if not (changed.any() or any(reply.far for reply in replies)):
+            return placed
+        self._ceiling = np.where(changed, self._first_scale, self._ceiling)
+        origins = [v.MoveOrigin(self.origin[self.entries.of(own)]) for own in self._own_shared]
+        assembler.team.ask(origins, v.Noted)
+        return self._place()
 
     def _agree(self) -> None:
         """Give the workers the scaling."""
@@ -197,7 +274,7 @@ class Preparation:
             c.Scaled,
         )
         self.region = self._region()
-        self.start = Start((self.values / self.scale)[self.free, None])
+        self.start = Start(self._scaled(self.values))
 
     def _place(self) -> list[c.Placed]:
         places = [self.entries.of(own) for own in self._own_shared]
@@ -216,12 +293,15 @@ class Preparation:
         slope = max(slope, *(reply.local_slope for reply in placed))
         if earlier is not None and earlier.history:  # near an optimum, slopes say little
             slope = max(slope, min(1.0, abs(earlier.history[0]["objective"] - earlier.objective)))
-        self.objective_scale = scaling.objective_scale(slope, sum(r.objective for r in placed))
+        least = scaling.MIN_MEASURED if self.further else scaling.MIN_MAGNITUDE
+        objective = sum(reply.objective for reply in placed)
+        self.objective_scale = scaling.objective_scale(slope, objective, least)
         self.link_scale = scaling.row_scale(
             np.sqrt(np.abs(assembler.sum_links([reply.link_slopes for reply in placed])[:, 0])),
             assembler.sum_links([reply.links for reply in placed])[:, 0],
             scaling.extent(*self._link_limits()),
             joined(self.links, "scale")[self.limited],
+            least,
         )
 
     def _raise_scales(self, placed: Sequence[c.Placed]) -> None:
@@ -234,6 +314,7 @@ class Preparation:
         larger = np.isnan(joined(self.shared, "scale"))[free] & (
             produced > scaling.ORDINARY * scale
         )
+        larger &= self.origin[free] == 0
         self.scale[free] = scaling.power_of_two(np.where(larger, produced, scale))
 
     def _link_limits(self) -> list[Floats]:
@@ -243,8 +324,9 @@ class Preparation:
         scale, link_scale = self.scale[self.free, None], self.link_scale[:, None]
         lower, upper = (limit[:, None] for limit in self._link_limits())
         return Region(
-            self.lower[self.free, None] / scale,
-            self.upper[self.free, None] / scale,
+            *presolve.widened(
+                self._pinned[:, None], self._scaled(self.lower), self._scaled(self.upper)
+            ),
             *scaling.relaxed(lower, upper, link_scale, scaling.relaxation(self.tolerance)),
             1 / scale,
             scaling.row_unit(lower, upper, link_scale),
@@ -275,17 +357,3 @@ def _earlier(result: Result, name: str) -> c.Earlier:
 def _floats(named: dict[str, Any]) -> Named:
     """A user may have edited a result, with ints or lists."""
     return {name: np.asarray(value, dtype=np.float64).ravel() for name, value in named.items()}
-
-
-def _check_borders(declarations: Sequence[Declaration], merged: Merged) -> None:
-    """A discipline's Schur complement is dense, however sparse its Hessian."""
-    shared = {name: int(free([q]).sum()) for name, q in merged.shared.items()}
-    links = {name: int(limited([q]).sum()) for name, q in merged.links.items()}
-    for own in declarations:
-        count = sum(shared[q.name] for q in own.shared) + sum(links[q.name] for q in own.links)
-        if count > limits.DENSE_ENTRIES:
-            raise ProblemError(
-                f"{own.name} has {count:,} free shared entries and link rows, and its Schur "
-                f"complement is dense: the limit is {limits.DENSE_ENTRIES:,}. Make local what no "
-                "other discipline reads"
-            )

@@ -72,8 +72,9 @@ def _settled(
     """Take the scale from the `declared` start, and the start from `known` unless it is NaN."""
     lower, upper = variable.lower, variable.upper
     start = scaling.default_start(declared, lower, upper)
-    scale = scaling.variable_scale(start, lower, upper, joined([variable], "scale"))
-    ceiling = scaling.ceiling(start, lower, upper, scale, variable.scale is not None)
+    guide = scaling.without_dust(start)
+    scale = scaling.variable_scale(guide, lower, upper, joined([variable], "scale"))
+    ceiling = scaling.ceiling(guide, lower, upper, scale, variable.scale is not None)
     start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
     push = start_push(newton, warm, given=not np.isnan(declared).any())
     return StartingValues(scaling.starting_point(start, lower, upper, scale, push), scale, ceiling)

@@ -22,6 +22,7 @@ class Box:
     lower: Floats
     upper: Floats
     magnitude: Floats
+    origin: Floats | float = 0.0  # an input's length is at least its distance from this
 
     @classmethod
     def declared(cls, layout: Layout) -> "Box":
@@ -48,7 +49,7 @@ class Box:
         """The distance along each input that steps are relative to. It is never zero."""
         reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
         typical = np.minimum(np.where(self.magnitude > 0, self.magnitude, 1.0), reach)
-        lengths = np.minimum(np.maximum(np.abs(point), typical), WIDTHS * self.width)
+        lengths = np.minimum(np.maximum(np.abs(point - self.origin), typical), WIDTHS * self.width)
         return np.where(lengths > 0, lengths, 1.0)
 
     def limited_near_zero(self, point: Floats, steps: Floats) -> Floats:

@@ -18,6 +18,7 @@ from coopt.discipline_worker.derivatives.saved import restored, saved
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.derivatives.steps import resolvable
 from coopt.discipline_worker.derivatives.sweep import Group, Sweep, take_sweep
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats, Mask
 
 # The relative error that a line check allows during the run.
@@ -36,6 +37,10 @@ REUSE_SHARE = 0.5
 MAX_SHORT_MOVES = 3
 # Columns are taken again with better steps at most this often for one Jacobian.
 RETAKES = 3
+# A value below this share of its terms says nothing of their precision.
+CANCELLED = 1e-6
+# A relative move of this length, if the slopes explain it, rules out a rounded term.
+TESTING_MOVE = 1e-2
 
 
 @dataclass
@@ -49,8 +54,9 @@ class Progress:
     reused_at: Floats | None = None  # a later point, at which that Jacobian was kept
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
+    tested: Mask | None = None  # the inputs that long steps have shown to hide no rounded term
 
-    SCHEMA = "Progress: point values central misled turns hovering coasted_to grouped stale"
+    SCHEMA = "Progress: point values central misled turns hovering coasted_to grouped stale tested"
 
 
 class Differences:
@@ -69,7 +75,10 @@ class Differences:
         if moved and self._reuses_jacobian(site):
             return
         if moved:
-            estimate.digits.observe(site.values, progress.values, irregular=False)
+            # What is left of terms that cancel has few digits, however exact they were.
+            terms = site.exact.absolute().times(site.lengths, len(site.values))
+            telling = np.abs(site.values) > CANCELLED * np.maximum(terms, estimate.steps.variation)
+            estimate.digits.observe(site.values, progress.values, irregular=False, telling=telling)
             estimate.steps.fade()
             progress.central &= progress.stay_central or site.is_near(progress.point)
             progress.short_moves = progress.short_moves + 1 if self._moved_little(site) else 0
@@ -92,6 +101,8 @@ class Differences:
         estimate, progress = self._estimate, self._progress
         if not site.differenced:
             return self._remeasure(site)
+        if self._finds_stairs(site):
+            return True
         evident = bool(estimate.digits.rounded[site.rows & estimate.digits.moved].all())
         if not self._progress.central:
             if (evident and not progress.grouped) or estimate.agrees(site, FINAL_TOLERANCE):
@@ -104,6 +115,8 @@ class Differences:
     def confirm(self, site: Site) -> bool:
         """Whether the Jacobian is good enough for `optimal`. If not, the next one is better."""
         estimate = self._estimate
+        if site.differenced and self._finds_stairs(site):
+            return False
         measured = site.is_near(estimate.findings.measured_at)
         if not site.differenced or (
             self._progress.central and measured and not self._progress.grouped
@@ -243,6 +256,9 @@ class Differences:
         elif moved and progress.point is not None and progress.values is not None:
             move, change = site.point - progress.point, site.values - progress.values
             miss, unexplained = signs.secant_miss(site, estimate, before, move, change)
+            long = np.abs(move) > TESTING_MOVE * site.lengths
+            tested = long if progress.tested is None else long | progress.tested
+            progress.tested = tested & (not unexplained)
         else:
             return False
         if estimate.outgrown(site) and self._remeasure(site):
@@ -252,6 +268,16 @@ class Differences:
             return True
         progress.stay_central |= miss > MISLEADING
         return progress.stay_central and not progress.central and self._turn_central()
+
+    def _finds_stairs(self, site: Site) -> bool:
+        """Spend two runs on a long line, unless the run's own steps have done its work."""
+        progress = self._progress
+        if progress.tested is not None and progress.tested[site.box.free].all():
+            return False
+        progress.tested = np.ones(len(site.point), bool)
+        if found := tuning.on.stair_search and self._estimate.find_stairs(site):
+            self._sparsity, progress.stale = Sparsity(len(site.rows)), True
+        return found
 
     def _after_failed_check(self, site: Site) -> bool:
         """Apply the first remedy left for a Jacobian that failed its line check. False if none is.

@@ -34,13 +34,16 @@ class Digits:
         none = np.zeros(outputs, np.int64)
         return cls(none, np.full(outputs, np.inf), np.ones(outputs, bool), none.copy())
 
-    def observe(self, values: Floats, before: Floats | None, *, irregular: bool) -> None:
-        """Take in `values`, where they differ from those observed `before`."""
+    def observe(
+        self, values: Floats, before: Floats | None, *, irregular: bool, telling: Mask | bool = True
+    ) -> None:
+        """Take in `values`, where they differ from those observed `before`. Only the `telling`
+        ones count towards the changes that prove an output to be rounded."""
         self.observations += 1
         open_ = self.single | (self.significant <= MAX_DIGITS)
         if before is not None:
             changed = values != before
-            self.changes += changed * (CONVINCING_CHANGES if irregular else 1)
+            self.changes += (changed & telling) * (CONVINCING_CHANGES if irregular else 1)
             open_ &= changed
         for output in np.flatnonzero(open_ & (values != 0)):
             value = float(values[output])

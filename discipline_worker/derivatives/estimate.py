@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.discipline_worker.derivatives import lines
+from coopt.discipline_worker.derivatives import lines, stairs
 from coopt.discipline_worker.derivatives.digits import DOUBLE, Digits
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.saved import restored, saved
@@ -43,8 +43,9 @@ class Findings:
     measured_at: Floats | None = None
     sizes: Floats | None = None  # of the outputs there, until the noise proves not to follow them
     verified: bool = False  # whether a check or a measurement has backed the noise that we assume
+    stairs: Floats | None = None  # the least noise, where a rounded term was found
 
-    SCHEMA = "Findings: noise woken measured_at sizes vetted"
+    SCHEMA = "Findings: noise woken measured_at sizes vetted stairs"
 
 
 class Estimate:
@@ -134,6 +135,8 @@ class Estimate:
             # Six runs underrate a few of many outputs, whose rows would then fill with noise.
             again = lines.measured_noise(site, jacobian, length * 2**0.5, alive, findings.noise)
             findings.noise = np.maximum(findings.noise, again)
+        if findings.stairs is not None:  # a line may lie on one stair
+            findings.noise = np.maximum(findings.noise, findings.stairs)
         findings.measured_at, findings.verified = site.point, True
         after = self.noise(site)
         findings.probed_flat &= before <= WORTHWHILE * after
@@ -142,6 +145,19 @@ class Estimate:
         changed = bool(((after > WORTHWHILE * before) | (before > WORTHWHILE * after)).any())
         findings.sizes = self._sizes(site) if changed else None
         return changed
+
+    def find_stairs(self, site: Site) -> bool:
+        """Look for a rounded term that short steps miss. True if one has raised the noise."""
+        findings, noise = self.findings, self.noise(site)
+        heights = stairs.stair_heights(site, self.jacobian(site), self.uncertainty(site), noise)
+        if (found := heights > WORTHWHILE * noise).any():
+            findings.noise = np.where(found, heights, findings.noise)
+            findings.stairs = np.where(
+                found, heights, 0.0 if findings.stairs is None else findings.stairs
+            )
+            findings.measured_at, findings.sizes, findings.verified = site.point, None, True
+            self.steps.forget(found)
+        return bool(found.any())
 
     def probe_flat(self, site: Site) -> Mask:
         """Try long steps, once, on outputs with no slope. Those that move may have been rounded."""

@@ -30,6 +30,7 @@ class FunctionEvaluator:
     """
 
     batched = False
+    _site: Site | None  # of the last Jacobian
 
     def __init__(self, discipline: Discipline, folder: Path | None) -> None:
         self.disciplines: Sequence[Discipline] = (discipline,)
@@ -39,10 +40,7 @@ class FunctionEvaluator:
         self._box = Box.declared(layout)
         self._attach()
         self._runs = Runs(discipline, folder)
-        printed = self._runs.rounds_inputs or hasattr(discipline.function, "attach")
-        self._estimate = Estimate(layout.outputs.size, layout.inputs.size, printed)
-        self._differences = Differences(self._estimate, discipline.step)
-        self._site: Site | None = None  # of the last Jacobian
+        self._forget_differences()
         self._jacobians = GrowingPattern((layout.outputs.size, layout.inputs.size))
         self._hessians = GrowingPattern((layout.inputs.size, layout.inputs.size), triangle=True)
         self._last_hessian: tuple[bytes, Entries] | None = None
@@ -75,10 +73,16 @@ class FunctionEvaluator:
     def calls(self) -> list[Calls]:
         return [dataclasses.replace(self._runs.code.calls)]
 
-    def confine(self, lower: Floats, upper: Floats, magnitude: Floats) -> None:
-        if (np.ravel(magnitude) > NEAR_ENOUGH * self._box.magnitude).any():
+    def confine(
+        self, lower: Floats, upper: Floats, magnitude: Floats, origin: Floats | None = None
+    ) -> None:
+        arrays = lower, upper, magnitude, 0 * magnitude if origin is None else origin
+        box = Box(*(np.array(array, np.float64).reshape(-1) for array in arrays))
+        if np.any(box.origin != self._box.origin):  # all that the old steps showed is void
+            self._forget_differences()
+        elif (box.magnitude > NEAR_ENOUGH * self._box.magnitude).any():
             self._differences.outdate()
-        self._box = Box(*(np.array(a, np.float64).reshape(-1) for a in (lower, upper, magnitude)))
+        self._box = box
         self._attach()
 
     def noise(self) -> Floats:
@@ -122,6 +126,13 @@ class FunctionEvaluator:
             exact = Entries.joined([exact, self._complex_step(point, missing)])
             missing = np.zeros_like(missing)
         return Site(self._runs, self._box, digits, point, missing, exact)
+
+    def _forget_differences(self) -> None:
+        layout, discipline = self._layout, self._discipline
+        printed = self._runs.rounds_inputs or hasattr(discipline.function, "attach")
+        self._estimate = Estimate(layout.outputs.size, layout.inputs.size, printed)
+        self._differences = Differences(self._estimate, discipline.step)
+        self._site = None
 
     def _attach(self) -> None:
         if callable(attach := getattr(self._discipline.function, "attach", None)):

@@ -59,11 +59,11 @@ class Line:
 
 def walk(site: Site, length: float, fractions: Sequence[float], runs: int) -> Line | None:
     """`runs` successful runs along a line of this relative length, or None if too many fail."""
-    reach = length * site.lengths
-    if length <= NEARBY:
+    reach, way = abs(length) * site.lengths, np.sign(length)
+    if abs(length) <= NEARBY:
         reach = site.box.limited_near_zero(site.point, reach)
     reach = np.maximum(reach * irregular(len(reach)), runs * site.resolution)
-    for side in (1, -1):
+    for side in (way, -way):
         move = site.box.inwards(site.point, side * reach)
         found: list[tuple[float, Floats, Floats]] = []
         spare = list(fractions)
@@ -91,24 +91,35 @@ def agrees(
 
     `tolerance` is relative to the sum of the prediction's terms.
     """
-    outputs = len(noise)
     for runs in (1, 2):
         if (line := walk(site, length, CHECK_FRACTIONS, runs)) is None:
             break
-        allowed = tolerance * jacobian.absolute().times(np.abs(line.move), outputs)
-        squares = Entries(uncertainty.rows, uncertainty.columns, uncertainty.values**2).times(
-            line.move**2, outputs
-        )
-        allowed += MARGIN * np.sqrt(squares) + 4 * runs * noise / line.fractions[0]
-        slopes = line.unexplained(jacobian) / line.fractions[:, None]
-        miss = slopes[0]
-        if runs == 2:
-            curving = (slopes[1] - slopes[0]) / (line.fractions[1] - line.fractions[0])
-            miss = miss - curving * line.fractions[0]
-            allowed += min(THIRD_DERIVATIVES * length / 6, 0.1) * np.abs(curving)
+        miss, allowed = misfit(line, jacobian, uncertainty, noise, length, tolerance)
         if (np.abs(miss) <= allowed)[site.rows].all():
             return True
     return line is None
+
+
+def misfit(
+    line: Line,
+    jacobian: Entries,
+    uncertainty: Entries,
+    noise: Floats,
+    length: float,
+    tolerance: float,
+) -> tuple[Floats, Floats]:
+    """Each output's slope along the line less the Jacobian's, and how much of that is allowed."""
+    outputs, runs = len(noise), len(line.fractions)
+    allowed = tolerance * jacobian.absolute().times(np.abs(line.move), outputs)
+    squares = Entries(uncertainty.rows, uncertainty.columns, uncertainty.values**2)
+    allowed += MARGIN * np.sqrt(squares.times(line.move**2, outputs))
+    allowed += 4 * runs * noise / line.fractions[0]
+    slopes = line.unexplained(jacobian) / line.fractions[:, None]
+    if runs == 1:
+        return slopes[0], allowed
+    curving = (slopes[1] - slopes[0]) / (line.fractions[1] - line.fractions[0])
+    allowed += min(THIRD_DERIVATIVES * length / 6, 0.1) * np.abs(curving)
+    return slopes[0] - curving * line.fractions[0], allowed
 
 
 def measured_noise(

@@ -50,6 +50,8 @@ class UserCode:
             program = hasattr(self._discipline.function, "attach")
             cause = "its program failed" if program else f"its {kind} raised EvaluationError"
             raise self.failure(cause, point, str(error)) from error
+        except OverflowError as error:  # where numpy would have returned infinity
+            raise self.failure(f"its {kind} overflowed", point, str(error)) from error
         except Exception as error:
             self._annotate(error, point)
             raise DisciplineError(

@@ -59,7 +59,8 @@ class RankedObjectives:
         for priority in priorities:
             own = copy.copy(form)
             own.weight = form.weight * [o.priority == priority for o in form.layout.objectives]
-            self.levels.append(ScaledModel(model.evaluator, [own], model.variables(start), scale))
+            variables = model.variables(start)
+            self.levels.append(ScaledModel(model.evaluator, [own], variables, scale, model.origin))
             self.levels[-1].apart = model.apart
         discipline = form.discipline
         self.differenced = discipline.derivatives == "finite-difference" and not discipline.jacobian

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from coopt.numerics import tuning
 from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.hessians.output_models import OutputModels, Sample, extended
@@ -34,7 +35,7 @@ class LearntOutputs:
         self.outputs = OutputModels(self._samples) if len(self._samples) > 1 else None
 
     def hessian(self, weights: Floats, allow_indefinite: bool = False) -> Hessian:
-        if allow_indefinite and (models := self.outputs):
+        if allow_indefinite and tuning.on.output_models and (models := self.outputs):
             convex = self._bfgs.hessian(weights).triangle
             matrix = models.hessian(weights) + models.unexplored_curvature(weights)
             learnt = dense_hessian(matrix).triangle.values

@@ -8,6 +8,7 @@ longer that step, the smaller the next μ as a fraction of the mean complementar
 
 from dataclasses import dataclass, replace
 
+from coopt.numerics import tuning
 from coopt.numerics.nlp.measures import KktResiduals
 from coopt.numerics.nlp.termination import optimality
 
@@ -47,7 +48,7 @@ class Barrier:
 
     @classmethod
     def adaptive(cls, value: float) -> "Barrier":
-        return cls(value, MIN_CENTRING, ERROR_FLOOR)
+        return cls(value, MIN_CENTRING * tuning.on.adaptive_barrier, ERROR_FLOOR)
 
     @classmethod
     def for_a_qp(cls, value: float) -> "Barrier":

@@ -9,6 +9,7 @@ and to the QP of an SQP step.
 
 from collections.abc import Callable
 
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.line_search import NEGLIGIBLE_STEP, FilterEntry, LineSearch, SearchStart
@@ -21,10 +22,8 @@ from coopt.numerics.nlp.termination import Termination
 
 # λ_max of Wächter and Biegler: discard least-squares multipliers that are larger.
 MAX_ESTIMATE = 1e3
-# No step moves a variable by more than this many times its size, however flat the problem is.
-MAX_MOVE = 1e3
 # Enter restoration after this many steps in a row that the bounds have cut below this length.
-JAMMED, JAMMED_LENGTH = 8, 1e-3
+JAMMED, JAMMED_LENGTH = 8, 1e-2
 # If the line search cuts a step below this fraction, the Hessian is nearly singular: damp the next.
 OVERSHOT = 0.1
 # The damping rises by at most this factor in a step, and falls to this fraction after a full one.
@@ -109,7 +108,9 @@ class InteriorSteps:
         """Begin with the least-squares multipliers, where they are moderate (section 3.6)."""
         if not self.linearise(factor=m.Factor(estimating=True)):
             return False
-        step_info = self.system.estimate() if self.errors.rows else None
+        step_info = (
+            self.system.estimate() if self.errors.rows and tuning.on.multiplier_estimate else None
+        )
         moderate = step_info is not None and step_info.multiplier <= MAX_ESTIMATE
         return self.linearise(m.Move(0.0, 1.0, 0.0, self.barrier.value) if moderate else None)
 
@@ -139,9 +140,10 @@ class InteriorSteps:
             return moved
         self.stuck = False
         noise = 2 * self.errors.noise
-        length = longest(step_info.primal, step_info.size)
         return self._walk(
-            SearchStart(self.level(self.merit), step_info.slope, length, step_info.size, noise)
+            SearchStart(
+                self.level(self.merit), step_info.slope, step_info.primal, step_info.size, noise
+            )
         )
 
     def attempt(self, length: float, kept: float = 0.0) -> FilterEntry | None:
@@ -162,11 +164,11 @@ class InteriorSteps:
         if step_info is None:
             return None
         self._step_info = step_info
-        return longest(step_info.primal, step_info.size)
+        return step_info.primal
 
     def accept(self, length: float) -> bool:
         """Move to the trial point that the line search has accepted, and linearise there."""
-        self._damp(length / longest(self._step_info.primal, self._step_info.size))
+        self._damp(length / self._step_info.primal)
         move = self._move(length)
         if not self.linearise(move):
             return False
@@ -189,20 +191,15 @@ class InteriorSteps:
 
     def _needs_restoration(self) -> bool:
         """Asked when the steps have jammed against the bounds."""
-        return not self.termination.feasible(self.errors)
+        return tuning.on.jam_restoration and not self.termination.feasible(self.errors)
 
     def _damp(self, taken: float) -> None:
         """Adjust the damping to the fraction of the longest step that could be `taken`."""
-        if taken < OVERSHOT:
+        if taken < OVERSHOT and tuning.on.damping:
             used = max(self.system.factor.regularisation, FIRST_REGULARISATION)
             self.damping = used * min(0.5 / taken, MAX_DAMPING_RISE)
         elif taken >= 1:
             self.damping *= DAMPING_DECAY if self.damping > FIRST_REGULARISATION else 0.0
-
-
-def longest(length: float, size: float) -> float:
-    """The `length`, capped so that a step of this relative `size` keeps to `MAX_MOVE`."""
-    return min(length, MAX_MOVE / max(size, 1.0))
 
 
 def posed(assembler: Assembler, request: Callable[[IndexMap], object]) -> tuple[Merit, Floats]:

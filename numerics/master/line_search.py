@@ -7,6 +7,7 @@ the paper's.
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from coopt.numerics import tuning
 from coopt.numerics.nlp.bounds import EPSILON
 
 # Their constants: γ_θ, γ_φ, γ_α, η_φ, s_θ, s_φ, κ_soc, p^max, and θ^max and θ^min over θ_0.
@@ -78,6 +79,7 @@ class SearchStart:
     size: float  # relative to the variables
     noise: float  # in the objective
     multiplier: float | None = None  # the largest: what a unit of violation is worth
+    wary: bool = False  # whether to reject a violation that costs more than the step promised
 
 
 class LineSearch:
@@ -112,7 +114,9 @@ class LineSearch:
                 if self._take(path, trial, length, length):
                     return length
                 trial = None
-            elif trial is not None and length == start.longest:
+            elif (
+                trial is not None and length == start.longest and tuning.on.second_order_correction
+            ):
                 corrected = self._corrected(path, trial, length)
                 if corrected is not None:
                     return corrected
@@ -195,12 +199,16 @@ class LineSearch:
         return better and not self._overshot(trial, length) and self.passes(trial, allowance)
 
     def _overshot(self, trial: FilterEntry, length: float, correctable: float = 0.0) -> bool:
-        """Whether the objective rose by more than feasibility can account for."""
+        """Whether the objective rose by more than feasibility can account for, or the reverse."""
         start, here = self._start, self._start.here
-        if start.multiplier is None:
+        if start.multiplier is None or not tuning.on.overshoot_test:
             return False
         explained = length * (max(start.slope, 0.0) + start.multiplier * here.infeasibility)
         allowed = MAX_RISE * explained + start.multiplier * correctable + self._allowance(length)
+        if start.wary and not correctable and trial.infeasibility > LITTLE_INFEASIBLE * self.scale:
+            worth = length * (abs(start.slope) + start.multiplier * here.infeasibility)
+            if start.multiplier * (trial.infeasibility - here.infeasibility) > worth + start.noise:
+                return True
         return trial.objective - here.objective > allowed
 
     def _switching(self, length: float) -> bool:

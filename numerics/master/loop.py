@@ -7,6 +7,7 @@ whoever consumes its iterations decides when to stop early.
 
 from collections.abc import Generator
 
+from coopt.numerics import tuning
 from coopt.numerics.master.restoration import restore
 from coopt.numerics.master.steps import Ending, Iteration, Steps, iteration_of
 from coopt.numerics.nlp import messages as m
@@ -35,7 +36,7 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             return Ending.OPTIMAL
         if verdict is not Verdict.GO_ON or termination.acceptable_at_a_stall(merit, errors):
             return Ending.ACCEPTABLE if certain else Ending.NOISY
-        if steps.retry():
+        if tuning.on.retry and steps.retry():
             continue
         if termination.feasible(errors):  # the tolerance may have been tightened beyond reach
             met = optimality(errors) <= termination.tolerance

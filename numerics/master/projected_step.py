@@ -6,7 +6,7 @@ That leaves their rows unmet, so the filter judges it like any trial point, and 
 search follows if it is rejected. The bounds' multipliers take a long step in the same way.
 """
 
-from coopt.numerics.master.interior import longest
+from coopt.numerics import tuning
 from coopt.numerics.master.line_search import SearchStart
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.nlp import messages as m
@@ -37,9 +37,7 @@ class ProjectedSteps(NewtonSteps):
     def _walk(self, start: SearchStart) -> bool:
         self._refactored = False
         step_info = self._step_info
-        length = longest(
-            self._stretched(step_info.primal, CROWDING * step_info.overshoot), step_info.size
-        )
+        length = self._stretched(step_info.primal, CROWDING * step_info.overshoot)
         if length > start.longest:
             trial = self.attempt(length, KEPT)
             if trial is not None and self.search.takes(self, start, trial, length):
@@ -56,7 +54,7 @@ class ProjectedSteps(NewtonSteps):
 
     def _stretched(self, inside: float, overshoot: float) -> float:
         """The long step's length. `inside` is the fraction-to-the-boundary length."""
-        if not overshoot:
+        if not (overshoot and tuning.on.projected_steps):
             return inside
         length = min(MAX_STRETCH * inside, 1 / (1 + overshoot / self.errors.pairs))
         return length if length > MIN_STRETCH * inside else inside

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.interior import InteriorSteps, NoAnswer, posed
@@ -110,7 +111,8 @@ class QpSolver:
         solution = self._solution(qp)
         left, now = solution.step_info.infeasibility, self._here.merit.infeasibility
         if left > max(self._termination.tolerance, MIN_GAIN * now):
-            solution = self._steered(self._widened(solution))
+            solution = self._widened(solution) if tuning.on.cap_widening else solution
+            solution = self._steered(solution) if tuning.on.penalty_steering else solution
         for _ in range(MAX_REGULARISATIONS):  # an indefinite exact Hessian may send the step uphill
             step_info, regularisation = solution.step_info, solution.qp.regularisation
             if step_info.curvature >= 0 or not step_info.squares or step_info.slope < 0:
@@ -132,6 +134,8 @@ class QpSolver:
         """
         plain = step_info = solution.step_info
         if plain.multiplier > MAX_MULTIPLIER_FOR_OUTPUT_MODELS * solution.qp.magnitude:
+            return None
+        if not tuning.on.predicted_correction:
             return None
         met = 0.1 * self._termination.tolerance * self._termination.strictness
         found, moved = None, 0.0

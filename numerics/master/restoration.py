@@ -25,8 +25,8 @@ FIRST_MULTIPLIER = 100.0
 STATIONARY = 1e-7
 # The same, where no further step can be taken.
 STATIONARY_AT_A_STALL = 1e-3
-# Give up after this many steps in a row that gain less than the rows' noise.
-MAX_STEPS_WITHIN_NOISE = 10
+# Give up after this many steps in a row that gain less than the rows' noise, or than this share.
+MAX_STEPS_WITHIN_NOISE, MIN_FALL = 10, 1e-9
 # A stationary point with an eigenvalue below minus this, scaled, is not a minimum.
 NEGATIVE_CURVATURE = 1.0
 # The damping falls to this fraction after a full step.
@@ -37,7 +37,7 @@ def restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
     """Lower the infeasibility until the filter of `steps` accepts a point. None if it does."""
     entry = steps.level(steps.merit)
     steps.search.exclude(entry)
-    inner, least, within_noise = RestorationSteps(steps), math.inf, 0
+    inner, least, flattest, within_noise = RestorationSteps(steps), math.inf, math.inf, 0
     if not inner.linearise():
         return Ending.STALLED
     while True:
@@ -57,8 +57,12 @@ def restore(steps: Steps) -> Generator[Iteration, None, Ending | None]:
         if errors.runaway:
             return Ending.RUNAWAY
         within_noise += 1
-        if not errors.row_noise or merit.squares**0.5 < least - errors.row_noise:
-            least, within_noise = merit.squares**0.5, 0
+        norm = merit.squares**0.5
+        fallen = norm < (1 - MIN_FALL) * least - errors.row_noise
+        if fallen or (slope < flattest / 2 and not errors.row_noise):
+            least, flattest, within_noise = min(least, norm), slope, 0
+        if within_noise >= MAX_STEPS_WITHIN_NOISE:
+            slope = min(slope, flattest)  # the steps since then have only stirred the noise
         noisy = within_noise >= MAX_STEPS_WITHIN_NOISE and slope <= STATIONARY_AT_A_STALL
         if slope <= STATIONARY or noisy or not advanced:
             minimum = slope <= STATIONARY_AT_A_STALL and not inner.has_negative_curvature()

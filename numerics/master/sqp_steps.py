@@ -4,10 +4,12 @@ Rounds are cheap and a user's code is not. So the interior-point loop solves the
 end, and only then is anything evaluated, under the same filter line search as Newton's steps.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.interior import JAMMED, JAMMED_LENGTH, NoAnswer, posed
 from coopt.numerics.master.line_search import FilterEntry, LineSearch, SearchStart, SearchState
@@ -31,10 +33,14 @@ from coopt.numerics.nlp.termination import ACCEPTABLE, Termination, optimality
 
 # The cap on a step rises by this factor, up to this value, while full steps reach it.
 CAP_RISE, MAX_CAP = 3.0, 100.0
+# With noisy outputs it is a trust region, which never falls below this.
+MIN_CAP = 1e-3
 # Enter restoration after this many steps in a row that promise nothing for the violation.
 MAX_FRUITLESS = 2
 # Stall after this many steps in a row that promise less than the objective's noise.
 MAX_WITHIN_NOISE = 1
+# Or after this many that have gained less.
+MAX_IDLE = 4
 # After only moves below this, relative to the variables, resetting the estimates changes nothing.
 MIN_MOVE = 1e-6
 # A step below this, relative to the variables, means that an estimate is far too large: reset it.
@@ -66,8 +72,13 @@ class StepControl:
     fruitless: int = 0  # steps in a row that promised nothing for the violation
     within_noise: int = 0  # or less than the noise for the objective
     short: int = 0  # or were cut very short
+    idle: int = 0  # steps since the last gain that stood clear of the noise
+    least: float = math.inf  # the ℓ1 merit after that gain
 
-    SCHEMA = "StepControl: cap penalty radius error magnitude fresh fruitless within_noise short"
+    SCHEMA = (
+        "StepControl: cap penalty radius error magnitude fresh fruitless within_noise short "
+        "idle? least?"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +156,11 @@ class SqpSteps:
         if control.fruitless > MAX_FRUITLESS or (fruitless and step_info.slope >= 0):
             control.fruitless, control.fresh = 0, True  # so that `retry` leaves it to restoration
             return False
-        lost = control.within_noise > MAX_WITHIN_NOISE and not self.termination.certain(
-            merit, errors
-        )
+        lost = control.within_noise > MAX_WITHIN_NOISE and tuning.on.within_noise_stop
+        lost = (lost and self._is_noisy()) or (tuning.on.stagnation_stop and self._has_stagnated())
         if lost or control.short >= JAMMED or (step_info.size < NEGLIGIBLE and not control.fresh):
             control.within_noise = control.short = 0
+            control.idle = min(control.idle, MAX_IDLE - 2)
             return False
         noise = 2 * errors.noise + self._solution.gap
         self._correction, slope = self._solver.predicted_correction(self._solution) or (
@@ -158,13 +169,15 @@ class SqpSteps:
         )
         self._on_probation = self._correction is not None
         level, slope = self.level(merit), max(slope, step_info.slope)
-        start = SearchStart(level, slope, 1.0, step_info.size, noise, step_info.multiplier)
+        start = SearchStart(
+            level, slope, 1.0, step_info.size, noise, step_info.multiplier, self._is_wary()
+        )
         return self.search.search(self, start) is not None
 
     def refresh(self) -> bool:
         self.search.reset()
         self._trial = self._here
-        return self._linearise(moved=False)
+        return self._linearise(moved=False, reset=self._control.fresh)
 
     def retry(self) -> bool:
         """Reset the Hessian estimates, which may be what spoils the step."""
@@ -228,11 +241,10 @@ class SqpSteps:
 
     def accept(self, length: float) -> bool:
         before, size = self._control, self._solution.step_info.size
-        capped = length == 1 and self._solution.capped
         self._control = replace(
             before,
             radius=max(RADIUS_RISE * length * size, MIN_RADIUS),
-            cap=min(CAP_RISE * before.cap, MAX_CAP) if capped else STEP_CAP,
+            cap=self._next_cap(length),
             fresh=before.fresh and length * size < MIN_MOVE,
             short=(before.short + 1) * (length < JAMMED_LENGTH),
         )
@@ -242,6 +254,50 @@ class SqpSteps:
         else:
             self.length = length
         return not self._linearisation_failed
+
+    def _has_stagnated(self) -> bool:
+        """Whether several steps have gained no more than the noise."""
+        merit, errors, control = self.merit, self.errors, self._control
+        termination = self.termination
+        value = merit.objective + self._solution.step_info.multiplier * merit.infeasibility
+        clear = max(2 * errors.noise, termination.tolerance * errors.objective_terms)
+        control.idle += 1
+        if value < control.least - clear:
+            control.idle, control.least = 0, value
+        # At an exact fit the noise vanishes with the objective, and the differences' bias does not.
+        exact_fit = abs(merit.objective) < termination.tolerance and termination.feasible(errors)
+        if exact_fit and errors.uncertainty and control.idle >= 2 * MAX_IDLE:
+            return True
+        ending = self._is_noisy() and termination.acceptable_at_a_stall(merit, errors)
+        return ending and control.idle >= MAX_IDLE
+
+    def _next_cap(self, length: float) -> float:
+        """With noise, it follows how well the QP foretold the ℓ1 merit of the last trial (Sun and
+        Nocedal, "A trust region method for noisy unconstrained optimization")."""
+        cap, step_info = self._control.cap, self._solution.step_info
+        held = length == 1 and self._solution.capped
+        if not self._is_wary():
+            return min(CAP_RISE * cap, MAX_CAP) if held else STEP_CAP
+        before, after, price = self.merit, self._trial.merit, step_info.multiplier
+        foretold = price * (before.infeasibility - step_info.infeasibility) - step_info.slope
+        found = price * (before.infeasibility - after.infeasibility)
+        found += before.objective - after.objective + 2 * self.errors.noise
+        taken = length * min(2 * step_info.size, cap)
+        if found < 0 or length < 1:
+            return max(0.5 * taken if found < 0 else min(2 * taken, cap), MIN_CAP)
+        if held:
+            return (
+                min(CAP_RISE * cap, MAX_CAP)
+                if 2 * found > foretold - 0.5 * step_info.curvature
+                else cap
+            )
+        return min(STEP_CAP, 2 * cap)
+
+    def _is_wary(self) -> bool:
+        return tuning.on.trust_region and self._is_noisy()
+
+    def _is_noisy(self) -> bool:
+        return not self.termination.certain(self.merit, self.errors)
 
     def revert(self) -> None:
         self._correction = None
@@ -270,7 +326,7 @@ class SqpSteps:
             self.merit.objective, max(r.objective_terms for r in replies)
         )
         drift = max(magnitude / control.magnitude, control.magnitude / magnitude)
-        if drift > MAX_DRIFT or (reset and drift > 1):
+        if (drift > MAX_DRIFT and tuning.on.magnitude_reset) or (reset and drift > 1):
             control.magnitude = magnitude
             return self._linearise(moved=False, reset=True)
         self._control_before_qp = replace(control)

@@ -22,6 +22,12 @@ def pushed_inside(values: Floats, lower: Floats, upper: Floats, push: float | Fl
     return np.asarray(np.clip(values, lower + margin(lower), upper - margin(upper)))
 
 
+def centred(values: Floats, lower: Floats, upper: Floats, gap: float) -> Floats:
+    """Move values to at least `gap` from their bounds, or else to the middle."""
+    margin = np.minimum(gap, (upper - lower) / 2)
+    return np.asarray(np.clip(values, lower + margin, upper - margin))
+
+
 def longest_step(shrinkage: Floats, fraction: float) -> float:
     """The fraction-to-the-boundary rule (15), given each gap's step over the gap."""
     fastest = -float(shrinkage.min()) if shrinkage.size else 0.0

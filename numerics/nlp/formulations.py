@@ -34,6 +34,10 @@ class LeastSquares(PrimalDual):
         super().move(move)
         self._weigh_residual()
 
+    def ahead(self, length: float, kept: float = 0.0) -> Floats:
+        """A gap counts as no less than its bound's rounding, so a slack could creep across it."""
+        return np.clip(super().ahead(length, kept), self._lower, self._upper)
+
     def correction(self, length: float) -> Floats:
         """What the rows' linear model missed: Transtrum and Sethna's geodesic acceleration."""
         predicted = self.at.residual + length * self.step.multipliers / self.weight

@@ -265,7 +265,19 @@ class TrySqpStep:
     SCHEMA = "TryModelStep: length shared corrected still"
 
 
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """Begin again, far inside every bound and limit. Reply: `Tried`. Not of version 1."""
+
+    shared: Floats
+    gap: float  # the least distance to a bound, where there is room for it
+    barrier: float  # each product of a gap and its multiplier
+
+    SCHEMA = "Centre: shared gap barrier"
+
+
 MESSAGES = (
+    Centre,
     TakeQpSolution,
     QpSolutionTaken,
     Begin,

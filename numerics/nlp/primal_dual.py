@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.bounds import Bounds, longest_step, overshoot, pushed_inside
+from coopt.numerics.nlp.bounds import Bounds, centred, longest_step, overshoot, pushed_inside
 from coopt.numerics.nlp.measures import (
     RUNAWAY,
     KktResiduals,
@@ -111,10 +111,17 @@ class PrimalDual:
         """Start at `variables`, which lie inside their bounds, with slacks `push` inside theirs."""
         self.place(np.concatenate([variables, self._first_slacks(values, push)]), values, barrier)
 
+    def centre(self, variables: Floats, values: Floats, gap: float, barrier: float) -> None:
+        """Start on the central path's products, with slacks `gap` inside their limits."""
+        limits = self._lower[self.size :], self._upper[self.size :]
+        primal = np.concatenate([variables, centred(values[self._slack_rows], *limits, gap)])
+        products = barrier / self.bounds.gaps(primal)
+        self.resume(Iterate(primal, np.zeros_like(values), products), values)
+
     def place(self, primal: Floats, values: Floats, barrier: float) -> None:
         """Start at `primal`, with zero multipliers on the rows and μ/gap on the bounds."""
-        centred = np.minimum(barrier / self.bounds.gaps(primal), MAX_FRESH_MULTIPLIER)
-        self.resume(Iterate(primal, np.zeros_like(values), centred), values)
+        fresh = np.minimum(barrier / self.bounds.gaps(primal), MAX_FRESH_MULTIPLIER)
+        self.resume(Iterate(primal, np.zeros_like(values), fresh), values)
 
     def resume(self, iterate: Iterate, values: Floats) -> None:
         self.iterate = iterate
@@ -123,8 +130,8 @@ class PrimalDual:
     def warm_multipliers(self, multipliers: Floats, prices: Floats) -> None:
         """Take the rows' multipliers, and the bounds' wherever they exceed μ/gap."""
         known = self.bounds.parted(np.concatenate([prices, -multipliers[self._slack_rows]]))
-        centred = np.minimum(self.iterate.bound_multipliers, 1.0)
-        self.iterate = Iterate(self.iterate.primal, multipliers, np.maximum(known, centred))
+        fresh = np.minimum(self.iterate.bound_multipliers, 1.0)
+        self.iterate = Iterate(self.iterate.primal, multipliers, np.maximum(known, fresh))
 
     def cold_multipliers(self) -> None:
         """Set every bound's multiplier to 1 (section 3.6)."""
@@ -258,10 +265,10 @@ class PrimalDual:
         np.copyto(slack, value, where=roomy)
 
     def _moved_bound_multipliers(self, move: Move) -> Floats:
-        before, centred = self.iterate.bound_multipliers, move.barrier / self.at.gaps
+        before, central = self.iterate.bound_multipliers, move.barrier / self.at.gaps
         moved = np.maximum(before + move.bounds * self.step.bound_multipliers, move.kept * before)
-        np.minimum(moved, centred * MULTIPLIER_SPREAD, out=moved)
-        np.maximum(moved, centred / MULTIPLIER_SPREAD, out=moved)
+        np.minimum(moved, central * MULTIPLIER_SPREAD, out=moved)
+        np.maximum(moved, central / MULTIPLIER_SPREAD, out=moved)
         return moved
 
     def _measured(self, primal: Floats, values: Floats) -> Trial:

@@ -8,7 +8,7 @@ Where the scales are far too large, the whole objective lies within the toleranc
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,10 +25,11 @@ WORTHWHILE = 10.0
 FIRST_PROBE, GROWTH, LONGEST = 0.5, 32.0, 1e13
 # A fall of this much shows the scale, and the probes end there even if the fall does not.
 ENOUGH = 0.03
-# The first probe of a variable in which differences never saw a slope.
+# The length of one probe for all the variables that show no slope, to see if any has an effect.
 BLIND_PROBE = 1e4
 # One that curves up hides the others in its probe. So they go apart, in up to this many groups.
 MAX_GROUPS = 8
+MAX_BISECTIONS = 6
 # A limit is tiny if a move of this share of a scale spans it. So is an objective of this size.
 TINY = 1e-2
 
@@ -45,7 +46,8 @@ class ProbeSite:
     upper: Floats
     slope: Floats
     terms: Floats  # the sum of the magnitudes that make up the slope, now or at the start
-    differenced: Mask  # where a slope of zero may be one that is too small to show
+    differenced: Mask  # where a tiny slope may have the wrong sign
+    blind: Mask  # where no slope shows, which may be a plateau
     adjustable: Mask  # where the user gave no scale
 
     @property
@@ -57,16 +59,17 @@ class ProbeSite:
         flat = self.adjustable & (self.terms <= STRONG * target)
         if not flat.any():
             return np.zeros_like(self.slope)
-        slope, below, above = (
-            np.abs(self.slope),
-            self.variables - self.lower,
-            self.upper - self.variables,
-        )
-        room = np.minimum(np.where(self.slope > 0, below, above), LONGEST * self.lengths)
-        seen = (slope > CANCELLED * self.terms) & (slope * room > gain)
-        unseen = self.differenced & (below + above > BLIND_PROBE * self.lengths)
+        below, above = self.variables - self.lower, self.upper - self.variables
+        unseen = self.blind | (self.differenced & (below + above > BLIND_PROBE * self.lengths))
         wider = np.where(above >= below, 1.0, -1.0)
-        return np.asarray(flat * np.where(seen, -np.sign(self.slope), unseen * wider))
+        return np.asarray(flat * np.where(self.seen(gain), -np.sign(self.slope), unseen * wider))
+
+    def seen(self, gain: float) -> Mask:
+        """Where the slope is no remnant of larger terms, and is worth `gain` within the bounds."""
+        slope = np.abs(self.slope)
+        room = np.where(self.slope > 0, self.variables - self.lower, self.upper - self.variables)
+        room = np.minimum(room, LONGEST * self.lengths)
+        return np.asarray((slope > CANCELLED * self.terms) & (slope * room > gain))
 
     def swing(self) -> float:
         """The most that a variable's whole value is worth."""
@@ -77,46 +80,80 @@ class ProbeSite:
         return np.where(self.adjustable, size / np.maximum(self.terms, size), 1.0)
 
 
-def widened(at: ProbeSite, suspects: Floats, target: float, gain: float, change: Change) -> Floats:
-    """Factors on the scales: the length of a long move that is worth `gain`, or else 1."""
-    factors = np.ones_like(at.variables)
-    for direction, first in _probes(at, suspects):
-        move, fall = _descent(at, direction, first, target, gain, change)
-        lengths = np.maximum(np.abs(move), at.lengths) * (move != 0)
-        if fall > gain:
-            factors = np.where(lengths >= ORDINARY, lengths, factors)
-    return factors
+@dataclass(frozen=True, eq=False)
+class Probed:
+    factors: Floats  # on the scales: the length of a long move that is worth a new start, or 1
+    move: Floats  # off a plateau, to where that start should be
+    idle: Mask  # the variables that changed nothing
+
+    @property
+    def found(self) -> bool:
+        return bool((self.factors > 1).any() or self.move.any())
 
 
-def _probes(at: ProbeSite, suspects: Floats) -> Iterator[tuple[Floats, float]]:
-    """Directions, and their first lengths. Slopes of like size go together."""
-    places = np.flatnonzero(suspects * at.terms)
-    if len(places):
-        places = places[np.argsort(np.abs(at.slope.flat[places]), kind="stable")]
-        for group in np.array_split(places, min(len(places), MAX_GROUPS)):
-            direction = np.zeros_like(at.variables)
-            direction.flat[group] = suspects.flat[group]
-            yield direction, FIRST_PROBE
-    if (blind := suspects * (at.terms == 0)).any():
-        yield blind, BLIND_PROBE
+def probed(at: ProbeSite, suspects: Floats, target: float, gain: float, change: Change) -> Probed:
+    """Follow the `suspects` downhill, for a move that is worth `gain`."""
+    factors, best = np.ones_like(at.variables), np.zeros_like(at.variables)
+    at = replace(at, blind=at.blind & ~at.seen(gain))
+    blind = suspects * at.blind
+    sides = [way * blind for way in (1, -1) if blind.any() and _has_effect(at, way * blind, change)]
+    idle = (blind != 0) & (not sides)
+    for ways in (suspects * ~at.blind, *sides):
+        for direction in _groups(at, ways * (best == 0)):
+            move, fall = _descent(at, direction, target, gain, change)
+            lengths = np.maximum(np.abs(move), at.lengths) * (move != 0)
+            if fall > gain:
+                factors = np.where(lengths >= ORDINARY, lengths, factors)
+                best += move * (at.blind | (lengths < ORDINARY))
+    return Probed(factors, best, idle)
+
+
+def _has_effect(at: ProbeSite, direction: Floats, change: Change) -> bool:
+    far = BLIND_PROBE * at.lengths * direction
+    answer = change(np.clip(far, at.lower - at.variables, at.upper - at.variables))
+    return answer is None or abs(answer[0]) > answer[1]
+
+
+def _edge(flat: Floats, risen: Floats, gain: float, change: Change) -> tuple[Floats, float]:
+    """A valley may lie between a plateau and the wall beyond it: bisect for a point in it."""
+    for _ in range(MAX_BISECTIONS):
+        middle = (flat + risen) / 2
+        if (answer := change(middle)) is None:
+            break
+        if answer[0] < -gain:
+            return middle, -answer[0]
+        flat, risen = (flat, middle) if answer[0] > answer[1] else (middle, risen)
+    return 0 * flat, 0.0
+
+
+def _groups(at: ProbeSite, ways: Floats) -> Iterator[Floats]:
+    """Directions. Slopes of like size go together."""
+    places = np.flatnonzero(ways)
+    places = places[np.argsort(np.abs(at.slope.flat[places]), kind="stable")]
+    for group in np.array_split(places, min(len(places), MAX_GROUPS)) if len(places) else ():
+        direction = np.zeros_like(at.variables)
+        direction.flat[group] = ways.flat[group]
+        yield direction
 
 
 def _descent(
-    at: ProbeSite, direction: Floats, first: float, target: float, gain: float, change: Change
+    at: ProbeSite, direction: Floats, target: float, gain: float, change: Change
 ) -> tuple[Floats, float]:
     """The best of ever longer moves, and how far the Lagrangian falls over it."""
-    best, fall, length, last = np.zeros_like(direction), 0.0, first, np.zeros_like(direction)
+    best, fall, length, last = np.zeros_like(direction), 0.0, FIRST_PROBE, np.zeros_like(direction)
     may_turn = True  # a slope from differences may be too small to have the right sign
     while length <= LONGEST:
         move = length * at.lengths * direction
         move = np.clip(move, at.lower - at.variables, at.upper - at.variables)
         if np.array_equal(move, last) or (answer := change(move)) is None:
             break
-        (rise, noise), last = answer, move
+        (rise, noise), before, last = answer, last, move
         if rise > noise - fall:
-            if fall or not may_turn or rise > STRONG * target * length:
-                break
-            if not (at.differenced & (direction != 0)).any():
+            if (at.blind & (direction != 0)).any():
+                walled = fall <= gain and before.any()
+                return _edge(before, move, gain, change) if walled else (best, fall)
+            slight = at.differenced & (direction != 0) & (rise <= STRONG * target * length)
+            if fall or not (may_turn and slight.any()):
                 break
             direction, may_turn = -direction, False
             continue

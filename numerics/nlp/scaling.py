@@ -19,11 +19,17 @@ WEAK = 0.1
 NO_INFLUENCE = 1e-6
 # Smaller functions than this are more likely to be zero by chance than in small units.
 MIN_MAGNITUDE = 1e-14
+# One run nearby tells which it is. After that, only this is too small to scale.
+MIN_MEASURED = 1e-100
+# A variable this many times the span over which it matters is scaled from its start, not from zero.
+FAR_FROM_ZERO = 256.0
 # An objective's value bounds its scale-up too, lest a start near the optimum magnify noise.
 VALUE_SHARE = 1e-3
 # How far inequalities are widened (Wächter and Biegler, 35). Their 1e-8 shows in the answer where a
 # row ends far smaller than it began.
 RELAXATION = 1e-10
+# A limit beyond this, in the user's units, is widened as one of this size, or by rounding.
+MAX_RELAXED = 1e4
 # A scaled variable further than this from a bound is not held by it.
 NEAR_BOUND = 1e-3
 ON_BOUND = 1e-6
@@ -36,6 +42,12 @@ def default_start(given: Floats, lower: Floats, upper: Floats) -> Floats:
     boxed = upper - lower < MEANINGLESS_WIDTH
     middle = 0.5 * (np.where(boxed, lower, 0.0) + np.where(boxed, upper, 0.0))
     return np.clip(np.where(np.isnan(given), middle, given), lower, upper)
+
+
+def without_dust(start: Floats) -> Floats:
+    """One array's start, with zero for what is only rounding beside its other entries."""
+    size = np.abs(start)
+    return np.where(size < MIN_MAGNITUDE * size.max(initial=0.0), 0.0, start)
 
 
 def variable_scale(start: Floats, lower: Floats, upper: Floats, given: Floats) -> Floats:
@@ -111,17 +123,39 @@ def power_of_two(size: Floats) -> Floats:
 
 
 def starting_point(
-    start: Floats, lower: Floats, upper: Floats, scale: Floats, push: float | Floats
+    start: Floats,
+    lower: Floats,
+    upper: Floats,
+    scale: Floats,
+    push: float | Floats,
+    origin: float | Floats = 0.0,
 ) -> Floats:
     """The first point that is evaluated, in the user's units."""
-    inside = pushed_inside(start / scale, lower / scale, upper / scale, push) * scale
-    return np.clip(inside, lower, upper)
+    values, low, high = ((each - origin) / scale for each in (start, lower, upper))
+    return np.clip(pushed_inside(values, low, high, push) * scale + origin, lower, upper)
 
 
-def row_scale(slope: Floats, value: Floats, limit: Floats, given: Floats) -> Floats:
+def far_scale(
+    start: Floats, lower: Floats, upper: Floats, scale: Floats, given: Floats, span: Floats
+) -> tuple[Floats, Floats]:
+    """The origins and the scales, given the `span` over which each variable bends an output."""
+    span = np.minimum(span, np.where(lower < upper, upper - lower, np.inf))
+    far = FAR_FROM_ZERO * span <= np.abs(start)
+    return start * far, np.where(
+        far & np.isnan(given), power_of_two(np.minimum(span, scale)), scale
+    )
+
+
+def row_scale(
+    slope: Floats,
+    value: Floats,
+    limit: Floats,
+    given: Floats,
+    least: float | Floats = MIN_MAGNITUDE,
+) -> Floats:
     """Factors that bring steep rows down, and rows that are small in every way up."""
     magnitude = np.maximum(np.maximum(slope, np.abs(value)), limit)
-    known = (magnitude > MIN_MAGNITUDE) | (limit > 0)
+    known = (magnitude > least) | (limit > 0)
     up = 1 / np.where(known, np.minimum(magnitude, 1.0), 1.0)
     down = LARGEST_GRADIENT / np.maximum(slope, LARGEST_GRADIENT)
     return np.where(np.isnan(given), up * down, 1 / given)
@@ -132,8 +166,9 @@ def extent(lower: Floats, upper: Floats) -> Floats:
     return np.asarray(np.abs(np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)).max(axis=0))
 
 
-def objective_scale(slope: float, value: float) -> float:
-    return float(row_scale(*map(np.array, (slope, VALUE_SHARE * value, 0.0, np.nan))))
+def objective_scale(slope: float, value: float, least: float = MIN_MAGNITUDE) -> float:
+    size, none = np.array(VALUE_SHARE * value), np.array(0.0)
+    return float(row_scale(np.array(slope), size, none, np.array(np.nan), least))
 
 
 def row_unit(lower: Floats, upper: Floats, scale: Floats) -> Floats:
@@ -152,10 +187,9 @@ def relaxed(lower: Floats, upper: Floats, scale: Floats, by: float) -> tuple[Flo
     room = by * (lower < upper)
 
     def margin(limit: Floats) -> Floats:
-        return np.asarray(
-            room
-            * np.maximum(np.minimum(unit, 1.0), np.abs(np.nan_to_num(limit, posinf=0, neginf=0)))
-        )
+        size = np.abs(np.nan_to_num(limit, posinf=0, neginf=0))
+        relative = np.minimum(size, np.maximum(MAX_RELAXED * scale, size / MAX_RELAXED))
+        return np.asarray(room * np.maximum(np.minimum(unit, 1.0), relative))
 
     return lower - margin(lower), upper + margin(upper)
 

@@ -26,6 +26,8 @@ MAX_NOISY_ERROR = 0.1
 UNRESOLVED = 3.0
 # Scaling leaves gradients at most this large at the start.
 LARGEST_GRADIENT = 100.0
+# A scaled objective below minus this is unbounded as far as doubles tell: its square overflows.
+OVERFLOWING = 1e150
 
 
 class Verdict(Enum):
@@ -53,7 +55,12 @@ class Termination:
 
     def target(self, merit: Merit, errors: KktResiduals) -> float:
         """The tolerance of optimality."""
-        return self.tolerance * self.magnitude(merit.objective, errors.objective_terms)
+        magnitude = self.magnitude(merit.objective, errors.objective_terms)
+        size = max(abs(merit.objective), errors.objective_terms)
+        unknown = max(errors.products, self.tolerance * magnitude)  # the barrier's duality gap
+        if errors.pairs and size > MAX_LOOSENING * unknown:
+            magnitude = min(magnitude, MAX_LOOSENING * size)  # it is small, but clear of zero
+        return self.tolerance * magnitude
 
     def feasible(self, errors: KktResiduals, leeway: float = 1.0) -> bool:
         return errors.violation <= leeway * self.strictness * self.tolerance
@@ -63,7 +70,7 @@ class Termination:
         target, error = self.target(merit, errors), optimality(errors)
         if self.feasible(errors) and error <= target:
             return Verdict.CONVERGED
-        if errors.runaway:
+        if errors.runaway or merit.objective < -OVERFLOWING:
             return Verdict.RUNAWAY
         beyond_noise = max(errors.unexplained / _dual_scaling(errors), complementarity(errors))
         if (

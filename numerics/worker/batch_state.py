@@ -8,9 +8,9 @@ from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
 from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.hessians.learnt_outputs import LearntOutputs
 from coopt.numerics.linalg.sparse import Floats, Indices
-from coopt.numerics.nlp.bounds import pushed_inside
+from coopt.numerics.nlp.bounds import centred, pushed_inside
 from coopt.numerics.nlp.formulations import LeastSquares
-from coopt.numerics.nlp.messages import PoseRestoration
+from coopt.numerics.nlp.messages import Centre, PoseRestoration
 from coopt.numerics.nlp.model import Model, Region
 from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.start import Start, begin
@@ -93,6 +93,8 @@ class BatchState:
             self.share = state.share
             estimate = self._begin_sqp(state.point, state.weights, state.share)
             estimate.restore(state.estimate)
+            if state.travel is not None:
+                self.sqp_block.travel = state.travel
         elif state is not None:
             self.share = None
             block = self.original = self._newton_block(state.point)
@@ -106,6 +108,13 @@ class BatchState:
             if start.multipliers is not None:
                 weights[: self.kkt.rows] = start.multipliers
             self._begin_sqp(start.point, weights, self.share)
+
+    def centre(self, request: Centre) -> None:
+        variables = self.start.point[: self.kkt.variables]
+        variables = centred(variables, self.region.lower, self.region.upper, request.gap)
+        block = self._newton_block(np.concatenate([variables, request.shared[self.shared]]))
+        block.unknowns.centre(variables, block.rows, request.gap, request.barrier)
+        self.original = block
 
     def pose_restoration(self, request: PoseRestoration) -> None:
         self.posed = None

@@ -28,6 +28,7 @@ class WorkerHalf:
         self.parts, self.shared, self.links = parts, shared, links
         self.handlers: dict[type, Callable[[Any], object]] = {
             m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
+            m.Centre: lambda r: self.tried(lambda part: part.centre(r)),
             m.SwitchToSqp: self._switch_to_sqp,
             m.Linearise: self._linearise,
             m.Factor: self._factor,

@@ -28,6 +28,7 @@ SQP_LINEARISED = Phase("Survey", lambda part: part.sqp and part.sqp.derivatives)
 SQP_STEPPED = Phase("Assess", lambda part: part.sqp and part.sqp.step)
 
 NEEDS: dict[type, Phase] = {
+    m.Centre: IN_LOOP,
     m.Linearise: IN_LOOP,
     m.Factor: LINEARISED,
     m.Substitute: FACTORED,

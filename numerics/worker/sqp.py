@@ -39,8 +39,9 @@ class SqpBlockState:
     weights: Floats
     share: Floats
     estimate: EstimateState
+    travel: Floats | None = None
 
-    SCHEMA = "SqpBlock: point weights share estimate"
+    SCHEMA = "SqpBlock: point weights share estimate travel?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ class SqpBlock:
         self._trial = point, self.accepted.values
         self.derivatives: Derivatives | None = None
         self.step: SqpStep | None = None
+        self.travel = np.zeros_like(point)  # the length of each entry's path
         self._exact: Hessian | None = None
         self._regularised_pattern: tuple[Pattern, Pattern] | None = None
         self._hessian_weights = self._trial_weights = weights
@@ -104,6 +106,7 @@ class SqpBlock:
         weights = self._trial_weights if moved else before.weights
         derivatives = self.derivatives = self.model.derivatives(point)
         self._trial = point, values
+        self.travel = self.travel + np.abs(point - before.point)
         self.accepted = AcceptedIterate(point, values, weights)
         self._hessian_weights = weights
         self._exact = self.model.hessian(point, weights)
@@ -191,7 +194,7 @@ class SqpBlock:
 
     def snapshot(self) -> SqpBlockState:
         point, estimate = self.accepted.point, self._estimate.snapshot()
-        return SqpBlockState(point, self._hessian_weights, self._share, estimate)
+        return SqpBlockState(point, self._hessian_weights, self._share, estimate, self.travel)
 
     def _tangents(self, models: OutputModels) -> tuple[Floats, Derivatives]:
         """The learnt models, linearised at the end of the last step, as functions of a whole step.

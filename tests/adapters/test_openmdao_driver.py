@@ -115,3 +115,31 @@ def test_a_model_that_fails_at_its_start_says_why():
 
     with pytest.raises(DisciplineError, match="no mesh"):
         paraboloid(Broken()).run_driver()
+
+
+def test_a_colouring_is_found_at_the_same_points_in_every_run_and_the_users_generator_is_kept():
+    class Squares(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("x", np.ones(6))
+            self.add_output("y", np.ones(6))
+            self.declare_partials("y", "x", method="cs")
+            self.declare_coloring(method="cs", show_summary=False)
+
+        def compute(self, inputs, outputs):
+            points.append(inputs["x"].real.tolist())
+            outputs["y"] = (inputs["x"] - np.arange(6)) ** 2
+
+    runs = []
+    for seed in (1, 2):
+        points = []
+        np.random.seed(seed)
+        problem = om.Problem(driver=CooptDriver(disp=False), reports=False)
+        problem.model.add_subsystem("squares", Squares(), promotes=["*"])
+        problem.model.add_subsystem("sum", om.ExecComp("f = sum(y)", y=np.ones(6)), promotes=["*"])
+        problem.model.add_design_var("x")
+        problem.model.add_objective("f")
+        problem.setup(force_alloc_complex=True)
+        problem.run_driver()
+        runs.append(points)
+        assert np.random.random() == np.random.RandomState(seed).random()
+    assert runs[0] == runs[1]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from coopt.numerics.nlp import measures, messages
-from coopt.protocol import control, conversation, framing
+from coopt.protocol import control, conversation, framing, verdicts
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.forms import schema_of
@@ -14,7 +14,7 @@ from coopt.protocol.forms import schema_of
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
-    *(Declaration, Quantity, messages.Move),
+    *(Declaration, Quantity, messages.Move, verdicts.Violation),
     *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),
     *(conversation.Earlier, conversation.Conversion, conversation.Report, conversation.LocalResult),
 )
@@ -26,7 +26,8 @@ def test_the_example_frame_is_the_one_that_is_sent():
 
 
 @pytest.mark.parametrize(
-    "kind", [*control.MESSAGES, *conversation.MESSAGES, *messages.MESSAGES, *NESTED]
+    "kind",
+    [*control.MESSAGES, *conversation.MESSAGES, *verdicts.MESSAGES, *messages.MESSAGES, *NESTED],
 )
 def test_each_message_is_documented_with_exactly_its_fields(kind):
     name, keys = schema_of(kind)

@@ -1,0 +1,40 @@
+"""Keeps track of the best feasible design that a run has met."""
+
+import copy
+from dataclasses import dataclass
+
+from coopt.coordinator.results.violations import allowed_violation
+from coopt.coordinator.setup.preparation import Preparation
+from coopt.numerics.master.steps import Iteration
+from coopt.numerics.nlp.scale_probe import WORTHWHILE
+from coopt.protocol import verdicts as v
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The workers keep their own parts of it."""
+
+    number: int
+    iteration: Iteration
+    prepared: Preparation  # with the scaling of that time
+
+    @property
+    def objective(self) -> float:
+        return self.iteration.merit.objective / self.prepared.objective_scale
+
+    def beats(self, objective: float) -> bool:
+        """By more than its noise, and than the violation that it was allowed could buy."""
+        prepared, errors = self.prepared, self.iteration.errors
+        target = prepared.new_termination().target(self.iteration.merit, errors)
+        margin = WORTHWHILE * max(target, errors.noise) + errors.multipliers * errors.violation
+        return self.objective + margin / prepared.objective_scale < objective
+
+
+def better(best: Best | None, number: int, last: Iteration, prepared: Preparation) -> Best | None:
+    """The `last` iterate if it is feasible and beats `best`, and else `best`."""
+    objective = last.merit.objective / prepared.objective_scale
+    feasible = not last.restoring and last.errors.violation <= allowed_violation(prepared, last)
+    if not (prepared.further and feasible and (best is None or objective < best.objective)):
+        return best
+    prepared.assembler.tell(v.KeepBest(), v.Noted)
+    return Best(number, last, copy.copy(prepared))
