@@ -6,6 +6,7 @@
     python benchmarks/corpus report RESULTS --list       # totals, and the tuned half's faults
     python benchmarks/corpus compare OLD NEW
     python benchmarks/corpus judge RESULTS               # again, after a change to the judge
+    python benchmarks/corpus ablate FOLDER --without damping,retry    # what each safeguard buys
 
 `run` and `report` exit with 1 if the judge rejects a status of coopt.
 """
@@ -16,6 +17,7 @@ import os
 import sys
 import tempfile
 from fnmatch import fnmatchcase
+from itertools import chain
 from pathlib import Path
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
@@ -24,9 +26,14 @@ sys.path.append(str(Path(__file__).resolve().parent.parent))
 import s2mpj
 from entrants import Decomposition, ipopt
 
+from coopt.numerics import tuning
 from corpus import reporting, running
 from corpus.cases import MODES, draw, half, listed, s2mpj_cases
+from corpus.dymos_cases import dymos_cases
+from corpus.epanet_cases import epanet_cases
+from corpus.pyomo_cases import pyomo_cases
 from corpus.variants import VARIANTS
+from corpus.xfoil_cases import xfoil_cases
 
 VARIED, MAX_VARIED_SIZE = 0.2, 50  # the share of the small problems that also run in each variant
 
@@ -39,7 +46,7 @@ def parsed():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     add = parser.add_argument
-    add("command", choices=["run", "show", "report", "compare", "judge"])
+    add("command", choices=["run", "show", "report", "compare", "judge", "ablate"])
     add("targets", nargs="+", help="files of results, or for `show` names of problems")
     add("--half", choices=["tuned", "held-out"])
     add("--names", type=words, help="with commas and wildcards, as in 'HS*,DITTERT'")
@@ -54,20 +61,30 @@ def parsed():
     add("--seconds", type=float, default=20, help="of CPU time for a run")
     add("--split", type=int, default=1, help="deal the outputs over so many disciplines")
     add("--option", action="append", default=[], metavar="KEY=VALUE", help="of coopt's method")
+    add("--without", type=words, default=[], help="safeguards, of numerics/tuning.py")
     add("--peers", type=Path, default=s2mpj.CACHE.parent / "peers.jsonl", help="their results")
+    add("--pyomo", type=Path, metavar="FOLDER", help="a checkout of Pyomo, for its examples")
     add("--by", choices=["variant", "family"], default="variant", help="the rows of a table")
     add("--list", action="store_true", help="list the tuned half's wrong and weak runs")
     arguments = parser.parse_args()
-    for given, known in ((arguments.modes, MODES), (arguments.variants or (), VARIANTS)):
+    for given, known in (
+        (arguments.modes, MODES),
+        (arguments.variants or (), VARIANTS),
+        (arguments.without, vars(tuning.on)),
+    ):
         for unknown in set(given) - set(known):
             parser.error(f"{unknown} is none of {', '.join(known)}")
-    if arguments.command not in ("run", "show"):
+    if arguments.command not in ("run", "show", "ablate"):
         for missing in (path for path in arguments.targets if not Path(path).exists()):
             parser.error(f"{missing} does not exist")
     if arguments.command == "compare" and len(arguments.targets) != 2:
         parser.error("compare takes two files")
+    if arguments.pyomo and not (arguments.pyomo / "examples" / "dae").is_dir():
+        parser.error(f"{arguments.pyomo} is no checkout of Pyomo: it has no examples/dae")
     arguments.log = arguments.command == "show"
-    arguments.results = Path(arguments.targets[0])
+    arguments.results = Path(arguments.targets[0]).resolve()  # a run works in another folder
+    arguments.peers = arguments.peers.resolve()
+    arguments.pyomo = arguments.pyomo and arguments.pyomo.resolve()
     arguments.only = arguments.only and set(arguments.only)
     return arguments
 
@@ -108,7 +125,11 @@ def runs_of(case, a):
 
 
 def cases(a):
-    every = [case for case in s2mpj_cases() if chosen(case.name, case.family, case.size, a)]
+    sources = s2mpj_cases(), pyomo_cases(a.pyomo), dymos_cases(), xfoil_cases(), epanet_cases()
+    every = [case for case in chain(*sources) if chosen(case.name, case.family, case.size, a)]
+    if lacking := sum(case.build is None for case in every):
+        print(f"Left out for want of --pyomo FOLDER: {lacking} of the problems.", file=sys.stderr)
+    every = [case for case in every if case.build]
     if not every:
         sys.exit("No problem fits this selection.")
     return sorted(every, key=lambda case: draw(case.name, "sample"))  # any beginning is a sample
@@ -161,8 +182,21 @@ def judge(a):
             running.forked(running.judge_again, case, own, a.results)
 
 
+def ablate(a):
+    """Run the tuned half with every safeguard, and without each in turn."""
+    folder, safeguards = a.results, a.without or list(vars(tuning.on))
+    a.half, a.solvers, records = "tuned", ["coopt"], {}
+    for name in ["all", *safeguards]:
+        a.results, a.without = folder / f"{name}.jsonl", [name] * (name != "all")
+        run(a)
+        records[name] = selection(a, a.results)
+    reporting.ablation(records.pop("all"), records)
+
+
 def main():
     a = parsed()
+    if a.command == "ablate":
+        return ablate(a)
     if a.command == "compare":
         return reporting.compare(*(selection(a, path) for path in a.targets), a.by)
     if a.command in ("show", "judge"):

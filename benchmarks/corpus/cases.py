@@ -28,7 +28,7 @@ class Case:
     name: str
     family: str
     size: int  # variables
-    build: Callable[[], Model]
+    build: Callable[[], Model] | None  # None if its files are not at hand
     modes: tuple[str, ...] = MODES
 
 

@@ -154,3 +154,25 @@ def compare(old, new, by):
         print(f"{title} ({len(lines)}):", *lines, sep="\n  ")
     print()
     _table(rows or [["The files have no run in common."]])
+
+
+def _near_the_cap(*records):
+    """Whether the machine's speed may have decided which of these runs was capped."""
+    capped = [record["status"] == "capped" for record in records]
+    return any(capped) and all(record["seconds"] > record["cap"] / 3 for record in records)
+
+
+def ablation(whole, without):
+    """Print what changes without each safeguard. Costs are over the runs that both solve."""
+    titles = ("lost", "gained", "now untrue", "not optimal")
+    rows = [["without", "runs", *titles, "iterations", "function calls"]]
+    for name, records in without.items():
+        pairs = [(records[key], whole[key]) for key in _judged(whole) if key in records]
+        pairs = [pair for pair in pairs if not _near_the_cap(*pair)]
+        counts = Counter()
+        for after, before in pairs:
+            counts.update(_changes(before, after))
+        both = [pair for pair in pairs if all(map(solved, pair))]
+        costs = (_ratio(both, cost) for cost in ("iterations", "runs"))
+        rows.append([name, len(pairs), *(int(counts[title]) for title in titles), *costs])
+    _table(rows)

@@ -6,9 +6,11 @@ import os
 import re
 import signal
 import sys
+import tempfile
 import time
 import traceback
 import warnings
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from functools import lru_cache
 from pathlib import Path
@@ -16,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from entrants import Decomposition, Run, ipopt, slsqp
 
+from coopt.numerics import tuning
 from corpus.judge import Verdict, judge, judge_claim, judge_infeasible
 from corpus.variants import varied
 
@@ -44,12 +47,15 @@ def append(path, record):
 
 
 def forked(function, *arguments):
-    """Call it in a child process, and return the child's exit code: negative for a signal."""
+    """Call it in a child process and a scratch folder. Returns the exit code, or minus a signal."""
     sys.stdout.flush()
+    scratch = tempfile.TemporaryDirectory()
     if child := os.fork():
-        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        with scratch:
+            return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     code = 1
     try:
+        os.chdir(scratch.name)
         function(*arguments)
         code = 0
     except Exception:
@@ -62,6 +68,22 @@ def forked(function, *arguments):
 def cap(seconds):
     """End this process after so much more CPU time, even inside compiled code."""
     signal.setitimer(signal.ITIMER_PROF, seconds)
+
+
+def _programs_time():
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+@contextmanager
+def charged():
+    """Count against the cap the CPU time of the programs that are run inside."""
+    before = _programs_time()
+    try:
+        yield
+    finally:
+        if left := signal.getitimer(signal.ITIMER_PROF)[0]:
+            cap(max(left - (_programs_time() - before), 1e-6))
 
 
 def _differenced(model):
@@ -132,18 +154,19 @@ def judged(programme, record):
 
 def _attempt(plain, model, original, record, path, arguments):
     mode, solver = record["mode"], record["solver"]
-    began = time.process_time()
+    began = time.process_time() + _programs_time()
     cap(arguments.seconds)
     try:
         if solver == "coopt":
-            run = _coopt(model, mode, arguments)
+            with tuning.without(*arguments.without):
+                run = _coopt(model, mode, arguments)
         else:
             run = _peer(model, record["variant"], mode, solver, arguments.log)
     except Exception as error:
         if arguments.log:
             traceback.print_exc()
         run = Run("raised", message=repr(error)[:300])
-    run.seconds = time.process_time() - began
+    run.seconds = time.process_time() + _programs_time() - began
     cap(0)
     run.point = run.point and original(run.point).tolist()
     record = record | asdict(run)
