@@ -11,6 +11,7 @@ import functools
 import importlib
 import importlib.util
 import json
+import os
 import re
 import sys
 import types
@@ -64,8 +65,9 @@ def load(name, fresh=False):
     path = CACHE / f"{name}.json"
     if fresh or not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".part").write_text(json.dumps(_record(_instance(name))))
-        path.with_suffix(".part").replace(path)
+        part = path.with_suffix(f".{os.getpid()}.part")  # two benchmarks may share the cache
+        part.write_text(json.dumps(_record(_instance(name))))
+        part.replace(path)
     record = json.loads(path.read_text())
     trace = record.pop("trace")
     if trace:
