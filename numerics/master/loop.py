@@ -27,9 +27,11 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
             continue
         # The loop has converged or stalled. Refining the finite differences may change either.
         # At a converged point they are only checked if they are accurate enough (`certain`), or if
-        # central ones cannot be: their error is about noise^(2/3), hence the power 1.5.
-        certain = termination.certain(merit, errors)
-        too_noisy = errors.noise > termination.target(merit, errors) ** 1.5
+        # central ones cannot be (`too_noisy`).
+        certain, too_noisy = (
+            termination.certain(merit, errors),
+            termination.too_noisy(merit, errors),
+        )
         if _differences_refined(steps, verdict is Verdict.CONVERGED and (certain or too_noisy)):
             continue
         if verdict is Verdict.CONVERGED and certain:

@@ -294,7 +294,9 @@ class SqpSteps:
         return min(STEP_CAP, 2 * cap)
 
     def _is_wary(self) -> bool:
-        return tuning.on.trust_region and self._is_noisy()
+        """Forward differences of exact outputs are uncertain too, but good enough to step by."""
+        too_noisy = self.termination.too_noisy(self.merit, self.errors)
+        return tuning.on.trust_region and too_noisy and self._is_noisy()
 
     def _is_noisy(self) -> bool:
         return not self.termination.certain(self.merit, self.errors)

@@ -89,6 +89,10 @@ class Termination:
             merit, errors
         )
 
+    def too_noisy(self, merit: Merit, errors: KktResiduals) -> bool:
+        """Whether even central differences, whose error is about noise^(2/3), would not be."""
+        return bool(errors.noise > self.target(merit, errors) ** 1.5)
+
     def acceptable_at_a_stall(self, merit: Merit, errors: KktResiduals) -> bool:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
         hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5

@@ -13,7 +13,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 @pytest.fixture(scope="module")
 def jet():
-    return runpy.run_path(EXAMPLES / "business_jet.py")["problem"]
+    return runpy.run_path(str(EXAMPLES / "business_jet.py"))["problem"]
 
 
 def test_the_business_jet_reaches_its_published_range_with_no_scale(jet):
@@ -37,7 +37,7 @@ def test_a_jet_that_is_lighter_than_its_fuel_is_a_failed_evaluation(jet):
 def test_the_wing_as_two_disciplines_is_the_wing_as_one_and_burns_no_more_than_published():
     """Optimising the two is left to the benchmark."""
     pytest.importorskip("openaerostruct")
-    problem = runpy.run_path(EXAMPLES / "openaerostruct_wing.py")["problem"]
+    problem = runpy.run_path(str(EXAMPLES / "openaerostruct_wing.py"))["problem"]
     result = coopt.solve(problem(), workers=0)
     assert result.success
     assert result.objective <= 92523.95
@@ -48,3 +48,21 @@ def test_the_wing_as_two_disciplines_is_the_wing_as_one_and_burns_no_more_than_p
         values |= part.function(values)
     assert values["fuelburn"] == pytest.approx(result.objective, rel=1e-7)
     assert values["failure"] == pytest.approx(0, abs=1e-5)
+
+
+def test_differences_of_exact_outputs_take_the_jet_there_in_as_few_steps_as_jacobians(jet):
+    differenced = [
+        coopt.Discipline(
+            d.name,
+            d.function,
+            shared=d.shared,
+            local=d.local,
+            outputs=d.outputs,
+            rename=d.rename,
+            parameters=d.parameters,
+        )
+        for d in map(built, jet().disciplines)
+    ]
+    result = coopt.solve(coopt.Problem(differenced), workers=0)
+    assert result.status == "optimal"
+    assert result.iterations <= coopt.solve(jet(), workers=0).iterations + 1
