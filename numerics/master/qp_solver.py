@@ -138,6 +138,8 @@ class QpSolver:
         if not tuning.on.predicted_correction:
             return None
         met = 0.1 * self._termination.tolerance * self._termination.strictness
+        # A correction that costs the objective more than this would end worse than no step.
+        affordable = max(plain.slope, 0.0) + plain.multiplier * self._here.merit.infeasibility
         found, moved = None, 0.0
         for _ in range(MAX_CORRECTIONS):
             if step_info.second_order <= max(met, CORRECTED_ENOUGH * plain.second_order):
@@ -151,6 +153,7 @@ class QpSolver:
                 moved > MAX_CORRECTION_SIZE * plain.size
                 or (step_info.second_order > before.second_order and step_info.size > before.size)
                 or step_info.infeasibility > plain.infeasibility + 0.5 * plain.second_order
+                or step_info.slope > affordable
             ):
                 return None
             found = step, step_info.slope
