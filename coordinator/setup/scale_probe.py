@@ -13,8 +13,6 @@ from coopt.protocol.declarations import joined
 
 # An objective of fewer tolerances than this has too few digits.
 RESOLVED = 1e5
-# A gain that no slope promises.
-UNATTAINABLE = 1e100
 
 
 def probe_scales(
@@ -29,7 +27,9 @@ def probe_scales(
         prepared.new_termination(),
     )
     target = termination.target(last.merit, errors)
-    gain = UNATTAINABLE if settled else scale_probe.WORTHWHILE * max(target, errors.noise)
+    gain = (
+        scale_probe.UNATTAINABLE if settled else scale_probe.WORTHWHILE * max(target, errors.noise)
+    )
     finest = RESOLVED * target
     # Where noise ended the run, no slope is strong that lies within what it left.
     target = max(

@@ -21,6 +21,8 @@ STRONG = 100.0
 CANCELLED = 1e-4
 # A move is worth a new start if it gains this many times the accuracy that the run claims.
 WORTHWHILE = 10.0
+# A gain that no move is worth, so that none is tried.
+UNATTAINABLE = 1e100
 # Relative to a variable's length: its first probe, each next one over the last, and the longest.
 FIRST_PROBE, GROWTH, LONGEST = 0.5, 32.0, 1e13
 # A fall of this much shows the scale, and the probes end there even if the fall does not.
@@ -98,7 +100,7 @@ def probed(at: ProbeSite, suspects: Floats, target: float, gain: float, change: 
     blind = suspects * at.blind
     sides = [way * blind for way in (1, -1) if blind.any() and _has_effect(at, way * blind, change)]
     idle = (blind != 0) & (not sides)
-    for ways in (suspects * ~at.blind, *sides):
+    for ways in (suspects * ~at.blind, *sides) if gain < UNATTAINABLE else ():
         for direction in _groups(at, ways * (best == 0)):
             move, fall = _descent(at, direction, target, gain, change)
             lengths = np.maximum(np.abs(move), at.lengths) * (move != 0)
