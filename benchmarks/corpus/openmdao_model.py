@@ -12,6 +12,7 @@ from openmdao.api import AnalysisError
 from programme import Programme
 
 import coopt
+from coopt.adapters.openmdao_function import seeded
 from corpus.cases import Model
 
 INFINITE = 1e20  # a limit of this size is none
@@ -48,6 +49,7 @@ class _Scaled:
         return np.sort((sides + self.adder) * self.scaler, axis=0)  # a scaler may be negative
 
 
+@seeded()  # the driver takes over the colouring that is found here
 def driven(problem):
     problem.run_model()
     driver = problem.driver
