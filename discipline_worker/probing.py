@@ -54,10 +54,11 @@ class Probing:
         for batch, part in self._batches:
             assert part.accepted is not None, "an iterate comes first"
             lanes, unused, shared = batch.inspect(part.accepted, request.kinks)
-            kinked += [batch.names[lane] for lane in np.flatnonzero(lanes)]
+            kinked += [batch.names[lane] for lane in np.flatnonzero(lanes).tolist()]
             effect += summed([part.shared], [shared], len(effect))
-            for lane in np.flatnonzero(unused.any(axis=0)):
-                labels = map(batch.forms[lane].variables.label, np.flatnonzero(unused[:, lane]))
+            for lane in np.flatnonzero(unused.any(axis=0)).tolist():
+                places = np.flatnonzero(unused[:, lane]).tolist()
+                labels = map(batch.forms[lane].variables.label, places)
                 idle[batch.names[lane]] = () if self._apart else tuple(islice(labels, NAMED))
         return v.Inspected(tuple(kinked), idle, np.sign(np.nan_to_num(effect)))
 

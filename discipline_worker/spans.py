@@ -36,7 +36,7 @@ def spans(model: ScaledModel, point: Floats, warm: bool) -> Floats:
     jacobian, values = dense(model.recent[-1][1]), model.evaluator.values(inputs[:, None])[:, 0]
     room = _room(model.form, values)
     if _bends_soon(model, box, inputs, large, jacobian, np.where(values, np.abs(values), room)):
-        for column in np.flatnonzero(large):
+        for column in np.flatnonzero(large).tolist():
             found[column] = _span(model, box, inputs, column)
     if not warm:  # where limits are met to the tolerance, and not by design
         with np.errstate(divide="ignore"):

@@ -22,7 +22,7 @@ def violations(
     model, rows = batch.model, batch.form.rows
     outside = excess(accepted.values[:rows], region) / np.minimum(region.row_unit, 1.0)
     values, variables = accepted.values / model.factors, model.variables(accepted.point)
-    for lane in np.flatnonzero((outside > level).any(axis=0)):
+    for lane in np.flatnonzero((outside > level).any(axis=0)).tolist():
         form = batch.forms[lane]
         constraints, couplings = (
             Slots({q.name: q.shape for q in named})
