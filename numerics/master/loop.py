@@ -28,10 +28,8 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
         # The loop has converged or stalled. Refining the finite differences may change either.
         # At a converged point they are only checked if they are accurate enough (`certain`), or if
         # central ones cannot be (`too_noisy`).
-        certain, too_noisy = (
-            termination.certain(merit, errors),
-            termination.too_noisy(merit, errors),
-        )
+        certain = termination.certain(merit, errors)
+        too_noisy = termination.too_noisy(merit, errors)
         if _differences_refined(steps, verdict is Verdict.CONVERGED and (certain or too_noisy)):
             continue
         if verdict is Verdict.CONVERGED and certain:

@@ -100,7 +100,9 @@ def probed(at: ProbeSite, suspects: Floats, target: float, gain: float, change: 
     blind = suspects * at.blind
     sides = [way * blind for way in (1, -1) if blind.any() and _has_effect(at, way * blind, change)]
     idle = (blind != 0) & (not sides)
-    for ways in (suspects * ~at.blind, *sides) if gain < UNATTAINABLE else ():
+    if gain >= UNATTAINABLE:
+        return Probed(factors, best, idle)
+    for ways in (suspects * ~at.blind, *sides):
         for direction in _groups(at, ways * (best == 0)):
             move, fall = _descent(at, direction, target, gain, change)
             lengths = np.maximum(np.abs(move), at.lengths) * (move != 0)

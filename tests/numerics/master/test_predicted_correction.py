@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from support.small import minimised
 
-from coopt import Constraint, Discipline, Objective, Problem, Variable, solve
+from coopt import Constraint, Variable
 from coopt.numerics.master.sqp_steps import SqpSteps
 
 
@@ -25,6 +26,5 @@ def test_no_run_goes_to_a_correction_that_costs_more_than_the_violation(seed, mo
 
     monkeypatch.setattr(SqpSteps, "attempt", watched)
     x = Variable("x", 3, start=np.random.default_rng(seed).uniform(-1.5, 1.5, 3))
-    outputs = [Objective("f"), Constraint("g", equals=3)]
-    result = solve(Problem([Discipline("d", wavy_surface, local=[x], outputs=outputs)]), workers=0)
+    result = minimised(wavy_surface, [x], [Constraint("g", equals=3)])
     assert result.success and max(excesses) <= 0
