@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from coopt.problem import Problem
     from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
     from coopt.solving import solve
+    from coopt.studies.study import Study
 
 __all__ = [
     "Constraint",
@@ -27,6 +28,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "Study",
     "Variable",
     "load",
     "solve",
@@ -44,6 +46,7 @@ _HOMES = {
     "Problem": "problem",
     "ProblemError": "protocol.errors",
     "Result": "coordinator.result",
+    "Study": "studies.study",
     "Variable": "discipline_worker.roles",
     "load": "discipline_worker.programs.loading",
     "solve": "solving",

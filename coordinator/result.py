@@ -81,6 +81,10 @@ class Result:
             stored = json.loads(file.read_bytes())
         except (OSError, ValueError, RecursionError) as error:
             raise ProblemError(f"{file} holds no result: {error}") from None
+        return cls._read(stored, file)
+
+    @classmethod
+    def _read(cls, stored: Any, file: Path) -> "Result":
         if not formats.RESULT.holds(stored):
             raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "coopt-result"')
         stored = formats.RESULT.upgraded(file, stored)

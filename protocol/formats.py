@@ -104,3 +104,22 @@ RESULT = Format(
     },
     (lambda stored: stored | dict.fromkeys(("feasible", "violations", "best", "warnings")),),
 )
+STUDY = Format(
+    "coopt-study",
+    {
+        "kind": str,
+        "task": str,
+        "status": str,
+        "success": bool,
+        "message": str,
+        "varied": list,
+        "changes": list,
+        "cases": list,
+        "objectives": list,
+        "points": list,
+        "groups": list,
+        "evaluations": dict,
+        "seconds": float | int,
+        "results": list,
+    },
+)

@@ -133,7 +133,7 @@ def test_the_tutorials_files_are_the_examples():
 def test_the_reference_has_each_public_name_with_its_signature(name):
     page = ROOT / "docs/reference.md"
     assert f"`{name}`" in text_of(page)
-    if name != "Result" and not name.endswith("Error"):  # users do not call these
+    if name not in ("Result", "Study") and not name.endswith("Error"):  # users do not call these
         signature = inspect.signature(eval(f"coopt.{name}"))
         bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
         shown = [re.sub(r"\s|,\s+(?=\))", "", code).replace('"', "'") for *_, code in blocks(page)]

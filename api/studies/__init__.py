@@ -1,0 +1,1 @@
+"""Studies: many cases of one problem, chosen here and solved by a `Call`."""
