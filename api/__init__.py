@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Variable
     from coopt.problem import Problem
     from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
+    from coopt.solver import Solver
     from coopt.solving import solve
     from coopt.studies.study import Study
 
@@ -28,6 +29,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "Solver",
     "Study",
     "Variable",
     "load",
@@ -47,6 +49,7 @@ _HOMES = {
     "ProblemError": "protocol.errors",
     "Result": "coordinator.result",
     "Study": "studies.study",
+    "Solver": "solver",
     "Variable": "discipline_worker.roles",
     "load": "discipline_worker.programs.loading",
     "solve": "solving",

@@ -6,17 +6,19 @@ import logging
 import math
 import os
 import pickle
-import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from coopt.coordinator.cases.case import Case, digest
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network.network_team import NetworkTeam
 from coopt.coordinator.network.reception import Reception
 from coopt.coordinator.network.registry import Registry
-from coopt.coordinator.recovery import ManagedTeam, Observer, Supervisor
+from coopt.coordinator.recovery import ManagedTeam, Supervisor
 from coopt.coordinator.result import Result
 from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings
@@ -25,15 +27,13 @@ from coopt.discipline_worker.worker_folder import stored_results
 from coopt.launch import channels
 from coopt.launch.assignments import Assignment, models_of, share_out
 from coopt.launch.pool import Children, LocalChild
-from coopt.launch.threads import one_blas_thread
 from coopt.problem import Problem
-from coopt.progress import Progress
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.protocol.platform import cores
-from coopt.signals import terminate_as_interrupt
-from coopt.starting import start_from
+from coopt.protocol.storage import lock_folder
+from coopt.starting import Start
 from coopt.vocabulary import CODEC
 
 if TYPE_CHECKING:
@@ -56,46 +56,78 @@ class WorkerPlan:
         return [discipline.name for discipline in self.disciplines]
 
 
-def run(
-    plan: WorkerPlan,
-    settings: Settings,
-    start: object,
-    run_dir: str | os.PathLike[str] | None,
-    observe: Observer,
-    progress: Progress | None,
-) -> Result:
-    began = time.perf_counter()
-    if not METHODS[settings.method].decomposed:
-        plan = _undecomposed(plan, settings.method)
-    path = None if run_dir is None else Path(run_dir).resolve()
-    origin = None if start is None else start_from(start, path)
-    with ExitStack() as cleanup:
-        cleanup.enter_context(terminate_as_interrupt())
-        folder = RunFolder(path, origin.name if origin else None) if path else None
-        if folder:
-            cleanup.callback(folder.close)
-        if origin:
-            settings = dataclasses.replace(settings, start=origin.result)
-            if path:
-                origin.copy_journals(plan.names, path)
-        expected = plan.door.expected if plan.door else ()
-        registry = Registry(plan.names, expected, new_start=bool(origin), folder=path)
-        if folder and (required := folder.required()):
+class Runner:
+    """Starts the team when it is first needed, and keeps it and the run folder until `close`."""
+
+    def __init__(self, plan: WorkerPlan, run_dir: str | os.PathLike[str] | None) -> None:
+        self.plan, self.path = plan, None if run_dir is None else Path(run_dir).resolve()
+        self.last: tuple[Settings, Case, Result] | None = None  # what a user last asked, and got
+        self._cleanup, self._workers = ExitStack(), ExitStack()
+        self._supervisor: Supervisor | None = None
+        self._in_one_process = self._is_locked = False
+
+    def root(self, start: Start | Mapping[Any, Any] | None) -> RunFolder | None:
+        """The run folder, as that of one case."""
+        if self.path is None:
+            return None
+        self._lock()
+        if isinstance(start, Mapping):
+            values = {repr(name): np.ravel(value) for name, value in start.items()}
+            return RunFolder(self.path, digest(values))
+        return RunFolder(self.path, start.name if start else None)
+
+    def supervisor(
+        self, settings: Settings, origin: Start | None, root: RunFolder | None
+    ) -> Supervisor:
+        whole = not METHODS[settings.method].decomposed
+        plan = _undecomposed(self.plan, settings.method) if whole else self.plan
+        if self._supervisor and self._in_one_process != (plan.workers == 0):
+            self._workers.close()
+            self._supervisor = None
+        if self._supervisor is None:
+            self._lock()
+            if origin and self.path:
+                origin.copy_journals(plan.names, self.path)
+            with ExitStack() as cleanup:
+                supervisor = Supervisor(self._team(plan, origin, root, cleanup))
+                cleanup.callback(supervisor.close)
+                self._supervisor, self._workers = supervisor, cleanup.pop_all()
+            self._in_one_process = plan.workers == 0
+        return self._supervisor
+
+    def awaited(self) -> tuple[str, float] | None:
+        team = self._supervisor and self._supervisor.team
+        return team.awaited() if isinstance(team, NetworkTeam) else None
+
+    def close(self) -> None:
+        with self._cleanup:
+            self._workers.close()
+
+    def _lock(self) -> None:
+        if self.path and not self._is_locked:
+            self._cleanup.enter_context(lock_folder(self.path))
+            self._is_locked = True
+
+    def _team(
+        self,
+        plan: WorkerPlan,
+        origin: Start | None,
+        root: RunFolder | None,
+        cleanup: ExitStack,
+    ) -> ManagedTeam:
+        path, expected = self.path, plan.door.expected if plan.door else ()
+        # The folder of a case is named by its models, so no two can be mixed there.
+        new_start = bool(origin) or (root.has_start if root else path is not None)
+        registry = Registry(plan.names, expected, new_start=new_start, folder=path)
+        if root and (required := root.required()):
             if change := registry.change_from(required):
-                raise folder.refusal(change)
+                raise root.refusal(change)
             registry.pin(required)
         # Those of this folder serve a run that goes on with another number of workers.
-        local = origin.local() if origin else stored_results(path) if path else {}
+        local = stored_results(path) if path and not origin else {}
         if plan.workers == 0:
-            team = _in_this_process(plan, path, local, cleanup)
-        else:
-            team = _over_sockets(plan, registry, path, local, cleanup)
-        cleanup.enter_context(one_blas_thread())
-        if progress:
-            awaited = team.awaited if isinstance(team, NetworkTeam) else lambda: None
-            cleanup.enter_context(progress.watching(awaited))
-        with closing(Supervisor(team)) as supervisor:
-            return supervisor.solve(settings, folder, observe, began)
+            return _in_this_process(plan, path, local, cleanup)
+        return _over_sockets(plan, registry, path, local, cleanup)
 
 
 def _undecomposed(plan: WorkerPlan, method: str) -> WorkerPlan:

@@ -5,13 +5,12 @@ import json
 import os
 import shutil
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.run_folder import is_run_folder, last_result
 from coopt.discipline_worker.worker_folder import discipline_folder, stored_results
-from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 
 # Run folders store a start's name, so a key that results gain later must not change it.
@@ -26,10 +25,13 @@ class Start:
     name: str  # the same whenever the same command is given again, so that its run goes on
     folder: Path | None
 
-    def local(self) -> dict[str, LocalResult]:
-        """What the result lacks, if its run was killed."""
-        stored = stored_results(self.folder) if self.folder else {}
-        return {name: local for name, local in stored.items() if name not in self.result.local}
+    def completed(self, names: Iterable[str]) -> Result:
+        """The result, with what it lacks of these disciplines if its run was killed."""
+        result, stored = self.result, stored_results(self.folder) if self.folder else {}
+        found = [stored[name] for name in names if name in stored and name not in result.local]
+        local = result.local | {own.discipline: own.local for own in found}
+        prices = result.multipliers | {own.discipline: own.multipliers for own in found}
+        return replace(result, local=local, multipliers=prices)
 
     def copy_journals(self, names: Iterable[str], run_dir: Path) -> None:
         """A journal's files are named by their model, so a changed one finds none of its own."""
@@ -57,7 +59,9 @@ def start_from(start: object, run_dir: Path | None) -> Start:
         folder = path if is_run_folder(path) else None
         result = last_result(path)
     else:
-        raise ProblemError(f"start takes a Result, its JSON file or a run folder, not {start!r}")
+        raise ProblemError(
+            f"start takes a Result, its JSON file, a run folder or a dict by name, not {start!r}"
+        )
     if folder and folder == run_dir:
         return Start(result, "its own folder", folder)
     return Start(result, _name_of(result), folder)

@@ -11,13 +11,14 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import control, conversation, verdicts
+from coopt.protocol import cases, control, conversation, verdicts
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
     *control.MESSAGES,
     *conversation.MESSAGES,
     *verdicts.MESSAGES,
+    *cases.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

@@ -14,7 +14,8 @@ from coopt.protocol.text import listed
 class Costs:
     """This call `began` at that `time.perf_counter`, before its workers started."""
 
-    def __init__(self, began: float) -> None:
+    def __init__(self, began: float, earlier_bytes: int = 0) -> None:
+        self.earlier_bytes = earlier_bytes  # the traffic of the team's other runs
         self._seconds: Amounts = {"setup": 0.0, "solve": 0.0}
         self._phase, self._since = "setup", began
         self._carried: dict[str, Amounts] = {}  # what no worker has counted: see `counts_in`

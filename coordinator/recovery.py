@@ -2,21 +2,28 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from coopt.coordinator.cases.case import digest
+from coopt.coordinator.cases.names import Names
+from coopt.coordinator.cases.posing import posing_of
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.costs import Costs
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
-from coopt.coordinator.run import coordinate
+from coopt.coordinator.run import Standing, coordinate
 from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.setup.merging import Merged, merge
+from coopt.protocol.cases import Keep, Posed
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
+from coopt.protocol.declarations import Quantity
 from coopt.protocol.errors import DisciplineError
 from coopt.protocol.identity import Identity, digest_of, identity_of
 from coopt.protocol.text import listed
@@ -32,6 +39,11 @@ class ManagedTeam(Roster, Protocol):
     @property
     def hellos(self) -> Sequence[Hello]: ...
 
+    @property
+    def has_outsiders(self) -> bool:
+        """Whether any worker was started apart."""
+        ...
+
     def gather(self) -> None: ...
 
     def pin(self, identity: Identity) -> None: ...
@@ -43,30 +55,71 @@ class Supervisor:
     """Keeps a team from one `solve` to the next, until `close` sends its workers home."""
 
     def __init__(self, team: ManagedTeam) -> None:
-        self._team = team
+        self.team = team
+        self.links: tuple[Quantity, ...] = ()  # the limits that any side's problem sets
+        self.standing: Standing | None = None
+        self.is_abandoned = False  # whether the last run waited for a worker in vain
+        self._hellos: Sequence[Hello] = ()
+        self._merged: Merged | None = None
+        self._names: Names | None = None
         self._goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
 
+    def gather(self, links: Sequence[Quantity]) -> None:
+        """Wait for every worker. From then on, only the same models may take their places."""
+        team = self.team
+        team.gather()
+        if list(map(id, team.hellos)) != list(map(id, self._hellos)):
+            self._hellos, self._names, self.standing = team.hellos, None, None
+        if self._merged is None:
+            declarations = [d for member in team.members for d in member]
+            limits = [*links, *(q for hello in team.hellos for q in hello.links)]
+            self.links = tuple({digest_of(link): link for link in limits}.values())
+            self._merged = merge(declarations, self.links, complete=True)
+            team.pin(identity_of(declarations))
+
+    def names(self) -> Names:
+        assert self._merged is not None, "the team has not gathered"
+        self._names = self._names or Names(self.team, self._merged)
+        return self._names
+
+    def vacate(self) -> None:
+        """The workers are about to leave the last optimum."""
+        self.standing = None
+
     def solve(
-        self, settings: Settings, folder: RunFolder | None, observe: Observer, began: float
+        self,
+        settings: Settings,
+        folder: RunFolder | None,
+        observe: Observer,
+        began: float,
+        lasting: bool = False,
     ) -> Result:
-        """`observe(row)` stops the run by returning True. It `began` at that `perf_counter`."""
-        recovery = _Recovery(self._team, settings, folder, observe, Costs(began))
+        """`observe(row)` stops the run by returning True. It `began` at that `perf_counter`.
+
+        A `lasting` team has other cases to come.
+        """
+        self.vacate()
+        recovery = _Recovery(self, settings, folder, observe, Costs(began, self.team.bytes))
         try:
-            result = recovery.outcome()
+            result = recovery.outcome(lasting)
         except DisciplineError as error:
             self._goodbye = Goodbye("failed", f"{error.discipline or 'a discipline'} failed")
             error.result = error.result or recovery.last_design("failed", self._goodbye.message)
             if error.result:
                 recovery.finish(error.result)
             raise
-        # The result's message may name what is local to the coordinator's own disciplines.
-        self._goodbye = Goodbye(result.status, "the run has ended")
+        self.recalled(result)
         recovery.finish(result)
         return result
 
+    def recalled(self, result: Result) -> None:
+        """Make this the run's last result, though the workers may not have computed it."""
+        # The result's message may name what is local to the coordinator's own disciplines.
+        self._goodbye = Goodbye(result.status, "the run has ended")
+
     def close(self) -> None:
         with contextlib.suppress(KeyboardInterrupt):
-            self._team.dismiss(self._goodbye)
+            self.team.dismiss(self._goodbye)
 
 
 class _Recovery:
@@ -74,13 +127,14 @@ class _Recovery:
 
     def __init__(
         self,
-        team: ManagedTeam,
+        supervisor: Supervisor,
         settings: Settings,
         folder: RunFolder | None,
         observe: Observer,
         costs: Costs,
     ) -> None:
-        self._team, self._settings, self._folder = team, settings, folder
+        self._supervisor, self._team = supervisor, supervisor.team
+        self._settings, self._folder = settings, folder
         self._observe, self._costs = observe, costs
         self._checkpoints = folder.checkpoints if folder else checkpoints_in(None)
         self._run = ""
@@ -88,18 +142,28 @@ class _Recovery:
         self._unsaved: Callable[[], RunCheckpoint] | None = None
         self._has_advanced = False
 
-    def outcome(self) -> Result:
+    def outcome(self, lasting: bool) -> Result:
+        self._supervisor.is_abandoned = False
         try:
             while True:
                 with contextlib.suppress(WorkerReplaced):
                     self._gather()
                     resume = self._agree()
-                    return coordinate(
-                        self._team, self._settings, self._costs, observe=self._pass, resume=resume
+                    self._settings.posing.tell(self._team)
+                    result = coordinate(
+                        self._team,
+                        self._settings,
+                        self._costs,
+                        observe=self._pass,
+                        resume=resume,
+                        stand=functools.partial(setattr, self._supervisor, "standing"),
                     )
+                    self._keep(result, lasting)
+                    return result
         except KeyboardInterrupt:
             ending = "interrupted", "stopped by a signal"
         except Absent as absence:
+            self._supervisor.is_abandoned = True
             advice = ": the same command goes on from here" if self._folder else ""
             ending = "failed", f"{absence}{advice}"
         return self.last_design(*ending) or Result(*ending)
@@ -120,18 +184,39 @@ class _Recovery:
             folder.write_result(result)
 
     def _gather(self) -> None:
-        self._team.gather()
+        supervisor = self._supervisor
+        supervisor.gather(self._settings.links)
         if self._run:
             return
         identity = identity_of(d for member in self._team.members for d in member)
-        limits = [*self._settings.links, *(q for hello in self._team.hellos for q in hello.links)]
-        links = {digest_of(link): link for link in limits}
-        self._settings = dataclasses.replace(self._settings, links=tuple(links.values()))
-        terms = {"method": self._settings.method, "limits of links": " ".join(sorted(links))}
+        case = self._settings.case
+        posing = posing_of(case, supervisor.names)
+        self._settings = dataclasses.replace(self._settings, links=supervisor.links, posing=posing)
+        links = " ".join(sorted(map(digest_of, supervisor.links)))
+        terms = {"method": self._settings.method, "limits of links": links}
+        if posing.changes:
+            terms["values from outside (changes)"] = digest(sorted(map(digest, posing.changes)))
+        if case.task != "solve":
+            terms["task"] = " ".join([case.task, *sorted(map(str, case.free))])
         self._run = self._folder.run_of(identity, terms) if self._folder else secrets.token_hex(8)
         if self._folder:
             self._costs.resume(self._folder.counts(self._run))
-        self._team.pin(identity)
+
+    def _keep(self, result: Result, lasting: bool) -> None:
+        """Name the design, and have the workers that may need it again keep their parts."""
+        if not result.history:
+            return
+        result.id, best, team = secrets.token_hex(8), result.best, self._team
+        other = best is not None and best.iterations != result.iterations
+        if best:
+            best.id = secrets.token_hex(8) if other else result.id
+        requests = [Keep(result.id, best.id if best and other else None)] * len(team)
+        if not (lasting or team.has_outsiders):
+            return
+        if result.status != "interrupted":
+            team.ask_knowing(requests, Posed)
+        elif not team.not_knowing(Keep):
+            team.salvage(requests, Posed)
 
     def _agree(self) -> RunCheckpoint | None:
         """Have every worker recall the latest of the checkpoints that most of them hold."""

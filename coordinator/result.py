@@ -53,6 +53,8 @@ class Result:
     violations: list[dict[str, Any]] | None = None
     best: "Result | None" = None
     warnings: list[str] | None = None
+    id: str | None = None  # under which workers started apart keep their parts of this design
+    bound: float | None = None  # with choices: the relaxations' bound on the objective
 
     @property
     def success(self) -> bool:

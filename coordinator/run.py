@@ -4,9 +4,11 @@ import functools
 import json
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from coopt.coordinator.cases.case import Case
+from coopt.coordinator.cases.posing import posed_merge
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.costs import Costs
 from coopt.coordinator.judge import Judge
@@ -20,7 +22,6 @@ from coopt.coordinator.results.outline import Row, by_name, followed, outline
 from coopt.coordinator.results.summary import in_words
 from coopt.coordinator.results.violations import allowed_violation, violation_fields
 from coopt.coordinator.settings import Settings
-from coopt.coordinator.setup.merging import merge
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MasterState
 from coopt.numerics.master.interior import NoAnswer
@@ -44,6 +45,17 @@ Ask = Callable[[Sequence[object], Any], Sequence[Any]]  # a reply is None if its
 MAX_ITERATIONS = 3000
 
 
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """An optimum at which the workers still stand."""
+
+    case: Case
+    result: Result
+    prepared: Preparation
+    judge: Judge
+    last: Iteration
+
+
 def coordinate(
     team: Roster,
     settings: Settings,
@@ -51,17 +63,22 @@ def coordinate(
     *,
     observe: Observer | None = None,
     resume: RunCheckpoint | None = None,
+    stand: Callable[[Standing], None] = lambda standing: None,
 ) -> Result:
     """The result lacks its counts and its timing, which are gathered in `costs`.
 
     `observe` gets each row of the history and a way to take a checkpoint, and may stop the run.
     `resume` is such a checkpoint. If every worker recalls its own of the same iterate, the run goes
-    on as if it had never stopped. Otherwise it starts anew from that design.
+    on as if it had never stopped. Otherwise it starts anew from that design. `stand` gets the
+    state at which the method ends.
     """
     run = _Run(team, settings, resume, costs)
     try:
         try:
-            return run.solve(run.open(), observe)
+            result = run.solve(judge := run.open(), observe)
+            if result.success and run.last:
+                stand(Standing(settings.case, result, run._prepared, judge, run.last))
+            return result
         except BadReply as error:
             raise DisciplineError(str(error), error.sender) from None
     except NoAnswer as error:
@@ -81,14 +98,15 @@ class _Run:
         self, team: Roster, settings: Settings, resume: RunCheckpoint | None, costs: Costs
     ) -> None:
         self._team, self._settings, self._resume, self._costs = team, settings, resume, costs
-        self._declarations = [d for member in team.members for d in member]
+        members = settings.posing.members(team)
+        self._declarations = [d for member in members for d in member]
         _refuse_priorities(self._declarations, settings.method)
-        merged = merge(self._declarations, settings.links, complete=True)
-        self._prepared = Preparation(self, team.members, merged, settings)
+        merged = posed_merge(team, settings)
+        self._prepared = Preparation(self, members, merged, settings)
         self._outline = outline(settings.method, merged, self._declarations)
         self._followed = self._prepared.entries.of(followed(self._prepared.shared))
         self._rounds = resume.round if resume else 0
-        self._bytes = resume.bytes_sent - team.bytes if resume else 0
+        self._bytes = resume.bytes_sent - team.bytes if resume else -costs.earlier_bytes
         self._history: list[Row] = list(resume.rows) if resume else []
         self._judge: Judge | None = None
         self._best: Best | None = None

@@ -17,7 +17,7 @@ from coopt.protocol.counts import Amounts, Counts, added, read_counts, workers_c
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.formats import RUN
 from coopt.protocol.identity import Identity, changes, completed, differing, doubtful
-from coopt.protocol.storage import lock_folder, read_document, write_atomically, write_document
+from coopt.protocol.storage import read_document, write_atomically, write_document
 from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
@@ -28,23 +28,18 @@ _HISTORY = "history.jsonl"
 
 
 class RunFolder:
-    """`start` names the design that the run begins from, if any.
+    """The caller holds its lock. `start` names the design that the run begins from, if any.
 
     With it, a folder of another problem or another start holds a new run. Without it, a folder of
     another problem is refused, unless its run accepted no design, as when a model has a slip.
     """
 
     def __init__(self, path: Path, start: str | None) -> None:
-        self.path = path
+        self.path, self.has_start = path, start is not None
         self._start, self.history = start, HistoryFile(path / _HISTORY)
         self.may_have_changed = False  # if so, the solver's stored state is not to be trusted
-        self._lock = lock_folder(path)
-        try:
-            self._manifest = read_document(path / _MANIFEST, RUN, needed=not start)
-            self.checkpoints = checkpoints_in(path)
-        except BaseException:
-            self.close()
-            raise
+        self._manifest = read_document(path / _MANIFEST, RUN, needed=not start)
+        self.checkpoints = checkpoints_in(path)
 
     def required(self) -> Identity | None:
         """The disciplines that the run must have, if it can only go on."""
@@ -73,6 +68,7 @@ class RunFolder:
         run = secrets.token_hex(8)
         fields = {"run": run, "start": self._start, "terms": terms, "disciplines": identity}
         try:
+            self.path.mkdir(parents=True, exist_ok=True)
             self._keep_earlier_result()
             write_document(self.path / _MANIFEST, RUN, fields)
         except OSError as error:
@@ -100,9 +96,6 @@ class RunFolder:
             logger.warning("cannot write %s: %s", self.path / RESULT, error.strerror)
             with contextlib.suppress(OSError):
                 self.outdate_result()
-
-    def close(self) -> None:
-        self._lock.close()
 
     def _complete(self, manifest: dict[str, Any], identity: Identity) -> None:
         """Store the digests of source where the first release left only those of bytecode."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
+from coopt.coordinator.cases.case import Case
+from coopt.coordinator.cases.posing import Posing
 from coopt.coordinator.methods.catalogue import method_named
 from coopt.coordinator.methods.options import read_options
 from coopt.coordinator.result import Result
@@ -20,7 +22,9 @@ class Settings:
     tolerance: float | None = None
     max_iterations: int | None = None
     links: tuple[Quantity, ...] = ()
-    start: Result | None = None
+    start: Result | None = None  # of a warm start
+    case: Case = field(default_factory=Case)
+    posing: Posing = field(default_factory=Posing)
 
     def __post_init__(self) -> None:
         options = read_options(self.method, method_named(self.method).Options, self.options)

@@ -3,7 +3,7 @@
 import logging
 import secrets
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,7 +28,10 @@ _COUNTS_SECONDS = 1.0
 
 
 class CheckpointedWorker:
-    """Builds the disciplines. `start` gives the local variables of a warm start."""
+    """Builds the disciplines. `start` gives the local variables of a warm start.
+
+    A worker started `apart` lets the coordinator change and read the `offered` names.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class CheckpointedWorker:
         *,
         apart: bool,
         start: Mapping[str, LocalResult] | None = None,
+        offered: Collection[str] = (),
     ) -> None:
         names = [discipline.name for discipline in disciplines]
         folder = self._folder = WorkerFolder(run_dir, names, apart=apart) if run_dir else None
@@ -54,6 +58,8 @@ class CheckpointedWorker:
                 apart=apart,
                 folder=folder.of_discipline if folder else lambda name: None,
                 start=start,
+                offered=offered,
+                designs=folder.designs if folder and apart else None,
             )
         except BaseException:
             if folder:
@@ -115,6 +121,7 @@ class CheckpointedWorker:
         else:
             state = self._worker.snapshot() if self._run == request.run else None
         self._worker.recall(state)
+        self._worker.unpose(new_run=request.run != self._run)
         if request.run != self._run:
             self._count_for(request.run)
         self._run = request.run

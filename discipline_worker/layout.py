@@ -63,6 +63,7 @@ class Layout:
         rename: Mapping[str, str],
     ) -> None:
         self.name = name
+        self._declared: Layout | None = None
         constraints = [role for role in roles if isinstance(role, Constraint)]
         produced = [role.variable for role in roles if isinstance(role, Coupling)]
         links = [role for role in roles if isinstance(role, Link)]
@@ -77,6 +78,7 @@ class Layout:
         self.couplings = [quantity(variable, name) for variable in produced]
         self.links = [quantity(link, name) for link in links]
         self.link_weights = [checked_weight(k.weight, f'{name}: link "{k.name}"') for k in links]
+        self.link_outputs = [link.name for link in links]
         self.objectives = [role for role in roles if isinstance(role, Objective)]
         for objective in self.objectives:
             self._check_objective(objective)
@@ -93,6 +95,11 @@ class Layout:
             self.inputs.shapes
         ) + len(self.outputs.shapes):
             raise ProblemError(f"{name}: rename gives two declared names one name in the model")
+
+    @property
+    def declared(self) -> "Layout":
+        """Itself, or the layout of which it is a changed copy (posing.py)."""
+        return self._declared or self
 
     def _check_objective(self, objective: Objective) -> None:
         checked_name(objective.name, f"{self.name}: an objective")

@@ -1,14 +1,15 @@
 """The worker's half of setting a run up: batches, starting values and scaling."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from coopt.discipline_worker.batch import Batch, Sizes
 from coopt.discipline_worker.checkpoint import BatchSnapshot
 from coopt.discipline_worker.declaring import refuse_forgotten_couplings
-from coopt.discipline_worker.discipline import TRACED, Discipline
-from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
+from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.evaluator import FailedEvaluation
+from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.model import Undefined
@@ -47,17 +48,15 @@ class Preparation:
         disciplines: Sequence[Discipline],
         request: Prepare,
         earlier: Mapping[str, Earlier],
-        evaluator_of: Callable[[Discipline], Evaluator],
+        evaluators: Evaluators,
         apart: bool,
     ) -> None:
         self.request, self._apart = request, apart
         shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
         forms = {d.name: StandardForm(d, shared, links, request.conversions) for d in disciplines}
-        evaluators = [evaluator_of(d) for d in disciplines if d.derivatives not in TRACED]
-        evaluators += _traced(list(forms.values()), request)
         self.batches = [
             Batch(evaluator, [forms[d.name] for d in evaluator.disciplines], request, earlier)
-            for evaluator in evaluators
+            for evaluator in evaluators.of(list(forms.values()), request)
         ]
         self._entries = Numbering(request.shared, None)
         self.shared = Numbering(request.shared, free(request.shared))
@@ -158,18 +157,3 @@ class Preparation:
 
 def _places(numbering: Numbering, batch: Batch, kind: str) -> Indices:
     return np.stack([numbering.of(getattr(form.layout, kind)) for form in batch.forms], axis=1)
-
-
-def _traced(forms: Sequence[StandardForm], request: Prepare) -> list[Evaluator]:
-    alike: dict[Hashable, list[Discipline]] = {}
-    for form in forms:
-        if form.discipline.derivatives in TRACED:
-            key = form.discipline.name if request.alone else form.structure()
-            alike.setdefault(key, []).append(form.discipline)
-    if not alike:
-        return []
-    from coopt.discipline_worker.tracing.evaluators import forget_traces, traced_evaluators
-
-    forget_traces()
-    batch = False if request.alone else request.options.get("batch")
-    return [evaluator for group in alike.values() for evaluator in traced_evaluators(group, batch)]

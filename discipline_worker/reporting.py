@@ -89,7 +89,7 @@ def reports(
                 outputs[lane],
                 {name: bounds[name] for name in local} | limits,
                 {q.name: q.units for q in own.layout.local if q.units},
-                tuple(map(_term, own.layout.objectives)),
+                tuple(map(_term, own.layout.declared.objectives)),
                 held[lane],
             ),
         )

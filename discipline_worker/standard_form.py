@@ -92,7 +92,7 @@ class StandardForm:
             [
                 _ranges(layout.outputs, [q.name for q in layout.constraints])[self.limited],
                 _ranges(layout.outputs, [q.name for q in layout.couplings]),
-                _ranges(layout.outputs, [q.name for q in layout.links])[self.limited_links],
+                _ranges(layout.outputs, layout.link_outputs)[self.limited_links],
                 _ranges(layout.outputs, [objective.name for objective in layout.objectives]),
             ]
         )

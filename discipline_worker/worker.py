@@ -1,7 +1,7 @@
 """A worker: owns some disciplines, and answers the coordinator's requests about them."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +10,13 @@ import numpy as np
 
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
-from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.discipline import Discipline, built
+from coopt.discipline_worker.evaluators import Evaluators
+from coopt.discipline_worker.kept_designs import KeptDesigns
 from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.methods.catalogue import half_for
+from coopt.discipline_worker.offering import Offers
+from coopt.discipline_worker.posing import posed, widened
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.probing import Probing
 from coopt.discipline_worker.recent_iterates import RecentIterates
@@ -21,6 +24,7 @@ from coopt.discipline_worker.reporting import Design, reports
 from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
@@ -30,12 +34,15 @@ from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
 
+# The designs that stay in memory. A launched worker's local variables are in each result too.
+KEPT_APART, KEPT_LAUNCHED = 10_000, 8
+
 
 class Worker:
     """One that is started `apart` keeps all that is local to itself.
 
     `folder` gives each discipline's own directory, if any, and `start` the local results of an
-    earlier run.
+    earlier run. `designs` is the directory for those that it is asked to keep.
     """
 
     def __init__(
@@ -45,13 +52,20 @@ class Worker:
         apart: bool,
         folder: Callable[[str], Path | None] = lambda name: None,
         start: Mapping[str, c.LocalResult] | None = None,
+        offered: Collection[str] = (),
+        designs: Path | None = None,
     ) -> None:
         self.ledger = Ledger()
         with self.ledger.timing("setup"):
             self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
             self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
-        self._apart, self._folder, self._start = apart, folder, dict(start or {})
-        self._evaluators: dict[str, FunctionEvaluator] = {}  # kept, with their caches, over faults
+        self._apart, self._start = apart, dict(start or {})
+        self.offers = Offers(apart, offered)
+        self.designs = KeptDesigns(designs, KEPT_APART if apart else KEPT_LAUNCHED)
+        self._pose: cases.Pose | None = None
+        self.posed = self._disciplines  # as the case in hand has changed them
+        self._evaluators = Evaluators(folder)
+        self._reported: list[c.Report] | None = None  # by the last `Collect`
         self._recalled: WorkerCheckpoint | None = None
         self._incumbent: WorkerCheckpoint | None = None
         self._best: list[Design] = []
@@ -60,6 +74,9 @@ class Worker:
         self._round, self._recent = 0, RecentIterates()
 
     def handle(self, request: object) -> object:
+        if isinstance(request, cases.Describe | cases.Pose | cases.Keep):
+            with self.ledger.timing("setup"):
+                return self._of_case(request)
         self._round += 1
         if isinstance(request, c.Collect):
             return self._collect(request)
@@ -96,7 +113,7 @@ class Worker:
 
     @property
     def results(self) -> tuple[c.LocalResult, ...]:
-        return tuple(r.local for r in self._reports(self._designs(), None) if r.local)
+        return _locals(self._reports(self._designs(), None))
 
     def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
@@ -116,22 +133,52 @@ class Worker:
         """Have the next run that is set up go on from a snapshot."""
         self._recalled = state
 
+    def unpose(self, new_run: bool) -> None:
+        """Go back to the disciplines as they were declared."""
+        self._pose, self.posed, self._reported = None, self._disciplines, None
+        if new_run:
+            self._evaluators.begin_run()
+
     def close(self) -> None:
-        for evaluator in self._evaluators.values():
-            evaluator.close()
+        self._evaluators.close()
+
+    def _of_case(self, request: cases.Describe | cases.Pose | cases.Keep) -> object:
+        if isinstance(request, cases.Describe):
+            return self.offers.described(self._disciplines)
+        if isinstance(request, cases.Pose):
+            self._pose, self.posed = request, posed(self._disciplines, request, self.offers)
+            return cases.Posed()
+        own = self.results if self._reported is None else _locals(self._reported)
+        self.designs.keep(request.id, own)
+        if request.best:
+            self.designs.keep(request.best, _locals(self.best))
+        return cases.Posed()
+
+    def earlier(self, request: c.Prepare) -> dict[str, c.Earlier]:
+        """Where each discipline's local variables start, if not as declared."""
+        earlier = {known.discipline: known for known in request.earlier or ()}
+        if request.earlier is None and self._recalled is None:
+            return earlier
+        own = dict(self._start)
+        if self._apart and self._pose and self._pose.starts:
+            own |= (kept := self.designs.blend(self._pose.starts))
+            if lacking := [d.name for d in self._disciplines if d.local and d.name not in kept]:
+                log.warning("%s: the design to start from was not kept here", listed(lacking))
+        elif not self._apart:
+            own |= {name: known.local for name, known in earlier.items() if known.local}
+        if state := self._recalled:
+            own |= {name: c.LocalResult(name, at, {}, {}) for name, at in state.local.items()}
+        for name, local in own.items():
+            earlier[name] = replace(earlier.get(name, c.Earlier(name, {}, None)), local=local)
+        return earlier
 
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
-        self._incumbent, self.best = None, []
-        earlier = {known.discipline: known for known in request.earlier or ()}
-        own = dict(self._start)
-        if state is not None:
-            own |= {name: c.LocalResult(name, at, {}, {}) for name, at in state.local.items()}
-        if request.earlier is not None or state is not None:
-            for name, local in own.items():
-                earlier[name] = replace(earlier.get(name, c.Earlier(name, {}, None)), local=local)
+        self._incumbent, self.best, self._reported = None, [], None
+        if self._apart or self._pose:
+            self.posed = widened(self.posed, request, self.offers)
         self._preparation = Preparation(
-            self._disciplines, request, earlier, self._evaluator, self._apart
+            self.posed, request, self.earlier(request), self._evaluators, self._apart
         )
         self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
         if state is None or state.solver is None:
@@ -145,12 +192,6 @@ class Worker:
         return c.Prepared(
             state.round if solver and self._preparation.recall(solver.batches) else None
         )
-
-    def _evaluator(self, discipline: Discipline) -> FunctionEvaluator:
-        name = discipline.name
-        if name not in self._evaluators:
-            self._evaluators[name] = FunctionEvaluator(discipline, self._folder(name))
-        return self._evaluators[name]
 
     def _scale(self, request: c.Scale) -> c.Scaled:
         preparation = self._preparation
@@ -210,15 +251,13 @@ class Worker:
 
     def _violations(self, level: float) -> v.ViolationsListed:
         found = [each for design in self._designs() for each in violations(*design, level)]
-        if self._apart:
-            names = dict.fromkeys(violation.discipline for violation in found)
-            found = [v.Violation(name, None, None, None, None, 0.0) for name in names]
-        return v.ViolationsListed(tuple(found))
+        return v.ViolationsListed(self.offers.violations(found))
 
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:
             self._recent.go_back(request.round)
-        return self._collected(self._reports(self._designs(), request.violation))
+        self._reported = self._reports(self._designs(), request.violation)
+        return self._collected(self._reported)
 
     def _collected(self, reported: Sequence[c.Report]) -> c.Collected:
         found = {report.discipline: report for report in reported}
@@ -227,7 +266,7 @@ class Worker:
             # Before the first iterate there is nothing to report but the counts.
             report = found.get(name) or c.Report(name, {}, {}, 0.0, None, (), None, None)
             report = _with_counts(report, counts.disciplines.get(name, {}))
-            counted.append(_withheld(report) if self._apart else report)
+            counted.append(self.offers.report(report))
         return c.Collected(tuple(counted), counts.seconds)
 
     @collector_paused()
@@ -241,14 +280,5 @@ def _with_counts(report: c.Report, amounts: Amounts) -> c.Report:
     return replace(report, evaluations=evaluations, seconds=amounts.get("seconds", 0.0))
 
 
-def _withheld(report: c.Report) -> c.Report:
-    """Log the local names on this side, and send only that there are some."""
-    for names, what in ((report.violated, "cannot be met"), (report.runaway, "ran away")):
-        if names:
-            log.warning("%s: %s %s", report.discipline, ", ".join(names), what)
-    return replace(
-        report,
-        violated=report.violated and (),
-        runaway=report.runaway and (),
-        local=None,
-    )
+def _locals(reported: Iterable[c.Report]) -> tuple[c.LocalResult, ...]:
+    return tuple(report.local for report in reported if report.local)

@@ -30,6 +30,7 @@ class WorkerFolder:
         self._lock = lock_folder(self._own, 0 if apart else GRACE_SECONDS)
         self.checkpoints = self._own / "checkpoints"
         self.results = self._own / _RESULTS
+        self.designs = self._own / "designs"
 
     @cached_property
     def _manifest(self) -> dict[str, Any] | None:
@@ -88,12 +89,16 @@ def write_results(path: Path, results: Iterable[LocalResult]) -> None:
 
 def stored_results(root: Path) -> dict[str, LocalResult]:
     """The latest for each discipline, however they were shared among workers."""
-    results = {}
+    results: dict[str, LocalResult] = {}
     for path in sorted(root.glob(f"workers/*/{_RESULTS}"), key=lambda path: path.stat().st_mtime):
-        document = read_document(path, LOCAL_RESULTS)
-        try:
-            for name, fields in document["disciplines"].items() if document else ():
-                results[name] = LocalResult.from_json(json.dumps(fields))
-        except (KeyError, TypeError, ValueError) as error:
-            raise ProblemError(f"{path} is damaged: {error}") from None
+        results |= read_results(path)
     return results
+
+
+def read_results(path: Path) -> dict[str, LocalResult]:
+    document = read_document(path, LOCAL_RESULTS)
+    try:
+        stored = document["disciplines"] if document else {}
+        return {name: LocalResult.from_json(json.dumps(fields)) for name, fields in stored.items()}
+    except (KeyError, TypeError, ValueError) as error:
+        raise ProblemError(f"{path} is damaged: {error}") from None

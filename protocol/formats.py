@@ -101,8 +101,13 @@ RESULT = Format(
         "violations": list | None,
         "best": dict | None,
         "warnings": list | None,
+        "id": str | None,
+        "bound": float | int | None,
     },
-    (lambda stored: stored | dict.fromkeys(("feasible", "violations", "best", "warnings")),),
+    (
+        lambda stored: stored | dict.fromkeys(("feasible", "violations", "best", "warnings")),
+        lambda stored: stored | dict.fromkeys(("id", "bound")),
+    ),
 )
 STUDY = Format(
     "coopt-study",

@@ -92,14 +92,17 @@ def _kinds(subjects: Sequence[Subject]) -> list[list[Subject]]:
 
 def _prepare(alike: Sequence[Subject], start: StartingPoint) -> None:
     traced, failures = alike[0].discipline.derivatives in TRACED, 0
+    catalogue = None
     if traced and len(alike) > 1:
+        from coopt.discipline_worker.tracing.catalogue import Catalogue
         from coopt.discipline_worker.tracing.evaluators import traced_evaluators
 
+        catalogue = Catalogue()
         with reporting_errors(Findings("")):  # one trace for all, which each then finds again
-            traced_evaluators([subject.discipline for subject in alike], False)
+            traced_evaluators([subject.discipline for subject in alike], False, catalogue)
     for subject in alike:
         if failures < FAILED_TRACES:
-            subject.prepare(start.request)
+            subject.prepare(start.request, catalogue)
             failures += traced and not subject.prepared
         else:
             subject.findings.advise("untraced", "not checked: its function has failed in others")

@@ -91,6 +91,7 @@ def _grammar() -> argparse.ArgumentParser:
     _add_network_flags(worker, "--connect", "for the coordinator")
     add = worker.add_argument
     add("--discipline", action="append", default=[], metavar="NAME", help="serve only those named")
+    add("--offer", action="append", default=[], metavar="NAME", help="to change and to read")
     add("--share", metavar="I/N|auto", help="every Nth from the Ith; auto: by srun's or MPI's rank")
     add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
     add("--quiet", action="store_true", help="print only warnings and errors")

@@ -6,11 +6,13 @@ import logging
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from coopt.calls import Call
 from coopt.cli import NO_SOLUTION, exit_code
 from coopt.cli.console import check_writable, write_file
 from coopt.cli.targets import load_problem_from
+from coopt.coordinator.cases.case import Case
 from coopt.coordinator.result import RESULT, Result
 from coopt.coordinator.settings import Settings
 from coopt.launch.channels import Door, check_protection
@@ -21,7 +23,7 @@ from coopt.protocol import limits
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.platform import cores
-from coopt.running import WorkerPlan, run
+from coopt.running import Runner, WorkerPlan
 
 logger = logging.getLogger("coopt")
 
@@ -70,12 +72,12 @@ def _run(options: Namespace, output: TextIO, workers: int | None, door: Door | N
     plan = WorkerPlan(disciplines, workers, door=door, remake=remake, spares=spares)
     progress = None if options.quiet else Progress(sys.stderr)
 
-    def observe(row: dict[str, Any]) -> None:
-        if progress:
-            progress.show(row)
-
     try:
-        result = run(plan, settings, options.start, options.run_dir, observe, progress)
+        with (
+            contextlib.closing(Runner(plan, options.run_dir)) as runner,
+            Call(runner, settings, None, progress, plain=True) as call,
+        ):
+            result = call.run(Case(start=call.start(options.start)))
     except DisciplineError as error:
         failed = error.result or Result("failed", str(error).splitlines()[0])
         _write_json(failed, options.json, output)

@@ -37,7 +37,9 @@ def worker(options: Namespace, output: TextIO) -> int:
     credentials = keys.credentials(names, options.keys) if options.keys else None
     run_dir = options.run_dir
     start = stored_results(run_dir) if run_dir else {}
-    with closing(CheckpointedWorker(disciplines, run_dir, apart=True, start=start)) as worker:
+    offered = options.offer
+    worker = CheckpointedWorker(disciplines, run_dir, apart=True, start=start, offered=offered)
+    with closing(worker):
         worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
         responder = Responder(worker.answer, CODEC, listed(names), apart=True)
         hello = responder.greeting(worker.hello(links=link_limits(problem)))

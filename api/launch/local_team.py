@@ -24,7 +24,7 @@ def full_messages() -> Iterator[None]:
 
 class LocalTeam:
     def __init__(self, worker: CheckpointedWorker) -> None:
-        self.bytes = 0
+        self.bytes, self.has_outsiders = 0, False
         self.members = [worker.declarations]
         self.hellos = [worker.hello()]
         self._worker = worker
@@ -38,6 +38,9 @@ class LocalTeam:
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
         with full_messages():
             return [cast(Reply, self._worker.answer(request)) for request in requests]
+
+    def ask_knowing(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
+        return [*self.ask(requests, reply)]
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         try:

@@ -51,6 +51,10 @@ class NetworkTeam:
     def hellos(self) -> list[Hello]:
         return [seat.hello for seat in self._seats]
 
+    @property
+    def has_outsiders(self) -> bool:
+        return not all(seat.launched for seat in self._seats)
+
     def not_knowing(self, request: type) -> list[str]:
         return [name for seat in self._seats if not seat.knows(request) for name in seat.names]
 
@@ -74,7 +78,18 @@ class NetworkTeam:
         self.members = [seat.hello.declarations for seat in self._seats]
 
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
-        self._begin(self._seats, requests)
+        replies = self._ask(self._seats, requests, reply)
+        return [replies[seat] for seat in self._seats]
+
+    def ask_knowing(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
+        asked = {s: r for s, r in zip(self._seats, requests, strict=True) if s.knows(type(r))}
+        replies = self._ask([*asked], [*asked.values()], reply)
+        return [replies.get(seat) for seat in self._seats]
+
+    def _ask(
+        self, seats: list[Seat], requests: Sequence[object], reply: type[Reply]
+    ) -> dict[Seat, Reply]:
+        self._begin(seats, requests)
         replies: dict[Seat, Reply] = {}
         reminder = Reminder(self._post.clock(), _SLOW_SECONDS)
         while self._pending:
@@ -84,7 +99,7 @@ class NetworkTeam:
                 raise WorkerReplaced
             if self._upkeep_if_due() and reminder.is_due(self._post.clock()):
                 self._log_slow_workers(self._post.clock() - reminder.since)
-        return [replies[seat] for seat in self._seats]
+        return replies
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         """Interrupt the work in flight, send `requests`, and wait a few seconds for replies."""

@@ -22,6 +22,10 @@ class Roster(Team, Protocol):
         """The disciplines whose workers lack this request. A replaced worker may change that."""
         ...
 
+    def ask_knowing(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
+        """As `ask`, with None from each worker that lacks its request."""
+        ...
+
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         """Interrupt the work in flight, send `requests`, and wait a few seconds for replies."""
         ...

@@ -67,7 +67,11 @@ class Merged:
 
 
 def merge(
-    declarations: Iterable[Declaration], limits: Sequence[Quantity], *, complete: bool
+    declarations: Iterable[Declaration],
+    limits: Sequence[Quantity],
+    *,
+    complete: bool,
+    quiet: bool = False,
 ) -> Merged:
     """Merge the declarations, and raise `ProblemError` if they contradict each other.
 
@@ -99,6 +103,7 @@ def merge(
     if complete:
         for fault in merged.unusable_links():
             raise ProblemError(fault)
+    if complete and not quiet:
         for remark in (*remarks, *(merged.lone_variables().values() if len(ordered) > 1 else ())):
             log.warning("%s", remark)
     return merged

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.errors import DisciplineError, ProblemError
+
+if TYPE_CHECKING:
+    from coopt.discipline_worker.tracing.catalogue import Catalogue
 
 # With more inputs than this, do not difference the Jacobian merely to check their scaling.
 MAX_DIFFERENCED = 30
@@ -75,14 +78,14 @@ class Subject:
     def runs(self) -> int:
         return self._evaluator.calls()[0].function if self._evaluator else 0
 
-    def prepare(self, request: Prepare) -> None:
+    def prepare(self, request: Prepare, catalogue: "Catalogue | None" = None) -> None:
         with reporting_errors(self.findings):
             shared, links = ({q.name: q for q in part} for part in (request.shared, request.links))
             form = StandardForm(self.discipline, shared, links, request.conversions)
             if self.discipline.derivatives in TRACED:
                 from coopt.discipline_worker.tracing.evaluators import traced_evaluators
 
-                (self._evaluator,) = traced_evaluators([self.discipline], False)
+                (self._evaluator,) = traced_evaluators([self.discipline], False, catalogue)
             else:
                 self._evaluator = FunctionEvaluator(self.discipline, None)
             self._batch = Batch(self._evaluator, [form], request, {})

@@ -21,25 +21,33 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls
 from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
 from coopt.protocol.limits import Malformed
+from coopt.protocol.tagged import tagged
 
 
 class FunctionEvaluator:
     """An `Evaluator` and a `Differencing` of one lane.
 
-    `folder` is the discipline's own directory in the run folder, which need not exist yet.
+    `folder` is the discipline's own directory in the run folder, which need not exist yet. An
+    `earlier` evaluator of the same discipline hands on its answers, if the parameters are the same.
     """
 
     batched = False
     _site: Site | None  # of the last Jacobian
 
-    def __init__(self, discipline: Discipline, folder: Path | None) -> None:
+    def __init__(
+        self,
+        discipline: Discipline,
+        folder: Path | None,
+        earlier: "FunctionEvaluator | None" = None,
+    ) -> None:
         self.disciplines: Sequence[Discipline] = (discipline,)
         self._discipline = discipline
         self._layout = layout = layout_of(discipline)
         self._folder = folder
         self._box = Box.declared(layout)
         self._attach()
-        self._runs = Runs(discipline, folder)
+        same = earlier and _same_parameters(earlier._discipline, discipline)
+        self._runs: Runs = earlier._runs if earlier and same else Runs(discipline, folder)
         self._forget_differences()
         self._jacobians = GrowingPattern((layout.outputs.size, layout.inputs.size))
         self._hessians = GrowingPattern((layout.inputs.size, layout.inputs.size), triangle=True)
@@ -169,3 +177,13 @@ class FunctionEvaluator:
                 matrix += f' of "{self._layout.outputs.label(entries.rows[needed][0])}"'
             raise self._runs.code.failure(f"its {matrix} is not finite", point)
         return entries.where(finite)
+
+
+def _same_parameters(one: Discipline, other: Discipline) -> bool:
+    try:
+        return all(
+            value is (theirs := other.parameters[name]) or tagged(value) == tagged(theirs)
+            for name, value in one.parameters.items()
+        )
+    except TypeError:  # only a declared value can be more than plain data
+        return False

@@ -1,4 +1,4 @@
-"""The cache of traces for one solve: which disciplines share one, and with which symbols.
+"""The cache of traces of one worker: which disciplines share one, and with which symbols.
 
 A float parameter is traced as a symbol where possible, so that disciplines which differ only in
 such parameters can share a trace.
@@ -51,6 +51,11 @@ class Catalogue:
     def __init__(self) -> None:
         self._labels = Labels()
         self._traces: list[Traced] = []
+
+    def recount(self) -> None:
+        """Before each set-up."""
+        for traced in self._traces:
+            traced.lanes = 0
 
     def groups(self, disciplines: Sequence[Discipline]) -> Iterator[Group]:
         for key, waiting in _grouped(disciplines, self._key).items():

@@ -24,22 +24,18 @@ PAYING_LANES = 48
 # Warn if one function needs this many separate traces.
 MANY_TRACES = 8
 
-_catalogue = Catalogue()
 
-
-def forget_traces() -> None:
-    """Clear the cache before a solve: a function may read a global that has since changed."""
-    global _catalogue
-    _catalogue = Catalogue()
-
-
-def traced_evaluators(disciplines: Sequence[Discipline], batch: bool | None) -> list[Evaluator]:
+def traced_evaluators(
+    disciplines: Sequence[Discipline], batch: bool | None, catalogue: Catalogue | None = None
+) -> list[Evaluator]:
     """Evaluators that between them hold each discipline once.
 
     `batch` forces the vector kernels on or off for CasADi's traces. None uses them where they pay.
+    The `catalogue` has the traces of earlier calls.
     """
-    groups = list(_catalogue.groups(disciplines))
-    _explain_splits(groups)
+    catalogue = catalogue or Catalogue()
+    groups = list(catalogue.groups(disciplines))
+    _explain_splits(groups, catalogue)
     evaluators: list[Evaluator] = []
     for traced, members in groups:
         batched = members[0].derivatives == "casadi" and (
@@ -67,7 +63,7 @@ def _cut(members: list[Discipline]) -> list[list[Discipline]]:
     return [members[first : first + lanes] for first in range(0, len(members), lanes)]
 
 
-def _explain_splits(groups: Sequence[Group]) -> None:
+def _explain_splits(groups: Sequence[Group], catalogue: Catalogue) -> None:
     by_code: dict[object, list[Group]] = {}
     for traced, members in groups:
         by_code.setdefault(code_of(members[0].function), []).append((traced, members))
@@ -76,5 +72,5 @@ def _explain_splits(groups: Sequence[Group]) -> None:
             one, other = (members[0].name for _, members in alike[:2])
             log.warning(
                 f"{one}, {other} and others share their code, but need {len(alike)} traces and "
-                f"cannot run as one batch: {_catalogue.difference(*alike[:2])}"
+                f"cannot run as one batch: {catalogue.difference(*alike[:2])}"
             )

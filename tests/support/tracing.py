@@ -3,7 +3,7 @@
 import numpy as np
 
 from coopt import Constraint, Discipline, Variable
-from coopt.discipline_worker.tracing.evaluators import forget_traces, traced_evaluators
+from coopt.discipline_worker.tracing.evaluators import traced_evaluators
 
 
 def traced(function, size=3, outputs=1, name="wing", derivatives="casadi", **settings):
@@ -18,9 +18,8 @@ def traced(function, size=3, outputs=1, name="wing", derivatives="casadi", **set
     )
 
 
-def evaluators(disciplines, batch=False):
-    forget_traces()
-    return traced_evaluators(disciplines, batch)
+def evaluators(disciplines, batch=False, catalogue=None):
+    return traced_evaluators(disciplines, batch, catalogue)
 
 
 def dense(matrix, symmetric=False):

@@ -9,7 +9,7 @@ import pytest
 from support.tracing import evaluators, traced
 
 from coopt import Constraint, Discipline, Variable
-from coopt.discipline_worker.tracing.evaluators import forget_traces, traced_evaluators
+from coopt.discipline_worker.tracing.catalogue import Catalogue
 
 GAIN = 1.0
 
@@ -97,8 +97,8 @@ def test_disciplines_that_differ_in_floats_limits_and_names_are_traced_once(deri
             derivatives=derivatives,
         )
 
-    found = evaluators([scenario(1.0), scenario(2.0)], batch)
-    found += traced_evaluators([scenario(3.0)], batch)
+    found = evaluators([scenario(1.0), scenario(2.0)], batch, catalogue := Catalogue())
+    found += evaluators([scenario(3.0)], batch, catalogue)
     assert values(found) == {"d1.0": 12, "d2.0": 17, "d3.0": 22}
     assert len(found) == 2 and len(symbolic_calls) == 1
 
@@ -144,9 +144,10 @@ def test_a_matrix_keeps_the_zeros_that_all_share(size, gains):
     def scenario(name, matrix):
         return traced(lambda v: {"c": v["A"] @ v["x"]}, size, size, name, parameters={"A": matrix})
 
-    (evaluator,) = evaluators([scenario(f"d{k}", g * np.eye(size)) for k, g in enumerate(gains)])
+    diagonal = [scenario(f"d{k}", g * np.eye(size)) for k, g in enumerate(gains)]
+    (evaluator,) = evaluators(diagonal, False, catalogue := Catalogue())
     assert evaluator.jacobian(np.ones((size, 2))).values.tolist() == [list(gains)] * size
-    (later,) = traced_evaluators([scenario("full", np.ones((size, size)))], False)
+    (later,) = evaluators([scenario("full", np.ones((size, size)))], False, catalogue)
     assert (later.values(np.ones((size, 1))) == size).all()
 
 
@@ -154,8 +155,7 @@ def test_a_new_solve_sees_a_changed_global(monkeypatch):
     discipline = traced(lambda v: scaled(GAIN, v))
     assert values(evaluators([discipline])) == {"wing": 2}
     monkeypatch.setitem(globals(), "GAIN", 3.0)
-    forget_traces()
-    assert values(traced_evaluators([discipline], False)) == {"wing": 6}
+    assert values(evaluators([discipline])) == {"wing": 6}
 
 
 def test_a_large_group_is_cut_into_batches_that_share_their_patterns():

@@ -1,0 +1,154 @@
+"""`Solver`, which keeps a problem's workers alive from one question to the next."""
+
+import math
+import os
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Self
+
+from coopt.calls import Call, Standing
+from coopt.coordinator.cases.case import Case
+from coopt.coordinator.result import Result
+from coopt.coordinator.settings import Settings
+from coopt.launch.channels import Door, check_protection
+from coopt.problem import Problem, link_limits
+from coopt.progress import Progress
+from coopt.protocol.addresses import Address
+from coopt.protocol.errors import ProblemError
+from coopt.running import Runner, WorkerPlan
+
+Start = Result | Mapping[Any, Any] | str | os.PathLike[str] | None
+Callback = Callable[[dict[str, Any]], object]
+
+
+class Solver:
+    """Solves one problem many times, with the same workers. Use it in a `with`, or `close` it.
+
+    With `bind` it is a coordinator too, and waits up to `wait` seconds for the workers started
+    apart that it should `expect`: their disciplines' names, or their number.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | None = None,
+        *,
+        workers: int | None = None,
+        cluster: Any = None,
+        run_dir: str | os.PathLike[str] | None = None,
+        bind: str | None = None,
+        expect: Iterable[str] | int = (),
+        keys: str | os.PathLike[str] | None = None,
+        wait: float | None = None,
+    ) -> None:
+        door = _door(bind, expect, keys, wait)
+        if not (isinstance(problem, Problem) or (problem is None and door and door.expected)):
+            raise ProblemError(f"solve takes a Problem, not {problem!r}: write Problem([...])")
+        if workers is not None and not _is_count(workers):
+            raise ProblemError(f"workers takes an int of 0 or more, not {workers!r}")
+        if workers == 0 and (cluster is not None or (door and problem)):
+            other = "cluster" if cluster is not None else "bind"
+            raise ProblemError(
+                f"workers=0 keeps the disciplines in this process: leave out {other}"
+            )
+        if not (run_dir is None or isinstance(run_dir, str | os.PathLike)):
+            raise ProblemError(f"run_dir takes a path, not {run_dir!r}")
+        self._links = link_limits(problem) if problem else ()
+        plan = (
+            WorkerPlan(problem.disciplines, workers, cluster, door)
+            if problem
+            else WorkerPlan((), door=door)
+        )
+        self._runner = Runner(plan, run_dir)
+        self._is_plain = False  # whether it is used once, and so has the run folder to itself
+        self._finaliser = weakref.finalize(self, self._runner.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *raised: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the workers, those started apart too."""
+        self._finaliser()
+
+    def solve(
+        self,
+        *,
+        changes: Mapping[Any, Any] | None = None,
+        start: Start = None,
+        method: str = "schur",
+        options: Mapping[str, Any] | None = None,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """As `coopt.solve`."""
+        with self._call(
+            method=method,
+            options=options,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            callback=callback,
+            progress=progress,
+        ) as call:
+            return call.run(Case("solve", {} if changes is None else changes, call.start(start)))
+
+    @contextmanager
+    def _call(
+        self,
+        *,
+        method: str = "schur",
+        options: Mapping[str, Any] | None = None,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Iterator[Call]:
+        if not self._finaliser.alive:
+            raise ProblemError("this Solver is closed: use it inside its `with`, or make another")
+        if not (callback is None or callable(callback)):
+            raise ProblemError(f"callback takes a function, not {callback!r}")
+        options = {} if options is None else options
+        settings = Settings(method, options, tolerance, max_iterations, self._links)
+        display = Progress(sys.stderr) if progress else None
+        with Call(self._runner, settings, callback, display, plain=self._is_plain) as call:
+            yield call
+
+    def _standing(self) -> Standing:
+        with Call(self._runner, Settings(links=self._links)) as call:
+            return call.standing()
+
+
+def used_once(problem: Problem, **keywords: Any) -> Solver:
+    """For `solve` and `analyse`, whose one case is stored in the run folder itself."""
+    solver = Solver(problem, **keywords)
+    solver._is_plain = True
+    return solver
+
+
+def _door(bind: object, expect: Any, keys: Any, wait: object) -> Door | None:
+    if bind is None:
+        if expect or keys is not None or wait is not None:
+            raise ProblemError("expect, keys and wait are for workers started apart: give bind too")
+        return None
+    if not (wait is None or (isinstance(wait, Real) and float(wait) >= 0)):
+        raise ProblemError(f"wait takes a number of seconds, not {wait!r}")
+    if isinstance(expect, str):
+        expect = [name.strip() for name in expect.split(",")]
+    names = tuple(expect) if isinstance(expect, Iterable) else ()
+    if not (_is_count(expect) or (isinstance(expect, Iterable) and {*map(type, names)} <= {str})):
+        raise ProblemError(f"expect takes the disciplines' names, or their number, not {expect!r}")
+    address, folder = Address.parse(str(bind)), None if keys is None else Path(keys)
+    check_protection(address, folder, insecure=False)
+    expected = int(expect) if _is_count(expect) else names
+    return Door(address, expected, folder, math.inf if wait is None else float(wait))
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0

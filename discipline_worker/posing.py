@@ -1,0 +1,131 @@
+"""Makes the copy of a discipline that one case asks for. The declared one is never changed."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.offering import Offers
+from coopt.protocol.cases import Edit, Pose, Term
+from coopt.protocol.conversation import Prepare
+from coopt.protocol.declarations import Quantity
+from coopt.protocol.editing import drawn, edited, refusal
+from coopt.protocol.tagged import untagged
+
+# A limit that has been converted to other units and back is the same within this.
+_ROUNDING = 1e-9
+
+
+def posed(disciplines: Sequence[Discipline], pose: Pose, offers: Offers) -> list[Discipline]:
+    edits: dict[str | None, list[Edit]] = {}
+    terms: dict[str, list[Term]] = {}
+    for edit in pose.edits:
+        offers.require(str(edit.discipline), edit.name)
+        edits.setdefault(edit.discipline, []).append(edit)
+    for term in pose.terms:
+        offers.require(term.discipline, term.objective)
+        terms.setdefault(term.discipline, []).append(term)
+    everyone = pose.sample or pose.weights is not None
+    return [
+        _posed(d, edits.get(d.name, ()), terms.get(d.name, ()), pose, offers)
+        if everyone or d.name in edits or d.name in terms
+        else d
+        for d in disciplines
+    ]
+
+
+def widened(
+    disciplines: Sequence[Discipline], request: Prepare, offers: Offers
+) -> list[Discipline]:
+    """With the merged limits of shared variables and links, where those pass their own."""
+    merged = {"reads": request.shared, "couplings": request.shared, "links": request.links}
+    by_name = {kind: {q.name: q for q in named} for kind, named in merged.items()}
+    conversions = {(c.source, c.target): (c.factor, c.offset) for c in request.conversions}
+    found = []
+    for discipline in disciplines:
+        declared = discipline
+        for kind, named in by_name.items():
+            for k, own in enumerate(getattr(layout_of(declared), kind)):
+                theirs = named[own.name]
+                factor, offset = conversions.get((own.units, theirs.units or ""), (1.0, 0.0))
+                lower, upper = ((side - offset) / factor for side in (theirs.lower, theirs.upper))
+                if (lower >= own.lower).all() and (upper <= own.upper).all():
+                    continue
+                lower, upper = np.minimum(lower, own.lower), np.maximum(upper, own.upper)
+                slack = _ROUNDING, _ROUNDING * abs(offset / factor)
+                if not np.allclose([lower, upper], [own.lower, own.upper], *slack):
+                    offers.require(declared.name, own.name, "whose limits would be widened")
+                    discipline = _copied(discipline)
+                    getattr(layout_of(discipline), kind)[k] = replace(own, lower=lower, upper=upper)
+        found.append(discipline)
+    return found
+
+
+def _copied(discipline: Discipline) -> Discipline:
+    twin = copy.copy(discipline)
+    layout = twin._layout = copy.copy(layout_of(discipline))
+    layout._declared = layout_of(discipline).declared
+    for kind in ("local", "reads", "constraints", "couplings", "links", "objectives"):
+        setattr(layout, kind, list(getattr(layout, kind)))
+    return twin
+
+
+def _posed(
+    declared: Discipline, edits: Sequence[Edit], terms: Sequence[Term], pose: Pose, offers: Offers
+) -> Discipline:
+    discipline = _copied(declared)
+    layout, name = layout_of(discipline), declared.name
+    for edit in edits:
+        named = layout.constraints if edit.role == "constraint" else layout.local
+        names = [quantity.name for quantity in named]
+        if edit.name not in (declared.parameters if edit.role == "parameter" else names):
+            raise refusal(f'{name} has no {edit.role} "{edit.name}"')
+        if edit.role == "parameter":
+            value = _parameter(discipline.parameters[edit.name], edit)
+            discipline.parameters = discipline.parameters | {edit.name: value}
+        else:
+            named[names.index(edit.name)] = edited(named[names.index(edit.name)], edit)
+    if pose.sample:
+        layout.local = [drawn(variable, name, pose.sample) for variable in layout.local]
+    for term in terms:
+        if term.objective not in (objective.name for objective in layout.objectives):
+            raise refusal(f'{name} has no objective "{term.objective}"')
+        nothing = np.array([np.inf])
+        layout.links.append(Quantity(term.link, (), -nothing, nothing, None, None, None))
+        layout.link_weights = [*layout.link_weights, term.weight]
+        layout.link_outputs = [*layout.link_outputs, term.objective]
+    for k, objective in enumerate(layout.objectives if pose.weights is not None else ()):
+        offers.require(name, objective.name, hidden="an objective")
+        factor = (pose.weights or {}).get(objective.name, 0.0)
+        layout.objectives[k] = replace(objective, weight=objective.weight * factor)
+    return discipline
+
+
+def _parameter(old: Any, edit: Edit) -> Any:
+    """A number or a list takes the declared value's type, so that 160 and 160.0 are one case."""
+    new = untagged(edit.value or "null")
+    try:
+        if edit.entry is None:
+            return _like(old, new)
+        entries = np.array(old, dtype=object)
+        entries.flat[edit.entry] = _like(np.ravel(old)[edit.entry].item(), new)
+        return _like(old, entries.tolist())
+    except (TypeError, ValueError, OverflowError):
+        raise refusal(f'{edit.discipline}: the parameter "{edit.name}" cannot be {new!r}') from None
+
+
+def _like(old: Any, new: Any) -> Any:
+    if isinstance(old, np.ndarray) and isinstance(new, list | tuple | np.ndarray):
+        return np.array(new, dtype=old.dtype if old.dtype.kind == "f" else None)
+    if isinstance(old, float | np.floating) and type(new) is int:
+        return float(new)
+    if type(old) is int and isinstance(new, float) and new.is_integer():
+        return int(new)
+    if type(old) in (list, tuple) and isinstance(new, list | tuple) and len(old) == len(new):
+        return type(old)(map(_like, old, new))
+    if isinstance(old, Mapping) and isinstance(new, dict):
+        return {key: _like(old.get(key), member) for key, member in new.items()}
+    return new
