@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from coopt.solver import Solver
     from coopt.solving import solve
     from coopt.studies.study import Study
+    from coopt.studying import multistart, pareto, sweep
 
 __all__ = [
     "Constraint",
@@ -33,7 +34,10 @@ __all__ = [
     "Study",
     "Variable",
     "load",
+    "multistart",
+    "pareto",
     "solve",
+    "sweep",
 ]
 
 # Imported on first use, so that a worker does not load the coordinator, nor `--help` numpy.
@@ -52,7 +56,10 @@ _HOMES = {
     "Solver": "solver",
     "Variable": "discipline_worker.roles",
     "load": "discipline_worker.programs.loading",
+    "multistart": "studying",
+    "pareto": "studying",
     "solve": "solving",
+    "sweep": "studying",
 }
 
 

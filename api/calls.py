@@ -36,7 +36,7 @@ STOPS = ("interrupted", "evaluation_limit", "time_limit")
 class Call:
     """A `plain` call has one case, which is stored in the run folder itself.
 
-    `display` shows each row of each case, unless a study takes it for its own lines.
+    `display` shows each row of each case, or a line for each case of a study.
     """
 
     def __init__(
@@ -92,6 +92,7 @@ class Call:
         try:
             return self._gathered(ask)
         except Absent as absence:
+            self.stopped = Result("failed", str(absence))
             raise ProblemError(str(absence)) from None
 
     def check(self, changes: Mapping[Any, Any]) -> None:
@@ -113,6 +114,10 @@ class Call:
     def relaxed(self, case: Case) -> Result:
         """One continuous solve, whatever the choices."""
         return self._solved(case, plain=False)
+
+    def conclude(self, status: str) -> None:
+        """Have workers started apart end with this status, and not with that of the last case."""
+        self._supervisor().recalled(Result(status, ""))
 
     def standing(self) -> Standing:
         """Have the workers stand at the last optimum, by a warm solve if they have left it."""

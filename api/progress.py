@@ -34,9 +34,14 @@ class Progress:
         self._lock = threading.Lock()
         self._is_drawn = False
         self._stage = "setting up"
+        self._case = ""  # that of a study, whose iterations get no lines
         self._since = self._last_line = time.monotonic()
 
     def show(self, row: Mapping[str, Any]) -> None:
+        if self._case:
+            self._stage = f"{self._case}; iteration {row['iteration'] + 1}"
+            self._since = time.monotonic()
+            return
         widths = {name: len(format(0, form)) for name, form in _COLUMNS.items()}
         cells = [
             "-".rjust(widths[name]) if row.get(name) is None else format(row[name], form)
@@ -47,6 +52,13 @@ class Progress:
             lines.insert(0, "  ".join(name.rjust(width) for name, width in widths.items()))
         self._rows += 1
         self._stage, self._since = f"iteration {row['iteration'] + 1}", time.monotonic()
+        self.say(*lines)
+
+    def begin_case(self, title: str) -> None:
+        self._case = self._stage = one_line(title)
+        self._since = time.monotonic()
+
+    def say(self, *lines: str) -> None:
         self._make_way()
         try:
             print(*lines, sep="\n", file=self._stream, flush=True)

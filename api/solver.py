@@ -20,6 +20,11 @@ from coopt.progress import Progress
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import ProblemError
 from coopt.running import Runner, WorkerPlan
+from coopt.studies.casebook import common_case
+from coopt.studies.multistart import run_multistart
+from coopt.studies.pareto import run_pareto
+from coopt.studies.study import Study
+from coopt.studies.sweep import Cases, run_sweep
 
 Start = Result | Mapping[Any, Any] | str | os.PathLike[str] | None
 Callback = Callable[[dict[str, Any]], object]
@@ -98,6 +103,45 @@ class Solver:
             progress=progress,
         ) as call:
             return call.run(Case("solve", {} if changes is None else changes, call.start(start)))
+
+    def sweep(
+        self,
+        cases: Cases,
+        *,
+        task: str = "solve",
+        changes: Mapping[Any, Any] | None = None,
+        start: Start = None,
+        free: Iterable[Any] = (),
+        **settings: Any,
+    ) -> Study:
+        """As `coopt.sweep`."""
+        with self._call(**settings) as call:
+            return run_sweep(call, cases, common_case(call, changes, start, task, free))
+
+    def pareto(
+        self,
+        objectives: Iterable[str],
+        *,
+        points: int = 11,
+        changes: Mapping[Any, Any] | None = None,
+        start: Start = None,
+        **settings: Any,
+    ) -> Study:
+        """As `coopt.pareto`."""
+        with self._call(**settings) as call:
+            return run_pareto(call, objectives, points, common_case(call, changes, start))
+
+    def multistart(
+        self,
+        *,
+        starts: int = 20,
+        seed: int = 0,
+        changes: Mapping[Any, Any] | None = None,
+        **settings: Any,
+    ) -> Study:
+        """As `coopt.multistart`."""
+        with self._call(**settings) as call:
+            return run_multistart(call, starts, seed, common_case(call, changes))
 
     @contextmanager
     def _call(

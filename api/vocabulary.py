@@ -11,7 +11,7 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import cases, control, conversation, verdicts
+from coopt.protocol import cases, control, conversation, likeness, verdicts
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
@@ -19,6 +19,7 @@ MESSAGES = (
     *conversation.MESSAGES,
     *verdicts.MESSAGES,
     *cases.MESSAGES,
+    *likeness.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

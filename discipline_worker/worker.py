@@ -14,6 +14,7 @@ from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.kept_designs import KeptDesigns
 from coopt.discipline_worker.ledger import Ledger
+from coopt.discipline_worker.likeness import likened
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.offering import Offers
 from coopt.discipline_worker.posing import posed, widened
@@ -30,6 +31,7 @@ from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.counts import KINDS, Amounts
+from coopt.protocol.likeness import Liken
 from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
@@ -77,6 +79,8 @@ class Worker:
         if isinstance(request, cases.Describe | cases.Pose | cases.Keep):
             with self.ledger.timing("setup"):
                 return self._of_case(request)
+        if isinstance(request, Liken):
+            return likened(request, self._disciplines, self.designs, self._apart)
         self._round += 1
         if isinstance(request, c.Collect):
             return self._collect(request)

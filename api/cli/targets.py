@@ -172,7 +172,7 @@ def _arguments(thing: object, texts: Mapping[str, str]) -> dict[str, Any]:
     named = _parameters(thing)
     takes_any = any(p.kind is p.VAR_KEYWORD for p in _signature(thing))
     return {
-        key: _converted(text, named[key]) if key in named else _guessed(text)
+        key: _converted(text, named[key]) if key in named else guessed(text)
         for key, text in texts.items()
         if key in named or takes_any
     }
@@ -188,13 +188,13 @@ def _converted(text: str, parameter: inspect.Parameter) -> Any:
     try:
         if kind is bool:
             return _TRUTHS[text.lower()]
-        return kind(text) if kind in (int, float, str, Path) else _guessed(text)
+        return kind(text) if kind in (int, float, str, Path) else guessed(text)
     except (KeyError, ValueError):
         wanted = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
         raise ProblemError(f'the setting {parameter.name} takes {wanted}, not "{text}"') from None
 
 
-def _guessed(text: str) -> Any:
+def guessed(text: str) -> Any:
     """A number, a truth value, a list or a table, if the text is one."""
     for read in (json.loads, lambda text: tomllib.loads(f"value = {text}")["value"], float):
         with suppress(ValueError):

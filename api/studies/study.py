@@ -83,8 +83,8 @@ class Study:
         values = vars(self) | {
             "success": self.success,
             "varied": self.varied,
-            "changes": _listed(self.changes),
-            "cases": [_listed(case) for case in self.cases],
+            "changes": plain_changes(self.changes),
+            "cases": [plain_changes(case) for case in self.cases],
             "results": [json.loads(result.to_json()) for result in self.results],
             "points": to_plain(self.points),
         }
@@ -127,7 +127,7 @@ class Study:
         self.summary()  # which reads all the rest
 
 
-def _listed(changes: Mapping[Any, Any]) -> list[dict[str, Any]]:
+def plain_changes(changes: Mapping[Any, Any]) -> list[dict[str, Any]]:
     """A name may be a pair, which no JSON object can have as a key."""
     return [{"name": name, "value": _plain(value)} for name, value in changes.items()]
 
