@@ -16,6 +16,7 @@ from coopt.discipline_worker.examination import (
     variation_if_tiny,
 )
 from coopt.discipline_worker.kinks import kinked_lanes
+from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.local_start import earlier_multipliers, first_start, fresh_start
 from coopt.discipline_worker.scale_probe import InitialDerivatives, ScaleProbe
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
@@ -66,6 +67,7 @@ class Batch:
         self._local = first_start(forms, self._earlier, request.newton, self._warm)
         self._suspects = np.zeros(self._local.values.shape, bool)
         self._nudged = False
+        self.learnt: Learnt | None = None  # for the first start only
         self._origin = np.zeros((len(self.form.lower), len(forms)))
         self._spans = np.full(self._origin.shape, np.inf)
         self._pinned = np.zeros((self.form.free_local, len(forms)), bool)
@@ -204,7 +206,9 @@ class Batch:
             None if request.newton else np.concatenate([np.ones_like(scale), scales.shares[shared]])
         )
         batched, resumed = self.evaluator.batched, self.state.block if self.state else None
-        return BatchState(model, region, start, shared, links, share, batched, resumed)
+        learnt, self.learnt = self.learnt, None
+        inherited = learnt.for_model(model) if learnt and len(self.forms) == 1 else None
+        return BatchState(model, region, start, shared, links, share, batched, resumed, inherited)
 
     def probe_scales(self, accepted: AcceptedIterate, target: float, gain: float) -> bool:
         """Set `scale_probe`. True if a restart would raise the scale of a local variable."""

@@ -19,6 +19,7 @@ class Evaluators:
 
     def __init__(self, folder: Callable[[str], Path | None]) -> None:
         self._folder = folder
+        self.warm = False  # whether a run's differences go on from what the last one found
         self._functions: dict[str, FunctionEvaluator] = {}
         self._current: set[str] = set()  # those that are of this run
         self._catalogue: Catalogue | None = None
@@ -57,4 +58,6 @@ class Evaluators:
             self._current.add(name)
             earlier = self._functions.get(name)
             self._functions[name] = FunctionEvaluator(discipline, self._folder(name), earlier)
+            if earlier and self.warm:
+                self._functions[name].inherit(earlier)
         return self._functions[name]

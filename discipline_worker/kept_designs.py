@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.worker_folder import read_results, write_results
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.storage import file_name
@@ -15,6 +16,9 @@ logger = logging.getLogger("coopt")
 
 Parts = dict[str, LocalResult]  # by discipline
 
+# The designs whose learnt curvature is kept too. It is far larger than they are.
+KEPT_CURVATURES = 8
+
 
 class KeptDesigns:
     """The last `count` are in memory, and all of them in `folder` if there is one."""
@@ -22,6 +26,7 @@ class KeptDesigns:
     def __init__(self, folder: Path | None, count: int) -> None:
         self._folder, self._count = folder, count
         self._recent: dict[str, Parts] = {}
+        self.learnt: dict[str, dict[str, Learnt]] = {}  # by id and discipline
 
     def keep(self, id: str, results: Sequence[LocalResult]) -> None:
         self._recent[id] = {result.discipline: result for result in results}
@@ -33,6 +38,9 @@ class KeptDesigns:
                 write_results(self._folder / f"{file_name(id)}.json", results)
             except OSError as error:
                 logger.warning("cannot write in %s: %s", self._folder, error.strerror)
+
+    def keep_learnt(self, id: str, learnt: dict[str, Learnt]) -> None:
+        self.learnt = dict([*self.learnt.items()][1 - KEPT_CURVATURES :]) | {id: learnt}
 
     def get(self, id: str) -> Parts:
         """Empty if it is not known here."""

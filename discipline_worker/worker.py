@@ -13,6 +13,7 @@ from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.kept_designs import KeptDesigns
+from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.likeness import likened
 from coopt.discipline_worker.methods.catalogue import half_for
@@ -154,6 +155,11 @@ class Worker:
             return cases.Posed()
         own = self.results if self._reported is None else _locals(self._reported)
         self.designs.keep(request.id, own)
+        pairs = zip(self._preparation.batches, self._half.parts, strict=True) if self._half else ()
+        learnt = {
+            b.names[0]: Learnt.of(b.model, p.sqp.snapshot().estimate) for b, p in pairs if p.sqp
+        }
+        self.designs.keep_learnt(request.id, learnt)
         if request.best:
             self.designs.keep(request.best, _locals(self.best))
         return cases.Posed()
@@ -181,10 +187,15 @@ class Worker:
         self._incumbent, self.best, self._reported = None, [], None
         if self._apart or self._pose:
             self.posed = widened(self.posed, request, self.offers)
+        starts = self._pose.starts if self._pose else {}
+        self._evaluators.warm = bool(starts)
         self._preparation = Preparation(
             self.posed, request, self.earlier(request), self._evaluators, self._apart
         )
         self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
+        learnt = self.designs.learnt.get(next(iter(starts), ""), {})
+        for batch in self._preparation.batches if state is None else ():
+            batch.learnt = learnt.get(batch.names[0])
         if state is None or state.solver is None:
             return c.Prepared(None)
         if (solver := unsealed(WorkerState, state.solver)) is None:

@@ -131,6 +131,13 @@ class Differences:
         """The inputs' magnitudes have risen, so the last Jacobian's steps were too short."""
         self._progress.stale = True
 
+    def move_on(self) -> None:
+        """The model's parameters may have changed, so the last Jacobian is no guide to the next."""
+        central = self._progress.central  # forward ones would lead away from a start this near
+        self._progress = Progress(
+            central=central, stay_central=central, tested=self._progress.tested
+        )
+
     def snapshot(self) -> dict[str, Any]:
         own = {"sparsity": saved(self._sparsity), "progress": saved(self._progress)}
         return own | self._estimate.snapshot()

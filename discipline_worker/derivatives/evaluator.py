@@ -121,6 +121,12 @@ class FunctionEvaluator:
         self._imaginary_part_checked = bool(state.get("checked"))
         self._site = None
 
+    def inherit(self, earlier: "FunctionEvaluator") -> None:
+        """Begin with the steps and the noise that another run has found for this model."""
+        if np.all(earlier._box.origin == 0):
+            self.restore(earlier.snapshot())
+            self._differences.move_on()
+
     def close(self) -> None:
         """End any run of a program that is still going."""
         self._runs.cancel()

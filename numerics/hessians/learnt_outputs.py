@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from coopt.numerics import tuning
+from coopt.numerics.hessians.inheriting import leading_to
 from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.hessians.output_models import OutputModels, Sample, extended
@@ -22,6 +23,7 @@ class LearntOutputs:
 
     outputs: OutputModels | None
     _samples: tuple[Sample, ...]
+    _inherited: tuple[Sample, ...]
 
     def __init__(self, diagonal: Floats) -> None:
         self.reset(diagonal)
@@ -32,6 +34,9 @@ class LearntOutputs:
         assert values is not None, "the outputs' models are fitted to values too"
         self._bfgs.update(point, derivatives, weights)
         self._samples = extended(self._samples, point, values, derivatives)
+        if self._inherited and self._samples:
+            self._samples = leading_to(self._inherited, self._samples[-1])
+        self._inherited = ()
         self.outputs = OutputModels(self._samples) if len(self._samples) > 1 else None
 
     def hessian(self, weights: Floats, allow_indefinite: bool = False) -> Hessian:
@@ -45,7 +50,12 @@ class LearntOutputs:
 
     def reset(self, diagonal: Floats) -> None:
         self._bfgs = LagrangianBfgs(diagonal)
-        self._samples, self.outputs = (), None
+        self._samples, self._inherited, self.outputs = (), (), None
+
+    def inherit(self, state: EstimateState) -> None:
+        """Begin with what another solve has learnt."""
+        self._bfgs.restore(state)
+        self._inherited = state.samples
 
     def snapshot(self) -> EstimateState:
         return replace(self._bfgs.snapshot(), samples=self._samples)

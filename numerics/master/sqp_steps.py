@@ -111,7 +111,7 @@ class SqpSteps:
         state: SqpState | None = None,
     ) -> None:
         self.assembler, self.region, self.termination = assembler, region, termination
-        self.length, self._control = 0.0, StepControl()
+        self.length, self._control = 0.0, StepControl(fresh=start.multipliers is None)
         self._correction: Floats | None = None
         self._on_probation = False  # whether the correction is predicted, and has not been tried
         self._linearisation_failed = False  # if so, some workers may have moved to the failed point

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from coopt.numerics.hessians.estimated_hessian import EstimatedHessian
+from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.hessians.lagrangian_bfgs import LagrangianBfgs
 from coopt.numerics.hessians.learnt_outputs import LearntOutputs
 from coopt.numerics.linalg.sparse import Floats, Indices
@@ -35,6 +36,7 @@ class BatchState:
     share: Floats | None  # `SqpBlock`'s, or None for Newton steps
     batched: bool = False
     resumed: BlockState | None = None  # if there is one, `begin` goes on from it and not `start`
+    inherited: EstimateState | None = None  # from the solve at whose end this one starts
     kkt: Kkt = field(init=False)
     original: NewtonBlock | SqpBlock | None = field(init=False, default=None)
     posed: NewtonBlock | None = field(init=False, default=None)  # restoration, or the QP
@@ -107,7 +109,9 @@ class BatchState:
             weights[-1] = 1.0
             if start.multipliers is not None:
                 weights[: self.kkt.rows] = start.multipliers
-            self._begin_sqp(start.point, weights, self.share)
+            estimate = self._begin_sqp(start.point, weights, self.share)
+            if self.inherited:
+                estimate.inherit(self.inherited)
 
     def centre(self, request: Centre) -> None:
         variables = self.start.point[: self.kkt.variables]
