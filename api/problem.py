@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 from coopt.adapters.parts import warn_of_gaps
+from coopt.coordinator.choices.merging import merged_choices
 from coopt.coordinator.setup.merging import merge
 from coopt.discipline_worker.declaring import declare, refuse_forgotten_couplings
 from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
+from coopt.discipline_worker.own_choices import choices_of
 from coopt.discipline_worker.quantities import check_entries, quantity
 from coopt.discipline_worker.roles import Link
 from coopt.protocol.declarations import Quantity
@@ -44,6 +46,7 @@ class Problem:
         known = [discipline for discipline in self.disciplines if not is_deferred(discipline)]
         declarations = [declare(discipline, fingerprint=False) for discipline in known]
         merged = merge(declarations, link_limits(self), complete=False)
+        merged_choices((choice for own in known for choice in choices_of(own)), merged)
         for discipline in known:
             outputs = layout_of(discipline).outputs.shapes
             refuse_forgotten_couplings(discipline, outputs, merged.shared)

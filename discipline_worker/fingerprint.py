@@ -19,6 +19,7 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.source_text import source_of
+from coopt.protocol import catalogues
 from coopt.protocol.identity import halves, paired
 
 Hasher = Callable[[CodeType], str]
@@ -37,7 +38,10 @@ def fingerprint(discipline: Discipline) -> dict[str, str]:
     quantities = layout.local, layout.reads, layout.constraints, layout.couplings, layout.links
     objectives = [(o.name, float(o.weight), o.priority, o.units) for o in layout.objectives]
     declared = [quantities, objectives, layout.link_weights, discipline.rename]
-    return {"declarations": text_digest(_describe(declared, 0, _source)), **_model(discipline)}
+    parts = {"declarations": text_digest(_describe(declared, 0, _source))}
+    if layout.catalogues:
+        parts[catalogues.PART] = text_digest(_describe(layout.catalogues, 0, _source))
+    return parts | _model(discipline)
 
 
 def model_digests(discipline: Discipline) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.discipline_worker.choices import bounded, catalogues_of
 from coopt.discipline_worker.quantities import check_entries, checked_name, checked_weight, quantity
 from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Role, Variable
 from coopt.protocol import limits
@@ -83,6 +84,18 @@ class Layout:
         for objective in self.objectives:
             self._check_objective(objective)
         self._refuse_repeats()
+        self.catalogues = catalogues_of([*local, *shared], self.local + self.reads, name)
+        computed = catalogues_of(produced, self.couplings, name) | self.catalogues
+        for coupling in (q for q in self.couplings if q.name in computed):
+            raise ProblemError(
+                f'{name}: "{coupling.name}" is a coupling, which this discipline computes, so it '
+                "can have no choices and be no integer"
+            )
+        if self.catalogues:
+            self.local, self.reads = (
+                [bounded(q, self.catalogues.get(q.name)) for q in named]
+                for named in (self.local, self.reads)
+            )
         self.inputs = Slots({q.name: q.shape for q in self.local + self.reads})
         self.outputs = Slots(self._output_shapes())
         self.shared = self._shared()

@@ -17,6 +17,9 @@ class Variable:
 
     `start`, the bounds and `scale` (a typical magnitude) are one number or one for each entry.
     Equal bounds fix the variable. No function is ever called outside the bounds.
+
+    With `choices`, each entry of the answer is one of those numbers, and with `integer` a whole
+    number. The function is also called with values in between.
     """
 
     name: str
@@ -27,6 +30,8 @@ class Variable:
     upper: ArrayLike | None = None
     units: str | None = None
     scale: ArrayLike | None = None
+    choices: ArrayLike | None = None
+    integer: bool = False
 
     HASHED_AS = "Variable: name size start lower upper units scale"
 

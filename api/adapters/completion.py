@@ -145,6 +145,8 @@ class Completion:
             )
         left_out = [field for field, value in vars(declared).items() if value is None]
         found: dict[str, Any] = {field: getattr(own, field, None) for field in left_out}
+        if isinstance(declared, Variable) and own.integer:
+            found["integer"] = True
         return replace(declared, **found)
 
 

@@ -65,8 +65,10 @@ class PyomoModel:
         components = [entry.parent_component() for key, entry in used.items() if key in free]
         parts = []
         for component in {id(each): each for each in components}.values():
-            if any(id(entry) in taken for entry in entries(component)):
-                parts += [entry for entry in entries(component) if id(entry) in free]
+            members = entries(component)
+            is_whole = _is_alike(members, [id(entry) not in free for entry in members])
+            if not is_whole or any(id(entry) in taken for entry in members):
+                parts += [entry for entry in members if id(entry) in free]
             else:
                 parts.append(component)
         return [self._local(part, free) for part in parts]
@@ -77,12 +79,12 @@ class PyomoModel:
         fixed = np.array([entry.fixed for entry in members])
         held = fixed & ~fixed.all()
         self.held.update(map(id, compress(members, held)))
-        for entry in compress(members, ~held):
-            if not entry.is_continuous():
-                raise ProblemError(
-                    f'{self.owner}: "{entry.name}" is discrete, and coopt solves continuous '
-                    "problems: fix it, or relax its domain"
-                )
+        discrete = [entry for entry in compress(members, ~held) if not entry.is_continuous()]
+        if discrete and not _is_alike(members, held.tolist()):
+            raise ProblemError(
+                f'{self.owner}: the entries of "{declared.name}" differ in their domains, or are '
+                "fixed between their values: declare each entry by itself"
+            )
         start, lower, upper = self._ranges(members)
         units = members[0].get_units()
         return Variable(
@@ -92,7 +94,19 @@ class PyomoModel:
             lower=np.where(held, start, lower),
             upper=np.where(held, start, upper),
             units=own_units(self.owner, declared, None if units is None else str(units)),
+            **(self._domain(discrete[0]) if discrete else {}),
         )
+
+    def _domain(self, entry: Any) -> dict[str, Any]:
+        """Of a discrete entry, as the keywords of a `Variable`."""
+        if entry.is_integer():
+            return {"integer": True}
+        if not entry.domain.isfinite():
+            raise ProblemError(
+                f'{self.owner}: "{entry.name}" has the domain {entry.domain}, which is neither '
+                "continuous, nor whole numbers, nor a list of values: fix it, or relax its domain"
+            )
+        return {"choices": list(entry.domain)}
 
     def output(self, declared: Variable) -> Variable:
         members = self._output(declared.name)
@@ -283,6 +297,18 @@ class PyomoModel:
         upper = self._values((entry.upper for entry in members), np.inf)
         start = np.array([np.nan if each.value is None else each.value for each in members], float)
         return np.where(np.isnan(start), np.clip(0, lower, upper), start), lower, upper
+
+
+def _is_alike(members: list[Any], held: list[bool]) -> bool:
+    """Whether one catalogue, or none, serves every entry."""
+    free = [entry for entry, is_held in zip(members, held, strict=True) if not is_held]
+    if all(entry.is_continuous() for entry in free):
+        return True
+    kinds = {"integer" if entry.is_integer() else id(entry.domain) for entry in free}
+    values = (entry.value for entry in compress(members, held))
+    if kinds == {"integer"}:
+        return all(value is None or value == round(value) for value in values)
+    return len(kinds) == 1 and not any(held)
 
 
 open_model = PyomoModel

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 from coopt.checking.names import check_lone_variables, check_roleless
 from coopt.checking.starting_point import StartingPoint
+from coopt.coordinator.choices.merging import merged_choices
 from coopt.coordinator.results.wording import one_line
 from coopt.coordinator.setup.merging import Merged, merge
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.subject import Subject, reporting_errors
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import TRACED, built
+from coopt.discipline_worker.own_choices import choices_of
 from coopt.discipline_worker.tracing.sameness import code_of
 from coopt.problem import Problem, link_limits
 from coopt.protocol.text import listed
@@ -48,6 +50,10 @@ def survey(problem: Problem, overall: Findings, *, whole: bool) -> Iterator[Kind
     declarations = [declare(subject.discipline, fingerprint=False) for subject in subjects]
     with reporting_errors(overall), ExitStack() as stack:
         merged = merge(declarations, link_limits(problem), complete=False)
+        choices = [choice for subject in subjects for choice in choices_of(subject.discipline)]
+        with reporting_errors(overall):
+            for remark in merged_choices(choices, merged)[1]:
+                overall.advise("catalogue", remark)
         if whole and len(subjects) == len(problem.disciplines):
             _check_declarations(merged, len(subjects), overall)
             is_department = len(subjects) == 1 and bool(merged.shared or merged.links)

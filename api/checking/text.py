@@ -11,6 +11,7 @@ from coopt.coordinator.results.wording import amount, counted, duration, one_lin
 from coopt.discipline_worker.checks.findings import Finding, Findings
 from coopt.discipline_worker.checks.subject import Subject
 from coopt.discipline_worker.discipline import TRACED
+from coopt.protocol.catalogues import Catalogue
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.text import listed, printable
 
@@ -73,6 +74,9 @@ def verdict(disciplines: int, everything: Sequence[Findings]) -> str:
 def _facts(subject: Subject) -> dict[str, str]:
     layout = subject.layout
     facts = {"shared": _shapes(layout.reads), "local": _shapes(layout.local)}
+    if layout.catalogues:
+        each = listed((f"{name}: {_values(c)}" for name, c in layout.catalogues.items()), "; ")
+        facts["choices"] = f"{each}. A solve also runs the model between them, in many relaxations"
     if subject.outputs is not None:
         units = {objective.name: objective.units for objective in layout.objectives}
         units |= {q.name: q.units for q in layout.constraints + layout.links + layout.couplings}
@@ -90,6 +94,12 @@ def _shape(shape: tuple[int, ...]) -> str:
 
 def _shapes(variables: Iterable[Quantity]) -> str:
     return listed(variable.name + _shape(variable.shape) for variable in variables)
+
+
+def _values(catalogue: Catalogue) -> str:
+    if catalogue.values is None:
+        return "whole numbers"
+    return listed(f"{value:g}" for value in catalogue.values)
 
 
 def _value(name: str, value: Any, units: str | None) -> str:

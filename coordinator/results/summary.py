@@ -2,6 +2,7 @@
 
 import html
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -32,6 +33,7 @@ class Summarised(Protocol):
     feasible: bool | None
     violations: list[dict[str, Any]] | None
     warnings: list[str] | None
+    bound: float | None
 
     @property
     def success(self) -> bool: ...
@@ -41,8 +43,7 @@ class Summarised(Protocol):
 
 def as_text(result: Summarised) -> str:
     lines = [f"{result.status}: {result.message}", *cautions(result)]
-    if result.history:
-        lines.append(f"objective = {objective(result)}")
+    lines += [f"{name} = {text}" for name, text in _objectives(result)]
     for title, joint, entries in _sections(result):
         lines += ["", title]
         for name, text in entries:
@@ -62,7 +63,7 @@ def as_table(result: Summarised) -> str:
 
     rows = [row(result.status, result.message, tag="th"), *map(row, cautions(result))]
     if result.history:
-        rows += [row("objective", objective(result)), row("cost", cost(result))]
+        rows += [*(row(*line) for line in _objectives(result)), row("cost", cost(result))]
     for title, _, entries in _sections(result):
         rows += [row(title, tag="th"), *(row(*entry) for entry in entries)]
     return f"<table>{''.join(rows)}</table>"
@@ -74,7 +75,7 @@ def cautions(result: Summarised) -> list[str]:
     lines = [f"NOT FEASIBLE: {in_words(each)}" for each in broken[:_ENTRIES]]
     if len(broken) > _ENTRIES:
         lines.append(f"NOT FEASIBLE: and {len(broken) - _ENTRIES} more, in `violations`")
-    if result.feasible is False and not broken:
+    if result.feasible is False and not broken and not math.isnan(result.objective):
         lines.append("NOT FEASIBLE: this design breaks a limit, or its disciplines disagree")
     if (best := result.best) and best.objective != result.objective:
         lines.append(f"`best` holds a feasible design, with the objective {objective(best)}")
@@ -82,10 +83,15 @@ def cautions(result: Summarised) -> list[str]:
 
 
 def in_words(broken: dict[str, Any]) -> str:
+    if broken["name"] is None and broken.get("choice"):
+        return f"{broken['discipline']} has a variable of its own that is not in its catalogue"
     if broken["name"] is None:
         return f"{broken['discipline']} breaks a limit of its own, or disagrees on a coupling"
     name = broken["name"] + (str(broken["entry"]) if broken["entry"] else "")
     whose = f"{name} of {broken['discipline']}" if broken["discipline"] else f"the link {name}"
+    if broken.get("choice"):
+        value, nearest = (number(broken[key], 10) for key in ("value", "limit"))
+        return f"{whose} is {value}, which is not in its catalogue: the nearest is {nearest}"
     side = "above" if broken["value"] > broken["limit"] else "below"
     return (
         f"{whose} is {number(broken['value'], 7)}, {side} the required {number(broken['limit'], 7)}"
@@ -93,11 +99,23 @@ def in_words(broken: dict[str, Any]) -> str:
 
 
 def objective(result: Summarised) -> str:
-    goal = goal_of(result.problem)
+    return _in_its_own_sense(result.objective, result.problem)
+
+
+def _in_its_own_sense(value: float, problem: dict[str, Any]) -> str:
+    goal = goal_of(problem)
     if goal.weight == 1:
-        return amount(result.objective, goal.units, 10)
-    own = amount(result.objective / goal.weight, goal.units, 10)
-    return f"{number(result.objective, 10)}, which is {goal.name} = {own}"
+        return amount(value, goal.units, 10)
+    own = amount(value / goal.weight, goal.units, 10)
+    return f"{number(value, 10)}, which is {goal.name} = {own}"
+
+
+def _objectives(result: Summarised) -> Iterator[Line]:
+    """A search over choices may have a bound before it has a design."""
+    if result.history and not math.isnan(result.objective):
+        yield "objective", objective(result)
+    if result.bound is not None:
+        yield "bound", _in_its_own_sense(result.bound, result.problem)
 
 
 def cost(result: Summarised) -> str:

@@ -12,6 +12,7 @@ from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Coupling, Link, Objective, Role, Variable
 
 _VARIABLE_KEYS = ("size", "start", "lower", "upper", "units", "scale")
+_CHOICE_KEYS = ("choices", "integer")
 _LIMIT_KEYS = ("size", "lower", "upper", "equals", "units", "scale")
 _ROLE_KEYS = {
     "objective": ("weight", "priority", "units"),
@@ -23,8 +24,21 @@ _ROLE_KEYS = {
 
 def parse_variables(file: Table, key: str) -> Iterator[Variable]:
     for name, table in file.tables(key):
-        table.allow(_VARIABLE_KEYS)
-        yield Variable(name, **table.picked(_VARIABLE_KEYS))
+        table.allow((*_VARIABLE_KEYS, *_CHOICE_KEYS))
+        _refuse_decimal_commas(table)
+        yield Variable(name, **table.picked((*_VARIABLE_KEYS, *_CHOICE_KEYS)))
+
+
+def _refuse_decimal_commas(table: Table) -> None:
+    """To TOML, [1,5, 2,5] is four whole numbers. Only their order gives it away."""
+    choices = table.raw("choices")
+    if isinstance(choices, list) and all(type(value) is int for value in choices):
+        rising = sorted(set(choices))
+        if choices not in (rising, rising[::-1]):
+            raise table.error(
+                f"choices reads as the whole numbers {choices}, which repeat or are out of order: "
+                "write a decimal point, not a comma, or else list each once and in order"
+            )
 
 
 def parse_parameters(file: Table) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """Turns a discipline file into a `Discipline` whose function runs the program."""
 
 import logging
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
+
+import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.layout import Layout
@@ -14,6 +17,7 @@ from coopt.discipline_worker.programs.declarations import (
     parse_roles,
     parse_variables,
 )
+from coopt.discipline_worker.programs.fields import rounded
 from coopt.discipline_worker.programs.folders import inner_path
 from coopt.discipline_worker.programs.outputs import Interface, Printed, Shape, parse_output
 from coopt.discipline_worker.programs.printed import Notation
@@ -66,6 +70,7 @@ def load(path: str | os.PathLike[str]) -> Discipline:
 
     recipe = _recipe(name, program, names, outputs)
     _warn_of_unwritten(recipe)
+    _refuse_rounded_choices(recipe, layout, model_name)
     bounds = (joined(layout.local + layout.reads, side) for side in ("lower", "upper"))
     lower, upper = map(layout.model_inputs.unpack, bounds)
     function = Program(recipe, lower, upper)
@@ -161,6 +166,24 @@ def _recipe(name: str, program: Table, names: Names, outputs: Sequence[Declared]
         program.count("retries", 0) or 0,
         program.flag("keep"),
     )
+
+
+def _refuse_rounded_choices(recipe: Recipe, layout: Layout, model_name: Mapping[str, str]) -> None:
+    """The program must see a choice as it is. Of whole numbers, the outermost are tried."""
+    fields = recipe.fields()
+    for variable in (q for q in layout.local + layout.reads if q.name in layout.catalogues):
+        catalogue = layout.catalogues[variable.name]
+        first, last = catalogue.ranks(variable.lower, variable.upper)
+        for k, formats in enumerate(fields[model_name.get(variable.name, variable.name)]):
+            ends = np.array([first[k], first[k] + 1, last[k] - 1, last[k]]).clip(first[k], last[k])
+            ranks = ends if catalogue.values is None else np.arange(first[k], last[k] + 1)
+            for value in catalogue.at(ranks).tolist():
+                if rounded(value, formats, value, value) is None:
+                    seen = rounded(value, formats, -math.inf, math.inf)
+                    raise ProblemError(
+                        f'{recipe.name}: its template writes the choice {value} of "{variable.name}" '
+                        f"as {seen}: give the field more digits, or list the choice as it is written"
+                    )
 
 
 def _warn_of_unwritten(recipe: Recipe) -> None:

@@ -112,7 +112,10 @@ def _placeholder(inside: str, label: str, names: Names) -> Placeholder:
         )
     placeholder = Placeholder(name, _entries(index, names.shape(name), label), field, label)
     if name in names.variables and field.kind in ("d", "s"):
-        raise ProblemError(f"{label}: a variable is a real, so it needs a format such as 10.4f")
+        raise ProblemError(
+            f"{label}: a variable is a real, so it needs a format such as 10.4f. So does an "
+            "integer, for which the program must accept values between whole numbers"
+        )
     if name not in names.variables:
         try:
             placeholder.fill({HERE: str(names.here), **names.parameters})

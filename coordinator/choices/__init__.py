@@ -1,0 +1,1 @@
+"""The search over choices from a catalogue: branch and bound on warm relaxations."""
