@@ -66,7 +66,8 @@ class PyomoModel:
         parts = []
         for component in {id(each): each for each in components}.values():
             members = entries(component)
-            is_whole = _is_alike(members, [id(entry) not in free for entry in members])
+            helds = [id(e) not in free for e in members], [e.fixed for e in members]
+            is_whole = all(_is_alike(members, held) for held in helds)
             if not is_whole or any(id(entry) in taken for entry in members):
                 parts += [entry for entry in members if id(entry) in free]
             else:

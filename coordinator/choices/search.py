@@ -110,7 +110,8 @@ class Search:
         return (self._call.settings.tolerance or GAP) * min(abs(objective), self._account.travel)
 
     def found(self, incumbent: Result) -> None:
-        self._store(outcome(self._tree, self._account, ("interrupted", NOT_ENDED)))
+        so_far = outcome(self._tree, self._account, ("interrupted", NOT_ENDED))
+        self._store(replace(so_far, message=NOT_ENDED))
         if not self._call.stopped:
             self._call.ask(lambda supervisor: _tell(supervisor, incumbent, urgently=False))
 
