@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -11,10 +12,13 @@ from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.folders import case_folder, finished_result
 from coopt.coordinator.cases.names import Names
 from coopt.coordinator.cases.posing import posed_merge, posing_of
+from coopt.coordinator.choices.search import Search, root_of, within
+from coopt.coordinator.choices.space import ChoicesFound
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.recovery import ManagedTeam, Observer, Supervisor
 from coopt.coordinator.result import Result
+from coopt.coordinator.results.outline import Row
 from coopt.coordinator.run import Standing
 from coopt.coordinator.run_folder import RunFolder
 from coopt.coordinator.settings import Settings
@@ -56,6 +60,7 @@ class Call:
         self._values: Mapping[Any, Any] | None = None  # a start by names
         self._root: RunFolder | None = None
         self._began: float | None = time.perf_counter()
+        self._shown: Callable[[Row], Row] = dict
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -90,10 +95,18 @@ class Call:
     def gathered(self, ask: Callable[[Supervisor], Answer]) -> Answer:
         """Have `ask` use the team between two cases, again if a worker is replaced meanwhile."""
         try:
-            return self._gathered(ask)
+            return self.ask(ask)
         except Absent as absence:
             self.stopped = Result("failed", str(absence))
             raise ProblemError(str(absence)) from None
+
+    def ask(self, ask: Callable[[Supervisor], Answer]) -> Answer:
+        """As `gathered`, but it raises `Absent` if a worker stays away."""
+        supervisor = self._supervisor()
+        while True:
+            with suppress(WorkerReplaced):
+                supervisor.gather(self.settings.links)
+                return ask(supervisor)
 
     def check(self, changes: Mapping[Any, Any]) -> None:
         """Refuse wrong changes, with no run of any model."""
@@ -111,9 +124,25 @@ class Call:
         self._runner.last = self.settings, case, result
         return result
 
-    def relaxed(self, case: Case) -> Result:
-        """One continuous solve, whatever the choices."""
-        return self._solved(case, plain=False)
+    def relaxed(
+        self,
+        case: Case,
+        *,
+        iterations: int | None = None,
+        shown: Callable[[Row], Row] = dict,
+        stored: bool = True,
+    ) -> Result:
+        """One continuous solve, whatever the choices, of at most so many `iterations`.
+
+        `shown` turns each of its rows into the one that the user sees.
+        """
+        settings, self._shown = self.settings, shown
+        if iterations is not None:
+            self.settings = dataclasses.replace(settings, max_iterations=iterations)
+        try:
+            return self._solved(dataclasses.replace(case, relaxed=True), False, stored)
+        finally:
+            self.settings, self._shown = settings, dict
 
     def conclude(self, status: str) -> None:
         """Have workers started apart end with this status, and not with that of the last case."""
@@ -128,6 +157,8 @@ class Call:
             raise ProblemError(f'this needs an optimum, and the last solve ended "{result.status}"')
         supervisor = self._supervisor()
         if not (supervisor.standing and supervisor.standing.result is result):
+            if self.gathered(lambda supervisor: supervisor.has_choices):
+                case = within(case, self.gathered(partial(root_of, case)).nearest(result), None)
             again = self._solved(dataclasses.replace(case, start=result), False, stored=False)
             if not (again.success and supervisor.standing):
                 raise ProblemError(f"the last optimum cannot be found again: {again.message}")
@@ -142,7 +173,7 @@ class Call:
         supervisor, folder = self._supervisor(), self._root if plain else None
         if self.folder and stored and not plain:
             try:
-                path = self._gathered(lambda s: case_folder(self.folder or Path(), s, settings))
+                path = self.ask(lambda s: case_folder(self.folder or Path(), s, settings))
             except (Absent, KeyboardInterrupt) as error:
                 status = "failed" if isinstance(error, Absent) else "interrupted"
                 self.stopped = Result(status, str(error) or "stopped by a signal")
@@ -151,8 +182,13 @@ class Call:
                 supervisor.recalled(result)
                 return result
             folder = RunFolder(path, None)
-        with one_blas_thread():
-            result = supervisor.solve(settings, folder, self._observe, began, lasting=not plain)
+        try:
+            with one_blas_thread():
+                result = supervisor.solve(settings, folder, self._observe, began, lasting=not plain)
+        except ChoicesFound:
+            self._began = began
+            result = Search(self, case, folder).run()
+            supervisor.recalled(result)
         if result.status in STOPS or supervisor.is_abandoned:
             self.stopped = result
         return result
@@ -162,14 +198,8 @@ class Call:
             self._root = self._runner.root(self._origin or self._values)
         return self._runner.supervisor(self.settings, self._origin, self._root)
 
-    def _gathered(self, ask: Callable[[Supervisor], Answer]) -> Answer:
-        supervisor = self._supervisor()
-        while True:
-            with suppress(WorkerReplaced):
-                supervisor.gather(self.settings.links)
-                return ask(supervisor)
-
     def _observe(self, row: dict[str, Any]) -> object:
+        row = self._shown(row)
         if self.display:
             self.display.show(row)
         return self._callback(row) if self._callback else False

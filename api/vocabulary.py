@@ -11,7 +11,7 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import cases, control, conversation, likeness, verdicts
+from coopt.protocol import cases, choices, control, conversation, likeness, verdicts
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
@@ -20,6 +20,7 @@ MESSAGES = (
     *verdicts.MESSAGES,
     *cases.MESSAGES,
     *likeness.MESSAGES,
+    *choices.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

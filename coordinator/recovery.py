@@ -12,6 +12,7 @@ from coopt.coordinator.cases.case import digest
 from coopt.coordinator.cases.names import Names
 from coopt.coordinator.cases.posing import posing_of
 from coopt.coordinator.checkpoint import RunCheckpoint
+from coopt.coordinator.choices.space import ChoicesFound, Space
 from coopt.coordinator.costs import Costs
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
@@ -22,6 +23,7 @@ from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged, merge
 from coopt.protocol.cases import Keep, Posed
+from coopt.protocol.catalogues import has_choices
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.errors import DisciplineError
@@ -62,6 +64,8 @@ class Supervisor:
         self._hellos: Sequence[Hello] = ()
         self._merged: Merged | None = None
         self._names: Names | None = None
+        self.has_choices = False
+        self._choices: Space | None = None
         self._goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
 
     def gather(self, links: Sequence[Quantity]) -> None:
@@ -70,17 +74,24 @@ class Supervisor:
         team.gather()
         if list(map(id, team.hellos)) != list(map(id, self._hellos)):
             self._hellos, self._names, self.standing = team.hellos, None, None
+            self._choices = None
         if self._merged is None:
             declarations = [d for member in team.members for d in member]
             limits = [*links, *(q for hello in team.hellos for q in hello.links)]
             self.links = tuple({digest_of(link): link for link in limits}.values())
             self._merged = merge(declarations, self.links, complete=True)
+            self.has_choices = any(map(has_choices, declarations))
             team.pin(identity_of(declarations))
 
     def names(self) -> Names:
         assert self._merged is not None, "the team has not gathered"
         self._names = self._names or Names(self.team, self._merged)
         return self._names
+
+    def choices(self) -> Space:
+        assert self._merged is not None, "the team has not gathered"
+        self._choices = self._choices or Space(self.team, self._merged)
+        return self._choices
 
     def vacate(self) -> None:
         """The workers are about to leave the last optimum."""
@@ -159,6 +170,8 @@ class _Recovery:
                         stand=functools.partial(setattr, self._supervisor, "standing"),
                     )
                     self._keep(result, lasting)
+                    if self._supervisor.has_choices and self._settings.case.task != "solve":
+                        self._supervisor.choices().judge(self._team, result)
                     return result
         except KeyboardInterrupt:
             ending = "interrupted", "stopped by a signal"
@@ -199,6 +212,8 @@ class _Recovery:
         if case.task != "solve":
             terms["task"] = " ".join([case.task, *sorted(map(str, case.free))])
         self._run = self._folder.run_of(identity, terms) if self._folder else secrets.token_hex(8)
+        if supervisor.has_choices and case.task == "solve" and not case.relaxed:
+            raise ChoicesFound
         if self._folder:
             self._costs.resume(self._folder.counts(self._run))
 

@@ -9,11 +9,21 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.kept_designs import KeptDesigns
 from coopt.discipline_worker.offering import Offers
-from coopt.protocol.cases import Edit, Posed
+from coopt.protocol.cases import Edit, Pose
 from coopt.protocol.choice_box import Box
-from coopt.protocol.choices import Choice, ChoicesListed, ListChoices, Locate, Located, Settle
+from coopt.protocol.choices import (
+    LOST,
+    Choice,
+    ChoicesListed,
+    ListChoices,
+    Locate,
+    Located,
+    Settle,
+    Settled,
+)
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.declarations import Floats
+from coopt.protocol.editing import refusal
 from coopt.protocol.values import flat_values
 
 # The coordinator learns in which of so many parts of a gap a hidden entry stands, and no value.
@@ -42,7 +52,7 @@ class OwnChoices:
             else:
                 hidden.setdefault(choice.discipline, []).append(choice)
         self._roots = {name: Box.of(choices) for name, choices in hidden.items()}
-        self._designs = designs
+        self._designs, self._apart = designs, offers.apart
         # A search comes back to more designs than `designs` holds in memory.
         self._values: dict[tuple[str, str], Floats] = {}
         self._incumbent: dict[str | None, tuple[LocalResult, ...]] = {}
@@ -58,41 +68,37 @@ class OwnChoices:
         if id and not kept and (kept := self._incumbent.get(id, ())):
             self._designs.keep(id, kept)
         self.settled, self._incumbent = kept, {id: kept}
-        return Posed()
+        return Settled(lost=self._apart and bool(id) and not kept)
 
-    def resolved(self, handles: Sequence[Edit]) -> list[Edit]:
-        """As bounds on local variables. A lost design bounds nothing, and `Locate` then says so."""
+    def resolved(self, pose: Pose) -> list[Edit]:
+        """Its handles, as bounds on local variables."""
+        handles = [edit for edit in pose.edits if edit.role == "choice"]
         if handles and all(handle.value == "within" for handle in handles):
             self._values.clear()  # a search begins
-        boxes = (self._box(name, handles) for name in self._roots if _of(name, handles))
-        return [edit for box in boxes if box for edit in box.edits()]
+        named = (name for name in self._roots if _of(name, handles))
+        return [edit for name in named for edit in self._box(name, handles).edits()]
 
     def _locate(self, request: Locate) -> Located:
-        splits, strays, lost = [], [], []
+        splits, strays = [], []
         for name in self._roots:
             box, values = self._box(name, request.handles), self._at(name, request.design)
-            if box is None or values is None:
-                lost.append(name)
-                continue
             splits += [replace(s, fraction=_coarse(s.fraction)) for s in box.splits(values, name)]
             strays += [name] if any(box.strays(values)) else []
-        return Located(tuple(splits), tuple(strays), tuple(lost))
+        return Located(tuple(splits), tuple(strays))
 
-    def _box(self, discipline: str, handles: Iterable[Edit]) -> Box | None:
+    def _box(self, discipline: str, handles: Iterable[Edit]) -> Box:
         box = self._roots[discipline]
         for handle in (h for h in _of(discipline, handles) if h.value != "within"):
-            if (values := self._at(discipline, handle.name)) is None:
-                return None
-            box = box.moved(handle.value, handle.entry, values)
+            box = box.moved(handle.value, handle.entry, self._at(discipline, handle.name))
         return box
 
-    def _at(self, discipline: str, design: str) -> Floats | None:
+    def _at(self, discipline: str, design: str) -> Floats:
         if (discipline, design) not in self._values:
             kept = self._designs.get(design).get(discipline)
             variables = [choice.variable for choice in self._roots[discipline].choices]
             values = flat_values(kept.local if kept else {}, variables)
             if np.isnan(values).any():
-                return None
+                raise refusal(f"{discipline} {LOST}")
             self._values[discipline, design] = values
         return self._values[discipline, design]
 

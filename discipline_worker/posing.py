@@ -19,11 +19,16 @@ from coopt.protocol.tagged import untagged
 _ROUNDING = 1e-9
 
 
-def posed(disciplines: Sequence[Discipline], pose: Pose, offers: Offers) -> list[Discipline]:
+def posed(
+    disciplines: Sequence[Discipline], pose: Pose, offers: Offers, own: Sequence[Edit] = ()
+) -> list[Discipline]:
+    """`own` are the edits that this worker has made of the handles on its choices."""
     edits: dict[str | None, list[Edit]] = {}
     terms: dict[str, list[Term]] = {}
-    for edit in pose.edits:
+    asked = [edit for edit in pose.edits if edit.role != "choice"]
+    for edit in asked:
         offers.require(str(edit.discipline), edit.name)
+    for edit in (*asked, *own):
         edits.setdefault(edit.discipline, []).append(edit)
     for term in pose.terms:
         offers.require(term.discipline, term.objective)

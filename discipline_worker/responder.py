@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from coopt.protocol.capabilities import announcing, known_messages
+from coopt.protocol.choices import ListChoices
 from coopt.protocol.codec import Codec
 from coopt.protocol.control import FailedStart, Failure, Goodbye, Hello, Probe, Refusal, Welcome
+from coopt.protocol.editing import refusal
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.forms import schema_of
 from coopt.protocol.framing import UNNUMBERED
@@ -29,6 +31,7 @@ class Responder:
     ) -> None:
         self.welcomes = 0
         self.goodbye: Goodbye | None = None
+        self.has_choices = False  # if so, it serves no coordinator that would pass over them
         self._answer, self._codec, self._who, self._apart = answer, codec, who, apart
         self._coordinator: str | None = None
         self._number = UNNUMBERED
@@ -66,6 +69,11 @@ class Responder:
         if isinstance(request, Goodbye):
             self.goodbye = request
         try:
+            if self.has_choices and not (self.goodbye or self.coordinator_knows(ListChoices)):
+                raise refusal(
+                    f"{self._who} has choices or integers, which this coordinator is too old to "
+                    "know, and would take for continuous: upgrade the coordinator's coopt"
+                )
             return self._codec.encode(self._answer(request))
         except Exception as error:
             return self._codec.encode(failure_of(error, self._who, apart=self._apart))

@@ -18,6 +18,7 @@ from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.likeness import likened
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.offering import Offers
+from coopt.discipline_worker.own_choices import OwnChoices
 from coopt.discipline_worker.posing import posed, widened
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.probing import Probing
@@ -30,6 +31,7 @@ from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
+from coopt.protocol.choices import ListChoices, Locate, Settle
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.counts import KINDS, Amounts
 from coopt.protocol.likeness import Liken
@@ -65,6 +67,7 @@ class Worker:
         self._apart, self._start = apart, dict(start or {})
         self.offers = Offers(apart, offered)
         self.designs = KeptDesigns(designs, KEPT_APART if apart else KEPT_LAUNCHED)
+        self.choices = OwnChoices(self._disciplines, self.offers, self.designs)
         self._pose: cases.Pose | None = None
         self.posed = self._disciplines  # as the case in hand has changed them
         self._evaluators = Evaluators(folder)
@@ -82,6 +85,10 @@ class Worker:
                 return self._of_case(request)
         if isinstance(request, Liken):
             return likened(request, self._disciplines, self.designs, self._apart)
+        if isinstance(request, ListChoices | Locate | Settle):
+            if isinstance(request, Settle):
+                self.best = []
+            return self.choices.handle(request)
         self._round += 1
         if isinstance(request, c.Collect):
             return self._collect(request)
@@ -118,6 +125,8 @@ class Worker:
 
     @property
     def results(self) -> tuple[c.LocalResult, ...]:
+        if self.choices.settled is not None:
+            return self.choices.settled
         return _locals(self._reports(self._designs(), None))
 
     def snapshot(self) -> WorkerCheckpoint:
@@ -141,6 +150,7 @@ class Worker:
     def unpose(self, new_run: bool) -> None:
         """Go back to the disciplines as they were declared."""
         self._pose, self.posed, self._reported = None, self._disciplines, None
+        self.choices.settled = None
         if new_run:
             self._evaluators.begin_run()
 
@@ -151,7 +161,8 @@ class Worker:
         if isinstance(request, cases.Describe):
             return self.offers.described(self._disciplines)
         if isinstance(request, cases.Pose):
-            self._pose, self.posed = request, posed(self._disciplines, request, self.offers)
+            bounds = self.choices.resolved(request)
+            self._pose, self.posed = request, posed(self._disciplines, request, self.offers, bounds)
             return cases.Posed()
         own = self.results if self._reported is None else _locals(self._reported)
         self.designs.keep(request.id, own)

@@ -8,7 +8,10 @@ from typing import Literal
 
 from coopt.protocol.declarations import Floats
 
-Role = Literal["parameter", "variable", "coupling", "constraint", "link", "objective", "output"]
+# An edit of the role "choice" is a handle: see protocol/choices.py.
+Role = Literal[
+    "parameter", "variable", "coupling", "constraint", "link", "objective", "output", "choice"
+]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from coopt.protocol.declarations import Declaration, Floats, Quantity
 
-# The part of a fingerprint that only a discipline with choices has. It spares other problems a round.
+# The part of a fingerprint that only a discipline with choices has. Other problems so save a round.
 PART = "choices"
 # A number is a catalogue's value within this relative distance, which a conversion of units leaves.
 ROUNDING = 1e-12

@@ -1,4 +1,4 @@
-"""The values that each entry of some choices has left, at one node of the search, on either side."""
+"""The values that each entry of some choices has left, at one node of the search."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ WHOLE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """`first` and `last` are ranks in the catalogues. All arrays have the choices' entries in turn."""
+    """`first` and `last` are ranks in the catalogues. Arrays hold the choices' entries in turn."""
 
     choices: Sequence[Choice]
     first: Floats

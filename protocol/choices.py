@@ -14,6 +14,8 @@ from coopt.protocol.declarations import Quantity
 # Keep one entry below or above its place in a design, fix every entry at the value that is nearest
 # in a design, or only bound every entry by its first and last value.
 Move = Literal["down", "up", "nearest", "within"]
+# A worker that lacks a handle's design fails with these words, after the discipline's name.
+LOST = "has lost the designs of this search"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +70,24 @@ class Split:
 class Located:
     splits: tuple[Split, ...]  # each fraction is 0, 1 or the middle of its quarter
     strays: tuple[str, ...]  # the disciplines with an entry that is not exactly in its catalogue
-    lost: tuple[str, ...]  # the disciplines that have not kept one of those designs
 
-    SCHEMA = "Located: splits strays lost"
+    SCHEMA = "Located: splits strays"
 
 
 @dataclass(frozen=True, eq=False)
 class Settle:
-    """Until the next case, your local results are those of this kept design. Reply: `Posed`."""
+    """Until the next case, your local results are those of this kept design. Reply: `Settled`."""
 
     design: str | None  # None if the search has found none
 
     SCHEMA = "Settle: design"
 
 
-MESSAGES = (ListChoices, ChoicesListed, Locate, Located, Settle)
+@dataclass(frozen=True, eq=False)
+class Settled:
+    lost: bool  # whether this worker was started apart, and has not kept the design
+
+    SCHEMA = "Settled: lost"
+
+
+MESSAGES = (ListChoices, ChoicesListed, Locate, Located, Settle, Settled)

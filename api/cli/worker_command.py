@@ -16,6 +16,7 @@ from coopt.launch.channels import check_protection
 from coopt.problem import link_limits
 from coopt.protocol import keys
 from coopt.protocol.addresses import Address
+from coopt.protocol.catalogues import has_choices
 from coopt.protocol.line import Line
 from coopt.protocol.text import listed, printable
 from coopt.vocabulary import CODEC
@@ -42,6 +43,7 @@ def worker(options: Namespace, output: TextIO) -> int:
     with closing(worker):
         worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
         responder = Responder(worker.answer, CODEC, listed(names), apart=True)
+        responder.has_choices = any(map(has_choices, worker.declarations))
         hello = responder.greeting(worker.hello(links=link_limits(problem)))
         try:
             with closing(Line(str(address), credentials)) as line:

@@ -53,6 +53,7 @@ class Case:
     weights: Mapping[str, float] | None = None  # only these objectives count, times these factors
     objective_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     edits: tuple[Edit, ...] = ()  # applied after the changes
+    relaxed: bool = False  # whether choices are taken for continuous
 
     def __post_init__(self) -> None:
         if not isinstance(self.changes, Mapping):

@@ -115,9 +115,10 @@ def posing_of(case: Case, names: Callable[[], Names]) -> Posing:
         lower, upper = (np.array([float(side)]) for side in sides)
         edit = Edit(None, "objective", name, None, lower, upper)
         limit(targets, _sum_name(name, targets, names()), edit)
-    edits = [*sorted(edits, key=lambda edit: edit.entry is not None), *case.edits]
+    edits.sort(key=lambda edit: edit.entry is not None)
     if isinstance(case.start, Mapping) and case.start:
         edits += starts_of(case.start, names())
+    edits += case.edits
     designs = case.designs
     starts: dict[str, float] = {}
     for result, weight in zip(designs.results, designs.weights, strict=True) if designs else ():

@@ -50,7 +50,9 @@ def _merged(claims: Sequence[Choice], merged: Merged, remarks: list[str]) -> Cho
             raise ProblemError(f"{what} has no choice that is in the catalogues of all of {who}")
         if any(len(own) > len(values) for own in lists):
             shown = listed(f"{value:g}" for value in values)
-            remarks.append(f"{what} has different choices in {who}: those of all are used ({shown})")
+            remarks.append(
+                f"{what} has different choices in {who}: those of all are used ({shown})"
+            )
         common = Catalogue(values)
     if fault := shortage(variable, common):
         raise ProblemError(f"{what} of {listed(merged.namers[variable.name])} {fault}")

@@ -9,17 +9,16 @@ from typing import Protocol, TypeVar
 from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.posing import posing_of
 from coopt.coordinator.choices.outcome import Account, outcome
-from coopt.coordinator.choices.space import DesignLost, Region
+from coopt.coordinator.choices.space import Region, is_lost
 from coopt.coordinator.choices.tree import Tree
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.recovery import Supervisor
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.outline import Row
-from coopt.coordinator.run_folder import NOT_ENDED
+from coopt.coordinator.run_folder import NOT_ENDED, RunFolder
 from coopt.coordinator.settings import Settings
-from coopt.protocol.cases import Posed
-from coopt.protocol.choices import Settle, Split
-from coopt.protocol.errors import DisciplineError
+from coopt.protocol.choices import Settle, Settled, Split
+from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
@@ -55,11 +54,11 @@ class _Stop(Exception):
 
 
 class Search:
-    """`store` gets the result so far, whenever there is a new incumbent."""
+    """The case's `folder` gets the result, and before that each new incumbent."""
 
-    def __init__(self, call: Cases, case: Case, store: Callable[[Result], None]) -> None:
-        self._call, self._case, self._store = call, case, store
-        self._account, self._last = Account(), Result("", "")
+    def __init__(self, call: Cases, case: Case, folder: RunFolder | None) -> None:
+        self._call, self._case, self._folder = call, case, folder
+        self._account = Account()
         self._tree: Tree | None = None
 
     def run(self) -> Result:
@@ -73,9 +72,15 @@ class Search:
             absent = isinstance(error, Absent)
             stop = ("failed", str(error)) if absent else ("interrupted", "stopped by a signal")
             self._call.stopped = Result(*stop)
-        with suppress(KeyboardInterrupt, Absent):
-            self._settle(stop)
-        return outcome(self._tree, self._account, stop)
+        if stop and stop[0] != "failed":  # else a worker is absent
+            with suppress(KeyboardInterrupt, Absent):
+                design = self._tree.incumbent if self._tree else None
+                if lacking := self._settle(design, urgently=stop[0] == "interrupted"):
+                    logger.warning("%s: its local results are not the result's", listed(lacking))
+        result = outcome(self._tree, self._account, stop)
+        if self._folder and result.history:  # a search that got nowhere leaves the stored result be
+            self._folder.write_result(result)
+        return result
 
     def solve(self, region: Region, start: Result | None) -> Result:
         account, limit = self._account, self._call.settings.max_iterations
@@ -92,7 +97,6 @@ class Search:
                 raise  # the model fails as it would with no choices
             result = error.result or Result("failed", str(error).splitlines()[0])
         account.add(result)
-        self._last = result
         stopped = self._call.stopped
         if room is not None and result.status == "iteration_limit":
             stopped = Result(result.status, f"stopped after {account.iterations} iterations")
@@ -110,10 +114,11 @@ class Search:
         return (self._call.settings.tolerance or GAP) * min(abs(objective), self._account.travel)
 
     def found(self, incumbent: Result) -> None:
-        so_far = outcome(self._tree, self._account, ("interrupted", NOT_ENDED))
-        self._store(replace(so_far, message=NOT_ENDED))
+        if self._folder:
+            so_far = outcome(self._tree, self._account, ("interrupted", NOT_ENDED))
+            self._folder.write_result(replace(so_far, message=NOT_ENDED))
         if not self._call.stopped:
-            self._call.ask(lambda supervisor: _tell(supervisor, incumbent, urgently=False))
+            self._settle(incumbent)
 
     def _attempt(self, number: int) -> bool:
         """Whether the tree was searched to its end."""
@@ -125,34 +130,35 @@ class Search:
             if blend and self._call.ask(lambda s: root.holds(s.team, blend.results[0])):
                 tree.round(root, blend.results[0])
             tree.search()
-        except DesignLost as error:
-            logger.warning(
-                "%s has lost the designs of this search, which so begins again: with --run-dir, "
-                "a worker keeps them",
-                error,
-            )
+            self._leave(tree)
+        except ProblemError as error:
+            if not is_lost(error):
+                raise
+            logger.warning("%s, which so begins again: with --run-dir, a worker keeps them", error)
             return False
         return True
 
-    def _settle(self, stop: tuple[str, ...] | None) -> None:
+    def _leave(self, tree: Tree) -> None:
         """Leave each worker with its part of the result, and not of the last relaxation."""
-        tree = self._tree
-        design = tree and (tree.incumbent or (None if stop else tree.rejected))
-        if stop and stop[0] == "failed":
-            return  # a worker is absent
-        urgently = bool(stop and stop[0] == "interrupted")
-        old = self._call.ask(lambda supervisor: _tell(supervisor, design, urgently))
-        if not (old and tree and design) or design.id == self._last.id:
-            return
-        if stop:
-            logger.warning(
-                "%s: too old to keep a design, so its local results are not the result's",
-                listed(old),
-            )
-        else:
+        design = tree.incumbent or (None if tree.unsolved else tree.rejected)
+        if self._settle(design) and design:
             case = within(self._case, tree.root.nearest(design), design)
             self._account.add(self._call.relaxed(case, shown=self._account.numbered, stored=False))
-            self._call.ask(lambda supervisor: _tell(supervisor, design, urgently))
+
+    def _settle(self, design: Result | None, urgently: bool = False) -> list[str]:
+        """Returns the disciplines whose workers are too old for that, or have lost the design."""
+
+        def tell(supervisor: Supervisor) -> list[str]:
+            team = supervisor.team
+            requests = [Settle(design.id if design else None)] * len(team)
+            if urgently and (old := team.not_knowing(Settle)):
+                return old
+            replies = (team.salvage if urgently else team.ask_knowing)(requests, Settled)
+            members = zip(team.members, replies, strict=True)
+            return [d.name for own, reply in members if not reply or reply.lost for d in own]
+
+        lacking = self._call.ask(tell)
+        return lacking if design else []
 
 
 def root_of(case: Case, supervisor: Supervisor, attempt: int = 0) -> Region:
@@ -161,15 +167,5 @@ def root_of(case: Case, supervisor: Supervisor, attempt: int = 0) -> Region:
 
 
 def within(case: Case, region: Region, start: Result | None) -> Case:
-    return replace(case, edits=(*case.edits, *region.edits), start=start or case.start)
-
-
-def _tell(supervisor: Supervisor, design: Result | None, urgently: bool) -> list[str]:
-    """Returns the disciplines whose workers are too old to be told."""
-    team = supervisor.team
-    requests, old = [Settle(design and design.id)] * len(team), team.not_knowing(Settle)
-    if not urgently:
-        team.ask_knowing(requests, Posed)
-    elif not old:
-        team.salvage(requests, Posed)
-    return old
+    edits = *case.edits, *region.edits
+    return replace(case, edits=edits, start=start or case.start, relaxed=True)

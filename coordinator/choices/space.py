@@ -14,18 +14,22 @@ from coopt.coordinator.setup.merging import Merged
 from coopt.protocol.cases import Edit
 from coopt.protocol.catalogues import shortage
 from coopt.protocol.choice_box import Box
-from coopt.protocol.choices import ChoicesListed, ListChoices, Locate, Located, Move, Split
+from coopt.protocol.choices import LOST, ChoicesListed, ListChoices, Locate, Located, Move, Split
 from coopt.protocol.declarations import Floats
 from coopt.protocol.editing import edited
 from coopt.protocol.errors import ProblemError
-from coopt.protocol.text import listed
 from coopt.protocol.values import flat_values
 
 logger = logging.getLogger("coopt")
 
 
-class DesignLost(Exception):
-    """A worker that hides choices was started anew with no run folder. The text names it."""
+class ChoicesFound(Exception):
+    """A case that was to be one solve needs a search. Only the gathered workers tell."""
+
+
+def is_lost(error: ProblemError) -> bool:
+    """Whether a worker that hides choices was started anew, with no run folder."""
+    return LOST in str(error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,10 @@ class Region:
             return False
         try:
             return not self.strays(team, design)
-        except DesignLost:
-            return False
+        except ProblemError as error:
+            if is_lost(error):
+                return False
+            raise
 
     def branch(self, design: Result, split: Split, move: Move) -> "Region":
         if split.discipline is None:
@@ -98,10 +104,7 @@ class Region:
             Locate(str(design.id), tuple(h for h in self.handles if h.discipline in own))
             for own in owners
         ]
-        replies = [reply for reply in team.ask_knowing(requests, Located) if reply]
-        if lost := [name for reply in replies for name in reply.lost]:
-            raise DesignLost(listed(lost))
-        return replies
+        return [reply for reply in team.ask_knowing(requests, Located) if reply]
 
 
 class Space:
@@ -132,7 +135,7 @@ class Space:
                 variable = edited(variable, edit)
             if fault := shortage(variable, choice.catalogue):
                 raise ProblemError(
-                    f'{choice.discipline}: after the changes, the variable "{variable.name}" {fault}'
+                    f'{choice.discipline}: after the changes, variable "{variable.name}" {fault}'
                 )
             choices.append(replace(choice, variable=variable))
         handles = (Edit(name, "choice", str(attempt), value="within") for name in self._hiding)

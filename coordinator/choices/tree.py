@@ -139,7 +139,9 @@ class Tree:
         split, moves = self._costs.choose(splits)
         parent = replace(result, history=[], best=None)
         return [
-            replace(node, region=node.region.branch(result, split, m), parent=parent, branch=(split, m))
+            replace(
+                node, region=node.region.branch(result, split, m), parent=parent, branch=(split, m)
+            )
             for m in moves
         ]
 

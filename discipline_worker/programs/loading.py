@@ -28,6 +28,7 @@ from coopt.discipline_worker.programs.tables import Table, open_table
 from coopt.discipline_worker.programs.templates import Names
 from coopt.discipline_worker.roles import Role, Variable
 from coopt.protocol.declarations import joined
+from coopt.protocol.errors import ProblemError
 
 log = logging.getLogger("coopt")
 
@@ -181,8 +182,9 @@ def _refuse_rounded_choices(recipe: Recipe, layout: Layout, model_name: Mapping[
                 if rounded(value, formats, value, value) is None:
                     seen = rounded(value, formats, -math.inf, math.inf)
                     raise ProblemError(
-                        f'{recipe.name}: its template writes the choice {value} of "{variable.name}" '
-                        f"as {seen}: give the field more digits, or list the choice as it is written"
+                        f"{recipe.name}: its template writes the choice {value} of "
+                        f'"{variable.name}" as {seen}: give the field more digits, or list the '
+                        "choice as it is written"
                     )
 
 

@@ -203,3 +203,18 @@ def test_terms_that_cancel_and_a_start_with_no_value_are_no_mismatch():
     assert from_pyomo(m, "m").function({"x": 2.0}) == pytest.approx(
         {"cost": 2, "domain": 1}, abs=1e-3
     )
+
+
+def test_discrete_variables_become_choices():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var([0, 1], bounds=(0, 5))
+    m.n[0].domain = pyo.Integers
+    m.on = pyo.Var([0, 1], within=pyo.Binary)
+    m.gauges = pyo.Set(initialize=[0.5, 1.25, 2])
+    m.gauge = pyo.Var(within=m.gauges)
+    pulls = [(m.n[0], 2.7), (m.n[1], 2.7), (m.on[0], 0.2), (m.on[1], 3), (m.gauge, 1)]
+    m.miss = pyo.Objective(expr=sum((variable - target) ** 2 for variable, target in pulls))
+    result = coopt.solve(Problem([from_pyomo(m, "m", shared=["gauge"])]), workers=0)
+    found = result.local["m"]
+    assert (result.shared["gauge"], found["n[0]"], found["on"].tolist()) == (1.25, 3, [0, 1])
+    assert found["n[1]"] == pytest.approx(2.7)

@@ -35,7 +35,11 @@ def vessel(**settings):
             Variable("shell", start=1.125, choices=SIXTEENTHS),
             Variable("length", start=120, lower=10, upper=200),
         ],
-        outputs=[Objective("cost"), Constraint("hoop", lower=0), Constraint("volume", lower=1296e3)],
+        outputs=[
+            Objective("cost"),
+            Constraint("hoop", lower=0),
+            Constraint("volume", lower=1296e3),
+        ],
         **settings,
     )
     ends = Discipline(
@@ -140,7 +144,11 @@ class Seeded:
             jac=lambda u: 2 * matrix.T @ (matrix @ u - target) / 100,
             method="SLSQP",
             bounds=[(-1, 1)] * 3,
-            constraints={"type": "ineq", "fun": lambda u: limits - rows @ u, "jac": lambda u: -rows},
+            constraints={
+                "type": "ineq",
+                "fun": lambda u: limits - rows @ u,
+                "jac": lambda u: -rows,
+            },
             tol=1e-13,
         )
         return 100 * best.fun, chosen

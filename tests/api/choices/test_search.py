@@ -46,7 +46,10 @@ def test_the_pressure_vessel_has_its_known_optimum(derivatives, workers):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_convex_problem_has_the_answer_of_enumeration(seed, derivatives):
     seeded = Seeded(seed)
-    result, expected = solve(seeded.problem(derivatives=derivatives), workers=0), seeded.enumerated()
+    result, expected = (
+        solve(seeded.problem(derivatives=derivatives), workers=0),
+        seeded.enumerated(),
+    )
     assert result.status == ("optimal" if expected else "infeasible")
     if expected:
         counts = [own["count"] for own in result.local.values()]
@@ -66,7 +69,10 @@ def test_a_knapsack_whose_leaves_have_no_free_variable_agrees_with_highs(derivat
     result = solve(problem, workers=0)
     limit = LinearConstraint(mass.ravel(), ub=13.5)
     assert result.status == "optimal"
-    assert result.objective == milp(-worth.ravel(), integrality=1, bounds=(0, 1), constraints=limit).fun
+    assert (
+        result.objective
+        == milp(-worth.ravel(), integrality=1, bounds=(0, 1), constraints=limit).fun
+    )
     assert set(result.local["d"]["take"].flat) == {0, 1}
 
 

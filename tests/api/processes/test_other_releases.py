@@ -114,3 +114,38 @@ def test_one_side_is_upgraded_in_the_middle_of_a_run(shell, first_release, upgra
 
     assert second["objective"] == pytest.approx(8) and "warm" not in log
     assert second["history"][:3] == first["history"][:3]
+
+
+CHOSEN = """
+from coopt import Discipline, Objective, Problem, Variable
+
+def first(v):
+    return {"f": (v["x"] - 0.45) ** 2}
+
+def second(v):
+    return {"f": (v["y"] - v["x"]) ** 2}
+
+choices = {"choices": [0, 1]} if hasattr(Variable, "choices") else {}
+roles = {"outputs": [Objective("f")]}
+problem = Problem([
+    Discipline("first", first, shared=[Variable("x", **choices)], **roles),
+    Discipline("second", second, shared=[Variable("x")], local=[Variable("y")], **roles),
+])
+"""
+
+
+def test_a_worker_with_choices_refuses_a_coordinator_of_the_first_release(shell, first_release):
+    (shell.folder / "chosen.py").write_text(CHOSEN)
+    coordinator, worker, _ = start(shell, [first_release, COOPT, COOPT], "chosen.py")
+    assert "first has choices or integers" in coordinator.ends(2).err
+    assert "upgrade the coordinator's coopt" in worker.ends(1).err
+
+
+def test_a_worker_of_the_first_release_ends_a_search_at_the_incumbent(shell, first_release):
+    (shell.folder / "chosen.py").write_text(CHOSEN)
+    coordinator, _, old = start(shell, [COOPT, COOPT, first_release], "chosen.py")
+    result = json.loads(coordinator.ends().out)
+    assert (result["status"], result["shared"]) == ("optimal", {"x": 0})
+    old.ends()
+    stored = json.loads((shell.folder / "second/workers/second/local.json").read_text())
+    assert stored["disciplines"]["second"]["local"]["y"] == pytest.approx(0, abs=1e-4)
