@@ -162,7 +162,7 @@ def with_sos(m):
 @pytest.mark.parametrize(
     ("change", "keywords", "message"),
     [
-        (with_integer, {}, r'plant: "x\[0\]" is discrete'),
+        (with_integer, {"shared": ["x"]}, 'plant: the entries of "x" differ in their domains'),
         (with_external, {}, 'external function "gamma"'),
         (with_range, {"shared": ["top"]}, "variable limit top"),
         (with_connector, {}, '"pipe" is in an expression.*expands it'),
