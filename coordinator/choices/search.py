@@ -12,6 +12,7 @@ from coopt.coordinator.choices.outcome import Account, outcome
 from coopt.coordinator.choices.space import Region, is_lost
 from coopt.coordinator.choices.tree import Tree
 from coopt.coordinator.network.reception import Absent
+from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.recovery import Supervisor
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.outline import Row
@@ -60,6 +61,8 @@ class Search:
         self._call, self._case, self._folder = call, case, folder
         self._account = Account()
         self._tree: Tree | None = None
+        self._team: Roster | None = None
+        self._designs: dict[bytes, Result] = {}  # by their choices, where the coordinator sees all
 
     def run(self) -> Result:
         stop, attempt = None, 0
@@ -83,6 +86,49 @@ class Search:
         return result
 
     def solve(self, region: Region, start: Result | None) -> Result:
+        """A design that rounding has tried is not solved again when the tree comes to it."""
+        if region.hiding or not region.is_fixed:
+            return self._solved(region, start)
+        key = (region.box.first + 0.0).tobytes()
+        result = self._designs.get(key) or self._solved(region, start)
+        if result.success or result.status == "infeasible":
+            self._designs[key] = replace(result, history=[])
+        return result
+
+    def splits(self, region: Region, design: Result) -> list[Split]:
+        return self._call.ask(lambda supervisor: region.splits(supervisor.team, design))
+
+    def gap(self, objective: float) -> float:
+        """A constant in the objective widens no gap: none exceeds that fraction of its travel."""
+        return (self._call.settings.tolerance or GAP) * min(abs(objective), self._account.travel)
+
+    def found(self, incumbent: Result) -> None:
+        if self._folder:
+            so_far = outcome(self._tree, self._account, ("interrupted", NOT_ENDED))
+            self._folder.write_result(replace(so_far, message=NOT_ENDED))
+        if not self._call.stopped:
+            self._settle(incumbent)
+
+    def _attempt(self, number: int) -> bool:
+        """Whether the tree was searched to its end."""
+        root, self._team = self._call.ask(lambda s: (root_of(self._case, s, number), s.team))
+        self._designs.clear()
+        tree = self._tree = Tree(root, self)
+        try:
+            # A warm start from the catalogue, as in a sweep, is likely to be a good incumbent.
+            blend = self._case.designs
+            if blend and self._call.ask(lambda s: root.holds(s.team, blend.results[0])):
+                tree.round(root, blend.results[0])
+            tree.search()
+            self._leave(tree)
+        except ProblemError as error:
+            if not is_lost(error):
+                raise
+            logger.warning("%s, which so begins again: with --run-dir, a worker keeps them", error)
+            return False
+        return True
+
+    def _solved(self, region: Region, start: Result | None) -> Result:
         account, limit = self._account, self._call.settings.max_iterations
         room = None if limit is None else limit - len(account.history)
         if room is None and account.nodes >= MAX_NODES:
@@ -106,38 +152,6 @@ class Search:
             self._tree.offer(result)
         raise _Stop(stopped.status, stopped.message)
 
-    def splits(self, region: Region, design: Result) -> list[Split]:
-        return self._call.ask(lambda supervisor: region.splits(supervisor.team, design))
-
-    def gap(self, objective: float) -> float:
-        """A constant in the objective widens no gap: none exceeds that fraction of its travel."""
-        return (self._call.settings.tolerance or GAP) * min(abs(objective), self._account.travel)
-
-    def found(self, incumbent: Result) -> None:
-        if self._folder:
-            so_far = outcome(self._tree, self._account, ("interrupted", NOT_ENDED))
-            self._folder.write_result(replace(so_far, message=NOT_ENDED))
-        if not self._call.stopped:
-            self._settle(incumbent)
-
-    def _attempt(self, number: int) -> bool:
-        """Whether the tree was searched to its end."""
-        root = self._call.ask(lambda supervisor: root_of(self._case, supervisor, number))
-        tree = self._tree = Tree(root, self)
-        try:
-            # A warm start from the catalogue, as in a sweep, is likely to be a good incumbent.
-            blend = self._case.designs
-            if blend and self._call.ask(lambda s: root.holds(s.team, blend.results[0])):
-                tree.round(root, blend.results[0])
-            tree.search()
-            self._leave(tree)
-        except ProblemError as error:
-            if not is_lost(error):
-                raise
-            logger.warning("%s, which so begins again: with --run-dir, a worker keeps them", error)
-            return False
-        return True
-
     def _leave(self, tree: Tree) -> None:
         """Leave each worker with its part of the result, and not of the last relaxation."""
         design = tree.incumbent or (None if tree.unsolved else tree.rejected)
@@ -148,8 +162,7 @@ class Search:
     def _settle(self, design: Result | None, urgently: bool = False) -> list[str]:
         """Returns the disciplines whose workers are too old for that, or have lost the design."""
 
-        def tell(supervisor: Supervisor) -> list[str]:
-            team = supervisor.team
+        def tell(team: Roster) -> list[str]:
             requests = [Settle(design.id if design else None)] * len(team)
             if urgently and (old := team.not_knowing(Settle)):
                 return old
@@ -157,7 +170,10 @@ class Search:
             members = zip(team.members, replies, strict=True)
             return [d.name for own, reply in members if not reply or reply.lost for d in own]
 
-        lacking = self._call.ask(tell)
+        if urgently:  # with no wait for a worker that is away
+            lacking = [] if self._team is None else tell(self._team)
+        else:
+            lacking = self._call.ask(lambda supervisor: tell(supervisor.team))
         return lacking if design else []
 
 

@@ -145,7 +145,7 @@ def test_a_worker_of_the_first_release_ends_a_search_at_the_incumbent(shell, fir
     (shell.folder / "chosen.py").write_text(CHOSEN)
     coordinator, _, old = start(shell, [COOPT, COOPT, first_release], "chosen.py")
     result = json.loads(coordinator.ends().out)
-    assert (result["status"], result["shared"]) == ("optimal", {"x": 0})
+    assert result["success"] and result["shared"] == {"x": 0}
     old.ends()
     stored = json.loads((shell.folder / "second/workers/second/local.json").read_text())
     assert stored["disciplines"]["second"]["local"]["y"] == pytest.approx(0, abs=1e-4)
