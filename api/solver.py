@@ -5,21 +5,23 @@ import os
 import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
 
 from coopt.calls import Call, Standing
-from coopt.coordinator.cases.case import Case
+from coopt.coordinator.cases.case import Case, Name
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
 from coopt.launch.channels import Door, check_protection
+from coopt.numerics.linalg.sparse import Floats
 from coopt.problem import Problem, link_limits
 from coopt.progress import Progress
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import ProblemError
 from coopt.running import Runner, WorkerPlan
+from coopt.sensitivities import reduced_hessian, sensitivities
 from coopt.studies.casebook import common_case
 from coopt.studies.multistart import run_multistart
 from coopt.studies.pareto import run_pareto
@@ -142,6 +144,30 @@ class Solver:
         """As `coopt.multistart`."""
         with self._call(**settings) as call:
             return run_multistart(call, starts, seed, common_case(call, changes))
+
+    def sensitivity(self, *names: Name) -> dict[Any, Mapping[str, Any]]:
+        """The last optimum's derivatives by parameters and limits, named as in `changes`.
+
+        Each name has those of the `objective`, and of the `shared` and `local` variables. Their
+        `source` is "hessians", or "solves", which are put off until they are read.
+        """
+        with self._call() as call:
+            return sensitivities(call, names, self._later_call)
+
+    def reduced_hessian(self) -> tuple[list[str], Floats]:
+        """The names of the free shared variables, and the last optimum's curvature in them."""
+        with self._call() as call:
+            return reduced_hessian(call)
+
+    @contextmanager
+    def _later_call(self) -> Iterator[Call]:
+        """If this Solver is closed, with new workers, unless they were started apart."""
+        with ExitStack() as stack:
+            if self._finaliser.alive or self._runner.plan.door:
+                yield stack.enter_context(self._call())
+            else:
+                runner = stack.enter_context(closing(Runner(self._runner.plan, None)))
+                yield stack.enter_context(Call(runner, Settings(links=self._links)))
 
     @contextmanager
     def _call(

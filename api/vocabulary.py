@@ -11,7 +11,7 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import cases, choices, control, conversation, likeness, verdicts
+from coopt.protocol import cases, choices, control, conversation, likeness, sensitivity, verdicts
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
@@ -21,6 +21,7 @@ MESSAGES = (
     *cases.MESSAGES,
     *likeness.MESSAGES,
     *choices.MESSAGES,
+    *sensitivity.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

@@ -11,7 +11,7 @@ from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.posing import posed_merge
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.costs import Costs
-from coopt.coordinator.judge import Judge
+from coopt.coordinator.judge import SUCCESSES, Judge
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
@@ -21,6 +21,7 @@ from coopt.coordinator.results.fields import findings
 from coopt.coordinator.results.outline import Row, by_name, followed, outline
 from coopt.coordinator.results.summary import in_words
 from coopt.coordinator.results.violations import allowed_violation, violation_fields
+from coopt.coordinator.sensitivity.bounds import pricing
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MasterState
@@ -35,6 +36,7 @@ from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
+from coopt.protocol.sensitivity import CollectOptimum
 from coopt.protocol.verdicts import CollectBest, KeepBest, ListViolations, ViolationsListed
 
 logger = logging.getLogger("coopt")
@@ -169,15 +171,19 @@ class _Run:
         return self._result(status, message, replies, self._team.salvage)
 
     def _collected(self, status: str, message: str) -> Result:
-        return self._result(
-            status, message, self.ask([Collect(None)] * len(self), Collected), self.ask
-        )
+        return self._result(status, message, self._collect(status, None), self.ask)
+
+    def _collect(self, outcome: Ending | str, violation: float | None) -> list[Collected]:
+        """An optimum is worth the runs that price its fixed variables."""
+        requests: Sequence[object] = [Collect(violation)] * len(self)
+        if outcome in SUCCESSES and self._settings.case.task == "solve":
+            requests = pricing(self._prepared, self._team.not_knowing(CollectOptimum))
+        return self.ask(requests, Collected)
 
     @collector_paused()
     def _ended(self, ending: Ending, last: Iteration) -> Result:
         prepared, level = self._prepared, CONFLICT_SHARE * last.merit.worst
-        request = Collect(level if ending is Ending.INFEASIBLE else None)
-        replies = self.ask([request] * len(self), Collected)
+        replies = self._collect(ending, level if ending is Ending.INFEASIBLE else None)
         outside = excess(last.links, prepared.region) > level
         rows = Numbering(prepared.links, prepared.limited)
         links = [link.name for link in prepared.links if outside[rows.of([link])].any()]

@@ -59,6 +59,7 @@ class Batch:
         earlier: Mapping[str, Earlier],
     ) -> None:
         self.evaluator, self.forms, self.form = in_merged_units(evaluator, forms), forms, forms[0]
+        self.source = evaluator  # which takes the functions' own units
         self.names = [form.discipline.name for form in forms]
         self._request, self._warm = request, request.earlier is not None
         self._limits = stacked([f.row_lower for f in forms]), stacked([f.row_upper for f in forms])

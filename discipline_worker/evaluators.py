@@ -48,6 +48,14 @@ class Evaluators:
                 found += traced_evaluators(group, batch, catalogue)
         return found
 
+    def beside(self, changed: Sequence[Discipline], like: Evaluator) -> list[Evaluator]:
+        """For copies of some disciplines of `like`, with other parameters. None of them is kept."""
+        if isinstance(like, FunctionEvaluator):
+            return [like.twin(discipline) for discipline in changed]
+        from coopt.discipline_worker.tracing.evaluators import traced_evaluators
+
+        return traced_evaluators(changed, like.batched, self._catalogue)
+
     def close(self) -> None:
         for evaluator in self._functions.values():
             evaluator.close()

@@ -49,7 +49,10 @@ def reports(
     jacobian = next((raw for point, raw in model.recent if point is accepted.point), None)
     objective = float(model.factors[-1, 0])
     multipliers = weights * model.factors / objective
-    gradient = _by_variable(batch, jacobian, model.output_weights(weights) / objective)
+    by_output = model.output_weights(weights) / objective
+    gradient = _by_variable(batch, jacobian, by_output)
+    if model.fixed_columns and model.fixed_columns[0] is accepted.point:
+        gradient += _by_variable(batch, model.fixed_columns[1], by_output)
     gradient[form.coupled] -= multipliers[len(form.limited) : form.rows]
     prices = bound_prices(gradient, variables, model.lower, model.upper, model.scale, objective)
     violated = np.zeros(weights.shape, dtype=np.bool_)

@@ -73,6 +73,7 @@ class ScaledModel:
         self._users_errors = np.geterr()
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
         self.previous: Floats | None = None  # the last other point that had derivatives taken
+        self.fixed_columns: tuple[Floats, Sparse] | None = None  # at a point, if differenced
         self.failure: FailedEvaluation | None = None
         self.apart = False
         self.floor = np.zeros_like(scale)  # below which no magnitude falls
@@ -125,6 +126,10 @@ class ScaledModel:
         variables = self.variables(point)
         with self._users_code():
             outputs = self.evaluator.values(variables[: self._inputs])
+        return self.values_of(outputs, variables)
+
+    def values_of(self, outputs: Floats, variables: Floats) -> Floats:
+        """The map is linear, so it serves their derivatives too."""
         values = self._terms.times(outputs)
         if len(self._coupling_rows):
             values[self._coupling_rows] -= (

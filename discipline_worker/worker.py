@@ -24,6 +24,8 @@ from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.probing import Probing
 from coopt.discipline_worker.recent_iterates import RecentIterates
 from coopt.discipline_worker.reporting import Design, reports
+from coopt.discipline_worker.sensitivity.fixed import as_declared, price_fixed
+from coopt.discipline_worker.sensitivity.optimum import REQUESTS, Optimum
 from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
@@ -35,6 +37,7 @@ from coopt.protocol.choices import ListChoices, Locate, Settle
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.counts import KINDS, Amounts
 from coopt.protocol.likeness import Liken
+from coopt.protocol.sensitivity import CollectOptimum
 from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
@@ -77,6 +80,7 @@ class Worker:
         self._best: list[Design] = []
         self.best: list[c.Report] = []  # of the best feasible design, if the run ended elsewhere
         self._half: WorkerHalf | None = None
+        self._optimum: Optimum | None = None
         self._round, self._recent = 0, RecentIterates()
 
     def handle(self, request: object) -> object:
@@ -92,6 +96,10 @@ class Worker:
         self._round += 1
         if isinstance(request, c.Collect):
             return self._collect(request)
+        if isinstance(request, (CollectOptimum, *REQUESTS)):
+            with self.ledger.timing("linear_algebra"):
+                reply = self._of_optimum(request)
+            return reply or self._collect(c.Collect(None))
         if isinstance(request, v.CollectBest):
             self.best = self._reports(self._best, None)
             return self._collected(self.best)
@@ -251,6 +259,20 @@ class Worker:
                 case v.Inspect():
                     return probing.inspect(request)
             return probing.suspect(request)
+
+    def _of_optimum(self, request: object) -> object:
+        assert self._half is not None, "the run has not been set up"
+        shared, designs = self._preparation.request.shared, self._designs()
+        if isinstance(request, CollectOptimum):
+            declared = as_declared(shared, request.lower, request.upper)
+            for design in designs:
+                price_fixed(design, declared)
+            return None
+        if self._optimum is None or self._optimum.half is not self._half:
+            self._optimum = Optimum(
+                designs, self._half, shared, self.offers, self._evaluators.beside
+            )
+        return self._optimum.handle(request)
 
     def _note(self, request: object) -> v.Noted:
         match request:

@@ -124,6 +124,11 @@ def test_the_tutorial_prints_what_it_shows_and_agrees_with_a_root_finder(shell, 
     assert not [path for path in Path("here").rglob("*.json") if '"wall"' in text_of(path)]
 
 
+def test_the_page_on_sensitivities_prints_what_it_shows(shell, capsys):
+    names = follow(blocks(ROOT / "docs/sensitivities.md"), shell, capsys)
+    assert names["names"] == ["asymptote", "rate"]
+
+
 def test_the_tutorials_files_are_the_examples():
     examples = {path.name: text_of(path) for path in (ROOT / "examples/pipeline").glob("*.py")}
     assert {file: code for file, _, code in blocks(TUTORIAL) if file} == examples

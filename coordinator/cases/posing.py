@@ -86,7 +86,7 @@ class Posing:
             shared |= {
                 n: drawn(q, "", sample) for n, q in shared.items() if n not in merged.producers
             }
-        return replace(merged, shared=shared, links=links)
+        return replace(merged, shared=shared, links=links, declared=merged.shared)
 
 
 def posing_of(case: Case, names: Callable[[], Names]) -> Posing:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,7 @@ class Merged:
     namers: dict[str, list[str]]  # the disciplines that declare each shared variable
     contributors: dict[str, list[str]]  # the disciplines that contribute to each link
     remarks: list[str]  # warnings that say which value was used where declarations differ
+    declared: dict[str, Quantity] = field(default_factory=dict)  # `shared`, before any change
 
     def unusable_links(self) -> Iterator[str]:
         """An error message for each link that has no contributor or no limit."""

@@ -67,7 +67,7 @@ class Preparation:
         merged: Merged,
         settings: Settings,
     ) -> None:
-        self._members, self.merged, self._settings = members, merged, settings
+        self.members, self.merged, self._settings = members, merged, settings
         self.declarations = [declaration for member in members for declaration in member]
         self._entry = METHODS[settings.method]
         self.without_hessian = [d.name for d in self.declarations if not d.has_hessian]
@@ -90,12 +90,12 @@ class Preparation:
         namers = [len(merged.namers[q.name]) for q in self.shared]
         self.shares = 1.0 / np.repeat(namers, [q.size for q in self.shared])[self.free]
         shared, links = Numbering(self.shared, self.free), Numbering(self.links, self.limited)
-        self._own_shared = [_used(merged.shared, member, "shared") for member in members]
+        self.own_shared = [_used(merged.shared, member, "shared") for member in members]
         self._own_links = [_used(merged.links, member, "links") for member in members]
         index_maps = [
             IndexMap(listed([d.name for d in member]), shared.of(variables), links.of(rows))
             for member, variables, rows in zip(
-                members, self._own_shared, self._own_links, strict=True
+                members, self.own_shared, self._own_links, strict=True
             )
         ]
         self.assembler = Assembler(team, index_maps, shared.size, links.size)
@@ -187,7 +187,7 @@ class Preparation:
         return {q.name: q.shaped(values[self.entries.of([q])]) for q in self.shared}
 
     def request(self, worker: int, earlier: Result | None, first_round: int) -> c.Prepare:
-        settings, member = self._settings, self._members[worker]
+        settings, member = self._settings, self.members[worker]
         return c.Prepare(
             method=settings.method,
             options=dict(settings.options),
@@ -195,7 +195,7 @@ class Preparation:
             alone=self._entry.alone,
             tolerance=self.tolerance,
             round=first_round,
-            shared=tuple(self._own_shared[worker]),
+            shared=tuple(self.own_shared[worker]),
             links=tuple(self._own_links[worker]),
             shared_names=tuple(self.merged.shared),
             earlier=tuple(_earlier(earlier, d.name) for d in member) if earlier else None,
@@ -205,14 +205,14 @@ class Preparation:
     def sweep(self, ready: set[str], known: dict[str, Floats]) -> dict[str, Floats]:
         """Run the `ready` producers at the `known` values, for their other couplings."""
         requests = []
-        for member, own in zip(self._members, self._own_shared, strict=True):
+        for member, own in zip(self.members, self.own_shared, strict=True):
             names = tuple(d.name for d in member if d.name in ready)
             read = {q.name: known[q.name] for q in own if q.name in known} if names else {}
             requests.append(c.Sweep(names, read))
         found = {}
         replies = self.assembler.team.ask(requests, c.Swept)
         for index_map, member, reply in zip(
-            self.assembler.index_maps, self._members, replies, strict=True
+            self.assembler.index_maps, self.members, replies, strict=True
         ):
             produced = (name for d in member if d.name in ready for name in d.produces)
             for name in (name for name in produced if name not in known):
@@ -260,7 +260,7 @@ class Preparation:
         if not (changed.any() or any(reply.far for reply in replies)):
             return placed
         self._ceiling = np.where(changed, self._first_scale, self._ceiling)
-        origins = [v.MoveOrigin(self.origin[self.entries.of(own)]) for own in self._own_shared]
+        origins = [v.MoveOrigin(self.origin[self.entries.of(own)]) for own in self.own_shared]
         assembler.team.ask(origins, v.Noted)
         return self._place()
 
@@ -277,7 +277,7 @@ class Preparation:
         self.start = Start(self._scaled(self.values))
 
     def _place(self) -> list[c.Placed]:
-        places = [self.entries.of(own) for own in self._own_shared]
+        places = [self.entries.of(own) for own in self.own_shared]
         requests = [
             c.Place(self.values[at], self._first_scale[at], self._floor[at], bool(self.resumed))
             for at in places

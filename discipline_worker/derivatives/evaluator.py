@@ -1,7 +1,8 @@
 """The evaluator of one discipline whose function is called as it is, not traced."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ class FunctionEvaluator:
         return self._runs.at(self._point(inputs)).values[:, None].copy()
 
     def jacobian(self, inputs: Floats) -> Sparse:
-        site = self._visit(inputs)
+        site = self.visit(inputs)
         return self._jacobians.matrix(self._estimate.jacobian(site))
 
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
@@ -104,10 +105,10 @@ class FunctionEvaluator:
         return self._jacobians.matrix(uncertainty)
 
     def refine_differences(self, inputs: Floats) -> bool:
-        return self._differences.refine_differences(self._visit(inputs))
+        return self._differences.refine_differences(self.visit(inputs))
 
     def confirm(self, inputs: Floats) -> bool:
-        return self._differences.confirm(self._visit(inputs))
+        return self._differences.confirm(self.visit(inputs))
 
     def snapshot(self) -> dict[str, Any]:
         """Whatever decides which points are asked for next, as plain data."""
@@ -141,6 +142,33 @@ class FunctionEvaluator:
             missing = np.zeros_like(missing)
         return Site(self._runs, self._box, digits, point, missing, exact)
 
+    def visit(self, inputs: Floats) -> Site:
+        """Compute the whole Jacobian at `inputs`, unless it is the last one."""
+        point, site = self._point(inputs), self._site
+        if site is None or site.box is not self._box or not np.array_equal(site.point, point):
+            site = self.site(point, self._estimate.digits)
+        self._differences.update(site)
+        self._site = site
+        return site
+
+    def twin(self, discipline: Discipline) -> "FunctionEvaluator":
+        """Of the same discipline with other parameters, in the same box."""
+        twin = FunctionEvaluator(discipline, self._folder)
+        twin._box, twin._imaginary_part_checked = self._box, self._imaginary_part_checked
+        twin._attach()
+        return twin
+
+    @contextmanager
+    def widened(self, box: Box) -> Iterator[None]:
+        """Meanwhile, a program's deck rounds its inputs into `box`."""
+        before, self._box = self._box, box
+        try:
+            self._attach()
+            yield
+        finally:
+            self._box = before
+            self._attach()
+
     def _forget_differences(self) -> None:
         layout, discipline = self._layout, self._discipline
         printed = self._runs.rounds_inputs or hasattr(discipline.function, "attach")
@@ -155,15 +183,6 @@ class FunctionEvaluator:
 
     def _point(self, inputs: Floats) -> Floats:
         return self._runs.rounded(np.array(inputs[:, 0], np.float64))
-
-    def _visit(self, inputs: Floats) -> Site:
-        """Compute the whole Jacobian at `inputs`, unless it is the last one."""
-        point, site = self._point(inputs), self._site
-        if site is None or site.box is not self._box or not np.array_equal(site.point, point):
-            site = self.site(point, self._estimate.digits)
-        self._differences.update(site)
-        self._site = site
-        return site
 
     def _complex_step(self, point: Floats, rows: Mask) -> Entries:
         if not self._imaginary_part_checked:

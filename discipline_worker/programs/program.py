@@ -134,6 +134,12 @@ class Program:
         """The variables as the program will read them."""
         return {name: self._rounded(name, inputs[name]) for name in self._fields if name in inputs}
 
+    def rounded_parameter(self, name: str, entry: int, value: float) -> float:
+        """One entry of a parameter, as the program will read it."""
+        places = (p for p in self._recipe.placeholders() if p.name == name and entry in p.entries)
+        seen = rounded(value, [place.field for place in places], -math.inf, math.inf)
+        return value if seen is None else seen
+
     def fingerprint(self) -> dict[str, str]:
         recipe = self._recipe
         return {

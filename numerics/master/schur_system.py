@@ -12,7 +12,7 @@ import numpy as np
 
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.pivoted import triangle
-from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse, dense
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.messages import Reduction
 
@@ -51,7 +51,7 @@ class SchurSystem:
         ]
         rows = self.order - self._assembler.shared
         wanted = rows - sum(reduction.excess for reduction in reductions)
-        values = np.concatenate([self._diagonal, *cliques])
+        values = self._values = np.concatenate([self._diagonal, *cliques])
         self.row_regularisation = 0.0
         if not self._redundant(values):
             self._ldl.factor(values)
@@ -74,6 +74,11 @@ class SchurSystem:
 
     def solve(self, rhs: Floats) -> Floats:
         return self._ldl.solve(rhs[:, None])[:, 0]
+
+    def matrix(self) -> Floats:
+        """The last system, dense and without δ_c."""
+        half = dense(Sparse(self._pattern, self._values[:, None]))
+        return half + half.T - np.diag(half.diagonal())
 
     def own_times(self, step: Floats) -> Floats:
         """The master's own terms of the system, times a step."""
@@ -123,7 +128,7 @@ class SchurSystem:
                 rows.append(clique[high])
                 columns.append(clique[low])
         diagonal = np.arange(self.order)
-        pattern = Pattern(
+        pattern = self._pattern = Pattern(
             (self.order, self.order),
             np.concatenate([diagonal, *rows]),
             np.concatenate([diagonal, *columns]),

@@ -202,8 +202,11 @@ def bound_prices(
     scale: Floats,
     objective: float,
 ) -> Floats:
-    """The Lagrangian's gradient where a bound holds the variable, and 0 where none does."""
+    """The Lagrangian's gradient where a bound holds the variable, and 0 where none does.
+
+    A gradient that is unknown, or NaN, stays so.
+    """
     room = np.where(gradient > 0, variables - lower, upper - variables) / scale
     return np.where(
-        room <= np.minimum(np.abs(gradient) * scale * objective, NEAR_BOUND), gradient, 0.0
+        room > np.minimum(np.abs(gradient) * scale * objective, NEAR_BOUND), 0.0, gradient
     )

@@ -1,0 +1,1 @@
+"""The master's half of the derivatives of an optimum."""
