@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from coopt.problem import Problem
     from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
     from coopt.solver import Solver
-    from coopt.solving import solve
+    from coopt.solving import analyse, solve
     from coopt.studies.study import Study
     from coopt.studying import multistart, pareto, sweep
 
@@ -33,6 +33,7 @@ __all__ = [
     "Solver",
     "Study",
     "Variable",
+    "analyse",
     "load",
     "multistart",
     "pareto",
@@ -55,6 +56,7 @@ _HOMES = {
     "Study": "studies.study",
     "Solver": "solver",
     "Variable": "discipline_worker.roles",
+    "analyse": "solving",
     "load": "discipline_worker.programs.loading",
     "multistart": "studying",
     "pareto": "studying",

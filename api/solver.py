@@ -106,6 +106,23 @@ class Solver:
         ) as call:
             return call.run(Case("solve", {} if changes is None else changes, call.start(start)))
 
+    def analyse(
+        self,
+        *,
+        changes: Mapping[Any, Any] | None = None,
+        start: Start = None,
+        free: Iterable[Any] = (),
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """As `coopt.analyse`."""
+        with self._call(
+            tolerance=tolerance, max_iterations=max_iterations, callback=callback, progress=progress
+        ) as call:
+            return call.run(common_case(call, changes, start, "analyse", free))
+
     def sweep(
         self,
         cases: Cases,

@@ -1,7 +1,7 @@
-"""`solve`, which runs a problem from Python."""
+"""`solve` and `analyse`, which run a problem from Python."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from coopt.coordinator.result import Result
@@ -45,6 +45,38 @@ def solve(
             start=start,
             method=method,
             options=options,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            callback=callback,
+            progress=progress,
+        )
+
+
+def analyse(
+    problem: Problem,
+    *,
+    changes: Mapping[Any, Any] | None = None,
+    start: Result | Mapping[Any, Any] | str | os.PathLike[str] | None = None,
+    free: Iterable[Any] = (),
+    workers: int | None = None,
+    cluster: Any = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    run_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[dict[str, Any]], object] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Hold every variable at `start`, by default as declared, and make the couplings agree.
+
+    Nothing is optimised, and limits are only reported, in `feasible` and `violations`. The
+    variables that `free` names move to meet the equality constraints and links. The status is
+    `analysed`, or `failed` with the reason. The other keywords are those of `solve`.
+    """
+    with used_once(problem, workers=workers, cluster=cluster, run_dir=run_dir) as solver:
+        return solver.analyse(
+            changes=changes,
+            start=start,
+            free=free,
             tolerance=tolerance,
             max_iterations=max_iterations,
             callback=callback,

@@ -11,7 +11,16 @@ from coopt.numerics.methods import (
     variable_metric_messages,
 )
 from coopt.numerics.nlp import messages
-from coopt.protocol import cases, choices, control, conversation, likeness, sensitivity, verdicts
+from coopt.protocol import (
+    analysis,
+    cases,
+    choices,
+    control,
+    conversation,
+    likeness,
+    sensitivity,
+    verdicts,
+)
 from coopt.protocol.codec import Codec
 
 MESSAGES = (
@@ -19,6 +28,7 @@ MESSAGES = (
     *conversation.MESSAGES,
     *verdicts.MESSAGES,
     *cases.MESSAGES,
+    *analysis.MESSAGES,
     *likeness.MESSAGES,
     *choices.MESSAGES,
     *sensitivity.MESSAGES,

@@ -48,7 +48,9 @@ class Judge:
         self.warnings: list[str] = []
         earlier = settings.start
         judged = (
-            earlier is not None and earlier.success and UNCHALLENGED not in (earlier.warnings or ())
+            earlier is not None
+            and earlier.status in SUCCESSES
+            and UNCHALLENGED not in (earlier.warnings or ())
         )
         progress = Progress(nudged=judged)
         self._restarts = Restarts(

@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+from coopt.coordinator.analysis.run import analyse
 from coopt.coordinator.cases.case import digest
 from coopt.coordinator.cases.names import Names
 from coopt.coordinator.cases.posing import posing_of
@@ -161,14 +162,7 @@ class _Recovery:
                     self._gather()
                     resume = self._agree()
                     self._settings.posing.tell(self._team)
-                    result = coordinate(
-                        self._team,
-                        self._settings,
-                        self._costs,
-                        observe=self._pass,
-                        resume=resume,
-                        stand=functools.partial(setattr, self._supervisor, "standing"),
-                    )
+                    result = self._carry_out(resume)
                     self._keep(result, lasting)
                     if self._supervisor.has_choices and self._settings.case.task != "solve":
                         self._supervisor.choices().judge(self._team, result)
@@ -195,6 +189,18 @@ class _Recovery:
             folder.save_counts(run, self._costs.counts())
         if folder and (self._has_advanced or not self._checkpoints.names()):
             folder.write_result(result)
+
+    def _carry_out(self, resume: RunCheckpoint | None) -> Result:
+        if self._settings.case.task == "analyse":
+            return analyse(self._team, self._settings, self._costs, self._pass)
+        return coordinate(
+            self._team,
+            self._settings,
+            self._costs,
+            observe=self._pass,
+            resume=resume,
+            stand=functools.partial(setattr, self._supervisor, "standing"),
+        )
 
     def _gather(self) -> None:
         supervisor = self._supervisor

@@ -13,6 +13,7 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import from_plain, to_plain
 
 RESULT = "result.json"  # its file in a run folder
+ANALYSIS = "analysis"  # what an analysis has in place of a method
 # The fields that hold numbers and arrays, and how many names lead to each.
 _DEPTHS = {
     "objective": 0,
@@ -58,7 +59,7 @@ class Result:
 
     @property
     def success(self) -> bool:
-        return self.status in ("optimal", "acceptable")
+        return self.status in ("optimal", "acceptable", "analysed")
 
     def __repr__(self) -> str:
         return (
@@ -108,6 +109,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         return as_table(self)
+
+
+def is_analysis(result: Result) -> bool:
+    """If so it has no multipliers and was never judged, so a solve starts cold from its design."""
+    return bool(result.problem.get("method") == ANALYSIS)
 
 
 def _fields(stored: dict[str, Any]) -> dict[str, Any]:

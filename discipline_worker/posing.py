@@ -10,10 +10,11 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.offering import Offers
 from coopt.protocol.cases import Edit, Pose, Term
-from coopt.protocol.conversation import Prepare
+from coopt.protocol.conversation import Earlier, Prepare
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.editing import drawn, edited, refusal
 from coopt.protocol.tagged import untagged
+from coopt.protocol.values import flat_values
 
 # A limit that has been converted to other units and back is the same within this.
 _ROUNDING = 1e-9
@@ -63,13 +64,26 @@ def widened(
                 slack = _ROUNDING, _ROUNDING * abs(offset / factor)
                 if not np.allclose([lower, upper], [own.lower, own.upper], *slack):
                     offers.require(declared.name, own.name, "whose limits would be widened")
-                    discipline = _copied(discipline)
+                    discipline = copied(discipline)
                     getattr(layout_of(discipline), kind)[k] = replace(own, lower=lower, upper=upper)
         found.append(discipline)
     return found
 
 
-def _copied(discipline: Discipline) -> Discipline:
+def started(disciplines: Sequence[Discipline], earlier: Mapping[str, Earlier]) -> list[Discipline]:
+    """With the `earlier` values of local variables in place of their declared starts."""
+    found = []
+    for discipline in disciplines:
+        if (known := earlier.get(discipline.name)) and known.local:
+            local = layout_of(discipline := copied(discipline)).local
+            for k, variable in enumerate(local):
+                if np.isfinite(values := flat_values(known.local.local, [variable])).all():
+                    local[k] = replace(variable, start=values)
+        found.append(discipline)
+    return found
+
+
+def copied(discipline: Discipline) -> Discipline:
     twin = copy.copy(discipline)
     layout = twin._layout = copy.copy(layout_of(discipline))
     layout._declared = layout_of(discipline).declared
@@ -81,7 +95,7 @@ def _copied(discipline: Discipline) -> Discipline:
 def _posed(
     declared: Discipline, edits: Sequence[Edit], terms: Sequence[Term], pose: Pose, offers: Offers
 ) -> Discipline:
-    discipline = _copied(declared)
+    discipline = copied(declared)
     layout, name = layout_of(discipline), declared.name
     for edit in edits:
         named = layout.constraints if edit.role == "constraint" else layout.local

@@ -8,7 +8,7 @@ import numpy as np
 
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.evaluator import FailedEvaluation
-from coopt.discipline_worker.layout import Slots
+from coopt.discipline_worker.layout import Layout, Slots
 from coopt.discipline_worker.roles import Objective
 from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
@@ -92,10 +92,14 @@ def reports(
                 outputs[lane],
                 {name: bounds[name] for name in local} | limits,
                 {q.name: q.units for q in own.layout.local if q.units},
-                tuple(map(_term, own.layout.declared.objectives)),
+                objective_terms(own.layout),
                 held[lane],
             ),
         )
+
+
+def objective_terms(layout: Layout) -> tuple[dict[str, object], ...]:
+    return tuple(map(_term, layout.declared.objectives))
 
 
 def _term(objective: Objective) -> dict[str, object]:

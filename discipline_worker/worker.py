@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from coopt.discipline_worker.analysing import Analysis
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import Discipline, built
@@ -19,7 +20,7 @@ from coopt.discipline_worker.likeness import likened
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.offering import Offers
 from coopt.discipline_worker.own_choices import OwnChoices
-from coopt.discipline_worker.posing import posed, widened
+from coopt.discipline_worker.posing import posed, started, widened
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.probing import Probing
 from coopt.discipline_worker.recent_iterates import RecentIterates
@@ -29,6 +30,7 @@ from coopt.discipline_worker.sensitivity.optimum import REQUESTS, Optimum
 from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.protocol import analysis as a
 from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
@@ -81,6 +83,7 @@ class Worker:
         self.best: list[c.Report] = []  # of the best feasible design, if the run ended elsewhere
         self._half: WorkerHalf | None = None
         self._optimum: Optimum | None = None
+        self._analysis: Analysis | None = None
         self._round, self._recent = 0, RecentIterates()
 
     def handle(self, request: object) -> object:
@@ -94,6 +97,9 @@ class Worker:
                 self.best = []
             return self.choices.handle(request)
         self._round += 1
+        if isinstance(request, a.REQUESTS):
+            with self.ledger.timing("setup" if isinstance(request, a.Hold) else "linear_algebra"):
+                return self._analyse(request)
         if isinstance(request, c.Collect):
             return self._collect(request)
         if isinstance(request, (CollectOptimum, *REQUESTS)):
@@ -135,7 +141,7 @@ class Worker:
     def results(self) -> tuple[c.LocalResult, ...]:
         if self.choices.settled is not None:
             return self.choices.settled
-        return _locals(self._reports(self._designs(), None))
+        return _locals(self._last_reports(None))
 
     def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
@@ -158,7 +164,7 @@ class Worker:
     def unpose(self, new_run: bool) -> None:
         """Go back to the disciplines as they were declared."""
         self._pose, self.posed, self._reported = None, self._disciplines, None
-        self.choices.settled = None
+        self.choices.settled = self._analysis = None
         if new_run:
             self._evaluators.begin_run()
 
@@ -206,11 +212,12 @@ class Worker:
         self._incumbent, self.best, self._reported = None, [], None
         if self._apart or self._pose:
             self.posed = widened(self.posed, request, self.offers)
-        starts = self._pose.starts if self._pose else {}
+        starts, earlier = self._pose.starts if self._pose else {}, self.earlier(request)
+        if self._pose and self._pose.cold and state is None:
+            self.posed, request = started(self.posed, earlier), replace(request, earlier=None)
+            starts, earlier = {}, {}
         self._evaluators.warm = bool(starts)
-        self._preparation = Preparation(
-            self.posed, request, self.earlier(request), self._evaluators, self._apart
-        )
+        self._preparation = Preparation(self.posed, request, earlier, self._evaluators, self._apart)
         self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
         learnt = self.designs.learnt.get(next(iter(starts), ""), {})
         for batch in self._preparation.batches if state is None else ():
@@ -226,6 +233,35 @@ class Worker:
         return c.Prepared(
             state.round if solver and self._preparation.recall(solver.batches) else None
         )
+
+    def _hold(self, request: a.Hold) -> a.Holding:
+        """An analysis resumes by taking its path again, so no checkpoint is recalled."""
+        self._half = self._recalled = self._incumbent = self._reported = None
+        disciplines = widened(self.posed, request.problem, self.offers)
+        self._analysis = Analysis(disciplines, request, self.earlier(request.problem), self.offers)
+        self._pose, self.best, self._evaluators.warm = None, [], False
+        self.ledger.follow(self._analysis.equip(self._evaluators))
+        return self._analysis.holding()
+
+    def _analyse(self, request: object) -> object:
+        if isinstance(request, a.Hold):
+            return self._hold(request)
+        analysis = self._analysis
+        assert analysis is not None, "no analysis has begun"
+        match request:
+            case a.Evaluate():
+                return analysis.evaluate(request)
+            case a.Balance():
+                return analysis.balance()
+            case a.Conclude():
+                return analysis.conclude(request)
+            case a.BeginTrim():
+                self.posed = analysis.equations()
+            case a.EndTrim():
+                analysis.adopt(self._designs())
+                self._half = self._recalled = None
+                self.ledger.follow(analysis.equip(self._evaluators))
+        return v.Noted(self._round)
 
     def _scale(self, request: c.Scale) -> c.Scaled:
         preparation = self._preparation
@@ -304,7 +340,7 @@ class Worker:
     def _collect(self, request: c.Collect) -> c.Collected:
         if request.round is not None:
             self._recent.go_back(request.round)
-        self._reported = self._reports(self._designs(), request.violation)
+        self._reported = self._last_reports(request.violation)
         return self._collected(self._reported)
 
     def _collected(self, reported: Sequence[c.Report]) -> c.Collected:
@@ -316,6 +352,11 @@ class Worker:
             report = _with_counts(report, counts.disciplines.get(name, {}))
             counted.append(self.offers.report(report))
         return c.Collected(tuple(counted), counts.seconds)
+
+    def _last_reports(self, violation: float | None) -> list[c.Report]:
+        if self._analysis:
+            return self._analysis.reports()
+        return self._reports(self._designs(), violation)
 
     @collector_paused()
     def _reports(self, designs: Sequence[Design], violation: float | None) -> list[c.Report]:

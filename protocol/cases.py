@@ -92,8 +92,9 @@ class Pose:
     weights: dict[str, float] | None = None  # factors on the objectives' weights; 0 if left out
     sample: Sample | None = None  # at which the local variables start
     starts: dict[str, float] = field(default_factory=dict)  # kept designs, and their weights
+    cold: bool = False  # whether the earlier design only takes the place of the declared starts
 
-    SCHEMA = "Pose: edits terms weights sample starts"
+    SCHEMA = "Pose: edits terms weights sample starts cold"
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def exit_code(status: str) -> int:
     if status == "interrupted":
         return INTERRUPTED
-    return SUCCESS if status in ("optimal", "acceptable") else NO_SOLUTION
+    return SUCCESS if status in ("optimal", "acceptable", "analysed") else NO_SOLUTION
 
 
 def _grammar() -> argparse.ArgumentParser:

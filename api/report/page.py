@@ -24,6 +24,7 @@ _HEAD = Markup(
 _VERDICTS = {
     "optimal": "An optimum was found",
     "acceptable": "An acceptable design was found",
+    "analysed": "The design was analysed",
     "infeasible": "The constraints cannot be met",
     "iteration_limit": "The run reached its limit of iterations",
     "failed": "The run failed",

@@ -15,7 +15,7 @@ _ROWS, _FEW = 24, 3
 
 
 def prices(result: Result) -> Iterator[Markup]:
-    if not result.success:
+    if not result.success or result.status == "analysed":
         yield note("This design is no optimum, so its limits have no prices.")
         return
     every = _rows(result, NAMED_ENTRIES)

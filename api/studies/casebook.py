@@ -4,7 +4,7 @@ import logging
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -119,6 +119,8 @@ def common_case(
     """What the user has given for all the cases of a study."""
     if task not in ("solve", "analyse"):
         raise ProblemError(f'task takes "solve" or "analyse", not {task!r}')
+    if not isinstance(free, Iterable):
+        raise ProblemError(f"free takes a list of variables' names, not {free!r}")
     names = (free,) if isinstance(free, str) else tuple(free)
     if names and task == "solve":
         raise ProblemError('free is for the task "analyse": a solve moves every variable')

@@ -11,6 +11,7 @@ from coopt.coordinator.cases.case import Case, Sample
 from coopt.coordinator.cases.changes import edits_of, starts_of
 from coopt.coordinator.cases.names import Names, Target
 from coopt.coordinator.network.roster import Roster
+from coopt.coordinator.result import is_analysis
 from coopt.coordinator.setup.merging import Merged, merge
 from coopt.protocol.cases import Edit, Pose, Posed, Term
 from coopt.protocol.declarations import Declaration, Quantity
@@ -28,6 +29,7 @@ class Posing:
     pose: Pose = field(default_factory=Pose)
     shared: tuple[Edit, ...] = ()  # of shared variables and links
     sums: tuple[Quantity, ...] = ()
+    free: tuple[Target, ...] = ()  # of an analysis
 
     @property
     def changes(self) -> list[object]:
@@ -53,7 +55,7 @@ class Posing:
             edits = tuple(edit for edit in pose.edits if edit.discipline in own)
             terms = tuple(term for term in pose.terms if term.discipline in own)
             requests.append(replace(pose, edits=edits, terms=terms))
-        if self.changes or self.starts or pose.starts or pose.weights is not None:
+        if self.changes or self.starts or pose.starts or pose.cold or pose.weights is not None:
             team.ask_knowing(requests, Posed)
 
     def members(self, team: Roster) -> Sequence[tuple[Declaration, ...]]:
@@ -131,8 +133,11 @@ def posing_of(case: Case, names: Callable[[], Names]) -> Posing:
         _weights(case, names),
         case.start if isinstance(case.start, Sample) else None,
         starts,
+        bool(designs and is_analysis(designs.results[0])),
     )
-    return Posing(pose, tuple(e for e in edits if e.discipline is None), tuple(sums.values()))
+    shared = tuple(edit for edit in edits if edit.discipline is None)
+    free = tuple(target for name in case.free for target in names().find(name, ["variable"]))
+    return Posing(pose, shared, tuple(sums.values()), free)
 
 
 class _Terms(Protocol):

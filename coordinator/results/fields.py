@@ -23,20 +23,32 @@ def findings(
 ) -> dict[str, Any]:
     """The fields that describe the design. `problem` is the outline, which they complete."""
     reports = sorted(reports, key=lambda report: report.discipline)
-    local = [report.local for report in reports if report.local is not None]
     values = prepared.unscaled(last.variables)
     prices = _bound_prices(prepared, values, reports)
     links, binding_links = _links(prepared, last)
     ours = _binding("bound", prepared.shared, prices, prepared.scale) + binding_links
-    declarations = sorted(prepared.declarations, key=lambda d: d.name)
     return {
         "shared": prepared.by_name(values),
-        "local": {own.discipline: own.local for own in local},
-        "outputs": {own.discipline: own.outputs for own in local},
-        "multipliers": {own.discipline: own.multipliers for own in local},
         "links": links,
         "bound_multipliers": prepared.by_name(prices),
         "sensitivities": {report.discipline: report.sensitivities for report in reports},
+        **described(prepared.declarations, reports, problem, ours),
+    }
+
+
+def described(
+    declarations: Sequence[Declaration],
+    reports: Sequence[Report],
+    problem: dict[str, Any],
+    ours: Sequence[Binding] = (),
+) -> dict[str, Any]:
+    """The fields that need no scaling. `ours` are the shared bounds and the links that bind."""
+    local = sorted((r.local for r in reports if r.local), key=lambda own: own.discipline)
+    declarations = sorted(declarations, key=lambda d: d.name)
+    return {
+        "local": {own.discipline: own.local for own in local},
+        "outputs": {own.discipline: own.outputs for own in local},
+        "multipliers": {own.discipline: own.multipliers for own in local},
         "versions": {declaration.name: _version(declaration) for declaration in declarations},
         "problem": _completed(problem, ours, local),
     }

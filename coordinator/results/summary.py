@@ -168,7 +168,7 @@ def _sections(result: Summarised) -> Iterator[tuple[str, str, list[Line]]]:
     if result.links:
         yield "Links", " = ", _first(link_totals(result), len(result.links))
     # Away from an optimum, multipliers are no prices.
-    if result.success and (limits := list(_binding(result))):
+    if result.success and result.status != "analysed" and (limits := list(_binding(result))):
         yield "Binding limits, the weightiest first", "", limits
 
 

@@ -29,17 +29,22 @@ def violation_fields(
     decided = all(replies) and not prepared.has_copies
     return {
         "feasible": not found and (decided or last.errors.violation <= level),
-        "violations": [
-            {
-                "discipline": v.discipline,
-                "name": v.name,
-                "entry": list(v.entry) if v.entry else None,
-                "value": v.value,
-                "limit": v.limit,
-            }
-            for v in sorted(found, key=lambda v: (-v.excess, v.discipline or ""))
-        ],
+        "violations": ranked(found),
     }
+
+
+def ranked(found: Sequence[Violation]) -> list[dict[str, Any]]:
+    """As a result holds them, the worst first."""
+    return [
+        {
+            "discipline": v.discipline,
+            "name": v.name,
+            "entry": list(v.entry) if v.entry else None,
+            "value": v.value,
+            "limit": v.limit,
+        }
+        for v in sorted(found, key=lambda v: (-v.excess, v.discipline or ""))
+    ]
 
 
 def _links(prepared: Preparation, last: Iteration, level: float) -> Iterator[Violation]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from coopt.coordinator.methods.catalogue import METHODS
-from coopt.coordinator.result import Result
+from coopt.coordinator.result import Result, is_analysis
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.borders import check_borders
 from coopt.coordinator.setup.merging import Merged
-from coopt.coordinator.setup.starting_values import starting_values
+from coopt.coordinator.setup.starting_values import started_at, starting_values
 from coopt.coordinator.setup.warm_start_units import restated
 from coopt.coordinator.solver_state import MasterState, ScalingState
 from coopt.numerics import tuning
@@ -90,8 +90,8 @@ class Preparation:
         namers = [len(merged.namers[q.name]) for q in self.shared]
         self.shares = 1.0 / np.repeat(namers, [q.size for q in self.shared])[self.free]
         shared, links = Numbering(self.shared, self.free), Numbering(self.links, self.limited)
-        self.own_shared = [_used(merged.shared, member, "shared") for member in members]
-        self._own_links = [_used(merged.links, member, "links") for member in members]
+        self.own_shared = [used_by(merged.shared, member, "shared") for member in members]
+        self._own_links = [used_by(merged.links, member, "links") for member in members]
         index_maps = [
             IndexMap(listed([d.name for d in member]), shared.of(variables), links.of(rows))
             for member, variables, rows in zip(
@@ -119,8 +119,11 @@ class Preparation:
             self._place()
             self.objective_scale, self.link_scale = stored.objective_scale, stored.link_scale
         else:
+            merged = self.merged
+            if earlier and is_analysis(earlier):
+                merged, earlier = started_at(merged, earlier), None
             self.values, self._first_scale, self._ceiling = starting_values(
-                self.merged, earlier, self.sweep, newton=self.newton
+                merged, earlier, self.sweep, newton=self.newton
             )
             self._find_scales(self._examined(self._place(), spans=tuning.on.origins), earlier)
         self._agree()
@@ -198,7 +201,7 @@ class Preparation:
             shared=tuple(self.own_shared[worker]),
             links=tuple(self._own_links[worker]),
             shared_names=tuple(self.merged.shared),
-            earlier=tuple(_earlier(earlier, d.name) for d in member) if earlier else None,
+            earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
             conversions=self.merged.conversions(member),
         )
 
@@ -340,12 +343,14 @@ class Preparation:
         return np.nan_to_num(scale * links)[:, None], np.nan_to_num(scale * prices)[:, None]
 
 
-def _used(merged: dict[str, Quantity], member: Sequence[Declaration], kind: str) -> list[Quantity]:
+def used_by(
+    merged: dict[str, Quantity], member: Sequence[Declaration], kind: str
+) -> list[Quantity]:
     names = {q.name for declaration in member for q in getattr(declaration, kind)}
     return [quantity for name, quantity in merged.items() if name in names]
 
 
-def _earlier(result: Result, name: str) -> c.Earlier:
+def earlier_of(result: Result, name: str) -> c.Earlier:
     local = None
     if name in result.local:
         local = c.LocalResult(

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,15 @@ def starting_values(
             settled[name] = _settled(unknown.pop(name), values, values, newton, warm)
     columns = (np.array(settled[name]) for name in merged.shared)
     return StartingValues(*np.hstack([np.zeros((3, 0)), *columns]))
+
+
+def started_at(merged: Merged, design: Result) -> Merged:
+    """With that design's values, where it has any, in place of the declared starts."""
+    shared = dict(merged.shared)
+    for name, variable in merged.shared.items():
+        if np.isfinite(values := flat_values(design.shared, [variable])).all():
+            shared[name] = replace(variable, start=values)
+    return replace(merged, shared=shared)
 
 
 def _ready(merged: Merged, unknown: dict[str, Quantity]) -> set[str]:

@@ -20,7 +20,7 @@ from coopt.discipline_worker.derivatives.runs import Runs
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls
-from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Sparse
 from coopt.protocol.limits import Malformed
 from coopt.protocol.tagged import tagged
 
@@ -61,6 +61,13 @@ class FunctionEvaluator:
     def jacobian(self, inputs: Floats) -> Sparse:
         site = self.visit(inputs)
         return self._jacobians.matrix(self._estimate.jacobian(site))
+
+    def given_jacobian(self, inputs: Floats, rows: Indices) -> Sparse | None:
+        """The user's own Jacobian, if it has these rows. It is not checked for finite values."""
+        given = self._runs.given_jacobian(self._point(inputs))
+        if given is None or not given.rows[rows].all():
+            return None
+        return self._jacobians.matrix(given.entries)
 
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
         point = self._point(inputs)

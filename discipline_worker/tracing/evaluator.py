@@ -1,8 +1,9 @@
 """The evaluator of disciplines that share one trace."""
 
+import operator
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +33,15 @@ class TracedEvaluator:
         self._trace = trace
         self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
         self._calls = Calls()
+        self._symbolic = symbolic
+        self._parts: dict[tuple[int, ...], TracedEvaluator] = {}
+
+    def only(self, lanes: tuple[int, ...]) -> "TracedEvaluator":
+        """An evaluator of these lanes alone, whose calls are counted here too."""
+        if lanes not in self._parts:
+            chosen = [self.disciplines[lane] for lane in lanes]
+            self._parts[lanes] = TracedEvaluator(chosen, self._trace, self._symbolic, self.batched)
+        return self._parts[lanes]
 
     def values(self, inputs: Floats) -> Floats:
         self._calls.function += 1
@@ -71,7 +81,11 @@ class TracedEvaluator:
 
     def calls(self) -> list[Calls]:
         share = self._calls.seconds / len(self.disciplines)
-        return [replace(self._calls, seconds=share) for _ in self.disciplines]
+        calls = [replace(self._calls, seconds=share) for _ in self.disciplines]
+        for lanes, part in self._parts.items():
+            for lane, more in zip(lanes, part.calls(), strict=True):
+                calls[lane] = Calls(*map(operator.add, astuple(calls[lane]), astuple(more)))
+        return calls
 
     def _timed(self, routine: Callable[..., Answer], inputs: Floats, *rest: Floats) -> Answer:
         began = time.perf_counter()

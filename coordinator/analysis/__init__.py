@@ -1,0 +1,1 @@
+"""An analysis: the couplings are made to agree, and nothing is optimised."""
