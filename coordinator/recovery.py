@@ -22,6 +22,7 @@ from coopt.coordinator.result import Result
 from coopt.coordinator.run import Standing, coordinate
 from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.setup.resolving import frame_of
 from coopt.coordinator.setup.merging import Merged, merge
 from coopt.protocol.cases import Keep, Posed
 from coopt.protocol.catalogues import has_choices
@@ -61,6 +62,7 @@ class Supervisor:
         self.team = team
         self.links: tuple[Quantity, ...] = ()  # the limits that any side's problem sets
         self.standing: Standing | None = None
+        self.previous: Standing | None = None  # for the run in hand to go on from, once
         self.is_abandoned = False  # whether the last run waited for a worker in vain
         self._hellos: Sequence[Hello] = ()
         self._merged: Merged | None = None
@@ -75,6 +77,7 @@ class Supervisor:
         team.gather()
         if list(map(id, team.hellos)) != list(map(id, self._hellos)):
             self._hellos, self._names, self.standing = team.hellos, None, None
+            self.previous = None
             self._choices = None
         if self._merged is None:
             declarations = [d for member in team.members for d in member]
@@ -110,6 +113,7 @@ class Supervisor:
 
         A `lasting` team has other cases to come.
         """
+        self.previous = self.standing
         self.vacate()
         recovery = _Recovery(self, settings, folder, observe, Costs(began, self.team.bytes))
         try:
@@ -191,6 +195,7 @@ class _Recovery:
             folder.write_result(result)
 
     def _carry_out(self, resume: RunCheckpoint | None) -> Result:
+        previous, self._supervisor.previous = self._supervisor.previous, None
         if self._settings.case.task == "analyse":
             return analyse(self._team, self._settings, self._costs, self._pass)
         return coordinate(
@@ -200,6 +205,7 @@ class _Recovery:
             observe=self._pass,
             resume=resume,
             stand=functools.partial(setattr, self._supervisor, "standing"),
+            previous=previous,
         )
 
     def _gather(self) -> None:
@@ -234,6 +240,9 @@ class _Recovery:
         requests = [Keep(result.id, best.id if best and other else None)] * len(team)
         if not (lasting or team.has_outsiders):
             return
+        if lasting and (standing := self._supervisor.standing) and self._settings.method == "schur":
+            frame = frame_of(self._settings, result)
+            self._supervisor.standing = dataclasses.replace(standing, frame=frame)
         if result.status != "interrupted":
             team.ask_knowing(requests, Posed)
         elif not team.not_knowing(Keep):

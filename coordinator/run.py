@@ -24,6 +24,8 @@ from coopt.coordinator.results.violations import allowed_violation, violation_fi
 from coopt.coordinator.sensitivity.bounds import pricing
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.setup.resolving import frame_of
+from coopt.protocol.cases import Rebegin
 from coopt.coordinator.solver_state import MasterState
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.steps import Ending, Iteration
@@ -56,6 +58,7 @@ class Standing:
     prepared: Preparation
     judge: Judge
     last: Iteration
+    frame: tuple[object, ...] = ()  # see `frame_of`
 
 
 def coordinate(
@@ -66,15 +69,17 @@ def coordinate(
     observe: Observer | None = None,
     resume: RunCheckpoint | None = None,
     stand: Callable[[Standing], None] = lambda standing: None,
+    previous: Standing | None = None,
 ) -> Result:
     """The result lacks its counts and its timing, which are gathered in `costs`.
 
     `observe` gets each row of the history and a way to take a checkpoint, and may stop the run.
     `resume` is such a checkpoint. If every worker recalls its own of the same iterate, the run goes
     on as if it had never stopped. Otherwise it starts anew from that design. `stand` gets the
-    state at which the method ends.
+    state at which the method ends, and `previous` is that of the team's last run.
     """
-    run = _Run(team, settings, resume, costs)
+    again = previous and not resume and previous.frame == frame_of(settings, settings.start)
+    run = _Run(team, settings, resume, costs, previous.prepared if previous and again else None)
     try:
         try:
             result = run.solve(judge := run.open(), observe)
@@ -97,14 +102,21 @@ class _Run:
     """It is also the team that the method sees, so that it can count the rounds."""
 
     def __init__(
-        self, team: Roster, settings: Settings, resume: RunCheckpoint | None, costs: Costs
+        self,
+        team: Roster,
+        settings: Settings,
+        resume: RunCheckpoint | None,
+        costs: Costs,
+        previous: Preparation | None,
     ) -> None:
         self._team, self._settings, self._resume, self._costs = team, settings, resume, costs
         members = settings.posing.members(team)
         self._declarations = [d for member in members for d in member]
         _refuse_priorities(self._declarations, settings.method)
-        merged = posed_merge(team, settings)
-        self._prepared = Preparation(self, members, merged, settings)
+        merged = previous.merged if previous else posed_merge(team, settings)
+        self._unprepared = functools.partial(Preparation, self, members, merged, settings)
+        self._is_again = bool(previous and previous.newton and not team.not_knowing(Rebegin))
+        self._prepared = previous if previous and self._is_again else self._unprepared()
         self._outline = outline(settings.method, merged, self._declarations)
         self._followed = self._prepared.entries.of(followed(self._prepared.shared))
         self._rounds = resume.round if resume else 0
@@ -133,8 +145,10 @@ class _Run:
                 )
         earlier = resume.result("", "") if resume else self._settings.start
         self._costs.enter("setup")
-        self._prepared.further = not self._team.not_knowing(KeepBest)
-        self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
+        if not (earlier and self._is_again and self._prepared.run_again(self, earlier, 1)):
+            self._prepared = self._unprepared() if self._is_again else self._prepared
+            self._prepared.further = not self._team.not_knowing(KeepBest)
+            self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
         self._costs.enter("solve")
         self._judge = Judge(self._prepared, self._settings, self._room)
         return self._judge

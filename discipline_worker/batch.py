@@ -26,7 +26,8 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp import presolve, saddles, scaling
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
-from coopt.numerics.nlp.start import Start
+from coopt.numerics.nlp.start import WARM_PUSH, Start
+from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.numerics.worker.sqp import SqpBlock
@@ -210,6 +211,19 @@ class Batch:
         learnt, self.learnt = self.learnt, None
         inherited = learnt.for_model(model) if learnt and len(self.forms) == 1 else None
         return BatchState(model, region, start, shared, links, share, batched, resumed, inherited)
+
+    def start_at_the_end(self, part: BatchState, shared: Floats) -> None:
+        """Make the last iterate a warm start, for a model whose parameters are about to change."""
+        accepted, region, local = part.accepted, part.region, slice(self.form.free_local)
+        assert accepted is not None
+        prices = self.model.derivatives(accepted.point).lagrangian_gradient(accepted.weights)
+        variables = pushed_inside(accepted.point[local], region.lower, region.upper, WARM_PUSH)
+        self._point = np.concatenate([variables, shared])
+        part.hold(accepted)
+        part.start = Start(self._point, accepted.weights[: self.form.rows], prices[local])
+        self.state, self.scale_probe, self._warm = None, None, True
+        self.model.recent.clear()
+        self.model.previous = part.held = None
 
     def probe_scales(self, accepted: AcceptedIterate, target: float, gain: float) -> bool:
         """Set `scale_probe`. True if a restart would raise the scale of a local variable."""

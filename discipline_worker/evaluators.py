@@ -23,9 +23,23 @@ class Evaluators:
         self._functions: dict[str, FunctionEvaluator] = {}
         self._current: set[str] = set()  # those that are of this run
         self._catalogue: Catalogue | None = None
+        self._traced: list[Evaluator] = []  # of the last set-up
+        self._batch: bool | None = None  # its option
+        self._runs = 0
 
     def begin_run(self) -> None:
         self._current.clear()
+        self._runs += 1
+
+    def repose(self, disciplines: Sequence[Discipline]) -> bool:
+        """Give the last set-up's evaluators other parameters. False if it must be done anew."""
+        if self._functions or self._catalogue is None:
+            return False
+        from coopt.discipline_worker.tracing.evaluators import reposed
+
+        self._catalogue.runs = self._runs
+        by_name = {discipline.name: discipline for discipline in disciplines}
+        return all(reposed(e, by_name, self._batch, self._catalogue) for e in self._traced)
 
     def of(self, forms: Sequence[StandardForm], request: Prepare) -> list[Evaluator]:
         """Between them they hold each discipline once."""
@@ -42,11 +56,14 @@ class Evaluators:
             from coopt.discipline_worker.tracing.evaluators import traced_evaluators
 
             catalogue = self._catalogue = self._catalogue or Catalogue()
-            catalogue.recount()
-            batch = False if request.alone else request.options.get("batch")
-            for group in alike.values():
-                found += traced_evaluators(group, batch, catalogue)
-        return found
+            catalogue.recount(self._runs)
+            batch = self._batch = False if request.alone else request.options.get("batch")
+            self._traced = [
+                each
+                for group in alike.values()
+                for each in traced_evaluators(group, batch, catalogue)
+            ]
+        return found + self._traced
 
     def beside(self, changed: Sequence[Discipline], like: Evaluator) -> list[Evaluator]:
         """For copies of some disciplines of `like`, with other parameters. None of them is kept."""

@@ -31,6 +31,7 @@ from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.protocol import analysis as a
+from coopt.numerics.worker.newton import NewtonBlock
 from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
@@ -110,10 +111,13 @@ class Worker:
             self.best = self._reports(self._best, None)
             return self._collected(self.best)
         setting_up = isinstance(request, c.Prepare | c.Sweep | c.Place | v.Examine | c.Scale)
+        setting_up |= isinstance(request, cases.Rebegin)
         with self.ledger.timing("setup" if setting_up else "linear_algebra"):
             match request:
                 case c.Prepare():
                     return self._prepare(request)
+                case cases.Rebegin():
+                    return cases.Rebegun(self._rebegin(request))
                 case c.Sweep():
                     return self._preparation.sweep(request)
                 case c.Place():
@@ -262,6 +266,18 @@ class Worker:
                 self._half = self._recalled = None
                 self.ledger.follow(analysis.equip(self._evaluators))
         return v.Noted(self._round)
+    def _rebegin(self, request: cases.Rebegin) -> bool:
+        half, self._half = self._half, None
+        if half is None or not all(isinstance(p.original, NewtonBlock) for p in half.parts):
+            return False
+        batches = self._preparation.batches
+        for batch, part in zip(batches, half.parts, strict=True):
+            batch.start_at_the_end(part, request.shared[part.shared])
+        if not self._evaluators.repose(self.posed):
+            return False
+        self._round, self._half, self._recent = request.round, half, RecentIterates()
+        self._incumbent, self.best, self._reported = None, [], None
+        return True
 
     def _scale(self, request: c.Scale) -> c.Scaled:
         preparation = self._preparation

@@ -112,4 +112,22 @@ class Posed:
     SCHEMA = "Posed:"
 
 
-MESSAGES = (Describe, Described, Pose, Keep, Posed)
+@dataclass(frozen=True, eq=False)
+class Rebegin:
+    """In place of a set-up, after a `Pose` that changes only parameters: keep the last run's
+    scales and orderings, and start at its end. Reply: `Rebegun`."""
+
+    round: int  # as in `Prepare`
+    shared: Floats  # the start of the free shared entries, scaled
+
+    SCHEMA = "Rebegin: round shared"
+
+
+@dataclass(frozen=True, eq=False)
+class Rebegun:
+    ready: bool  # if not, `Prepare` follows
+
+    SCHEMA = "Rebegun: ready"
+
+
+MESSAGES = (Describe, Described, Pose, Keep, Posed, Rebegin, Rebegun)

@@ -23,7 +23,9 @@ from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.saddles import nudged
-from coopt.numerics.nlp.start import Start, start_push
+from coopt.numerics.nlp.start import WARM_PUSH, Start, start_push
+from coopt.numerics.nlp.bounds import pushed_inside
+from coopt.protocol.cases import Rebegin, Rebegun
 from coopt.numerics.nlp.team import Team
 from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
@@ -129,6 +131,16 @@ class Preparation:
         self._agree()
         if earlier is not None and not self.resumed:
             self.start = Start(self.start.point, *self._multipliers(earlier))
+
+    def run_again(self, team: Team, earlier: Result, first_round: int) -> bool:
+        """Begin at the design where the last run ended, with its set-up, if every worker can."""
+        self.assembler.team, region = team, self.region
+        values = flat_values(earlier.shared, self.shared)
+        point = pushed_inside(self._scaled(values), region.lower, region.upper, WARM_PUSH)
+        replies = self.assembler.ask(lambda at: Rebegin(first_round, point[at.shared, 0]), Rebegun)
+        self.values, self.resumed = self.unscaled(point), None
+        self.start = Start(point, *self._multipliers(earlier))
+        return all(reply.ready for reply in replies)
 
     def review(self, variables: Floats) -> c.Reviewed:
         """How far the scaling has drifted at the last accepted iterate."""

@@ -51,9 +51,11 @@ class Catalogue:
     def __init__(self) -> None:
         self._labels = Labels()
         self._traces: list[Traced] = []
+        self.runs = 1  # that have used it, this one included
 
-    def recount(self) -> None:
+    def recount(self, runs: int) -> None:
         """Before each set-up."""
+        self.runs = runs
         for traced in self._traces:
             traced.lanes = 0
 
@@ -67,6 +69,16 @@ class Catalogue:
                 traced.lanes += len(parts[True])
                 yield traced, parts[True]
                 waiting, symbolic = parts.get(False, []), traced.symbolic
+
+    def still_serves(self, traced: Traced, old: Discipline, new: Discipline) -> bool:
+        """Whether the trace of `old` is also that of `new`, which has other parameters."""
+        for name, value in new.parameters.items():
+            if value is not (before := old.parameters[name]) and not (
+                name in traced.symbolic
+                and outline(value, self._labels) == outline(before, self._labels)
+            ):
+                return False
+        return self._serves(traced, new)
 
     def difference(self, first: Group, second: Group) -> str:
         """Why two groups with the same code cannot share a trace, for a warning."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
+from coopt.discipline_worker.tracing.catalogue import Traced
 from coopt.discipline_worker.tracing.parameters import flattened
 from coopt.discipline_worker.tracing.trace import Trace
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Sparse
@@ -19,29 +20,30 @@ Answer = TypeVar("Answer")
 
 
 class TracedEvaluator:
-    """Gives each lane its own `symbolic` parameters, counts calls, and fails on NaN or infinity."""
+    """Gives each lane its own symbolic parameters, counts calls, and fails on NaN or infinity."""
 
     def __init__(
         self,
         disciplines: Sequence[Discipline],
         trace: Trace,
-        symbolic: Sequence[str],
+        traced: Traced,
         batched: bool,
     ) -> None:
-        self.disciplines = disciplines
-        self.batched = batched
-        self._trace = trace
-        self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
+        self.batched, self.traced, self._trace = batched, traced, trace
         self._calls = Calls()
-        self._symbolic = symbolic
         self._parts: dict[tuple[int, ...], TracedEvaluator] = {}
+        self.take(disciplines)
 
     def only(self, lanes: tuple[int, ...]) -> "TracedEvaluator":
         """An evaluator of these lanes alone, whose calls are counted here too."""
         if lanes not in self._parts:
             chosen = [self.disciplines[lane] for lane in lanes]
-            self._parts[lanes] = TracedEvaluator(chosen, self._trace, self._symbolic, self.batched)
+            self._parts[lanes] = TracedEvaluator(chosen, self._trace, self.traced, self.batched)
         return self._parts[lanes]
+
+    def take(self, disciplines: Sequence[Discipline]) -> None:
+        self.disciplines, symbolic = disciplines, self.traced.symbolic
+        self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
 
     def values(self, inputs: Floats) -> Floats:
         self._calls.function += 1

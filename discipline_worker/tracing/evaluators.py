@@ -2,7 +2,8 @@
 
 import importlib.util
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Evaluator
@@ -39,19 +40,38 @@ def traced_evaluators(
     evaluators: list[Evaluator] = []
     for traced, members in groups:
         batched = members[0].derivatives == "casadi" and (
-            _batching_pays(traced) if batch is None else batch
+            _batching_pays(traced, catalogue.runs) if batch is None else batch
         )
         trace = traced.trace.vectorised if batched else traced.trace
-        evaluators += [TracedEvaluator(m, trace, traced.symbolic, batched) for m in _cut(members)]
+        evaluators += [TracedEvaluator(m, trace, traced, batched) for m in _cut(members)]
     return evaluators
 
 
-def _batching_pays(traced: Traced) -> bool:
-    pays = traced.lanes >= PAYING_LANES or (
-        traced.lanes * traced.trace.instructions >= PAYING_INSTRUCTIONS
-    )
+def reposed(
+    evaluator: Evaluator,
+    by_name: Mapping[str, Discipline],
+    batch: bool | None,
+    catalogue: Catalogue,
+) -> bool:
+    """Give it the parameters of these disciplines, unless they need another trace or back end."""
+    assert isinstance(evaluator, TracedEvaluator)
+    traced, old = evaluator.traced, evaluator.disciplines
+    new = [by_name[discipline.name] for discipline in old]
+    undecided = batch is None and old[0].derivatives == "casadi" and not evaluator.batched
+    if undecided and _batching_pays(traced, catalogue.runs):
+        return False
+    if serves := all(map(partial(catalogue.still_serves, traced), old, new)):
+        evaluator.take(new)
+    return serves
+
+
+def _batching_pays(traced: Traced, runs: int) -> bool:
+    """A solver that has been used again and again is likely to be used as often once more."""
+    lanes = traced.lanes * (max(runs, 1) if traced.lanes > 1 else 1)
+    pays = lanes >= PAYING_LANES or lanes * traced.trace.instructions >= PAYING_INSTRUCTIONS
     if pays and importlib.util.find_spec("numba") is None:
-        log.warning('Scenarios would run faster in batches, which need pip install ".[casadi]"')
+        if runs <= 1:
+            log.warning('Scenarios would run faster in batches, which need pip install ".[casadi]"')
         return False
     return bool(pays)
 
