@@ -2,8 +2,8 @@
 
     python benchmarks/sweeps.py [SWEEP...] [--derivatives analytic|differences]
 
-Runs are function calls and Jacobians, summed over the disciplines, up to coopt's own stop. Each cold
-solve has a new `Solver`. "differs" is the largest relative difference between the two objectives.
+Runs are function calls and Jacobians, summed over the disciplines, up to coopt's own stop. Each
+cold solve has a new `Solver`. "differs" is the largest relative difference of the two objectives.
 """
 
 import argparse

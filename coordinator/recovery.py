@@ -22,8 +22,8 @@ from coopt.coordinator.result import Result
 from coopt.coordinator.run import Standing, coordinate
 from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
-from coopt.coordinator.setup.resolving import frame_of
 from coopt.coordinator.setup.merging import Merged, merge
+from coopt.coordinator.setup.resolving import frame_of
 from coopt.protocol.cases import Keep, Posed
 from coopt.protocol.catalogues import has_choices
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
@@ -219,7 +219,7 @@ class _Recovery:
         self._settings = dataclasses.replace(self._settings, links=supervisor.links, posing=posing)
         links = " ".join(sorted(map(digest_of, supervisor.links)))
         terms = {"method": self._settings.method, "limits of links": links}
-        if posing.changes:
+        if self._folder and posing.changes:
             terms["values from outside (changes)"] = digest(sorted(map(digest, posing.changes)))
         if case.task != "solve":
             terms["task"] = " ".join([case.task, *sorted(map(str, case.free))])

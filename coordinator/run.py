@@ -25,7 +25,6 @@ from coopt.coordinator.sensitivity.bounds import pricing
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.setup.resolving import frame_of
-from coopt.protocol.cases import Rebegin
 from coopt.coordinator.solver_state import MasterState
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.steps import Ending, Iteration
@@ -33,6 +32,7 @@ from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.team import Reply
 from coopt.numerics.nlp.termination import optimality
+from coopt.protocol.cases import Rebegin
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
 from coopt.protocol.conversation import Collect, Collected

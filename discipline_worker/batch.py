@@ -24,10 +24,10 @@ from coopt.discipline_worker.spans import spans
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp import presolve, saddles, scaling
+from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import WARM_PUSH, Start
-from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.numerics.worker.sqp import SqpBlock

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint
 from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.offering import undeclared
 from coopt.discipline_worker.upgrade import from_version_1
 from coopt.discipline_worker.worker import Worker
 from coopt.discipline_worker.worker_folder import WorkerFolder, write_results
@@ -66,6 +67,10 @@ class CheckpointedWorker:
                 folder.close()
             raise
         self.declarations = self._worker.declarations
+
+    def undeclared(self, offered: Collection[str]) -> list[str]:
+        """For each offer that no discipline declares, the start of a warning."""
+        return list(undeclared(self._worker.posed, offered))
 
     def hello(self, instance: str | None = None, links: Sequence[Quantity] = ()) -> Hello:
         """`links` are limits that the whole problem sets, which the coordinator may not know."""

@@ -14,6 +14,8 @@ from coopt.protocol.errors import DisciplineError, ProblemError, near_name
 
 Function = Callable[[dict[str, Any]], Any]
 Hessian = Callable[[dict[str, Any], dict[str, Any]], Any]
+# From the parameters, the limits that depend on them, under such keys as "constraint upper NAME".
+MovingLimits = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 TRACED = ("casadi", "jax")
 DERIVATIVES = ("finite-difference", "complex-step", *TRACED)
@@ -65,6 +67,7 @@ class Discipline:
         self.rename: dict[str, str] = self._mapping(rename, "rename")
         self.version = None if version is None else str(version)
         self._build: Callable[[], Discipline] | None = None
+        self._limits: MovingLimits | None = None
         self._check_settings()
         self._layout = Layout(name, self.shared, self.local, self.outputs, self.rename)
         for clash in self.parameters.keys() & self._layout.model_inputs.shapes.keys():

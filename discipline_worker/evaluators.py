@@ -33,7 +33,7 @@ class Evaluators:
 
     def repose(self, disciplines: Sequence[Discipline]) -> bool:
         """Give the last set-up's evaluators other parameters. False if it must be done anew."""
-        if self._functions or self._catalogue is None:
+        if self._functions or self._catalogue is None or any(d._limits for d in disciplines):
             return False
         from coopt.discipline_worker.tracing.evaluators import reposed
 

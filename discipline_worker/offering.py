@@ -11,6 +11,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.protocol.cases import Described, Offer, Role
 from coopt.protocol.conversation import LocalResult, Report
 from coopt.protocol.editing import refusal
+from coopt.protocol.errors import near_name
 from coopt.protocol.verdicts import Violation
 
 log = logging.getLogger("coopt")
@@ -73,6 +74,17 @@ class Offers:
             objectives=tuple(term for term in own.objectives if self(who, term["name"])),
             binding=tuple(limit for limit in own.binding if self(who, limit.name)),
         )
+
+
+def undeclared(disciplines: Sequence[Discipline], offered: Collection[str]) -> Iterator[str]:
+    known = set()
+    for discipline in disciplines if offered else ():
+        layout = layout_of(discipline)
+        own = [each.name for each in (*_names(discipline), *layout.shared, *layout.links)]
+        known |= {*own, *(f"{discipline.name}:{name}" for name in own)}
+    for name in offered:
+        if name not in known:
+            yield f'the offer "{name}" is not declared{near_name(name, known)}'
 
 
 def _names(discipline: Discipline) -> Iterator[Offer]:

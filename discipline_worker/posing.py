@@ -95,18 +95,21 @@ def copied(discipline: Discipline) -> Discipline:
 def _posed(
     declared: Discipline, edits: Sequence[Edit], terms: Sequence[Term], pose: Pose, offers: Offers
 ) -> Discipline:
-    discipline = copied(declared)
+    of_layout = declared._limits or terms or pose.sample or pose.weights is not None
+    of_layout = of_layout or any(edit.role != "parameter" for edit in edits)
+    discipline = copied(declared) if of_layout else copy.copy(declared)
     layout, name = layout_of(discipline), declared.name
-    for edit in edits:
+    for edit in (edit for edit in edits if edit.role == "parameter"):
+        if edit.name not in declared.parameters:
+            raise refusal(f'{name} has no parameter "{edit.name}"')
+        value = _parameter(discipline.parameters[edit.name], edit)
+        discipline.parameters = discipline.parameters | {edit.name: value}
+    _move_limits(declared, discipline)
+    for edit in (edit for edit in edits if edit.role != "parameter"):
         named = layout.constraints if edit.role == "constraint" else layout.local
-        names = [quantity.name for quantity in named]
-        if edit.name not in (declared.parameters if edit.role == "parameter" else names):
+        if edit.name not in (names := [quantity.name for quantity in named]):
             raise refusal(f'{name} has no {edit.role} "{edit.name}"')
-        if edit.role == "parameter":
-            value = _parameter(discipline.parameters[edit.name], edit)
-            discipline.parameters = discipline.parameters | {edit.name: value}
-        else:
-            named[names.index(edit.name)] = edited(named[names.index(edit.name)], edit)
+        named[names.index(edit.name)] = edited(named[names.index(edit.name)], edit)
     if pose.sample:
         layout.local = [drawn(variable, name, pose.sample) for variable in layout.local]
     for term in terms:
@@ -123,6 +126,37 @@ def _posed(
     return discipline
 
 
+def _move_limits(declared: Discipline, changed: Discipline) -> None:
+    """A limit follows the model's parameters, unless its declaration has replaced the model's."""
+    if declared._limits is None or changed.parameters is declared.parameters:
+        return
+    layout = layout_of(changed)
+    try:
+        before, after = (declared._limits(own.parameters) for own in (declared, changed))
+    except (RuntimeError, TypeError, ValueError):
+        raise refusal(
+            f"{layout.name}: a changed parameter must keep its count of numbers"
+        ) from None
+    for key, value in after.items():
+        role, side, name = key.split(" ", 2)
+        old, new, name = np.ravel(before[key]), np.ravel(value), declared.rename.get(name, name)
+        for named in (
+            (layout.constraints,) if role == "constraint" else (layout.local, layout.reads)
+        ):
+            for k, own in [(k, own) for k, own in enumerate(named) if own.name == name]:
+                moved = (getattr(own, side) == old) & (new != old)
+                if moved.any() and named is layout.reads:
+                    raise refusal(
+                        f"{layout.name}: a changed parameter is in a bound of the shared "
+                        f'variable "{name}": '
+                        "write that bound as a constraint of the model"
+                    )
+                limits: dict[str, Any] = {side: np.where(moved, new, getattr(own, side))}
+                named[k] = replace(own, **limits)
+    if any((q.lower > q.upper).any() for q in (*layout.local, *layout.constraints)):
+        raise refusal(f"{layout.name}: with the changed parameters, two of its limits cross")
+
+
 def _parameter(old: Any, edit: Edit) -> Any:
     """A number or a list takes the declared value's type, so that 160 and 160.0 are one case."""
     new = untagged(edit.value or "null")
@@ -130,7 +164,7 @@ def _parameter(old: Any, edit: Edit) -> Any:
         if edit.entry is None:
             return _like(old, new)
         entries = np.array(old, dtype=object)
-        entries.flat[edit.entry] = _like(np.ravel(old)[edit.entry].item(), new)
+        entries.flat[edit.entry] = _like(entries.flat[edit.entry], new)
         return _like(old, entries.tolist())
     except (TypeError, ValueError, OverflowError):
         raise refusal(f'{edit.discipline}: the parameter "{edit.name}" cannot be {new!r}') from None

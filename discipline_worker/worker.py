@@ -275,6 +275,9 @@ class Worker:
             batch.start_at_the_end(part, request.shared[part.shared])
         if not self._evaluators.repose(self.posed):
             return False
+        by_name = {discipline.name: discipline for discipline in self.posed}
+        for form in (form for batch in batches for form in batch.forms):
+            form.discipline = by_name[form.discipline.name]
         self._round, self._half, self._recent = request.round, half, RecentIterates()
         self._incumbent, self.best, self._reported = None, [], None
         return True

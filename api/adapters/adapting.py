@@ -99,6 +99,7 @@ def _discipline(
     if "derivatives" not in given:
         settings.update(jacobian=code.jacobian, derivatives=code.derivatives)
     discipline = Discipline(name, code.function, **settings)
+    discipline._limits = code.limits
     if code.reference is not None:
         compare(name, code.function, code.reference, expensive=discipline.journal)
     if code.part is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from coopt.adapters.comparison import Reference
 from coopt.adapters.parts import Part
 from coopt.coordinator.setup.units import Inconvertible, conversion
+from coopt.discipline_worker.discipline import MovingLimits
 from coopt.discipline_worker.quantities import quantity
 from coopt.discipline_worker.roles import Constraint, Objective, Size, Variable
 from coopt.numerics.linalg.sparse import Floats
@@ -57,6 +58,7 @@ class Code:
     derivatives: str = "finite-difference"
     reference: Reference | None = None
     part: Part | None = None
+    limits: MovingLimits | None = None
 
 
 class Model(Protocol):

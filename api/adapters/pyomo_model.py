@@ -4,13 +4,14 @@ import logging
 from collections import defaultdict
 from collections.abc import Container, Iterable
 from functools import cached_property, partial
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import casadi
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import identify_variables
 
 from coopt.adapters.comparison import Reference
@@ -36,6 +37,8 @@ log = logging.getLogger("coopt")
 LOCAL_TWIN = " (local)"
 # CasADi and Python may round an expression's largest term differently, by this fraction of it.
 ROUNDING = 1e-14
+
+_SIDES = ("lower", -np.inf), ("upper", np.inf)
 
 # An object that stands for each adapted model, and does not keep it alive.
 _identities: WeakKeyDictionary[Any, object] = WeakKeyDictionary()
@@ -151,7 +154,33 @@ class PyomoModel:
             derivatives="casadi",
             reference=self._reference(rows),
             part=self._part(),
+            limits=self._moving_limits({n: symbols[n] for n in self.selection.parameters}, rows),
         )
+
+    def _moving_limits(
+        self, symbols: dict[str, Any], rows: dict[str, list[Any]]
+    ) -> PyomoFunction | None:
+        """The limits and bounds that are expressions in the parameters."""
+        known = {
+            id(entry): symbol
+            for name, whole in symbols.items()
+            for entry, symbol in zip(self._input(name), casadi.vertsplit(whole), strict=True)
+        }
+        limited = {f"variable {{}} {v.name}": self._input(v.name) for v in self.selection.variables}
+        limited |= {
+            f"constraint {{}} {n}": own for n, own in rows.items() if own[0].ctype is pyo.Constraint
+        }
+        convert, moving = Converter(self.owner, known).walk_expression, {}
+        for (key, members), (side, default) in product(limited.items() if known else (), _SIDES):
+            limits = [getattr(entry, side) for entry in members]
+            if not all(type(limit) in native_types for limit in limits):
+                column = casadi.vertcat(*(convert(default if x is None else x) for x in limits))
+                if casadi.symvar(column):
+                    moving[key.replace("{}", side, 1)] = column
+        if not moving:
+            return None
+        function = casadi.Function("limits", list(symbols.values()), list(moving.values()))
+        return PyomoFunction(function.serialize(), tuple(symbols), tuple(moving))
 
     @cached_property
     def _used(self) -> dict[int, Any]:

@@ -41,6 +41,8 @@ def worker(options: Namespace, output: TextIO) -> int:
     offered = options.offer
     worker = CheckpointedWorker(disciplines, run_dir, apart=True, start=start, offered=offered)
     with closing(worker):
+        for name in worker.undeclared(offered):
+            logger.warning("%s: only an output with no role can be meant by it", name)
         worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
         responder = Responder(worker.answer, CODEC, listed(names), apart=True)
         responder.has_choices = any(map(has_choices, worker.declarations))

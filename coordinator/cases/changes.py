@@ -22,7 +22,17 @@ _FOR_LIMITS: tuple[Role, ...] = ("constraint", "link", "variable", "coupling", "
 def edits_of(name: object, value: Any, names: Names) -> list[tuple[Edit, Target]]:
     limits = isinstance(value, Mapping) and bool(value) and set(value) <= set(SIDES)
     roles: tuple[Role, ...] = (*_FOR_LIMITS, "parameter") if limits else ("parameter", *_FOR_LIMITS)
-    return [(_edit(name, target, value), target) for target in names.find(name, roles)]
+    targets = names.find(name, roles)
+    text = _as_text(name, value) if any(t.role == "parameter" for t in targets) else ""
+    return [
+        (
+            Edit(t.discipline, t.role, t.name, t.entry, value=text)
+            if t.role == "parameter"
+            else _edit(name, t, value),
+            t,
+        )
+        for t in targets
+    ]
 
 
 def starts_of(start: Mapping[Any, Any], names: Names) -> list[Edit]:
@@ -34,16 +44,18 @@ def starts_of(start: Mapping[Any, Any], names: Names) -> list[Edit]:
     return sorted(found, key=lambda edit: edit.entry is not None)
 
 
+def _as_text(name: object, value: object) -> str:
+    try:
+        return tagged(value)
+    except TypeError as error:
+        raise ProblemError(
+            f"the parameter {spelt(name)} can be changed to numbers, text, arrays, lists and "
+            f'dicts of them, but not to the type "{error}"'
+        ) from None
+
+
 def _edit(name: object, target: Target, value: object) -> Edit:
     place = target.discipline, target.role, target.name, target.entry
-    if target.role == "parameter":
-        try:
-            return Edit(*place, value=tagged(value))
-        except TypeError as error:
-            raise ProblemError(
-                f"the parameter {spelt(name)} can be changed to numbers, text, arrays, lists and "
-                f"dicts of them, but not to a {error}"
-            ) from None
     if isinstance(value, Mapping):
         if not value or set(value) - set(SIDES):
             raise ProblemError(f'{spelt(name)} takes the keys "lower" and "upper", not {value!r}')

@@ -20,16 +20,16 @@ from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp import presolve, scaling
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
+from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.saddles import nudged
 from coopt.numerics.nlp.start import WARM_PUSH, Start, start_push
-from coopt.numerics.nlp.bounds import pushed_inside
-from coopt.protocol.cases import Rebegin, Rebegun
 from coopt.numerics.nlp.team import Team
 from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
+from coopt.protocol.cases import Rebegin, Rebegun
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values

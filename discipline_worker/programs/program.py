@@ -95,7 +95,6 @@ class Program:
     def __init__(self, recipe: Recipe, lower: Mapping[str, Any], upper: Mapping[str, Any]) -> None:
         self._recipe = recipe
         self._fields = recipe.fields()
-        self._is_checked = False
         self._processes = Processes(recipe.timeout, recipe.grace)
         self._root: Path | None = None
         self._folders = Folders(recipe.name, None, recipe.keep)
@@ -111,9 +110,7 @@ class Program:
         recipe, ticket = self._recipe, self._processes.ticket()
         values = {**recipe.names.parameters, **inputs, **self.rounded(inputs)}
         try:
-            if not self._is_checked:
-                recipe.check_parameters(values)
-                self._is_checked = True
+            recipe.check_parameters(values)
             outputs, jacobian = self._persist(values, ticket)
         except Cancelled:
             raise EvaluationError("the run of the program was cancelled") from None

@@ -83,7 +83,7 @@ class TracedEvaluator:
 
     def calls(self) -> list[Calls]:
         share = self._calls.seconds / len(self.disciplines)
-        calls = [replace(self._calls, seconds=share) for _ in self.disciplines]
+        calls = [replace(self._calls, seconds=share)] * len(self.disciplines)
         for lanes, part in self._parts.items():
             for lane, more in zip(lanes, part.calls(), strict=True):
                 calls[lane] = Calls(*map(operator.add, astuple(calls[lane]), astuple(more)))

@@ -113,6 +113,23 @@ def test_fixed_and_unused_entries_are_held_and_a_limit_follows_its_parameter():
     assert result.multipliers["plant"]["unit.cap"] == pytest.approx(-2, abs=1e-4)
 
 
+def test_limits_and_bounds_follow_a_parameter_that_is_changed_from_outside():
+    model = pyo.ConcreteModel()
+    model.p = pyo.Param(initialize=1, mutable=True)
+    model.x, model.y, model.z = pyo.Var(bounds=(model.p, None)), pyo.Var(), pyo.Var()
+    model.floor = pyo.Constraint(expr=model.y >= 2 * model.p)
+    model.tie = pyo.Constraint(expr=model.z == model.p + 5)
+    model.cost = pyo.Objective(expr=model.x + model.y + model.z)
+    with coopt.Solver(Problem([from_pyomo(model, parameters={"p": 1.0})]), workers=0) as solver:
+        result = solver.solve()
+        for p in (3, -2):
+            result = solver.solve(changes={"p": p}, start=result)
+            assert result.objective == pytest.approx(4 * p + 5, abs=1e-6)
+    sharing = Problem([from_pyomo(model, shared=["x"], parameters={"p": 1.0})])
+    with pytest.raises(coopt.ProblemError, match='in a bound of the shared variable "x"'):
+        coopt.solve(sharing, changes={"p": 3}, workers=0)
+
+
 def test_sharing_one_entry_leaves_the_others_local():
     discipline = from_pyomo(plant(), "plant", shared=["size"], rename={"x[1]": "size"})
     assert [variable.name for variable in discipline.shared] == ["size"]

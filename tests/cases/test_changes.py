@@ -108,7 +108,7 @@ def test_values_are_in_the_merged_units_or_those_of_the_discipline_named():
         (tank, {"height": {"upper": -1}}, 'vessel: the variable "height" has no value left'),
         (tank, {"radius": {"min": 1}}, 'takes the keys "lower" and "upper"'),
         (tank, {"cost": 5}, 'is an objective: limit it with {"upper"'),
-        (tank, {"steel": object()}, "not to a object"),
+        (tank, {"steel": object()}, 'not to the type "object"'),
         (tank, [("steel", 1)], "changes takes a dict"),
         (sellar, {"y1": 3}, "is a coupling"),
         (feet_and_metres, {"t": 1}, '"m" in a, "ft" in b: narrow it'),

@@ -1,14 +1,11 @@
 """What crosses the wire between a coordinator and workers started apart, recorded by a relay."""
 
 import json
-import socket
 import struct
-import threading
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from support.commands import free_port
+from support.relay import recording
 
 MODEL = """
 import numpy as np
@@ -35,36 +32,14 @@ def problem(size: int, fail: bool):
 """
 
 
-def relay(server, port, record):
-    def pump(source, sink):
-        heard = bytearray()
-        record.append(heard)
-        with suppress(OSError):
-            while chunk := source.recv(2**16):
-                heard += chunk
-                sink.sendall(chunk)
-            sink.shutdown(socket.SHUT_WR)
-
-    with server.accept()[0] as near, socket.create_connection(("127.0.0.1", port)) as far:
-        back = threading.Thread(target=pump, args=(far, near))
-        back.start()
-        pump(near, far)
-        back.join()
-
-
 def recorded_run(shell, size, fail):
     Path("model.py").write_text(MODEL)
     coordinator = shell.coordinator().says("listening")
-    record = []
-    with socket.create_server(("127.0.0.1", free_port())) as server:
-        tap = threading.Thread(target=relay, args=(server, shell.port, record), daemon=True)
-        tap.start()
-        address = f"127.0.0.1:{server.getsockname()[1]}"
+    with recording(shell.port) as (address, record):
         settings = ("--set", f"size={size}", "--set", f"fail={fail}")
         worker = shell.coopt("worker", "model.py", "--connect", address, *settings)
         result = json.loads(coordinator.ends(int(fail)).out)
         worker.ends(int(fail))
-        tap.join()
     return b"".join(record), result, worker, coordinator
 
 
