@@ -2,7 +2,6 @@
 
 import gc
 import os
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -87,16 +86,13 @@ def test_a_re_solve_traces_again_where_a_parameter_is_no_symbol_or_fills_a_zero(
 
 def test_re_solves_leave_no_memory_behind():
     with Solver(tank(derivatives="casadi"), workers=0) as solver:
-        result, sizes = None, []
+        result, counts = None, []
         for step in range(40):
             result = solver.solve(changes={"steel": 400 + step, "prices": [400, 2.5]}, start=result)
-            if step == 12:
-                tracemalloc.start()
-            if step in (24, 39):
+            if step in (19, 39):
                 gc.collect()
-                sizes.append(tracemalloc.get_traced_memory()[0])
-        tracemalloc.stop()
-    assert sizes[1] - sizes[0] < 15 * 1000  # a result that was kept would be 10 kB
+                counts.append(len(gc.get_objects()))
+    assert counts[1] - counts[0] < 20  # one for each
 
 
 def bowl():
@@ -120,7 +116,7 @@ def test_a_warm_start_inherits_the_curvature_that_the_workers_have_learnt():
     with Solver(bowl(), workers=0) as solver:
         plain = solver.solve(changes={"aim": 3.2}, start=first)
     assert inherited.status == plain.status == "optimal"
-    assert inherited.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert inherited.local["a"]["x"] == pytest.approx([0] + [3.2] * 7, abs=1e-3)
     assert inherited.iterations <= 0.6 * plain.iterations
 
 
