@@ -30,8 +30,8 @@ from coopt.discipline_worker.sensitivity.optimum import REQUESTS, Optimum
 from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.handlers import WorkerHalf
-from coopt.protocol import analysis as a
 from coopt.numerics.worker.newton import NewtonBlock
+from coopt.protocol import analysis as a
 from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
@@ -266,6 +266,7 @@ class Worker:
                 self._half = self._recalled = None
                 self.ledger.follow(analysis.equip(self._evaluators))
         return v.Noted(self._round)
+
     def _rebegin(self, request: cases.Rebegin) -> bool:
         half, self._half = self._half, None
         if half is None or not all(isinstance(p.original, NewtonBlock) for p in half.parts):
