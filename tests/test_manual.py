@@ -129,6 +129,11 @@ def test_the_page_on_sensitivities_prints_what_it_shows(shell, capsys):
     assert names["names"] == ["asymptote", "rate"]
 
 
+def test_the_page_on_changes_prints_what_it_shows(shell, capsys):
+    result = follow(blocks(ROOT / "docs/changes.md"), shell, capsys)["result"]
+    assert result.objective == pytest.approx(1600 * 10 / 3 + 8000 * (3 * pi / 10) ** 0.5)
+
+
 def test_the_page_on_analysis_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/analysis.md"), shell, capsys)["level"].feasible
 

@@ -126,6 +126,9 @@ def test_the_stored_samples_open_with_the_fields_that_they_had():
     assert (first.feasible, first.violations, first.best, first.warnings) == (None,) * 4
     assert second.feasible is False and second.violations[0]["name"] == "stress"
     assert second.best.feasible and second.warnings == []
+    third = Result.load(SAMPLES / "result-3.json")
+    assert (second.id, second.bound) == (None, None)
+    assert third.id and third.bound <= third.objective == pytest.approx(0.09)
 
 
 KINKS = {
