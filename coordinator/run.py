@@ -190,7 +190,9 @@ class _Run:
     def _collect(self, outcome: Ending | str, violation: float | None) -> list[Collected]:
         """An optimum is worth the runs that price its fixed variables."""
         requests: Sequence[object] = [Collect(violation)] * len(self)
-        if outcome in SUCCESSES and self._settings.case.task == "solve":
+        case = self._settings.case
+        is_wanted = case.task == "solve" and self._history[-1]["objective"] < case.priced_below
+        if outcome in SUCCESSES and is_wanted:
             requests = pricing(self._prepared, self._team.not_knowing(CollectOptimum))
         return self.ask(requests, Collected)
 

@@ -28,6 +28,11 @@ class Box:
         ranks = (c.catalogue.ranks(c.variable.lower, c.variable.upper) for c in choices)
         return cls(choices, *np.hstack([np.zeros((2, 0)), *map(np.array, ranks)]))
 
+    @property
+    def has_room(self) -> bool:
+        """Whether any entry has several values left."""
+        return bool((self.first < self.last).any())
+
     def splits(self, values: Floats, discipline: str | None = None) -> list[Split]:
         positions = self._positions(values)
         fractions = positions - self._below(positions)

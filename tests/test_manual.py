@@ -138,6 +138,10 @@ def test_the_page_on_analysis_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/analysis.md"), shell, capsys)["level"].feasible
 
 
+def test_the_page_on_choices_prints_what_it_shows(shell, capsys):
+    assert follow(blocks(ROOT / "docs/choices.md"), shell, capsys)["result"].feasible
+
+
 def test_the_tutorials_files_are_the_examples():
     examples = {path.name: text_of(path) for path in (ROOT / "examples/pipeline").glob("*.py")}
     assert {file: code for file, _, code in blocks(TUTORIAL) if file} == examples

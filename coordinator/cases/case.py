@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -54,6 +55,7 @@ class Case:
     objective_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     edits: tuple[Edit, ...] = ()  # applied after the changes
     relaxed: bool = False  # whether choices are taken for continuous
+    priced_below: float = math.inf  # only such an optimum is worth runs for its fixed variables
 
     def __post_init__(self) -> None:
         if not isinstance(self.changes, Mapping):

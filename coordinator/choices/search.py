@@ -1,6 +1,7 @@
 """Runs the tree of one case: each relaxation is a case of its own, under the call's limits."""
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -135,8 +136,11 @@ class Search:
             raise _Stop("iteration_limit", "stopped, as max_iterations does not ask for more")
         if room is not None and room < 0:
             raise _Stop("iteration_limit", f"stopped after {account.iterations} iterations")
+        best = self._tree.incumbent if self._tree else None
+        # Only a new incumbent is worth the runs that price its choices.
+        rival = -math.inf if region.box.has_room else best.objective if best else math.inf
         try:
-            case = within(self._case, region, start)
+            case = replace(within(self._case, region, start), priced_below=rival)
             result = self._call.relaxed(case, iterations=room, shown=account.numbered)
         except DisciplineError as error:
             if start is None and not (self._tree and self._tree.relaxation):

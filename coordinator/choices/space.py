@@ -48,7 +48,7 @@ class Region:
     def is_fixed(self) -> bool:
         """Whether every entry is known to have one value left."""
         fixed = {handle.discipline for handle in self.handles if handle.value == "nearest"}
-        return bool((self.box.first == self.box.last).all()) and fixed >= set(self.hiding)
+        return not self.box.has_room and fixed >= set(self.hiding)
 
     def holds(self, team: Roster, design: Result) -> bool:
         """Whether every side knows this design, of any run, and finds it in its catalogues."""
