@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+from coopt.coordinator.budgets.budget import Budget, Evaluations, lift
 from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.folders import case_folder, finished_result
 from coopt.coordinator.cases.names import Names
@@ -51,7 +52,10 @@ class Call:
         display: Progress | None = None,
         *,
         plain: bool = False,
+        max_evaluations: Evaluations = None,
+        max_seconds: float | None = None,
     ) -> None:
+        settings = dataclasses.replace(settings, budget=Budget(max_evaluations, max_seconds))
         self.settings, self.display, self.progress = settings, display, display is not None
         self.folder = runner.path
         self.stopped: Result | None = None  # the case after which no other should begin
@@ -152,10 +156,13 @@ class Call:
         """Have the workers stand at the last optimum, by a warm solve if they have left it."""
         if self._runner.last is None or self._runner.last[1].task != "solve":
             raise ProblemError("this needs an optimum: call solve first")
-        self.settings, case, result = self._runner.last
+        settings, case, result = self._runner.last
+        self.settings = dataclasses.replace(settings, budget=self.settings.budget)
         if not result.success:
             raise ProblemError(f'this needs an optimum, and the last solve ended "{result.status}"')
         supervisor = self._supervisor()
+        if settings.budget:  # it was for that call alone
+            self.gathered(lambda supervisor: lift(supervisor.team))
         if not (supervisor.standing and supervisor.standing.result is result):
             if self.gathered(lambda supervisor: supervisor.has_choices):
                 case = within(case, self.gathered(partial(root_of, case)).nearest(result), None)
@@ -178,7 +185,9 @@ class Call:
                 status = "failed" if isinstance(error, Absent) else "interrupted"
                 self.stopped = Result(status, str(error) or "stopped by a signal")
                 return self.stopped
+            settings.budget.keep_in(path)
             if result := finished_result(path):
+                settings.budget.count(result)
                 supervisor.recalled(result)
                 return result
             folder = RunFolder(path, None)

@@ -92,6 +92,8 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         tolerance: float | None = None,
         max_iterations: int | None = None,
+        max_evaluations: int | Mapping[str, int] | None = None,
+        max_seconds: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
     ) -> Result:
@@ -101,6 +103,8 @@ class Solver:
             options=options,
             tolerance=tolerance,
             max_iterations=max_iterations,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
             callback=callback,
             progress=progress,
         ) as call:
@@ -114,12 +118,19 @@ class Solver:
         free: Iterable[Any] = (),
         tolerance: float | None = None,
         max_iterations: int | None = None,
+        max_evaluations: int | Mapping[str, int] | None = None,
+        max_seconds: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
     ) -> Result:
         """As `coopt.analyse`."""
         with self._call(
-            tolerance=tolerance, max_iterations=max_iterations, callback=callback, progress=progress
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
+            callback=callback,
+            progress=progress,
         ) as call:
             return call.run(common_case(call, changes, start, "analyse", free))
 
@@ -194,6 +205,8 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         tolerance: float | None = None,
         max_iterations: int | None = None,
+        max_evaluations: int | Mapping[str, int] | None = None,
+        max_seconds: float | None = None,
         callback: Callback | None = None,
         progress: bool = False,
     ) -> Iterator[Call]:
@@ -204,7 +217,15 @@ class Solver:
         options = {} if options is None else options
         settings = Settings(method, options, tolerance, max_iterations, self._links)
         display = Progress(sys.stderr) if progress else None
-        with Call(self._runner, settings, callback, display, plain=self._is_plain) as call:
+        with Call(
+            self._runner,
+            settings,
+            callback,
+            display,
+            plain=self._is_plain,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
+        ) as call:
             yield call
 
     def _standing(self) -> Standing:

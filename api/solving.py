@@ -20,6 +20,8 @@ def solve(
     start: Result | Mapping[Any, Any] | str | os.PathLike[str] | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    max_evaluations: int | Mapping[str, int] | None = None,
+    max_seconds: float | None = None,
     run_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     progress: bool = False,
@@ -35,6 +37,10 @@ def solve(
     `callback(row)` gets each row of the history, and stops the run by returning True. `progress`
     prints those rows to standard error.
 
+    `max_evaluations` caps the calls of each discipline's function, as one number or a dict by
+    discipline, over all resumes. `max_seconds` is for this call. The end of either is spent on
+    making the design feasible, for the result's `best`.
+
     A wrong declaration raises `ProblemError`, and a discipline's own exception `DisciplineError`.
     Every other ending, Ctrl-C too, is the result's `status`. After a SIGTERM, the next call raises
     `SystemExit(143)`.
@@ -47,6 +53,8 @@ def solve(
             options=options,
             tolerance=tolerance,
             max_iterations=max_iterations,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
             callback=callback,
             progress=progress,
         )
@@ -62,6 +70,8 @@ def analyse(
     cluster: Any = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    max_evaluations: int | Mapping[str, int] | None = None,
+    max_seconds: float | None = None,
     run_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[dict[str, Any]], object] | None = None,
     progress: bool = False,
@@ -79,6 +89,8 @@ def analyse(
             free=free,
             tolerance=tolerance,
             max_iterations=max_iterations,
+            max_evaluations=max_evaluations,
+            max_seconds=max_seconds,
             callback=callback,
             progress=progress,
         )

@@ -13,6 +13,7 @@ from coopt.numerics.methods import (
 from coopt.numerics.nlp import messages
 from coopt.protocol import (
     analysis,
+    budgets,
     cases,
     choices,
     control,
@@ -32,6 +33,7 @@ MESSAGES = (
     *likeness.MESSAGES,
     *choices.MESSAGES,
     *sensitivity.MESSAGES,
+    *budgets.MESSAGES,
     *messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,

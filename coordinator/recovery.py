@@ -19,16 +19,18 @@ from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
+from coopt.coordinator.results.stored_best import StoredBest
 from coopt.coordinator.run import Standing, coordinate
 from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged, merge
 from coopt.coordinator.setup.resolving import frame_of
+from coopt.protocol.budgets import FIRST_STATUSES
 from coopt.protocol.cases import Keep, Posed
 from coopt.protocol.catalogues import has_choices
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
 from coopt.protocol.declarations import Quantity
-from coopt.protocol.errors import DisciplineError
+from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.identity import Identity, digest_of, identity_of
 from coopt.protocol.text import listed
 
@@ -157,6 +159,7 @@ class _Recovery:
         self._current: str | None = None  # the checkpoint that the run has last passed
         self._unsaved: Callable[[], RunCheckpoint] | None = None
         self._has_advanced = False
+        self._best = StoredBest(None)
 
     def outcome(self, lasting: bool) -> Result:
         self._supervisor.is_abandoned = False
@@ -165,8 +168,9 @@ class _Recovery:
                 with contextlib.suppress(WorkerReplaced):
                     self._gather()
                     resume = self._agree()
+                    self._open_budget()
                     self._settings.posing.tell(self._team)
-                    result = self._carry_out(resume)
+                    result = self._no_less_than_stored(self._carry_out(resume))
                     self._keep(result, lasting)
                     if self._supervisor.has_choices and self._settings.case.task != "solve":
                         self._supervisor.choices().judge(self._team, result)
@@ -181,7 +185,11 @@ class _Recovery:
 
     def last_design(self, status: str, message: str) -> Result | None:
         names = self._saved()
-        return self._whole(names[-1]).result(status, message) if names else None
+        if not names:
+            return None
+        return dataclasses.replace(
+            self._whole(names[-1]).result(status, message), best=self._best.result
+        )
 
     def finish(self, result: Result) -> None:
         """Add the costs, and store it. A run that got nowhere leaves the stored result be."""
@@ -189,6 +197,7 @@ class _Recovery:
         if folder and run and not self._run:
             self._costs.resume(folder.counts(run))
         self._costs.add_to(result, folder.workers_counts(run) if folder and run else {})
+        self._settings.budget.count(result)
         if folder and run:
             folder.save_counts(run, self._costs.counts())
         if folder and (self._has_advanced or not self._checkpoints.names()):
@@ -204,6 +213,7 @@ class _Recovery:
             self._costs,
             observe=self._pass,
             resume=resume,
+            stored=self._best if self._is_checkpointed() else None,
             stand=functools.partial(setattr, self._supervisor, "standing"),
             previous=previous,
         )
@@ -228,15 +238,38 @@ class _Recovery:
             raise ChoicesFound
         if self._folder:
             self._costs.resume(self._folder.counts(self._run))
+            self._best = StoredBest(self._folder.path)
+
+    def _open_budget(self) -> None:
+        budget, folder = self._settings.budget, self._folder
+        if budget and folder:
+            budget.keep_in(folder.path, self._run)
+        budget.open(self._team, folder.workers_counts(self._run) if budget and folder else {})
+
+    def _no_less_than_stored(self, result: Result) -> Result:
+        """A spent budget may not even pay for the stored design, but its result is still there."""
+        if (
+            self._folder
+            and result.history
+            and not self._has_advanced
+            and result.status in FIRST_STATUSES
+        ):
+            with contextlib.suppress(ProblemError):
+                stored = Result.load(self._folder.path)
+                return dataclasses.replace(stored, status=result.status, message=result.message)
+        return result
+
+    def _is_checkpointed(self) -> bool:
+        return bool(self._folder) or any(hello.has_folder for hello in self._team.hellos)
 
     def _keep(self, result: Result, lasting: bool) -> None:
         """Name the design, and have the workers that may need it again keep their parts."""
-        if not result.history:
+        if not result.history or result.id:
             return
         result.id, best, team = secrets.token_hex(8), result.best, self._team
-        other = best is not None and best.iterations != result.iterations
+        other = best is not None and best.status == "feasible"
         if best:
-            best.id = secrets.token_hex(8) if other else result.id
+            best.id = (best.id or secrets.token_hex(8)) if other else result.id
         requests = [Keep(result.id, best.id if best and other else None)] * len(team)
         if not (lasting or team.has_outsiders):
             return
@@ -269,8 +302,9 @@ class _Recovery:
         if self._folder and not self._has_advanced:
             self._folder.save_counts(self._run, self._costs.counts())
         self._has_advanced = True
-        if self._folder or any(hello.has_folder for hello in self._team.hellos):
+        if self._is_checkpointed():
             self._checkpoint(snapshot)
+            self._settings.budget.save()
         else:
             self._unsaved = snapshot  # only a fault makes it worth taking
         return bool(self._observe(row))

@@ -1,12 +1,15 @@
 """Drives one run: consumes a method's iterations, and applies the limits."""
 
+import copy
 import functools
 import json
 import logging
+import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from coopt.coordinator.budgets.pacing import Pacing
 from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.posing import posed_merge
 from coopt.coordinator.checkpoint import RunCheckpoint
@@ -19,6 +22,7 @@ from coopt.coordinator.results.best import Best, better
 from coopt.coordinator.results.endings import CONFLICT_SHARE, describe
 from coopt.coordinator.results.fields import findings
 from coopt.coordinator.results.outline import Row, by_name, followed, outline
+from coopt.coordinator.results.stored_best import StoredBest
 from coopt.coordinator.results.summary import in_words
 from coopt.coordinator.results.violations import allowed_violation, violation_fields
 from coopt.coordinator.sensitivity.bounds import pricing
@@ -32,6 +36,7 @@ from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.team import Reply
 from coopt.numerics.nlp.termination import optimality
+from coopt.protocol.budgets import BudgetSpent, StoreBest
 from coopt.protocol.cases import Rebegin
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.collector import collector_paused
@@ -70,19 +75,26 @@ def coordinate(
     resume: RunCheckpoint | None = None,
     stand: Callable[[Standing], None] = lambda standing: None,
     previous: Standing | None = None,
+    stored: StoredBest | None = None,
 ) -> Result:
     """The result lacks its counts and its timing, which are gathered in `costs`.
 
     `observe` gets each row of the history and a way to take a checkpoint, and may stop the run.
     `resume` is such a checkpoint. If every worker recalls its own of the same iterate, the run goes
     on as if it had never stopped. Otherwise it starts anew from that design. `stand` gets the
-    state at which the method ends, and `previous` is that of the team's last run.
+    state at which the method ends, and `previous` is that of the team's last run. `stored` keeps
+    the best design from one resume to the next.
     """
     again = previous and not resume and previous.frame == frame_of(settings, settings.start)
-    run = _Run(team, settings, resume, costs, previous.prepared if previous and again else None)
+    run = _Run(
+        team, settings, resume, costs, previous.prepared if previous and again else None, stored
+    )
     try:
         try:
-            result = run.solve(judge := run.open(), observe)
+            try:
+                result = run.solve(judge := run.open(), observe)
+            except BudgetSpent as spent:
+                return run.exhausted(spent.discipline)
             if result.success and run.last:
                 stand(Standing(settings.case, result, run._prepared, judge, run.last))
             return result
@@ -108,6 +120,7 @@ class _Run:
         resume: RunCheckpoint | None,
         costs: Costs,
         previous: Preparation | None,
+        stored: StoredBest | None,
     ) -> None:
         self._team, self._settings, self._resume, self._costs = team, settings, resume, costs
         members = settings.posing.members(team)
@@ -124,6 +137,9 @@ class _Run:
         self._history: list[Row] = list(resume.rows) if resume else []
         self._judge: Judge | None = None
         self._best: Best | None = None
+        self._stored = stored
+        self._stored_best: Best | None = None
+        self._pacing = Pacing(team, settings.budget) if settings.budget else None
         self.last: Iteration | None = None
 
     def __len__(self) -> int:
@@ -169,15 +185,46 @@ class _Run:
                 self._best = better(self._best, number, iteration, self._prepared)
                 self._history.append(self._row(number, iteration))
                 self.last = iteration
+                if self._pacing:
+                    mark = Best(number, iteration, copy.copy(self._prepared))
+                    self._best = self._pacing.at_iterate(mark, self._best)
+                self._store_best(iteration)
                 if observe and observe(by_name(self._history[-1], self._outline), checkpoint):
                     return self._collected("interrupted", "stopped by the callback")
                 if self._room() <= 0 and not iteration.final:
                     return self._collected("iteration_limit", f"stopped after {number} iterations")
+                if self._pacing and not iteration.final and (shortage := self._pacing.shortage()):
+                    raise shortage
                 number += 1
         except StopIteration as end:
             if isinstance(end.value, Ending):
                 return self._ended(end.value, iteration)
             return self._collected(*end.value)
+
+    def exhausted(self, discipline: str | None) -> Result:
+        """End at the last accepted design, though the method may have left it, or its scales."""
+        assert self._pacing is not None
+        self._best = self._pacing.close(self._best)
+        self._store_best(None)
+        if mark := self._pacing.mark:
+            self._prepared = mark.prepared
+        request = Collect(None, self._history[-1]["rounds"] if self.last else None)
+        replies = self.ask([request] * len(self), Collected)
+        return self._result(*self._settings.budget.ending(discipline), replies, self.ask)
+
+    def _store_best(self, checkpointed: Iteration | None) -> None:
+        """Unless a checkpoint will hold it: a resumed run meets that iterate again."""
+        best, stored, team = self._best, self._stored, self._team
+        if not (stored and best) or best is self._stored_best or best.iteration is checkpointed:
+            return
+        self._stored_best = best
+        if stored.result is None or best.objective < stored.result.objective:
+            request = StoreBest(secrets.token_hex(8))
+            if not team.not_knowing(StoreBest) and (
+                result := self._best_result(best, team.ask, request)
+            ):
+                result.id = request.id
+                stored.keep(result)
 
     def salvaged(self, status: str, message: str) -> Result:
         request = Collect(None, self._history[-1]["rounds"] if self.last else None)
@@ -239,7 +286,11 @@ class _Run:
     ) -> Result:
         self._costs.hear(self._team.members, replies)
         if self.last is None:
-            return self._resume.result(status, message) if self._resume else Result(status, message)
+            result = (
+                self._resume.result(status, message) if self._resume else Result(status, message)
+            )
+            result.best = self._stored.result if self._stored else None
+            return result
         reports = [report for reply in replies if reply for report in reply.reports]
         verdict = self._feasibility(status, self.last, ask if all(replies) else None)
         result = Result(
@@ -256,19 +307,24 @@ class _Run:
         if result.feasible and not (self._best and self._best.beats(result.objective)):
             result.best = replace(result, history=[])
         elif self._best and all(replies):
-            result.best = self._best_result(self._best, ask)
+            result.best = self._best_result(self._best, ask, CollectBest())
+        if self._stored and (earlier := self._stored.result):
+            margin = Best(0, self.last, self._prepared).margin * bool(result.feasible)
+            if result.best is None or earlier.objective + margin < result.best.objective:
+                result.best = earlier
         result.rounds, result.bytes = self._rounds, self._bytes + self._team.bytes
         return result
 
-    def _best_result(self, best: Best, ask: Ask) -> Result | None:
-        replies = ask([CollectBest()] * len(self), Collected)
+    def _best_result(self, best: Best, ask: Ask, request: object) -> Result | None:
+        replies = ask([request] * len(self), Collected)
         self._costs.hear(self._team.members, replies)
         if not all(replies):
             return None
         reports = [report for reply in replies if reply for report in reply.reports]
+        where = "by making it feasible from" if best.projected else "at"
         return Result(
             "feasible",
-            f"the best feasible design that the run met, at iteration {best.number}",
+            f"the best feasible design that the run met, {where} iteration {best.number}",
             objective=best.objective,
             iterations=best.number,
             feasible=True,

@@ -11,6 +11,7 @@ from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.costs import Costs, counts_in
 from coopt.coordinator.history_file import HistoryFile
 from coopt.coordinator.result import RESULT, Result
+from coopt.coordinator.results.stored_best import BEST, StoredBest
 from coopt.coordinator.upgrade import from_version_1
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.counts import Amounts, Counts, added, read_counts, workers_counts, write_counts
@@ -70,6 +71,7 @@ class RunFolder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._keep_earlier_result()
+            (self.path / BEST).unlink(missing_ok=True)
             write_document(self.path / _MANIFEST, RUN, fields)
         except OSError as error:
             raise ProblemError(f"cannot write in {self.path}: {error.strerror}") from None
@@ -143,6 +145,7 @@ def last_result(path: Path) -> Result:
         run = checkpoints.run_of(name)
         state = HistoryFile(path / _HISTORY).completed(run, checkpoints.state(name))
         result = state.result("interrupted", NOT_ENDED)
+        result.best = StoredBest(path).result
         costs = Costs(time.perf_counter())
         costs.resume(_counts(path, checkpoints, run))
         costs.add_to(result, workers_counts(path, run))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
+from coopt.coordinator.budgets.budget import Budget
 from coopt.coordinator.cases.case import Case
 from coopt.coordinator.cases.posing import Posing
 from coopt.coordinator.methods.catalogue import method_named
@@ -25,6 +26,7 @@ class Settings:
     start: Result | None = None  # of a warm start
     case: Case = field(default_factory=Case)
     posing: Posing = field(default_factory=Posing)
+    budget: Budget = field(default_factory=Budget)  # of the whole call
 
     def __post_init__(self) -> None:
         options = read_options(self.method, method_named(self.method).Options, self.options)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from coopt.discipline_worker.budgeting import BudgetedWorker
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.offering import undeclared
@@ -15,7 +16,7 @@ from coopt.discipline_worker.worker import Worker
 from coopt.discipline_worker.worker_folder import WorkerFolder, write_results
 from coopt.protocol.checkpoints import Checkpoints
 from coopt.protocol.control import Checkpoint, Goodbye, Held, Hello, Inventory, Recall
-from coopt.protocol.conversation import LocalResult, Report
+from coopt.protocol.conversation import LocalResult
 from coopt.protocol.counts import Counts, added
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.identity import identity_of
@@ -67,6 +68,7 @@ class CheckpointedWorker:
                 folder.close()
             raise
         self.declarations = self._worker.declarations
+        self._budgeted = BudgetedWorker(self._worker, folder.own if folder else None)
 
     def undeclared(self, offered: Collection[str]) -> list[str]:
         """For each offer that no discipline declares, the start of a warning."""
@@ -103,7 +105,7 @@ class CheckpointedWorker:
                 self._save_counts()
                 return request
             case _:
-                reply = self._worker.handle(request)
+                reply = self._budgeted.handle(request)
                 if time.monotonic() >= self._next_counts:
                     self._save_counts()
                 return reply
@@ -112,6 +114,7 @@ class CheckpointedWorker:
     def close(self) -> None:
         try:
             self._worker.close()
+            self._budgeted.close()
             self._save_counts()
         finally:
             if self._folder:
@@ -126,6 +129,7 @@ class CheckpointedWorker:
         else:
             state = self._worker.snapshot() if self._run == request.run else None
         self._worker.recall(state)
+        self._budgeted.begin_run()
         self._worker.unpose(new_run=request.run != self._run)
         if request.run != self._run:
             self._count_for(request.run)
@@ -146,7 +150,9 @@ class CheckpointedWorker:
 
     def save_results(self) -> None:
         began = time.monotonic()
-        if self.results_file and (results := self._worker.results):
+        with self._budgeted.metered():  # a design that has left the cache is run again
+            results = self._worker.results if self.results_file else ()
+        if self.results_file and results:
             try:
                 write_results(self.results_file, results)
                 _write_best(self.results_file, self._worker.best)
@@ -158,10 +164,10 @@ class CheckpointedWorker:
         self._next_results = began + (time.monotonic() - began) / _SHARE_FOR_RESULTS
 
 
-def _write_best(beside: Path, best: Sequence[Report]) -> None:
+def _write_best(beside: Path, best: Sequence[LocalResult]) -> None:
     """The local part of the best feasible design, where the run ended at another."""
     path = beside.with_stem(f"{beside.stem}-best")
     if best:
-        write_results(path, [report.local for report in best if report.local])
+        write_results(path, best)
     else:
         path.unlink(missing_ok=True)

@@ -19,6 +19,7 @@ from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.scaling import bound_prices
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.binding import Binding, binding
+from coopt.protocol.budgets import BudgetSpent
 from coopt.protocol.conversation import LocalResult, Report
 
 
@@ -70,7 +71,7 @@ def reports(
     running = np.abs((variables - model.origin) / model.scale) > RUNNING
     try:
         outputs = batch.evaluator.report(model.inputs(accepted.point))
-    except FailedEvaluation:
+    except (FailedEvaluation, BudgetSpent):
         outputs = [{} for _ in batch.forms]
     for lane, own in enumerate(batch.forms):
         local, shared = ([q.name for q in part] for part in (own.layout.local, own.layout.shared))

@@ -154,6 +154,10 @@ class ScaledModel:
         if self.recent and self.recent[-1][0] is not point:
             self.previous = self.recent[-1][0]
         self.recent.append((point, raw))
+        return self.from_jacobian(raw)
+
+    def from_jacobian(self, raw: Sparse) -> Derivatives:
+        """The derivatives that go with one of the evaluator's Jacobians."""
         if raw.pattern is not self._jacobian_pattern:
             self._map_jacobian(raw.pattern)
         values = self._rows.of(raw)

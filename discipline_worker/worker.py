@@ -81,7 +81,8 @@ class Worker:
         self._recalled: WorkerCheckpoint | None = None
         self._incumbent: WorkerCheckpoint | None = None
         self._best: list[Design] = []
-        self.best: list[c.Report] = []  # of the best feasible design, if the run ended elsewhere
+        self.best: tuple[c.LocalResult, ...] = ()  # the best design, if the run ended elsewhere
+        self._marked: list[Design] | None = None  # in place of the last accepted iterate
         self._half: WorkerHalf | None = None
         self._optimum: Optimum | None = None
         self._analysis: Analysis | None = None
@@ -95,7 +96,7 @@ class Worker:
             return likened(request, self._disciplines, self.designs, self._apart)
         if isinstance(request, ListChoices | Locate | Settle):
             if isinstance(request, Settle):
-                self.best = []
+                self.best = ()
             return self.choices.handle(request)
         self._round += 1
         if isinstance(request, a.REQUESTS):
@@ -108,8 +109,7 @@ class Worker:
                 reply = self._of_optimum(request)
             return reply or self._collect(c.Collect(None))
         if isinstance(request, v.CollectBest):
-            self.best = self._reports(self._best, None)
-            return self._collected(self.best)
+            return self.collect_best()
         setting_up = isinstance(request, c.Prepare | c.Sweep | c.Place | v.Examine | c.Scale)
         setting_up |= isinstance(request, cases.Rebegin)
         with self.ledger.timing("setup" if setting_up else "linear_algebra"):
@@ -146,6 +146,26 @@ class Worker:
         if self.choices.settled is not None:
             return self.choices.settled
         return _locals(self._last_reports(None))
+
+    @property
+    def half(self) -> WorkerHalf:
+        assert self._half is not None, "the run has not been set up"
+        return self._half
+
+    def iterate(self) -> list[Design]:
+        return self._designs()
+
+    def stand_at(self, designs: list[Design]) -> None:
+        """Report these from now on, wherever the method has gone since."""
+        self._marked = designs
+
+    def keep_best(self, designs: Sequence[Design]) -> None:
+        self._best = [design.kept() for design in designs]
+
+    def collect_best(self) -> c.Collected:
+        reported = self._reports(self._best, None)
+        self.best = _locals(reported)
+        return self._collected(reported)
 
     def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
@@ -190,7 +210,10 @@ class Worker:
         }
         self.designs.keep_learnt(request.id, learnt)
         if request.best:
-            self.designs.keep(request.best, _locals(self.best))
+            if earlier := self.designs.get(request.best):  # of the run before it was resumed
+                self.best = tuple(earlier.values())
+            elif self.best:
+                self.designs.keep(request.best, self.best)
         return cases.Posed()
 
     def earlier(self, request: c.Prepare) -> dict[str, c.Earlier]:
@@ -213,7 +236,7 @@ class Worker:
 
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
-        self._incumbent, self.best, self._reported = None, [], None
+        self._incumbent, self.best, self._reported, self._marked = None, (), None, None
         if self._apart or self._pose:
             self.posed = widened(self.posed, request, self.offers)
         starts, earlier = self._pose.starts if self._pose else {}, self.earlier(request)
@@ -243,7 +266,7 @@ class Worker:
         self._half = self._recalled = self._incumbent = self._reported = None
         disciplines = widened(self.posed, request.problem, self.offers)
         self._analysis = Analysis(disciplines, request, self.earlier(request.problem), self.offers)
-        self._pose, self.best, self._evaluators.warm = None, [], False
+        self._pose, self.best, self._evaluators.warm = None, (), False
         self.ledger.follow(self._analysis.equip(self._evaluators))
         return self._analysis.holding()
 
@@ -280,7 +303,7 @@ class Worker:
         for form in (form for batch in batches for form in batch.forms):
             form.discipline = by_name[form.discipline.name]
         self._round, self._half, self._recent = request.round, half, RecentIterates()
-        self._incumbent, self.best, self._reported = None, [], None
+        self._incumbent, self.best, self._reported, self._marked = None, (), None, None
         return True
 
     def _scale(self, request: c.Scale) -> c.Scaled:
@@ -339,7 +362,7 @@ class Worker:
             case v.MoveOrigin():
                 self._preparation.move_origin(request)
             case v.KeepBest():
-                self._best = [design.kept() for design in self._designs()]
+                self.keep_best(self._designs())
             case v.KeepIncumbent():
                 self._incumbent = self.snapshot()
             case v.RecallIncumbent():
@@ -348,8 +371,8 @@ class Worker:
 
     def _designs(self) -> list[Design]:
         """Each batch's last accepted iterate."""
-        if self._half is None:
-            return []
+        if self._half is None or self._marked is not None:
+            return self._marked or []
         batches = zip(self._preparation.batches, self._half.parts, self._recent.last, strict=False)
         return [Design(batch, at, part.region) for batch, part, at in batches if at is not None]
 

@@ -25,16 +25,16 @@ class WorkerFolder:
 
     def __init__(self, root: Path, names: Sequence[str], *, apart: bool) -> None:
         self._root, self._names = root, names
-        self._own = root / "workers" / worker_name(names)
+        self.own = root / "workers" / worker_name(names)
         # The launched worker of a run that was killed may still be ending its programs.
-        self._lock = lock_folder(self._own, 0 if apart else GRACE_SECONDS)
-        self.checkpoints = self._own / "checkpoints"
-        self.results = self._own / _RESULTS
-        self.designs = self._own / "designs"
+        self._lock = lock_folder(self.own, 0 if apart else GRACE_SECONDS)
+        self.checkpoints = self.own / "checkpoints"
+        self.results = self.own / _RESULTS
+        self.designs = self.own / "designs"
 
     @cached_property
     def _manifest(self) -> dict[str, Any] | None:
-        return read_document(self._own / _MANIFEST, WORKER)
+        return read_document(self.own / _MANIFEST, WORKER)
 
     def of_discipline(self, name: str) -> Path:
         path = discipline_folder(self._root, name)
@@ -58,17 +58,17 @@ class WorkerFolder:
     def adopt(self, identity: Identity) -> None:
         self._manifest = {"disciplines": identity, "declared": self.declared(identity)}
         try:
-            write_document(self._own / _MANIFEST, WORKER, self._manifest)
+            write_document(self.own / _MANIFEST, WORKER, self._manifest)
         except OSError as error:
-            logger.warning("cannot write in %s: %s", self._own, error.strerror)
+            logger.warning("cannot write in %s: %s", self.own, error.strerror)
 
     def counts(self, run: str) -> Counts:
         """This worker's seconds so far, and its disciplines' counts wherever they ran."""
-        own, stored = read_counts(self._own, run) or Counts(), workers_counts(self._root, run)
+        own, stored = read_counts(self.own, run) or Counts(), workers_counts(self._root, run)
         return Counts(own.seconds, {name: stored[name] for name in self._names if name in stored})
 
     def save_counts(self, run: str, counts: Counts) -> None:
-        write_counts(self._own, run, counts)
+        write_counts(self.own, run, counts)
 
     def close(self) -> None:
         self._lock.close()

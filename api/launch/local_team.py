@@ -7,6 +7,7 @@ from typing import cast
 from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.discipline_worker.responder import full_account
 from coopt.numerics.nlp.team import Reply
+from coopt.protocol.budgets import check_exhausted
 from coopt.protocol.control import Goodbye
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.identity import Identity
@@ -37,7 +38,9 @@ class LocalTeam:
 
     def ask(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply]:
         with full_messages():
-            return [cast(Reply, self._worker.answer(request)) for request in requests]
+            replies = [cast(Reply, self._worker.answer(request)) for request in requests]
+        check_exhausted(replies)
+        return replies
 
     def ask_knowing(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
         return [*self.ask(requests, reply)]

@@ -27,6 +27,8 @@ _VERDICTS = {
     "analysed": "The design was analysed",
     "infeasible": "The constraints cannot be met",
     "iteration_limit": "The run reached its limit of iterations",
+    "evaluation_limit": "The run reached its limit of evaluations",
+    "time_limit": "The run reached its limit of time",
     "failed": "The run failed",
     "interrupted": "The run was interrupted",
 }

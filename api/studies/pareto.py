@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from coopt.calls import Call
-from coopt.coordinator.cases.case import Case
+from coopt.coordinator.cases.case import Case, digest
 from coopt.coordinator.cases.likeness import objective_size
 from coopt.coordinator.results.wording import counted
 from coopt.protocol.declarations import Floats
@@ -31,6 +31,7 @@ def run_pareto(call: Call, objectives: object, points: object, common: Case) -> 
     count = whole_number(points, "points", len(names))
     call.check(common.changes)
     goals = [Goal(name, call.names, common.changes) for name in names]
+    call.settings.budget.study = digest([names, count])
     return _Front(call, goals, count, common).study()
 
 

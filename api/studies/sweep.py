@@ -46,6 +46,7 @@ class _Sweep:
                 self._call.check(changes)
             except ProblemError as error:
                 raise ProblemError(f"{error} (in case {row})") from None
+        self._call.settings.budget.study = digest(list(map(plain_changes, self._cases)))
         return self._book.conduct(self._work)
 
     def _work(self) -> None:

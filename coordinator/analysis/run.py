@@ -26,6 +26,7 @@ from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.team import Reply
 from coopt.protocol import analysis as a
 from coopt.protocol.breaches import breaches
+from coopt.protocol.budgets import BudgetSpent
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.text import listed
@@ -41,6 +42,8 @@ def analyse(team: Roster, settings: Settings, costs: Costs, observe: Observer | 
     try:
         try:
             return run.to_an_end(observe)
+        except BudgetSpent as spent:
+            return run.stopped(*settings.budget.ending(spent.discipline))
         except BadReply as error:
             raise DisciplineError(str(error), error.sender) from None
     except KeyboardInterrupt:
@@ -78,9 +81,9 @@ class _Run:
         self._costs.enter("solve")
         for iterate in search.iterates():
             if self._show(iterate, observe):
-                return self._stopped("interrupted", "stopped by the callback")
+                return self.stopped("interrupted", "stopped by the callback")
             if len(self.history) > self._limit:
-                return self._stopped("iteration_limit", f"stopped after {self._limit} iterations")
+                return self.stopped("iteration_limit", f"stopped after {self._limit} iterations")
         self._show(search.iterate(search.couplings.gap), observe)
         result = self._judged()
         if result.success and surplus > 0:
@@ -93,7 +96,7 @@ class _Run:
         replies = self._team.salvage([Collect(None)] * len(self), Collected)
         return self._result(status, message, replies, None)
 
-    def _stopped(self, status: str, message: str) -> Result:
+    def stopped(self, status: str, message: str) -> Result:
         result = self._result(status, message, self._collect(), None)
         result.feasible, result.violations = False, []
         return result

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from coopt.coordinator.network.reception import Arrival, Reception
 from coopt.coordinator.network.registry import Seat
 from coopt.numerics.nlp.team import Reply
+from coopt.protocol.budgets import FIRST_STATUSES, Allow, Exhausted, check_exhausted
 from coopt.protocol.capabilities import instance_name
 from coopt.protocol.control import Failure, Goodbye, Hello, Probe, error_of
 from coopt.protocol.declarations import Declaration
@@ -99,6 +101,7 @@ class NetworkTeam:
                 raise WorkerReplaced
             if self._upkeep_if_due() and reminder.is_due(self._post.clock()):
                 self._log_slow_workers(self._post.clock() - reminder.since)
+        check_exhausted(replies[seat] for seat in seats)  # once the others' runs have ended
         return replies
 
     def salvage(self, requests: Sequence[object], reply: type[Reply]) -> list[Reply | None]:
@@ -107,7 +110,8 @@ class NetworkTeam:
 
     def dismiss(self, goodbye: Goodbye) -> None:
         seats = list(self._registry.seats)
-        self._ask_briefly(seats, [goodbye] * len(seats), Goodbye)
+        older = replace(goodbye, status=FIRST_STATUSES.get(goodbye.status, goodbye.status))
+        self._ask_briefly(seats, [goodbye if s.knows(Allow) else older for s in seats], Goodbye)
 
     def _ask_briefly(
         self, seats: list[Seat], requests: Sequence[object], reply: type[Reply]
@@ -155,7 +159,7 @@ class NetworkTeam:
         seat, number, message, length = arrival
         if isinstance(message, Hello) or (isinstance(message, Probe) and number == self._number):
             self._post.send(seat.peer, self._number, self._pending[seat])
-        elif number == self._number and isinstance(message, reply | Failure):
+        elif number == self._number and isinstance(message, reply | Failure | Exhausted):
             del self._pending[seat]
             self.bytes += length
             return arrival

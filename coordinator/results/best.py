@@ -17,17 +17,22 @@ class Best:
     number: int
     iteration: Iteration
     prepared: Preparation  # with the scaling of that time
+    projected: bool = False  # whether it is no iterate, but was made feasible from one
 
     @property
     def objective(self) -> float:
         return self.iteration.merit.objective / self.prepared.objective_scale
 
-    def beats(self, objective: float) -> bool:
-        """By more than its noise, and than the violation that it was allowed could buy."""
+    @property
+    def margin(self) -> float:
+        """Its objective's noise, and what the violation that it was allowed could buy."""
         prepared, errors = self.prepared, self.iteration.errors
         target = prepared.new_termination().target(self.iteration.merit, errors)
         margin = WORTHWHILE * max(target, errors.noise) + errors.multipliers * errors.violation
-        return self.objective + margin / prepared.objective_scale < objective
+        return margin / prepared.objective_scale
+
+    def beats(self, objective: float) -> bool:
+        return self.objective + self.margin < objective
 
 
 def better(best: Best | None, number: int, last: Iteration, prepared: Preparation) -> Best | None:

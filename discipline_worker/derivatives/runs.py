@@ -20,6 +20,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.discipline_worker.fingerprint import model_digests
 from coopt.numerics.linalg.sparse import Floats
+from coopt.protocol.budgets import BudgetSpent
 from coopt.protocol.errors import EvaluationError, ProblemError
 
 # Iterates and trial points that are cached.
@@ -197,6 +198,8 @@ def _side_by_side(
             futures = [pool.submit(contextvars.copy_context().run, run, point) for point in points]
             for future in as_completed(futures):
                 future.result()
+        except BudgetSpent:  # the runs that have begun are paid for, so they finish
+            raise
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             cancel()

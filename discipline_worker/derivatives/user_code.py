@@ -12,6 +12,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.returned import Array
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
+from coopt.discipline_worker.meter import charge
 from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError, near_name
 
 # A message shows this many variables, and this many entries of each.
@@ -86,6 +87,8 @@ class UserCode:
             )
 
     def _begin(self, kind: str) -> None:
+        if kind == "function":
+            charge([self._discipline.name])
         with self._lock:
             setattr(self.calls, kind, getattr(self.calls, kind) + 1)
             self.calls.jacobian += kind == "function" and self._discipline.jacobian is True

@@ -10,6 +10,7 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
+from coopt.discipline_worker.meter import charge
 from coopt.discipline_worker.tracing.catalogue import Traced
 from coopt.discipline_worker.tracing.parameters import flattened
 from coopt.discipline_worker.tracing.trace import Trace
@@ -43,9 +44,11 @@ class TracedEvaluator:
 
     def take(self, disciplines: Sequence[Discipline]) -> None:
         self.disciplines, symbolic = disciplines, self.traced.symbolic
+        self._names = [discipline.name for discipline in disciplines]
         self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
 
     def values(self, inputs: Floats) -> Floats:
+        charge(self._names)
         self._calls.function += 1
         values = self._timed(self._trace.values, inputs)
         if not (finite := np.isfinite(values)).all():

@@ -276,7 +276,18 @@ class Centre:
     SCHEMA = "Centre: shared gap barrier"
 
 
+@dataclass(frozen=True, eq=False)
+class AimProjection:
+    """What the next QPs of a projection aim at. Reply: `Done`. Not of version 1."""
+
+    length: float  # of the method's next step, to which they stay nearest
+    margin: float  # how far inside the rows' limits
+
+    SCHEMA = "AimProjection: length margin"
+
+
 MESSAGES = (
+    AimProjection,
     Centre,
     TakeQpSolution,
     QpSolutionTaken,

@@ -76,6 +76,14 @@ def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, 
     return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
 
 
+def narrowed(region: Region, margin: float) -> Region:
+    """With each row's limits moved inwards, by at most a quarter of the room between them."""
+    inwards = np.minimum(margin, (region.row_upper - region.row_lower) / 4)
+    return replace(
+        region, row_lower=region.row_lower + inwards, row_upper=region.row_upper - inwards
+    )
+
+
 def stepped(region: Region, variables: Floats, step: Floats, min_move: float) -> Floats:
     """The variables after a step. One on a bound ignores a move below `min_move`: that is only the
     QP's barrier pushing it, and could cost a run of a discipline with no other change."""

@@ -76,6 +76,10 @@ class SqpBlock:
         self._regularised_pattern: tuple[Pattern, Pattern] | None = None
         self._hessian_weights = self._trial_weights = weights
 
+    @property
+    def estimate(self) -> HessianEstimate:
+        return self._estimate
+
     def merit(self) -> tuple[Merit, Floats]:
         """Of the last trial point, with the batch's parts of the links there."""
         values, rows = self._trial[1], self.kkt.rows
@@ -97,7 +101,7 @@ class SqpBlock:
         self._trial_weights = self.step.corrected_weights if corrected else self.accepted.weights
         variables = stepped(region, self.accepted.point[:local], length * step[:local], min_move)
         point = np.concatenate([variables, shared])
-        self._trial = point, self.model.values(point)
+        self._trial = point, self._values(point)
 
     def linearise(self, moved: bool, reset: float | None) -> float:
         """Take derivatives, and update the estimate. Returns the size of the objective's terms."""
@@ -139,11 +143,7 @@ class SqpBlock:
         self._units, self._magnitude = step_units(accepted.point), request.magnitude
         self._qp_hessian = self._hessian(request)
         model = scaled_qp(constant, derivatives, self._qp_hessian, self._units, self._magnitude)
-        region, start = step_region(self.region, accepted.point[: self.kkt.variables], request.cap)
-        unknowns = Elastic(region, request.penalty)
-        block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
-        unknowns.begin(start, block.rows, request.barrier, PUSH)
-        return block
+        return self._elastic(model, self.region, request, shared)
 
     def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
         """Take the QP's solution as the corrected step. The size is that of the change."""
@@ -195,6 +195,18 @@ class SqpBlock:
     def snapshot(self) -> SqpBlockState:
         point, estimate = self.accepted.point, self._estimate.snapshot()
         return SqpBlockState(point, self._hessian_weights, self._share, estimate, self.travel)
+
+    def _elastic(
+        self, model: Model, region: Region, request: PoseQp, shared: Floats
+    ) -> NewtonBlock:
+        region, start = step_region(region, self.accepted.point[: self.kkt.variables], request.cap)
+        unknowns = Elastic(region, request.penalty)
+        block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
+        unknowns.begin(start, block.rows, request.barrier, PUSH)
+        return block
+
+    def _values(self, point: Floats) -> Floats:
+        return self.model.values(point)
 
     def _tangents(self, models: OutputModels) -> tuple[Floats, Derivatives]:
         """The learnt models, linearised at the end of the last step, as functions of a whole step.

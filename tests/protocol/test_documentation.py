@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from coopt.numerics.nlp import measures, messages
-from coopt.protocol import cases, control, conversation, framing, sensitivity, verdicts
+from coopt.protocol import budgets, cases, control, conversation, framing, sensitivity, verdicts
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.forms import schema_of
@@ -15,6 +15,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
     *(*cases.MESSAGES, cases.Offer, cases.Edit, cases.Term, cases.Sample),
+    *budgets.MESSAGES,
     *(Declaration, Quantity, messages.Move, verdicts.Violation),
     *(*sensitivity.MESSAGES, sensitivity.Shift, sensitivity.Lever),
     *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from support.commands import COOPT, SELLAR_OPTIMUM, needs
 
+from coopt import ProblemError, Solver
+
 ROOT = Path(__file__).parents[3]
 FIRST_RELEASE = "70c9ffa"
 LATER = ("env", f"PYTHONPATH={ROOT / 'tests/support/later_release'}", *COOPT)
@@ -149,3 +151,17 @@ def test_a_worker_of_the_first_release_ends_a_search_at_the_incumbent(shell, fir
     old.ends()
     stored = json.loads((shell.folder / "second/workers/second/local.json").read_text())
     assert stored["disciplines"]["second"]["local"]["y"] == pytest.approx(0, abs=1e-4)
+
+
+def test_an_old_worker_takes_no_cap_and_hears_only_an_old_status(shell, first_release):
+    own = ("--connect", shell.address, "--discipline")
+    old = shell.start(*first_release, "worker", "sellar", *own, "first")
+    new = shell.coopt("worker", "sellar", *own, "second")
+    with Solver(bind=shell.address, expect=["first", "second"], wait=60) as solver:
+        with pytest.raises(ProblemError, match="worker of first is too old to keep to"):
+            solver.solve(max_evaluations=5)
+        assert solver.solve(max_seconds=0).status == "time_limit"
+        result = solver.solve(max_evaluations={"second": 5})
+
+    assert result.status == "evaluation_limit" and result.evaluations["second"]["function"] == 5
+    assert "iteration_limit" in old.ends(1).err and "evaluation_limit" in new.ends(1).err

@@ -1,0 +1,79 @@
+"""A worker's copy of an iterate, which a run under a budget can end at, or make feasible."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coopt.discipline_worker.discipline import TRACED
+from coopt.discipline_worker.reporting import Design
+from coopt.numerics.hessians.learnt_outputs import LearntOutputs
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.model import Model
+from coopt.numerics.nlp.start import Start
+from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.numerics.worker.projection import ProjectionBlock, Secants
+
+
+class MarkedBatch:
+    """One batch at its last accepted iterate. Later steps and later scales leave it as it is."""
+
+    def __init__(self, design: Design, part: BatchState) -> None:
+        self.design, self._part = design.kept(), part
+        sqp = part.sqp if part.sqp and part.sqp.accepted is design.accepted else None
+        self.step = sqp.step.plain if sqp and sqp.step else None
+        self._learnt = sqp.estimate.snapshot() if sqp else None
+        model = design.batch.model
+        discipline, differences = model.form.discipline, model.differences
+        self.differenced = discipline.derivatives not in TRACED and (
+            not discipline.jacobian
+            or discipline.derivatives == "complex-step"
+            or bool(differences and differences.uncertainty().values.any())
+        )
+
+    def for_projection(self) -> tuple[BatchState, ProjectionBlock]:
+        (batch, accepted, region), old = self.design.kept(), self._part
+        model: Model = batch.model
+        # A method that has solved a subproblem took its last Jacobian there, or very near.
+        recent = batch.model.recent
+        raw = next((raw for point, raw in recent if point is accepted.point), recent[-1][1])
+        derivatives = batch.model.from_jacobian(raw)
+        share = np.ones_like(accepted.point) if old.share is None else old.share
+        estimate = LearntOutputs(share[:, :1])
+        if self._learnt and self._learnt.samples:
+            estimate.restore(self._learnt)
+            estimate.update(accepted.point, derivatives, accepted.weights, accepted.values)
+        if self.differenced:
+            model = Secants(model, accepted, derivatives, estimate.outputs)
+        start = Start(accepted.point)
+        part = BatchState(model, region, start, old.shared, old.links, share, old.batched)
+        step = np.zeros_like(accepted.point) if self.step is None else self.step
+        block = part.original = ProjectionBlock(
+            model, part.kkt, region, accepted, derivatives, share, estimate, step
+        )
+        return part, block
+
+
+class ProjectionHalf(WorkerHalf):
+    """Answers the requests of numerics/master/projection.py, apart from the method's own half."""
+
+    def __init__(self, marked: Sequence[MarkedBatch], shared: int, links: int) -> None:
+        parts, self._blocks = zip(*(own.for_projection() for own in marked), strict=True)
+        super().__init__(parts, shared, links)
+        self._marked = marked
+        self.handlers[m.AimProjection] = self._aim
+
+    def designs(self) -> list[Design]:
+        """At the last point that was tried. Its prices are those of the mark."""
+        designs = []
+        for own, block in zip(self._marked, self._blocks, strict=True):
+            design, trial = own.design.kept(), block.trial
+            recent = design.batch.model.recent
+            recent.append((trial.point, recent[-1][1]))
+            designs.append(design._replace(accepted=trial))
+        return designs
+
+    def _aim(self, request: m.AimProjection) -> m.Done:
+        for block in self._blocks:
+            block.length, block.margin = request.length, request.margin
+        return m.Done()
