@@ -96,11 +96,12 @@ def _grammar() -> argparse.ArgumentParser:
     add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
-    report = command("report", "coopt.report.command:report", "Show a run as one HTML page.")
+    report = command("report", "coopt.report.command:report", "Show a run or a study as a page.")
     add = report.add_argument
-    add("source", type=_path, metavar="RUN_DIR", help="finished or running; or a result's JSON")
+    add("source", type=_path, metavar="RUN_DIR", help="finished or running; or a JSON file")
     add("--output", type=_path_or_dash, metavar="FILE", help="default: RUN_DIR/report.html")
-    add("--csv", type=_path_or_dash, metavar="FILE", help="also write the history, a row a step")
+    add("--csv", type=_path_or_dash, metavar="FILE", help="also write the history, or the cases")
+    add("--baseline", type=_path, metavar="RESULT", help="today's design, to set beside the new")
 
     check = command("check", "coopt.checking.command:check", "Find faults before a long run.")
     _add_targets(check, "+")

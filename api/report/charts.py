@@ -20,7 +20,7 @@ _FLAT = 1e-6
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     low: float
     high: float
     first: float  # the pixel of `low`
@@ -29,8 +29,8 @@ class _Axis:
     def place(self, value: float) -> float:
         return self.first + (value - self.low) / (self.high - self.low) * (self.last - self.first)
 
-    def ticks(self, whole: bool) -> list[float]:
-        rough = (self.high - self.low) / 6
+    def ticks(self, whole: bool, most: int = 6) -> list[float]:
+        rough = (self.high - self.low) / most
         power = 10.0 ** math.floor(math.log10(rough))
         step = max(next(k * power for k in (1, 2, 5, 10) if k * power >= rough), float(whole))
         first, last = math.ceil(self.low / step), math.floor(self.high / step)
@@ -53,12 +53,12 @@ def chart(
         lines = np.log10(np.where(lines > 0, lines, np.nan))
     lines = np.where(np.abs(lines) < 1e300, lines, np.nan)  # so that differences stay finite
     known = [*lines[np.isfinite(lines)], *limits]
-    xs = _Axis(x.min(), max(x.max(), x.min() + 1), _LEFT, _WIDTH - _RIGHT)
-    ys = _Axis(*_extent(known, logarithmic), height - _BOTTOM, _TOP)
+    xs = Axis(x.min(), max(x.max(), x.min() + 1), _LEFT, _WIDTH - _RIGHT)
+    ys = Axis(*extent(known, logarithmic), height - _BOTTOM, _TOP)
     parts = [
         *(_band(xs, ys, value) for value in shaded),
         *_scales(xs, ys, across, logarithmic),
-        *(_level("limit", xs, ys.place(level)) for level in limits),
+        *(level_line("limit", xs, ys.place(level)) for level in limits),
         *(_line(xs, ys, x, line, k, len(lines)) for k, line in enumerate(lines)),
     ]
     named = {"role": "img", "aria-label": title}
@@ -69,7 +69,7 @@ def legend(labels: Sequence[str]) -> Markup:
     return joined(tag("span", f"key c{k % COLOURS}", label) for k, label in enumerate(labels))
 
 
-def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
+def extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
     low, high = min(values, default=0.0), max(values, default=0.0)
     if logarithmic:
         bottom = min(math.floor(low - 0.1), math.floor(high) - 1)
@@ -81,31 +81,31 @@ def _extent(values: Sequence[float], logarithmic: bool) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _scales(xs: _Axis, ys: _Axis, across: str, logarithmic: bool) -> Iterator[Markup]:
+def _scales(xs: Axis, ys: Axis, across: str, logarithmic: bool) -> Iterator[Markup]:
     for value in ys.ticks(whole=logarithmic):
-        y, label = ys.place(value), _tick(10.0**value if logarithmic else value)
-        yield _level("grid", xs, y)
+        y, label = ys.place(value), tick(10.0**value if logarithmic else value)
+        yield level_line("grid", xs, y)
         yield tag("text", "end", label, x=xs.first - 5, y=y + 3.5)
     for value in xs.ticks(whole=True):
         yield tag("text", "middle", number(value), x=xs.place(value), y=ys.first + 14)
-    yield _level("axis", xs, ys.first)
+    yield level_line("axis", xs, ys.first)
     yield tag("text", "middle", across, x=(xs.first + xs.last) / 2, y=ys.first + 28)
 
 
-def _tick(value: float) -> str:
+def tick(value: float) -> str:
     return number(value).replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
-def _band(xs: _Axis, ys: _Axis, value: float) -> Markup:
+def _band(xs: Axis, ys: Axis, value: float) -> Markup:
     left, right = xs.place(max(value - 1, xs.low)), xs.place(value)
     return tag("rect", "band", x=left, y=ys.last, width=right - left, height=ys.first - ys.last)
 
 
-def _level(kind: str, xs: _Axis, y: float) -> Markup:
+def level_line(kind: str, xs: Axis, y: float) -> Markup:
     return tag("line", kind, x1=xs.first, x2=xs.last, y1=y, y2=y)
 
 
-def _line(xs: _Axis, ys: _Axis, x: Floats, y: Floats, index: int, count: int) -> Markup:
+def _line(xs: Axis, ys: Axis, x: Floats, y: Floats, index: int, count: int) -> Markup:
     kept = np.flatnonzero(np.isfinite(y))
     if len(kept) > _POINTS:  # downsample, keeping each stretch's extremes so that no spike is lost
         stretches = np.array_split(kept, _POINTS // 2)

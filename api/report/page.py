@@ -1,11 +1,12 @@
 """The report: one self-contained HTML page, with no script and no network request."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import resources
 
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.summary import cautions, cost, objective
 from coopt.report import design
+from coopt.report.baseline import comparison
 from coopt.report.convergence import convergence
 from coopt.report.costs import costs
 from coopt.report.markup import Markup, note, tag
@@ -34,15 +35,13 @@ _VERDICTS = {
 }
 
 
-def page(result: Result, name: str, *, ended: bool = True) -> str:
+def page(result: Result, name: str, *, ended: bool = True, baseline: Result | None = None) -> str:
     """The page for the run `name`. One that has not `ended` has only its checkpoint's data."""
-    style = resources.files("coopt.report").joinpath("style.css").read_text(encoding="utf-8")
-    head = tag(
-        "head", "", _HEAD, tag("title", "", f"coopt: {name}"), tag("style", "", Markup(style))
-    )
     sections: dict[str, Iterable[Markup]] = {}
+    if baseline:
+        sections["Against the baseline"] = comparison(baseline, result)
     if result.history:
-        sections = {
+        sections |= {
             "Convergence": convergence(result),
             "Shared variables": design.shared(result),
             "Binding limits": prices(result) if ended else (),
@@ -52,12 +51,21 @@ def page(result: Result, name: str, *, ended: bool = True) -> str:
             "Local variables": design.local(result),
             "Time": costs(result) if result.evaluations else (),
         }
+    return document(name, _header(result, name, ended), sections)
+
+
+def document(name: str, header: Markup, sections: Mapping[str, Iterable[Markup]]) -> str:
+    """A whole page. A section with nothing in it is left out."""
+    style = resources.files("coopt.report").joinpath("style.css").read_text(encoding="utf-8")
+    head = tag(
+        "head", "", _HEAD, tag("title", "", f"coopt: {name}"), tag("style", "", Markup(style))
+    )
     body = [
         tag("section", "", tag("h2", "", title), content)
         for title, parts in sections.items()
         if (content := list(parts))
     ]
-    whole = tag("html", "", head, tag("body", "", _header(result, name, ended), body), lang="en")
+    whole = tag("html", "", head, tag("body", "", header, body), lang="en")
     return f"<!DOCTYPE html>\n{whole}\n"
 
 

@@ -1,9 +1,10 @@
-"""A run's history as CSV, escaped so that a spreadsheet reads no text as a formula."""
+"""A history or a study's table as CSV, escaped so that a spreadsheet reads no text as a formula."""
 
 import csv
 import io
 import math
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,22 @@ def history_csv(result: Result) -> str:
         units = f" ({units})" if (units := declared.get(name, {}).get("units")) else ""
         shape = np.shape(value)
         heads += [f"shared.{entry_name(name, shape, k)}{units}" for k in range(np.size(value))]
-    file = io.StringIO()
-    writer = csv.writer(file)
-    writer.writerow(map(_cell, heads))
+    rows = []
     for row in result.history:
         cells = [row.get(key) for key in keys]
         for name, value in last.items():
             cells += np.ravel(row.get("shared", {}).get(name, [None] * np.size(value))).tolist()
-        writer.writerow(map(_cell, cells))
+        rows.append(cells)
+    return _written([heads, *rows])
+
+
+def table_csv(columns: Mapping[str, Sequence[Any]]) -> str:
+    return _written([columns, *zip(*columns.values(), strict=True)])
+
+
+def _written(rows: Iterable[Iterable[Any]]) -> str:
+    file = io.StringIO()
+    csv.writer(file).writerows(map(_cell, row) for row in rows)
     text = file.getvalue()
     return text if text.isascii() else f"\ufeff{text}"  # Excel needs the BOM to read UTF-8
 
