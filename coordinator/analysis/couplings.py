@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coopt.coordinator.analysis.cycle import Agreement, Cycle, Member, Steps, Wanted
+from coopt.coordinator.analysis.cycle import Agreement, Cycle
 from coopt.coordinator.analysis.holding import Held
+from coopt.coordinator.analysis.members import Member, Steps, Units, Wanted
 from coopt.coordinator.analysis.ordering import components, stages
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.assembler import BadReply, check
@@ -79,6 +80,11 @@ class Couplings:
     @property
     def agreed(self) -> bool:
         return sum(each.agreed for each in self.agreements.values()) == len(self._sources)
+
+    @property
+    def have_answers(self) -> bool:
+        """False if a discipline has failed wherever it was tried."""
+        return all(member.response for cycle in self.agreements for member in cycle.members)
 
     @property
     def gap(self) -> float:
@@ -158,8 +164,8 @@ class Couplings:
             places = (numbering.of(q for q in own if q.name in names) for own in (reads, produces))
             members[d.name] = Member(d.name, *places, lower[columns], upper[columns])
         staged = [[members[name] for name in stage] for stage in stages(component, held.unstarted)]
-        sizes = [q.size for q in inner]
-        return Cycle(staged, start[entries], held.scale[entries], sizes, held.tolerance, held.level)
+        units = Units(held.scale[entries], [q.size for q in inner])
+        return Cycle(staged, start[entries], units, held.tolerance, held.level)
 
     def _admit(self, cycle: Cycle) -> bool:
         """Whether its inputs from outside allow it to run. Marks the members that they outdate."""

@@ -1,71 +1,35 @@
 """Makes the couplings of one cycle agree, by a block quasi-Newton iteration (IBQN-LS).
 
 The disciplines run in Gauss-Seidel's order, but each at the couplings on which the linear models of
-all of them agree. With no slope learnt yet, that is Gauss-Seidel's own step.
+all of them agree. With no slope learnt yet, that is Gauss-Seidel's own step. If these steps stall,
+the iteration begins again, with Newton's steps in a trust region.
 """
 
 import itertools
 import math
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from coopt.coordinator.analysis.jacobians import renew_jacobians, take_jacobians
+from coopt.coordinator.analysis.members import Member, Steps, Units, Wanted
+from coopt.coordinator.analysis.progress import MAX_NOISE, Progress
 from coopt.coordinator.analysis.response import Response, Slope, correction
-from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.coordinator.analysis.trust_region import TrustRegion
+from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.numerics.nlp.measures import largest
 
-# An entry is measured against no less than this share of its array's largest, and than the second
-# share of that array's first value, so that a zero can agree.
-SHARE_OF_ARRAY, SHARE_OF_FIRST = 1e-2, 1e-6
 # A relative disagreement that rounding in doubles explains.
 ROUNDING = 1e-14
 # Models that magnify a disagreement more than this are singular, as those of x = x + 1 are.
 MAX_AMPLIFICATION = 1e8
-# Give up after this many sweeps that fail to halve the error, and one more for each direction that
-# may have to be learnt first, up to the second number.
-PATIENCE, MAX_DIRECTIONS = 8, 40
-# An error at a stall is put down to noise up to this.
-MAX_NOISE = 1e-4
-# Within this many times the outputs' known rounding, a stall is taken after the second number of
-# sweeps: a discipline may magnify the rounding of what it reads.
-NEAR_ROUNDING, PATIENCE_NEAR_ROUNDING = 10.0, 2
 # The times that a move is halved after a failed evaluation.
 HALVINGS = 5
-# Up to this many inputs, the runs themselves give the slopes as soon as a Jacobian would.
-NARROW = 3
-# The most entries of a Jacobian, which is dense.
-MAX_JACOBIAN = 10**6
 # A Jacobian is renewed if the model missed more than this share of the outputs' change.
 MISS = 0.05
 # A sweep of more stages solves the models only at its start, since each solve involves them all.
 FEW_STAGES = 8
-
-
-@dataclass(eq=False)
-class Member:
-    """A discipline. Its `reads` and `writes` are places among the cycle's couplings."""
-
-    name: str
-    reads: Indices
-    writes: Indices
-    lower: Floats  # within which it may be called
-    upper: Floats
-    response: Response | None = None
-    current: bool = False  # whether its latest run had today's values of its other inputs
-    noise: float = 0.0  # relative, in its couplings
-    failure: str = ""  # why it could not be run where it was last wanted
-    differentiable: bool = True  # until its worker sends no Jacobian
-    wants_jacobian: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class Wanted:
-    """What a cycle needs next. A `gap` asks for nothing: it tells how a sweep has ended."""
-
-    runs: Mapping[Member, Floats] = field(default_factory=dict)
-    jacobians: Sequence[Member] = ()
-    gap: float | None = None
 
 
 class Agreement(NamedTuple):
@@ -77,31 +41,25 @@ class Agreement(NamedTuple):
 class _Outlook(NamedTuple):
     computed: Floats  # by the latest runs
     target: Floats  # on which the models agree
-    singular: bool
-
-
-Value = TypeVar("Value")
-Steps = Generator[Wanted, Mapping[Member, Floats], Value]  # a member with no answer is left out
+    unit: Floats
+    gap: float
+    error: float  # an estimate, which is far above the gap in a loop with a gain near 1
 
 
 class Cycle:
-    """`start` and `scale` (NaN if none is declared) are by its couplings' entries, and `sizes` are
-    those of their arrays. A gap up to `slack` is allowed where a bound causes it."""
+    """A gap up to `slack` is allowed where a bound causes it."""
 
     def __init__(
         self,
         stages: Sequence[Sequence[Member]],
         start: Floats,
-        scale: Floats,
-        sizes: Sequence[int],
+        units: Units,
         tolerance: float,
         slack: float,
     ) -> None:
         self._stages, self.members = stages, [member for stage in stages for member in stage]
-        self._start, self._scale, self._tolerance = start, scale, tolerance
-        self._sizes, self._slack = np.array(sizes, np.int64), slack
-        self._first = np.zeros(len(start))  # each array's first magnitude that was not zero
-        self.target = start  # the best estimate of the couplings
+        self._start, self._units, self._tolerance, self._slack = start, units, tolerance, slack
+        self._target = start
 
     @property
     def noise(self) -> float:
@@ -109,53 +67,74 @@ class Cycle:
 
     def settle(self) -> Steps[Agreement]:
         """Run the members until they agree. After their other inputs change, do so again."""
-        least, best = math.inf, None
-        goal, waited = math.inf, 0
-        for sweep in itertools.count():
-            moved = False
-            for number, stage in enumerate(self._stages):
-                if number == 0 or len(self._stages) <= FEW_STAGES:
-                    outlook = self._outlook()
-                    gap, error = self._errors(outlook)
-                    if error <= max(self._tolerance, self.noise):
-                        return Agreement(True, gap)
-                    if error < least:
-                        least, best = error, {m: _latest(m).inputs for m in self.members}
-                    if sweep and number == 0 and gap < math.inf:
-                        yield Wanted(gap=gap)
-                    if (yield from self._differentiate(stage)):
-                        outlook = self._outlook()
-                    due = self._due(outlook)
-                moved |= yield from self._run([m for m in stage if m in due], outlook)
-            goal, waited = (least / 2, 0) if least < goal else (goal, waited + 1)
-            if not moved or waited > self._patience(least):
-                break
-        if moved and best:
-            yield from self._return_to(best)
-        gap, error = self._errors(self._outlook())
-        if any(self.overshoots()):
-            return Agreement(gap <= self._slack, gap)
-        return Agreement(error <= MAX_NOISE, gap, stalled=True)
+        agreement = yield from self._iterate(None)
+        if not agreement.agreed and agreement.stalled and agreement.gap < math.inf:
+            for member in self.members:
+                member.response, member.current, member.wants_jacobian = None, False, True
+            agreement = yield from self._iterate(TrustRegion(self._fed_back(), self._start))
+        if agreement.agreed:
+            self._start = self._computed()
+        return agreement
 
     def overshoots(self) -> Iterator[tuple[Member, int, float]]:
         """Members that stand on a bound of a coupling which is computed, and would agree, beyond
         it. Each with the place among its `reads`, and the value that would agree."""
         computed = self._computed()
         for member in (member for member in self.members if member.response):
-            both = np.array([computed[member.reads], self.target[member.reads]])
-            inputs = _latest(member).inputs
+            inputs = member.latest.inputs
+            both = np.array([computed[member.reads], self._target[member.reads]])
             below = (inputs == member.lower) & (both < member.lower).all(axis=0)
             above = (inputs == member.upper) & (both > member.upper).all(axis=0)
             for place in np.flatnonzero(below | above)[:1].tolist():
                 yield member, place, float(both[1, place])
 
-    def gaps(self) -> Iterator[tuple[Member, Floats, Floats]]:
-        """Each member that has run, what it read, and the relative gaps to what was computed."""
+    def gaps(self) -> dict[Member, Floats]:
+        """Of each member that has run: between what it read and what was computed."""
         computed = self._computed()
-        unit = self._unit(computed)
-        for member in self.members:
-            if member.response:
-                yield member, member.response.inputs, _distance(member, computed, unit)
+        unit = self._units.of_errors(computed)
+        return {m: m.distance(computed, unit) for m in self.members if m.response}
+
+    def _iterate(self, region: TrustRegion | None) -> Steps[Agreement]:
+        progress = Progress(self.members, self._units, careful=bool(region))
+        for sweep in itertools.count():
+            moved = False
+            for number, stage in enumerate(self._stages):
+                if number == 0 or not (region or len(self._stages) > FEW_STAGES):
+                    outlook = self._outlook()
+                    if outlook.error <= max(self._tolerance, self.noise):
+                        return Agreement(True, outlook.gap)
+                    if outlook.gap < math.inf:
+                        progress.note(outlook.computed, outlook.error)
+                        if sweep and number == 0:
+                            yield Wanted(gap=outlook.gap)
+                        if region:
+                            outlook = yield from self._confined(outlook, region, progress)
+                        elif (yield from take_jacobians(self.members, leaving=stage)):
+                            outlook = self._outlook()
+                    due = {*self.members} if region else self._due(outlook)
+                moved |= yield from self._run([m for m in stage if m in due], outlook)
+            if not moved or progress.has_stalled(self.noise):
+                break
+        if moved and progress.best:
+            for member, outputs in (yield Wanted(progress.best)).items():
+                member.latest.add(progress.best[member], outputs, comparable=False)
+        outlook = self._outlook()
+        if any(self.overshoots()):
+            return Agreement(outlook.gap <= self._slack, outlook.gap)
+        noisy = max(outlook.gap, min(outlook.error, progress.least)) <= MAX_NOISE
+        return Agreement(noisy, outlook.gap, stalled=True)
+
+    def _confined(
+        self, outlook: _Outlook, region: TrustRegion, progress: Progress
+    ) -> Steps[_Outlook]:
+        """Newton's step, and after a failure a shorter one. Where slopes are too many to be taken,
+        a failed step has taught the models something, and they are asked again."""
+        accepted = region.accepts(progress.residual, progress.unit)
+        if accepted and (yield from renew_jacobians(self.members, self._units, outlook.computed)):
+            outlook = self._outlook()
+        exact = all(member.latest.jacobian is not None for member in self.members)
+        trial = region.next_trial(outlook.target if accepted or not exact else None)
+        return outlook._replace(target=trial)
 
     def _computed(self) -> Floats:
         computed = self._start.copy()
@@ -164,142 +143,88 @@ class Cycle:
                 computed[member.writes] = member.response.outputs
         return computed
 
-    def _largest(self, values: Floats) -> Floats:
-        """For each entry, the magnitude of its array."""
-        if not len(values):
-            return values
-        firsts = np.cumsum(self._sizes) - self._sizes
-        return np.repeat(np.maximum.reduceat(np.abs(values), firsts), self._sizes)
-
-    def _unit(self, computed: Floats, share: float = SHARE_OF_ARRAY) -> Floats:
-        least = np.maximum(share * self._largest(computed), SHARE_OF_FIRST * self._first)
-        unit = np.maximum(np.abs(computed), np.where(np.isnan(self._scale), least, self._scale))
-        return np.where(unit > 0, unit, 1.0)
+    def _fed_back(self) -> Mask:
+        fed_back, written = np.zeros((2, len(self._start)), bool)
+        for stage in self._stages:
+            for member in stage:
+                fed_back[member.reads] |= ~written[member.reads]
+            written[np.concatenate([member.writes for member in stage])] = True
+        return np.asarray(fed_back)
 
     def _outlook(self) -> _Outlook:
-        computed = self.target = self._computed()
-        metric, slopes = self._unit(computed, share=1.0), []
-        with np.errstate(all="ignore"):
-            for m in self.members:
-                if response := m.response:
-                    gap = computed[m.reads] - response.inputs
-                    slopes.append(Slope(m.reads, m.writes, *response.factors(metric[m.reads]), gap))
-            more = correction(slopes, len(computed))
-            widest = max((_norm(slope.gap / metric[slope.reads]) for slope in slopes), default=0.0)
-            if more is None or not _norm(more / metric) <= MAX_AMPLIFICATION * widest:
-                return _Outlook(computed, computed, singular=True)
-        self.target = computed + more
-        return _Outlook(computed, self.target, singular=False)
+        computed = self._computed()
+        more = self._correction(computed)
+        self._target = computed + (0.0 if more is None else more)
+        unit, gap, error = self._units.of_errors(computed), math.inf, math.inf
+        if all(member.current for member in self.members):
+            gap, step = (
+                max(largest(member.distance(values, unit)) for member in self.members)
+                for values in (computed, self._target)
+            )
+            if gap <= max(ROUNDING, self.noise):
+                error = gap
+            elif more is not None:
+                error = max(gap, step)
+        return _Outlook(computed, self._target.copy(), unit, gap, error)
 
-    def _errors(self, outlook: _Outlook) -> tuple[float, float]:
-        """The largest gap between what was read and computed, and the estimated error, which is far
-        larger than that in a loop with a gain near 1."""
-        if not all(member.current for member in self.members):
-            return math.inf, math.inf
-        unit = self._unit(outlook.computed)
-        gap, step = (
-            max(_norm(_distance(member, values, unit)) for member in self.members)
-            for values in (outlook.computed, outlook.target)
-        )
-        if gap <= max(ROUNDING, self.noise):
-            return gap, gap
-        return gap, math.inf if outlook.singular else max(gap, step)
+    def _correction(self, computed: Floats) -> Floats | None:
+        """None if the models are singular."""
+        unit, slopes = self._units.of_moves(computed), []
+        with np.errstate(all="ignore"):
+            for m in (member for member in self.members if member.response):
+                gap = computed[m.reads] - m.latest.inputs
+                slopes.append(Slope(m.reads, m.writes, *m.latest.factors(unit[m.reads]), gap))
+            more = correction(slopes, len(computed))
+            widest = max((largest(slope.gap / unit[slope.reads]) for slope in slopes), default=0.0)
+            if more is None or not np.isfinite(computed + more).all():
+                return None
+            return more if largest(more / unit) <= MAX_AMPLIFICATION * widest else None
 
     def _due(self, outlook: _Outlook) -> set[Member]:
         """Those that are near enough wait, as long as another is not."""
-        unit, level = self._unit(outlook.computed), max(self._tolerance, self.noise)
+        level = max(self._tolerance, self.noise)
 
         def far(values: Floats) -> set[Member]:
             return {
-                m
-                for m in self.members
-                if not m.current or _norm(_distance(m, values, unit)) > level
+                member
+                for member in self.members
+                if not member.current or largest(member.distance(values, outlook.unit)) > level
             }
 
         return (due | far(outlook.computed)) if (due := far(outlook.target)) else {*self.members}
 
-    def _differentiate(self, stage: Sequence[Member]) -> Steps[bool]:
-        """A member of this `stage` is about to leave its point, so it renews no Jacobian there."""
-        if not all(member.current for member in self.members):
-            return False
-        wanting = [
-            m
-            for m in self.members
-            if m.differentiable
-            and m.wants_jacobian
-            and NARROW < len(m.reads) <= MAX_JACOBIAN // max(len(m.reads), len(m.writes))
-            and (_latest(m).jacobian is None or m not in stage)
-        ]
-        answers = (yield Wanted(jacobians=wanting)) if wanting else {}
-        for member in wanting:
-            member.wants_jacobian, member.differentiable = False, member in answers
-            if member in answers:
-                _latest(member).adopt(answers[member])
-        return bool(answers)
-
     def _run(self, members: Sequence[Member], outlook: _Outlook) -> Steps[bool]:
         """Run them at the target, or nearer to where they have run. False if none has moved."""
-        runs = {m: np.clip(outlook.target[m.reads], m.lower, m.upper) for m in members}
-        moved = False
+        runs, moved = {member: member.inputs_for(outlook.target) for member in members}, False
         for attempt in range(1 + HALVINGS):
             runs = {
-                m: inputs
-                for m, inputs in runs.items()
-                if not (m.current and np.array_equal(inputs, _latest(m).inputs))
+                m: at for m, at in runs.items() if not m.current or (at != m.latest.inputs).any()
             }
             if not runs:
                 break
             answers = yield Wanted(runs)
             for member, outputs in answers.items():
                 self._learn(member, runs[member], outputs, outlook)
-                member.failure = member.failure if attempt else ""
-                moved = True
-            failed = {m: inputs for m, inputs in runs.items() if m not in answers}
-            runs = {m: self._retreat(m, inputs) for m, inputs in failed.items()}
-            runs = {m: inputs for m, inputs in runs.items() if (inputs != failed[m]).any()}
+                member.failure, moved = member.failure if attempt else "", True
+            failed = {m: at for m, at in runs.items() if m not in answers}
+            runs = {m: self._retreat(m, at) for m, at in failed.items()}
+            runs = {m: at for m, at in runs.items() if (at != failed[m]).any()}
         return moved
 
     def _retreat(self, member: Member, inputs: Floats) -> Floats:
         if member.response is None:
-            return np.asarray(np.clip(self._start[member.reads], member.lower, member.upper))
+            return member.inputs_for(self._start)
         return (inputs + member.response.inputs) / 2
 
     def _learn(self, member: Member, inputs: Floats, outputs: Floats, outlook: _Outlook) -> None:
         writes = member.writes
         if response := member.response:
-            unit = self._unit(outlook.computed)[writes] if response.jacobian is not None else None
-            if member.current and unit is not None:
-                missed = _norm((outputs - outlook.target[writes]) / unit)
-                member.wants_jacobian = missed > MISS * _norm((outputs - response.outputs) / unit)
+            if member.current and response.jacobian is not None:
+                missed = largest((outputs - outlook.target[writes]) / outlook.unit[writes])
+                change = largest((outputs - response.outputs) / outlook.unit[writes])
+                member.wants_jacobian = missed > MISS * change
             response.add(inputs, outputs, comparable=member.current)
         else:
             member.response = Response(inputs, outputs)
         member.current, outlook.target[writes] = True, outputs
-        if not self._first[writes].all():
-            first = self._first[writes]
-            self._first[writes] = np.where(first > 0, first, self._largest(outlook.target)[writes])
-
-    def _patience(self, least: float) -> int:
-        if least <= NEAR_ROUNDING * self.noise:
-            return PATIENCE_NEAR_ROUNDING
-        return PATIENCE + min(len(self._start) // 2, MAX_DIRECTIONS)
-
-    def _return_to(self, best: Mapping[Member, Floats]) -> Steps[None]:
-        for member, outputs in (yield Wanted(best)).items():
-            _latest(member).add(best[member], outputs, comparable=False)
-
-
-def _latest(member: Member) -> Response:
-    assert member.response is not None
-    return member.response
-
-
-def _distance(member: Member, values: Floats, unit: Floats) -> Floats:
-    """Of each input of its latest run from these values, relative to the larger."""
-    inputs = _latest(member).inputs
-    size = np.maximum(unit[member.reads], np.abs(inputs))
-    return np.asarray(np.abs(values[member.reads] - inputs) / size)
-
-
-def _norm(values: Floats) -> float:
-    return float(np.abs(values).max(initial=0.0))
+        self._units.note(outlook.target, writes)

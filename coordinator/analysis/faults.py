@@ -10,7 +10,6 @@ from coopt.coordinator.results.wording import amount, counted, entry_name
 from coopt.protocol import analysis as a
 from coopt.protocol.breaches import entry_of
 from coopt.protocol.declarations import Quantity
-from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
 from coopt.protocol.verdicts import Violation
 
@@ -18,27 +17,10 @@ from coopt.protocol.verdicts import Violation
 SHARE_OF_GAP = 1e-3
 
 
-def surplus(held: Held) -> int:
-    """The free entries, less the equalities. Refuses free variables that have nothing to meet."""
-    free = len(held.free_shared) + sum(q.size for q in held.free_local.values())
-    equalities = sum(equality.count for equality in held.equalities)
-    equalities += sum(int((q.lower == q.upper).sum()) for q in held.balanced_links)
-    if free and not equalities:
-        raise ProblemError(
-            f"no equality constraint or link depends on {free_names(held)}, so nothing decides "
-            "where it should go: give a limit with equals, or leave it out of free"
-        )
-    return free - equalities
-
-
-def free_names(held: Held) -> str:
-    return listed(dict.fromkeys(target.name for target in held.settings.posing.free))
-
-
 def one_of_many(held: Held) -> str:
     return (
-        f"the equalities leave {counted(surplus(held), 'degree')} of freedom in "
-        f"{free_names(held)}: this is one answer of many"
+        f"the equalities leave {counted(held.surplus, 'degree')} of freedom in "
+        f"{held.free_names}: this is one answer of many"
     )
 
 
@@ -46,9 +28,9 @@ def untrimmed(held: Held, equalities: Sequence[a.Equality], links: Sequence[str]
     names = [f"{e.name or 'an equality'} of {e.discipline}" for e in equalities]
     names = [*dict.fromkeys(names), *(f"the link {name}" for name in links)]
     advice = "within the bounds, from this start"
-    if (lacking := -surplus(held)) > 0:
+    if (lacking := -held.surplus) > 0:
         advice = f"which is {counted(lacking, 'entry', 'entries')} too few for the equalities"
-    return f"{listed(names)} cannot be met by moving {free_names(held)}, {advice}"
+    return f"{listed(names)} cannot be met by moving {held.free_names}, {advice}"
 
 
 def unsettled(held: Held, couplings: Couplings) -> str:
@@ -79,10 +61,10 @@ def disagreements(held: Held, couplings: Couplings) -> Iterator[Violation]:
     """Each coupling's worst entry. Its value is what is computed, and its limit what was read."""
     found: dict[str, Violation] = {}
     for cycle, agreement in couplings.agreements.items():
-        gaps = [] if agreement.agreed else list(cycle.gaps())
-        worst = max((own.max(initial=0.0) for _, _, own in gaps), default=0.0)
-        for member, inputs, own in gaps:
-            places = couplings.places(member)
+        gaps = {} if agreement.agreed else cycle.gaps()
+        worst = max((own.max(initial=0.0) for own in gaps.values()), default=0.0)
+        for member, own in gaps.items():
+            places, inputs = couplings.places(member), member.latest.inputs
             far = (own > max(SHARE_OF_GAP * worst, held.tolerance)) & ~np.isnan(
                 couplings.values[places]
             )

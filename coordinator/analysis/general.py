@@ -1,7 +1,7 @@
 """Has the general solver meet the couplings and the equalities, with all else fixed or dropped.
 
-It is slower than the cycles' own iteration, but sturdier, takes any number of free variables, and
-needs to see no equality's value.
+It takes any number of free variables, needs to see no equality's value, and needs no start at which
+the couplings can agree. But it differences each entry of a wide coupling, which `Trim` does not.
 """
 
 from collections.abc import Generator
@@ -20,7 +20,7 @@ from coopt.numerics.master.steps import Ending
 from coopt.protocol import analysis as a
 from coopt.protocol.verdicts import Noted
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 100
 
 
 class General:

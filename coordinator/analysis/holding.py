@@ -71,6 +71,20 @@ class Held:
             and not self.reached.isdisjoint(merged.contributors[link.name])
         ]
 
+    @property
+    def free_names(self) -> str:
+        return listed(dict.fromkeys(target.name for target in self._free))
+
+    @property
+    def free_count(self) -> int:
+        return len(self.free_shared) + sum(q.size for q in self.free_local.values())
+
+    @property
+    def surplus(self) -> int:
+        """The free entries, less those of the equalities that they reach."""
+        links = sum(int((link.lower == link.upper).sum()) for link in self.balanced_links)
+        return self.free_count - links - sum(equality.count for equality in self.equalities)
+
     def places(self, names: Sequence[str]) -> Indices:
         return self.entries.of(self.merged.shared[name] for name in names)
 
@@ -120,6 +134,11 @@ class Held:
             requests.append(a.Hold(problem, tuple(free), tuple(sorted(own & self.reached))))
         for k, reply in enumerate(self.team.ask(requests, a.Holding)):
             self._hear(k, reply, {each.discipline for each in requests[k].free})
+        if self._free and self.surplus == self.free_count:
+            raise ProblemError(
+                f"no equality constraint or link depends on {self.free_names}, so nothing decides "
+                "where it should go: give a limit with equals, or leave it out of free"
+            )
 
     def _hear(self, worker: int, reply: a.Holding, asked: set[str]) -> None:
         sender = self.sender(worker)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from coopt.numerics.linalg.sparse import Floats, Indices
 
 # The most runs that a model remembers.
-MEMORY = 100
+MEMORY = 200
 # An earlier move is left out if less than this share of it is independent of the later ones. The
 # model's curvature, magnified by that factor, would otherwise pass for slope.
 INDEPENDENT = 1e-2
@@ -46,19 +46,19 @@ class Response:
 
     def factors(self, unit: Floats) -> tuple[Floats, Floats]:
         """Two matrices whose product is the slope. Moves are measured in multiples of `unit`."""
-        size = len(unit)
-        directions, changes = np.zeros((0, size)), np.zeros((0, len(self.outputs)))
+        room, rank = min(len(unit), len(self._moves)), 0
+        directions, changes = np.zeros((room, len(unit))), np.zeros((room, len(self.outputs)))
         for move, change in self._moves:
+            if rank == room:
+                break
             rest = move / unit
             length = np.linalg.norm(rest)
-            for _ in range(2):  # twice is enough to keep Gram and Schmidt's basis orthogonal
-                along = directions @ rest
-                rest, change = rest - along @ directions, change - along @ changes
+            for _ in range(2 * bool(rank)):  # twice keeps Gram and Schmidt's basis orthogonal
+                along = directions[:rank] @ rest
+                rest, change = rest - along @ directions[:rank], change - along @ changes[:rank]
             if (new := np.linalg.norm(rest)) > INDEPENDENT * length:
-                directions = np.vstack([directions, rest / new])
-                changes = np.vstack([changes, change / new])
-            if len(directions) == size:
-                break
+                directions[rank], changes[rank], rank = rest / new, change / new, rank + 1
+        directions, changes = directions[:rank], changes[:rank]
         if self.jacobian is None:
             return changes.T, directions / unit
         given = self.jacobian * unit

@@ -77,7 +77,6 @@ class _Run:
     def to_an_end(self, observe: Observer | None) -> Result:
         held, search = self._held, self._search
         held.tell()
-        surplus = faults.surplus(held)
         self._costs.enter("solve")
         for iterate in search.iterates():
             if self._show(iterate, observe):
@@ -86,7 +85,7 @@ class _Run:
                 return self.stopped("iteration_limit", f"stopped after {self._limit} iterations")
         self._show(search.iterate(search.couplings.gap), observe)
         result = self._judged()
-        if result.success and surplus > 0:
+        if result.success and held.surplus > 0:
             result.warnings = [*(result.warnings or ()), faults.one_of_many(held)]
         if result.feasible:
             result.best = replace(result, history=[])
@@ -157,7 +156,7 @@ class _Run:
                 parts[0] += ", which is the noise in the outputs"
         if not held.merged.producers:
             parts = ["each discipline has been run"]
-        parts += [f"the equalities are met by {faults.free_names(held)}"] * bool(held.reached)
+        parts += [f"the equalities are met by {held.free_names}"] * bool(held.reached)
         return ", and ".join(parts)
 
     def _broken_bounds(self, level: float) -> Iterator[Violation]:

@@ -1,6 +1,6 @@
-"""The course of an analysis: the cycles' own iteration first, and the general solver after it."""
+"""The course of an analysis: the couplings first, and then any free variables."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,43 +29,30 @@ class Search:
         """All but the last, which is where the `couplings` stand at the end."""
         held = self._held
         yield from map(self.iterate, self.couplings.settle())
-        if held.reached and self.couplings.agreed and is_small(held):
-            steps = Trim(held, self.couplings).steps()
-            self.trimmed = yield from self._watched(steps)
-        if self._needs_general_solver():
-            general = General(held, self._start())
-            solved = yield from self._watched(general.steps(), general)
-            self.couplings = Couplings(
-                held, general.values if solved or held.reached else held.start
-            )
-            yield from map(self.iterate, self.couplings.settle())
-            self.trimmed = solved and bool(held.reached)
+        if not held.reached or not self.couplings.have_answers:
+            return
+        if self.couplings.agreed and is_small(held):
+            self.trimmed = yield from _watched(Trim(held, self.couplings).steps(), self.iterate)
+            if self.trimmed or held.surplus < 0:
+                return
+        values = self.couplings.values
+        guessed = np.isnan(values) | (held.is_coupling & (not self.couplings.agreed))
+        general = General(held, np.where(guessed, held.start, values))
+        solved = yield from _watched(general.steps(), lambda e: Iterate(general.values, np.nan, e))
+        self.couplings = Couplings(held, general.values)
+        yield from map(self.iterate, self.couplings.settle())
+        self.trimmed = solved
 
     def iterate(self, error: float) -> Iterate:
         return Iterate(self.couplings.values, self.couplings.objective, error)
 
-    def _watched(
-        self, steps: Generator[float, None, bool], general: General | None = None
-    ) -> Generator[Iterate, None, bool]:
-        while True:
-            try:
-                error = next(steps)
-            except StopIteration as end:
-                return bool(end.value)
-            yield Iterate(general.values, np.nan, error) if general else self.iterate(error)
 
-    def _needs_general_solver(self) -> bool:
-        """It cannot help a discipline that has had no answer, nor one whose bound is in the way."""
-        couplings = self.couplings
-        faulty = [
-            cycle for cycle, agreement in couplings.agreements.items() if not agreement.agreed
-        ]
-        if not all(member.response for cycle in faulty for member in cycle.members):
-            return False
-        if self._held.reached:
-            return not self.trimmed
-        return bool(faulty) and not couplings.overshoots
-
-    def _start(self) -> Floats:
-        values = self.couplings.values
-        return np.where(np.isnan(values), self._held.start, values)
+def _watched(
+    steps: Generator[float, None, bool], iterate: Callable[[float], Iterate]
+) -> Generator[Iterate, None, bool]:
+    while True:
+        try:
+            error = next(steps)
+        except StopIteration as end:
+            return bool(end.value)
+        yield iterate(error)

@@ -33,8 +33,7 @@ DAMPING = 1e-6
 
 def is_small(held: Held) -> bool:
     """Whether `Trim` can take the problem: it must see the value of each equality."""
-    count = len(held.free_shared) + sum(q.size for q in held.free_local.values())
-    return count <= MAX_FREE and all(equality.name for equality in held.equalities)
+    return held.free_count <= MAX_FREE and all(equality.name for equality in held.equalities)
 
 
 class Trim:
