@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from coopt.discipline_worker.converting import OwnUnits
-from coopt.discipline_worker.derivatives.digits import MAX_DIGITS, USUAL_DIGITS, Digits
+from coopt.discipline_worker.derivatives.digits import MAX_DIGITS, Digits
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.posing import copied
 from coopt.discipline_worker.standard_form import StandardForm
@@ -41,6 +41,7 @@ class HeldDiscipline:
         self.inputs: Floats | None = None
         self.outputs: Floats | None = None
         self._digits = Digits.unseen(self.layout.outputs.size)
+        self._constant = np.ones(self.layout.outputs.size, bool)
         self._printed = hasattr(form.discipline.function, "attach")
         self._produced = form.source[len(form.limited) : form.rows]
 
@@ -60,18 +61,20 @@ class HeldDiscipline:
             changed = inputs[:0] if self.inputs is None else inputs[inputs != self.inputs]
             telling = any(float(f"{x:.{MAX_DIGITS}g}") != x for x in changed[:_SAMPLED].tolist())
             self._digits.observe(outputs, self.outputs, irregular=telling, telling=telling)
+        self._constant &= self.outputs is None or outputs == self.outputs
         self.inputs, self.outputs = inputs, outputs
 
     def noise(self) -> Floats:
-        """The outputs' rounding. Fewer digits than is usual may be chance, and are not trusted."""
+        """The outputs' rounding. One with very few digits is a count or a constant, and exact."""
         assert self.outputs is not None
         quantum = self._digits.quantum(self.outputs, printed=self._printed)
-        return np.minimum(quantum, 10.0 ** (1 - USUAL_DIGITS) * np.abs(self.outputs))
+        return np.where(quantum <= a.MAX_ROUNDING * np.abs(self.outputs), quantum, 0.0)
 
     def couplings(self) -> tuple[Floats, float]:
-        """With their largest relative noise."""
+        """With the largest relative noise among those that its runs have not shown constant."""
         assert self.outputs is not None
         values, noise = self.outputs[self._produced], self.noise()[self._produced]
+        noise *= ~self._constant[self._produced] | (self._digits.observations == 1)
         return values, float((noise[noise > 0] / np.abs(values[noise > 0])).max(initial=0.0))
 
     def coupling_rows(self, rows: Indices) -> Indices:

@@ -263,7 +263,7 @@ class Worker:
 
     def _hold(self, request: a.Hold) -> a.Holding:
         """An analysis resumes by taking its path again, so no checkpoint is recalled."""
-        self._half = self._recalled = self._incumbent = self._reported = None
+        self._half = self._recalled = self._incumbent = self._reported = self._marked = None
         disciplines = widened(self.posed, request.problem, self.offers)
         self._analysis = Analysis(disciplines, request, self.earlier(request.problem), self.offers)
         self._pose, self.best, self._evaluators.warm = None, (), False

@@ -12,6 +12,9 @@ from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.verdicts import Violation
 
+# The coarsest relative rounding that counts as noise: that of four digits.
+MAX_ROUNDING = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Free:

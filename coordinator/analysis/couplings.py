@@ -18,9 +18,6 @@ from coopt.protocol import analysis as a
 from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.text import printable
 
-# A rounding that a worker reports counts up to this, which is that of six digits.
-MAX_ROUNDING = 1e-5
-
 
 class Overshoot(NamedTuple):
     """A coupling's entry lies outside the bounds within which a discipline may be called."""
@@ -230,5 +227,5 @@ class Couplings:
         if name not in reply.couplings:
             raise BadReply(sender.name, f"no answer for {name}")
         self.values[ports.produces] = check(sender, reply.couplings[name], ports.produces.shape)
-        member.noise = min(MAX_ROUNDING, max(0.0, reply.noise.get(name, 0.0)))
+        member.noise = min(a.MAX_ROUNDING, max(0.0, reply.noise.get(name, 0.0)))
         return reply.couplings[name][ports.inner.rows]

@@ -14,7 +14,7 @@ import numpy as np
 
 from coopt.coordinator.analysis.jacobians import renew_jacobians, take_jacobians
 from coopt.coordinator.analysis.members import Member, Steps, Units, Wanted
-from coopt.coordinator.analysis.progress import MAX_NOISE, Progress
+from coopt.coordinator.analysis.progress import MAX_NOISE, NEAR_ROUNDING, Progress
 from coopt.coordinator.analysis.response import Response, Slope, correction
 from coopt.coordinator.analysis.trust_region import TrustRegion
 from coopt.numerics.linalg.sparse import Floats, Mask
@@ -121,7 +121,9 @@ class Cycle:
         outlook = self._outlook()
         if any(self.overshoots()):
             return Agreement(outlook.gap <= self._slack, outlook.gap)
-        noisy = max(outlook.gap, min(outlook.error, progress.least)) <= MAX_NOISE
+        noisy = max(outlook.gap, min(outlook.error, progress.least)) <= max(
+            MAX_NOISE, NEAR_ROUNDING * self.noise
+        )
         return Agreement(noisy, outlook.gap, stalled=True)
 
     def _confined(

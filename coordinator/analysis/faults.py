@@ -65,9 +65,7 @@ def disagreements(held: Held, couplings: Couplings) -> Iterator[Violation]:
         worst = max((own.max(initial=0.0) for own in gaps.values()), default=0.0)
         for member, own in gaps.items():
             places, inputs = couplings.places(member), member.latest.inputs
-            far = (own > max(SHARE_OF_GAP * worst, held.tolerance)) & ~np.isnan(
-                couplings.values[places]
-            )
+            far = (own > SHARE_OF_GAP * worst) & ~np.isnan(couplings.values[places])
             for k in np.flatnonzero(far):
                 q, entry = _located(held, places[k])
                 if q.name not in found or own[k] > found[q.name].excess:

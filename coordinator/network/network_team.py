@@ -32,6 +32,10 @@ class WorkerReplaced(Exception):
     """A new process has replaced a worker, and has none of the current step's state."""
 
 
+# What a worker of the first release hears in place of the statuses that it does not know.
+_OLD_STATUSES = FIRST_STATUSES | {"analysed": "acceptable"}
+
+
 class NetworkTeam:
     """Resends any request that may have been lost. Workers execute each numbered request once."""
 
@@ -110,7 +114,7 @@ class NetworkTeam:
 
     def dismiss(self, goodbye: Goodbye) -> None:
         seats = list(self._registry.seats)
-        older = replace(goodbye, status=FIRST_STATUSES.get(goodbye.status, goodbye.status))
+        older = replace(goodbye, status=_OLD_STATUSES.get(goodbye.status, goodbye.status))
         self._ask_briefly(seats, [goodbye if s.knows(Allow) else older for s in seats], Goodbye)
 
     def _ask_briefly(

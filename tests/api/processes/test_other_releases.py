@@ -165,3 +165,14 @@ def test_an_old_worker_takes_no_cap_and_hears_only_an_old_status(shell, first_re
 
     assert result.status == "evaluation_limit" and result.evaluations["second"]["function"] == 5
     assert "iteration_limit" in old.ends(1).err and "evaluation_limit" in new.ends(1).err
+
+
+def test_an_old_worker_is_refused_an_analysis_by_name_and_still_solves(shell, first_release):
+    own = ("--connect", shell.address, "--discipline")
+    old = shell.start(*first_release, "worker", "sellar", *own, "first")
+    shell.coopt("worker", "sellar", *own, "second")
+    with Solver(bind=shell.address, expect=["first", "second"], wait=60) as solver:
+        with pytest.raises(ProblemError, match="worker of first is too old to analyse"):
+            solver.analyse()
+        assert solver.solve().objective == pytest.approx(SELLAR_OPTIMUM)
+    assert "optimal" in old.ends().err
