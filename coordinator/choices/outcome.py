@@ -79,10 +79,9 @@ def outcome(tree: Tree | None, account: Account, stop: tuple[str, ...] | None) -
         return Result(*(stop or ("failed", "no relaxation was solved"))[:2], **account.costs())
     solved, warnings = counted(account.nodes, "relaxation"), []
     if stop:
-        found = "at the best design so far" if tree.incumbent else "before any design"
-        status = stop[0]
-        message = f"{stop[1].removesuffix(', at the last accepted design')}: the search ended "
-        message += f"{found} from the catalogue, after {solved}"
+        found = "This is the best" if tree.incumbent else "There is no feasible"
+        status, cause = stop[0], stop[1].removesuffix(", at the last accepted design")
+        message = f"{cause}. {found} design from the catalogue so far, after {solved}"
     else:
         status, message = _verdict(tree, solved, warnings)
     if tree.is_multimodal:

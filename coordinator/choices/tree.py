@@ -63,6 +63,7 @@ class Tree:
         self._node: Node | None = Node(root)
         self._closed = math.inf  # the least bound of a closed node
         self._doubtful = math.inf, ""  # the least of those that have a doubt, and that doubt
+        self._is_contradicted = False  # whether the relaxations leave no room for any incumbent
 
     @property
     def bound(self) -> float:
@@ -73,16 +74,22 @@ class Tree:
 
     @property
     def doubt(self) -> str:
-        """Why a node that was closed by a narrow margin may yet hold a better design."""
-        bound, doubt = self._doubtful
-        best = self.incumbent
+        """Why a closed node may yet hold a better design than the incumbent."""
+        (bound, doubt), best = self._doubtful, self.incumbent
+        if best and self._is_contradicted:
+            return "a relaxation that holds this design ended `infeasible`, so others may be wrong"
         return doubt if best and bound < best.objective + self._margin(best.objective) else ""
 
     def search(self) -> None:
         while node := self._node:
             self._node = self._next(self._children(node))
-        if not (self.incumbent or self.rejected) and self.relaxation and self.relaxation.id:
-            self.round(self.root, self.relaxation)  # to show what a catalogue design breaks
+        root, best = self.relaxation, self.incumbent
+        assert root is not None
+        self._is_contradicted = root.status == "infeasible" or not (best or self.unsolved)
+        if best and root.success:
+            self.is_multimodal |= best.objective < root.objective - self._margin(root.objective)
+        if not (best or self.rejected) and root.id:
+            self.round(self.root, root)  # to show what a catalogue design breaks
 
     def round(self, region: Region, design: Result) -> Result:
         """Solve with every entry at the value that is nearest in the `design`."""

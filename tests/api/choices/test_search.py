@@ -187,3 +187,17 @@ def test_a_search_resumes_from_its_folder_and_leaves_its_result_there(whole, tmp
 def test_a_warm_start_from_the_catalogue_is_the_first_incumbent(whole):
     result = solve(vessel(), workers=0, start=whole, callback=stopping_in(1, "callback"))
     assert result.objective == pytest.approx(VESSEL_COST) and result.bound is None
+
+
+def test_a_design_in_a_region_that_was_called_infeasible_is_not_optimal():
+    """The limit holds only close to 4, and the relaxation ends on the lesser peak at 3."""
+
+    def peaks(v):
+        t = v["t"]
+        return {"f": t, "g": 0.5 - (t - 3) ** 2 + 3 * np.exp(-1e4 * (t - 4) ** 2)}
+
+    choice = Variable("t", start=2.9, choices=[0, 4, 9])
+    problem = alone(peaks, [choice], Constraint("g", lower=1), derivatives="casadi")
+    result = solve(problem, workers=0)
+    assert (result.status, result.local["d"]["t"]) == ("acceptable", 4)
+    assert "ended `infeasible`" in result.message

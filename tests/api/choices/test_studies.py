@@ -71,6 +71,15 @@ def test_a_front_has_only_catalogue_designs():
     assert {r.local["pump"]["size"] for r in front.results if r.feasible} == {1, 2, 4}
 
 
+@pytest.mark.parametrize("cap", [12, 30])
+def test_a_budget_covers_the_search_and_leaves_a_catalogue_design(strap, cap):
+    result = solve(strap, workers=0, start=analyse(strap, workers=0), max_evaluations=cap)
+    assert result.status == "evaluation_limit"
+    assert result.evaluations["strap"]["function"] <= cap
+    assert result.feasible and result.best.local["strap"]["gauge"] in (2, 4)
+    assert result.objective < 12  # today's
+
+
 def test_the_command_line_searches_and_reports(shell):
     (shell.folder / "strap.py").write_text(MODEL)
     printed = shell.coopt("solve", "strap.py", "--workers", "0", "--run-dir", "run").ends().out
