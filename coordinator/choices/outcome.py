@@ -73,11 +73,13 @@ class Account:
         }
 
 
-def outcome(tree: Tree | None, account: Account, stop: tuple[str, ...] | None) -> Result:
+def outcome(tree: Tree | None, account: Account, stop: tuple[str, str] | None) -> Result:
     """`stop` is the status and the message of a search that was cut short."""
     if tree is None or not account.history:
-        return Result(*(stop or ("failed", "no relaxation was solved"))[:2], **account.costs())
-    solved, warnings = counted(account.nodes, "relaxation"), []
+        status, message = stop or ("failed", tree.unsolved[0][1] if tree and tree.unsolved else "")
+        return Result(status, message, **account.costs())
+    solved = counted(account.nodes, "relaxation")
+    warnings: list[str] = []
     if stop:
         found = "This is the best" if tree.incumbent else "There is no feasible"
         status, cause = stop[0], stop[1].removesuffix(", at the last accepted design")

@@ -71,7 +71,7 @@ class Search:
             while not self._attempt(attempt):
                 attempt += 1
         except _Stop as error:
-            stop = error.args
+            stop = str(error.args[0]), str(error.args[1])
         except (KeyboardInterrupt, Absent) as error:
             absent = isinstance(error, Absent)
             stop = ("failed", str(error)) if absent else ("interrupted", "stopped by a signal")

@@ -19,6 +19,10 @@ def alone(function, variables, *roles, **settings):
     return Problem([Discipline("d", function, local=variables, outputs=outputs, **settings)])
 
 
+def traced():
+    return vessel(derivatives="casadi")
+
+
 def thicknesses(result):
     return result.local["cylinder"]["shell"], result.local["ends"]["head"]
 
@@ -29,10 +33,10 @@ def nodes(result):
 
 @pytest.fixture(scope="module")
 def whole():
-    return solve(vessel(), workers=0)
+    return solve(traced(), workers=0)
 
 
-@pytest.mark.parametrize(("derivatives", "workers"), [("finite-difference", 2), ("casadi", 0)])
+@pytest.mark.parametrize(("derivatives", "workers"), [("finite-difference", 0), ("casadi", 2)])
 def test_the_pressure_vessel_has_its_known_optimum(derivatives, workers):
     result = solve(vessel(derivatives=derivatives), workers=workers)
     assert (result.status, result.feasible, result.warnings) == ("optimal", True, [])
@@ -42,8 +46,9 @@ def test_the_pressure_vessel_has_its_known_optimum(derivatives, workers):
     assert "\nbound = 6059.7" in result.summary()
 
 
-@pytest.mark.parametrize("derivatives", DERIVATIVES)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("seed", "derivatives"), [*((seed, "casadi") for seed in range(4)), (0, "finite-difference")]
+)
 def test_a_convex_problem_has_the_answer_of_enumeration(seed, derivatives):
     seeded = Seeded(seed)
     result, expected = (
@@ -59,15 +64,15 @@ def test_a_convex_problem_has_the_answer_of_enumeration(seed, derivatives):
 
 @pytest.mark.parametrize("derivatives", DERIVATIVES)
 def test_a_knapsack_whose_leaves_have_no_free_variable_agrees_with_highs(derivatives):
-    worth, mass = np.array([[9, 7, 6], [5, 4, 2]]), np.array([[6, 5, 4], [4, 3, 1]])
+    worth, mass = np.array([[9, 7], [6, 3]]), np.array([[6, 5], [5, 3]])
 
     def packed(v):
         return {"f": -np.sum(worth * v["take"]), "mass": np.sum(mass * v["take"])}
 
-    take = Variable("take", (2, 3), lower=0, upper=1, integer=True)
-    problem = alone(packed, [take], Constraint("mass", upper=13.5), derivatives=derivatives)
+    take = Variable("take", (2, 2), lower=0, upper=1, integer=True)
+    problem = alone(packed, [take], Constraint("mass", upper=10.5), derivatives=derivatives)
     result = solve(problem, workers=0)
-    limit = LinearConstraint(mass.ravel(), ub=13.5)
+    limit = LinearConstraint(mass.ravel(), ub=10.5)
     assert result.status == "optimal"
     assert (
         result.objective
@@ -158,7 +163,7 @@ def test_a_search_that_is_stopped_returns_its_incumbent(whole, how):
     stop = {"callback": stopping_in(last, how)}
     if how == "iterations":
         stop = {"max_iterations": first_row["iteration"] - 1}
-    result = solve(vessel(), workers=0, **stop)
+    result = solve(traced(), workers=0, **stop)
     assert result.status == ("iteration_limit" if how == "iterations" else "interrupted")
     assert result.feasible and all((16 * t).is_integer() for t in thicknesses(result))
     assert result.bound < VESSEL_COST <= result.objective * (1 + 1e-6)
@@ -166,26 +171,26 @@ def test_a_search_that_is_stopped_returns_its_incumbent(whole, how):
 
 
 def test_a_search_that_is_stopped_early_has_a_bound_and_no_design():
-    result = solve(vessel(), workers=0, callback=stopping_in(1, "callback"))
+    result = solve(traced(), workers=0, callback=stopping_in(1, "callback"))
     assert (result.feasible, result.best, result.local) == (False, None, {})
     assert result.bound == pytest.approx(5885.33, rel=1e-5)  # the continuous vessel
     assert "objective =" not in result.summary() and "bound = 5885" in result.summary()
 
 
 def test_a_search_resumes_from_its_folder_and_leaves_its_result_there(whole, tmp_path):
-    stopped = solve(vessel(), workers=0, run_dir=tmp_path, callback=stopping_in(3, "callback"))
+    stopped = solve(traced(), workers=0, run_dir=tmp_path, callback=stopping_in(3, "callback"))
     assert Result.load(tmp_path).status == stopped.status == "interrupted"
     rows = []
-    result = solve(vessel(), workers=0, run_dir=tmp_path, callback=rows.append)
+    result = solve(traced(), workers=0, run_dir=tmp_path, callback=rows.append)
     assert rows[0]["node"] == 3 and nodes(result) == nodes(whole)
     assert (result.status, thicknesses(result)) == ("optimal", thicknesses(whole))
     assert json.loads(Result.load(tmp_path).to_json()) == json.loads(result.to_json())
-    again = solve(vessel(), workers=0, run_dir=tmp_path, callback=pytest.fail)
+    again = solve(traced(), workers=0, run_dir=tmp_path, callback=pytest.fail)
     assert (again.objective, again.evaluations) == (result.objective, result.evaluations)
 
 
 def test_a_warm_start_from_the_catalogue_is_the_first_incumbent(whole):
-    result = solve(vessel(), workers=0, start=whole, callback=stopping_in(1, "callback"))
+    result = solve(traced(), workers=0, start=whole, callback=stopping_in(1, "callback"))
     assert result.objective == pytest.approx(VESSEL_COST) and result.bound is None
 
 

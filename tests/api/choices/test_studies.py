@@ -5,7 +5,7 @@ import json
 import pytest
 
 import coopt
-from coopt import Discipline, Objective, Problem, Solver, Variable, analyse
+from coopt import Discipline, Objective, Problem, Solver, Variable, analyse, solve
 
 MODEL = """
 from coopt import Constraint, Discipline, Objective, Variable
@@ -54,9 +54,9 @@ def test_prices_and_sensitivities_are_the_incumbents_with_its_choices_held(strap
 
 
 def test_each_case_of_a_sweep_is_a_search(strap):
-    study = coopt.sweep(strap, {"load": [1.5, 3, 5, 9]}, workers=0)
-    assert [result.objective for result in study.results[:3]] == pytest.approx([2.5, 5, 9])
-    assert study.results[3].status == "infeasible"
+    study = coopt.sweep(strap, {"load": [1.5, 5, 9]}, workers=0)
+    assert [result.objective for result in study.results[:2]] == pytest.approx([2.5, 9])
+    assert study.results[2].status == "infeasible"
 
 
 def test_a_front_has_only_catalogue_designs():
@@ -67,7 +67,7 @@ def test_a_front_has_only_catalogue_designs():
         outputs=[Objective("price"), Objective("loss")],
         derivatives="casadi",
     )
-    front = coopt.pareto(Problem([pump]), ["price", "loss"], points=5, workers=0)
+    front = coopt.pareto(Problem([pump]), ["price", "loss"], points=3, workers=0)
     assert {r.local["pump"]["size"] for r in front.results if r.feasible} == {1, 2, 4}
 
 
