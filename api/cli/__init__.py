@@ -14,6 +14,7 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 _TARGET = "a built-in problem's name, file.py[:name] or a discipline file .toml"
+_RUN, _STUDIES = "coopt.cli.run_commands:run", "coopt.cli.study_commands"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -64,24 +65,51 @@ def _grammar() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    solve = command("solve", "coopt.cli.run_commands:solve", "Solve a problem on this machine.")
+    def anywhere(name: str, run: str, text: str) -> argparse.ArgumentParser:
+        """A command with the flags of both `solve` and `coordinator`."""
+        added = command(name, run, text)
+        _add_targets(added, "*")
+        _add_run_flags(added, start=name != "multistart")
+        _add_workers(added)
+        _add_door(added, required=False)
+        return added
+
+    solve = command("solve", _RUN, "Solve a problem on this machine.")
     _add_targets(solve, "+")
     _add_run_flags(solve)
-    solve.add_argument(
-        "--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none"
-    )
+    _add_workers(solve)
 
-    coordinator = command(
-        "coordinator", "coopt.cli.run_commands:coordinator", "Lead a run that workers join."
+    analyse = anywhere("analyse", _RUN, "Make the couplings agree, and optimise nothing.")
+    analyse.set_defaults(task="analyse")
+    _add_free(analyse)
+
+    sweep = anywhere("sweep", f"{_STUDIES}:sweep", "Solve or analyse a list of cases.")
+    cases = sweep.add_mutually_exclusive_group(required=True).add_argument
+    cases(
+        "--over",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="NAME=A,B,C|NAME=FROM:TO:COUNT",
+        help="the values of one name; several make a grid",
     )
+    cases("--cases", type=_path, metavar="FILE.csv", help="a row of names, and one for each case")
+    sweep.add_argument("--task", choices=["solve", "analyse"], default="solve")
+    _add_free(sweep)
+
+    pareto = anywhere("pareto", f"{_STUDIES}:pareto", "Trade two or three objectives off.")
+    add = pareto.add_argument
+    add("--objectives", required=True, metavar="A,B", help="two or three names, with commas")
+    add("--points", type=_count, default=11, metavar="N", help="on the front; default: 11")
+
+    multistart = anywhere("multistart", f"{_STUDIES}:multistart", "Solve from many starts.")
+    add = multistart.add_argument
+    add("--starts", type=_count, default=20, metavar="N", help="default: 20")
+    add("--seed", type=_count, default=0, metavar="N", help="of their sample; default: 0")
+
+    coordinator = command("coordinator", _RUN, "Lead a run that workers join.")
     _add_targets(coordinator, "*")
-    _add_network_flags(coordinator, "--bind", "for a missing worker")
-    coordinator.add_argument(
-        "--expect",
-        required=True,
-        metavar="NAMES|COUNT",
-        help="the disciplines that join from outside: names with commas, or how many",
-    )
+    _add_door(coordinator, required=True)
     _add_run_flags(coordinator)
 
     worker = command(
@@ -129,19 +157,34 @@ def _add_targets(parser: argparse.ArgumentParser, count: str) -> None:
     _add_pairs(parser, "--set", "an argument for each target that takes it")
 
 
-def _add_pairs(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+def _add_pairs(parser: argparse.ArgumentParser, flag: str, text: str, key: str = "KEY") -> None:
     parser.add_argument(
-        flag, type=_pair, action="append", default=[], metavar="KEY=VALUE", help=text
+        flag, type=_pair, action="append", default=[], metavar=f"{key}=VALUE", help=text
     )
 
 
-def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+def _add_run_flags(parser: argparse.ArgumentParser, start: bool = True) -> None:
+    parser.set_defaults(task="solve", free=[], start=None, workers=None, bind=None, expect=None)
+    parser.set_defaults(keys=None, insecure=False, wait=math.inf)
     add = parser.add_argument
+    _add_pairs(parser, "--change", "set a parameter, fix a variable, or move a limit", "NAME")
+    _add_pairs(parser, "--lower", "move a lower bound or limit", "NAME")
+    _add_pairs(parser, "--upper", "move an upper bound or limit", "NAME")
     add("--method", default="schur", metavar="M", help="default: schur")
     _add_pairs(parser, "--option", "an option of the method")
     add("--tolerance", type=float, metavar="T", help="of the optimality conditions")
     add("--max-iterations", type=_count, metavar="N")
-    add("--start", type=_path, metavar="RESULT", help="begin from a result's JSON or a run folder")
+    add(
+        "--max-evaluations",
+        type=_budget,
+        action="append",
+        default=[],
+        metavar="[DISCIPLINE=]N",
+        help="the most runs of each discipline, or of one",
+    )
+    add("--max-seconds", type=_seconds, metavar="S", help="for the whole command")
+    if start:
+        add("--start", type=_path, metavar="RESULT", help="begin from a result's JSON or folder")
     add(
         "--run-dir", type=_path, metavar="DIR", help="keep the run here, and go on where it stopped"
     )
@@ -150,9 +193,32 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="print no progress")
 
 
-def _add_network_flags(parser: argparse.ArgumentParser, flag: str, for_whom: str) -> None:
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--workers", type=_count, metavar="N", help="processes; default: up to the cores; 0: none"
+    )
+
+
+def _add_free(parser: argparse.ArgumentParser) -> None:
+    text = "a variable that an analysis may move, to meet equality constraints"
+    parser.add_argument("--free", action="append", default=[], metavar="NAME", help=text)
+
+
+def _add_door(parser: argparse.ArgumentParser, required: bool) -> None:
+    _add_network_flags(parser, "--bind", "for a missing worker", required)
+    parser.add_argument(
+        "--expect",
+        required=required,
+        metavar="NAMES|COUNT",
+        help="the disciplines that join from outside: names with commas, or how many",
+    )
+
+
+def _add_network_flags(
+    parser: argparse.ArgumentParser, flag: str, for_whom: str, required: bool = True
+) -> None:
     add = parser.add_argument
-    add(flag, required=True, metavar="ADDRESS", help="tcp://HOST:PORT")
+    add(flag, required=required, metavar="ADDRESS", help="tcp://HOST:PORT")
     add("--keys", type=_path, metavar="DIR", help="encrypt, and admit by the keys in this folder")
     add("--insecure", action="store_true", help="allow an address beyond loopback with no keys")
     add("--wait", type=_seconds, default=math.inf, metavar="SECONDS", help=f"at most, {for_whom}")
@@ -177,6 +243,11 @@ def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f'"{text}" is not a whole number of 0 or more')
     return int(text)
+
+
+def _budget(text: str) -> tuple[str | None, int]:
+    discipline, equals, count = text.rpartition("=")
+    return discipline.strip() if equals else None, _count(count.strip())
 
 
 def _seconds(text: str) -> float:
