@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.coordinator.cases.case import Sample
 from coopt.protocol.declarations import Floats
 from coopt.studies.prediction import predicted
 from coopt.studies.tradeoff import Limits, Point, Tradeoff
@@ -20,6 +21,8 @@ _NEAR = 0.12  # a point serves if it is within this share of a step from its pla
 _PASSES = 4  # each begins with a better length of the front than the last
 _AIMS = 4  # for each point at most, over all passes
 _ON_LIMIT = 1e-3  # a point this near to its limit, as a share of the range, has reached it
+_SAME = 1e-4  # points that are nearer than this share are one
+_STARTS = 8  # for each end of a front that has shown local optima
 _BENT = 0.15  # the sine of the angle between tangent and chord at which a gap is suspected
 _GAP_SHARE = 0.05  # of its width, for which a gap counts when the points are chosen
 _SHORTEST = 0.02  # a front of this length is no more than its separate points
@@ -59,6 +62,7 @@ class Curve:
         self._known = list(ends)
         self._aims: list[_Aim] = []
         self._checked: set[tuple[Point, Point]] = set()
+        self._is_rugged = self._has_sought_ends = False
         self._survey()
 
     def trace(self, count: int) -> list[Point]:
@@ -67,6 +71,7 @@ class Curve:
             before = len(self._aims), len(self._known)
             self._march(count)
             self._check_bends()
+            self._seek_ends()
             if before == (len(self._aims), len(self._known)):
                 break
         return self._evenest(count)
@@ -86,25 +91,33 @@ class Curve:
     def _aim(self, length: float) -> None:
         k = int(np.searchsorted(self._along, length)) - 1
         stretch, inside = self._stretches[k], length - self._along[k]
-        axis, place = stretch.at(inside if stretch.whole else max(inside, stretch.lengths[-1] / 2))
-        # From the end that breaks the limit, a solve crosses a gap. From the other it stops there.
-        starts: list[Any] = [stretch.ends[1 - axis].result, stretch.ends[axis].result]
-        if stretch.whole:
-            starts.insert(0, self._predicted(k, length))
+        axis, place = stretch.at(inside)
+        loose, tight = stretch.ends[axis], stretch.ends[1 - axis]
+        # From the end that breaks the limit, a solve may cross a gap. From the other it stops there.
+        starts = [self._predicted(k, length, axis, place), tight.result, loose.result]
         reached = None
-        for tried, start in enumerate(starts, 1):
-            if reached and tried == len(starts):
+        for start in starts:
+            if reached and start is starts[-1]:
                 break
-            reached = self._solve(axis, place, start) or reached
-            if self._has_reached(_Aim(axis, place, reached)):
+            found = self._solve(axis, place, start)
+            reached = found or reached
+            if self._has_reached(_Aim(axis, place, found)):
+                break
+            if found and abs(self._place(found)[axis] - place) < _ON_LIMIT:
+                # It is dominated, but on a branch that may not be so further on.
+                self._is_rugged = True
+                self._solve(axis, float(self._place(tight)[axis]), found.result)
                 break
         if reached is None:
             self._tradeoff.note_failure()
         self._aims.append(_Aim(axis, place, reached))
         self._survey()
 
-    def _predicted(self, k: int, length: float) -> Any:
-        """From the points that no gap parts from stretch `k`."""
+    def _predicted(self, k: int, length: float, axis: int, place: float) -> Any:
+        """From the points that no gap parts from stretch `k`, or in a gap, from its two ends."""
+        if not self._stretches[k].whole:
+            ends = self._stretches[k].ends
+            return predicted([p.result for p in ends], [self._place(p)[axis] - place for p in ends])
         pieces = np.cumsum([0, *(not stretch.whole for stretch in self._stretches)])
         rows = np.flatnonzero(pieces == pieces[k])
         return predicted([self._front[r].result for r in rows], list(self._along[rows] - length))
@@ -120,18 +133,28 @@ class Curve:
                 place = float(self._place(stretch.ends[1 - axis])[axis])
                 self._solve(axis, place, stretch.ends[axis].result)
 
+    def _seek_ends(self) -> None:
+        """Where a local optimum has been beaten, the ends may be local too: try other starts."""
+        lost = any(end not in self._front for end in self._known[:2])
+        if (lost or self._is_rugged) and not self._has_sought_ends:
+            self._has_sought_ends = True
+            for optimised, k in itertools.product(self._pair, range(_STARTS)):
+                self._added(self._tradeoff.solve(optimised, self._held, Sample(0, k, _STARTS)))
+
     def _solve(self, axis: int, place: float, start: Any) -> Point | None:
         tradeoff, limited = self._tradeoff, self._pair[axis]
         limit = float(tradeoff.ideal[limited] + place * tradeoff.span[limited])
-        point = tradeoff.solve(self._pair[1 - axis], self._held | {limited: limit}, start)
-        if point is None:
-            return None
-        is_new = all(
-            np.abs(self._place(point) - self._place(p)).max() > _ON_LIMIT / 10 for p in self._front
-        )
-        if is_new and point in tradeoff.undominated([*self._front, point], self._pair):
-            self._known.append(point := tradeoff.polished(point))
-            self._survey()
+        return self._added(tradeoff.solve(self._pair[1 - axis], self._held | {limited: limit}, start))
+
+    def _added(self, point: Point | None) -> Point | None:
+        """Polished, if it is a new one of the front."""
+        if point is None or point not in self._tradeoff.undominated([*self._front, point], self._pair):
+            return point
+        for known in self._front:
+            if np.abs(self._place(point) - self._place(known)).max() < _SAME:
+                return known
+        self._known.append(point := self._tradeoff.polished(point))
+        self._survey()
         return point
 
     def _has_reached(self, aim: _Aim) -> bool:

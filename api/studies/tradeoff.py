@@ -139,9 +139,7 @@ class Tradeoff:
             if k in held:
                 continue
             wanted = float(point.values[k] - _PROBE * self.span[k])
-            possible = (
-                wanted > self.ideal[k] or point.values[k] < self.ideal[k] - self.span[k] / 100
-            )
+            possible = abs(point.values[k] - self.ideal[k]) > _PROBE * self.span[k]
             if possible and (probe := self.solve(first, priced | {k: wanted}, point.result)):
                 loss = (probe.values[first] - point.values[first]) / self.span[first]
                 if self._is_free(probe, k) and loss < _PROBE:
