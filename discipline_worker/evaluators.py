@@ -20,6 +20,8 @@ class Evaluators:
     def __init__(self, folder: Callable[[str], Path | None]) -> None:
         self._folder = folder
         self.warm = False  # whether a run's differences go on from what the last one found
+        self.design: str | None = None  # the id of this run's result, once that is kept
+        self.last_design: str | None = None
         self._functions: dict[str, FunctionEvaluator] = {}
         self._current: set[str] = set()  # those that are of this run
         self._catalogue: Catalogue | None = None
@@ -28,6 +30,7 @@ class Evaluators:
         self._runs = 0
 
     def begin_run(self) -> None:
+        self.last_design, self.design = self.design, None
         self._current.clear()
         self._runs += 1
 

@@ -209,6 +209,7 @@ class Worker:
             b.names[0]: Learnt.of(b.model, p.sqp.snapshot().estimate) for b, p in pairs if p.sqp
         }
         self.designs.keep_learnt(request.id, learnt)
+        self._evaluators.design = request.id
         if request.best:
             if earlier := self.designs.get(request.best):  # of the run before it was resumed
                 self.best = tuple(earlier.values())
@@ -243,7 +244,8 @@ class Worker:
         if self._pose and self._pose.cold and state is None:
             self.posed, request = started(self.posed, earlier), replace(request, earlier=None)
             starts, earlier = {}, {}
-        self._evaluators.warm = bool(starts)
+        # Any other run may have failed, and have taken what it met there for noise.
+        self._evaluators.warm = self._evaluators.last_design in starts
         self._preparation = Preparation(self.posed, request, earlier, self._evaluators, self._apart)
         self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
         learnt = self.designs.learnt.get(next(iter(starts), ""), {})
