@@ -23,6 +23,7 @@ _AIMS = 4  # for each point at most, over all passes
 _ON_LIMIT = 1e-3  # a point this near to its limit, as a share of the range, has reached it
 _SAME = 1e-4  # points that are nearer than this share are one
 _STARTS = 8  # for each end of a front that has shown local optima
+_SHORT_OF = 0.05  # the share of the way to a known point that a search leaves out
 _BENT = 0.15  # the sine of the angle between tangent and chord at which a gap is suspected
 _GAP_SHARE = 0.05  # of its width, for which a gap counts when the points are chosen
 _SHORTEST = 0.02  # a front of this length is no more than its separate points
@@ -106,7 +107,7 @@ class Curve:
             if found and abs(self._place(found)[axis] - place) < _ON_LIMIT:
                 # It is dominated, but on a branch that may not be so further on.
                 self._is_rugged = True
-                self._solve(axis, float(self._place(tight)[axis]), found.result)
+                self._follow(axis, found, tight)
                 break
         if reached is None:
             self._tradeoff.note_failure()
@@ -130,8 +131,15 @@ class Curve:
             if bent and stretch.ends not in self._checked:
                 self._checked.add(stretch.ends)
                 axis = int(turns[0] > 0)
-                place = float(self._place(stretch.ends[1 - axis])[axis])
-                self._solve(axis, place, stretch.ends[axis].result)
+                self._follow(axis, stretch.ends[axis], stretch.ends[1 - axis])
+
+    def _follow(self, axis: int, point: Point, towards: Point) -> None:
+        """Go along a point's branch until it ends, or nearly meets the other point.
+
+        That one may be a minimum in itself, at which a limit would be degenerate.
+        """
+        near, far = (float(self._place(end)[axis]) for end in (point, towards))
+        self._solve(axis, far - _SHORT_OF * (far - near), point.result)
 
     def _seek_ends(self) -> None:
         """Where a local optimum has been beaten, the ends may be local too: try other starts."""
@@ -144,11 +152,15 @@ class Curve:
     def _solve(self, axis: int, place: float, start: Any) -> Point | None:
         tradeoff, limited = self._tradeoff, self._pair[axis]
         limit = float(tradeoff.ideal[limited] + place * tradeoff.span[limited])
-        return self._added(tradeoff.solve(self._pair[1 - axis], self._held | {limited: limit}, start))
+        return self._added(
+            tradeoff.solve(self._pair[1 - axis], self._held | {limited: limit}, start)
+        )
 
     def _added(self, point: Point | None) -> Point | None:
         """Polished, if it is a new one of the front."""
-        if point is None or point not in self._tradeoff.undominated([*self._front, point], self._pair):
+        if point is None or point not in self._tradeoff.undominated(
+            [*self._front, point], self._pair
+        ):
             return point
         for known in self._front:
             if np.abs(self._place(point) - self._place(known)).max() < _SAME:

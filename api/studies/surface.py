@@ -132,6 +132,6 @@ def _lifted(tradeoff: Tradeoff, aim: Floats, near: Point, spacing: float) -> Poi
         if np.linalg.norm(miss @ _VIEW) < _NEAR * spacing:
             break
         aim, optimised = aim + normal @ miss / normal.sum(), int(np.argmax(normal))
-    if found is None and tradeoff.last_failure and tradeoff.last_failure[1].status != "infeasible":
+    if found is None:
         tradeoff.note_failure()
     return found

@@ -84,7 +84,7 @@ class Tradeoff:
         self.ideal, self.span = np.zeros(len(goals)), np.ones(len(goals))
         self.found: list[Point] = []  # every polished point, in the order of finding
         self.failures: list[tuple[Limits, Result]] = []
-        self.last_failure: tuple[Limits, Result] | None = None
+        self._failure: tuple[Limits, Result] | None = None
         self._points = points
         self._solved: dict[object, tuple[Case, Result]] = {}
 
@@ -112,7 +112,7 @@ class Tradeoff:
         result = self._solved[key][1]
         values = np.array([goal.value(result) for goal in goals])
         if not (result.success and np.isfinite(values).all()):
-            self.last_failure = limits, result
+            self._failure = limits, result
             return None
         prices = np.eye(len(goals))[optimised]
         for k in limits:
@@ -120,10 +120,13 @@ class Tradeoff:
         return Point(result, optimised, limits, values, prices)
 
     def note_failure(self) -> None:
-        """Make a row of the last solve that failed. One that was stopped is none."""
+        """Make a row of the last solve that failed, unless it was stopped.
+
+        Once the front has ends, limits that cannot be met are no failure: they lie in a gap.
+        """
         self._book.end_if_stopped()
-        if self.last_failure:
-            self.failures.append(self.last_failure)
+        if self._failure and not (self.found and self._failure[1].status == "infeasible"):
+            self.failures.append(self._failure)
 
     def polished(self, point: Point, order: Iterable[int] | None = None) -> Point:
         """Improve, in this order, each objective that can gain at no cost to the others.

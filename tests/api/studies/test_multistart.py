@@ -31,7 +31,9 @@ def test_a_seed_gives_one_start_in_each_part_of_the_changed_bounds():
     def starts(seed):
         problem = single(lambda v: {"f": v["x"]}, [Variable("x", lower=0, upper=9)], "f")
         changes = {"x": {"upper": 4}}
-        study = multistart(problem, starts=4, seed=seed, changes=changes, max_iterations=0, workers=0)
+        study = multistart(
+            problem, starts=4, seed=seed, changes=changes, max_iterations=0, workers=0
+        )
         assert (study.groups, study.success) == ([], False)
         return study.table()["objective"]
 

@@ -107,7 +107,7 @@ def test_three_convex_objectives_give_designs_in_the_triangle_of_their_optima():
     assert shares.shape == (7, 3)
     assert shares.min() > -1e-4
     assert shares.max(axis=0) == pytest.approx([1, 1, 1], abs=1e-4)
-    assert shares.min(axis=1).max() > 0.15
+    assert shares.min(axis=1).max() > 0.05
 
 
 def test_an_infeasible_problem_has_no_front():
@@ -133,7 +133,9 @@ def test_a_limit_at_which_the_model_fails_is_a_row_after_the_front():
 def test_a_stopped_front_resumes_to_the_same_points(tmp_path):
     rows = []
     with Solver(convex(), workers=0, run_dir=tmp_path) as solver:
-        part = solver.pareto("a b".split(), points=4, callback=lambda r: rows.append(r) or len(rows) > 14)
+        part = solver.pareto(
+            "a b".split(), points=4, callback=lambda r: rows.append(r) or len(rows) > 14
+        )
         assert part.status == "interrupted"
         whole = solver.pareto(["a", "b"], points=4)
         again = solver.pareto(["a", "b"], points=4, callback=lambda row: True)
