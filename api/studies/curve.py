@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.coordinator.cases.case import Sample
+from coopt.coordinator.cases.case import Blend
 from coopt.protocol.declarations import Floats
 from coopt.studies.prediction import predicted
 from coopt.studies.tradeoff import Limits, Point, Tradeoff
@@ -22,7 +22,7 @@ _PASSES = 4  # each begins with a better length of the front than the last
 _AIMS = 4  # for each point at most, over all passes
 _ON_LIMIT = 1e-3  # a point this near to its limit, as a share of the range, has reached it
 _SAME = 1e-4  # points that are nearer than this share are one
-_STARTS = 8  # for each end of a front that has shown local optima
+_STARTS = 10  # across a front that has shown local optima
 _SHORT_OF = 0.05  # the share of the way to a known point that a search leaves out
 _BENT = 0.15  # the sine of the angle between tangent and chord at which a gap is suspected
 _GAP_SHARE = 0.05  # of its width, for which a gap counts when the points are chosen
@@ -63,7 +63,7 @@ class Curve:
         self._known = list(ends)
         self._aims: list[_Aim] = []
         self._checked: set[tuple[Point, Point]] = set()
-        self._is_rugged = self._has_sought_ends = False
+        self._is_rugged = self._has_scanned = False
         self._survey()
 
     def trace(self, count: int) -> list[Point]:
@@ -72,7 +72,7 @@ class Curve:
             before = len(self._aims), len(self._known)
             self._march(count)
             self._check_bends()
-            self._seek_ends()
+            self._scan()
             if before == (len(self._aims), len(self._known)):
                 break
         return self._evenest(count)
@@ -94,7 +94,7 @@ class Curve:
         stretch, inside = self._stretches[k], length - self._along[k]
         axis, place = stretch.at(inside)
         loose, tight = stretch.ends[axis], stretch.ends[1 - axis]
-        # From the end that breaks the limit, a solve may cross a gap. From the other it stops there.
+        # From the end that breaks the limit, a solve may cross a gap. From the other it cannot.
         starts = [self._predicted(k, length, axis, place), tight.result, loose.result]
         reached = None
         for start in starts:
@@ -141,13 +141,20 @@ class Curve:
         near, far = (float(self._place(end)[axis]) for end in (point, towards))
         self._solve(axis, far - _SHORT_OF * (far - near), point.result)
 
-    def _seek_ends(self) -> None:
-        """Where a local optimum has been beaten, the ends may be local too: try other starts."""
-        lost = any(end not in self._front for end in self._known[:2])
-        if (lost or self._is_rugged) and not self._has_sought_ends:
-            self._has_sought_ends = True
-            for optimised, k in itertools.product(self._pair, range(_STARTS)):
-                self._added(self._tradeoff.solve(optimised, self._held, Sample(0, k, _STARTS)))
+    def _scan(self) -> None:
+        """Where a local optimum has been beaten, whole pieces of the front may have been missed.
+
+        So begin at designs between the first two ends, each with a limit a little further on.
+        """
+        ends = self._known[:2]
+        if self._has_scanned or not (self._is_rugged or any(p not in self._front for p in ends)):
+            return
+        self._has_scanned, self._aims = True, []
+        designs, (first, last) = tuple(p.result for p in ends), map(self._place, ends)
+        for share, axis in itertools.product((np.arange(_STARTS) + 0.5) / _STARTS, (0, 1)):
+            place = first + share * (last - first) + np.abs(last - first) / _STARTS
+            self._solve(axis, float(place[axis]), Blend(designs, (1 - share, float(share))))
+        self._survey()
 
     def _solve(self, axis: int, place: float, start: Any) -> Point | None:
         tradeoff, limited = self._tradeoff, self._pair[axis]

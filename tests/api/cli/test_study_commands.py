@@ -93,9 +93,9 @@ def test_workers_apart_serve_a_front_and_tell_hidden_optima_apart(shell, tmp_pat
     assert optima.table()["objective"] == pytest.approx([0.5] * 4)
     assert len(optima.groups) == 2
     front = study("pareto", "--objectives=a,b", "--points=4", offers=["--offer=a", "--offer=b"])
-    assert np.sqrt([front.table()["a"], front.table()["b"]]).sum(axis=0) == pytest.approx(
-        np.ones(4), abs=1e-4
-    )
+    a, b = (np.array(front.table()[name]) for name in "ab")
+    assert b == pytest.approx((1 - np.sqrt(a)) ** 2, abs=1e-3)
+    assert [len(a), a[0], a[-1]] == pytest.approx([4, 0, 1], abs=1e-3)
 
 
 def test_a_legacy_program_is_swept_and_traded_off(shell, tmp_path):

@@ -134,7 +134,7 @@ def test_a_stopped_front_resumes_to_the_same_points(tmp_path):
     rows = []
     with Solver(convex(), workers=0, run_dir=tmp_path) as solver:
         part = solver.pareto(
-            "a b".split(), points=4, callback=lambda r: rows.append(r) or len(rows) > 14
+            ["a", "b"], points=4, callback=lambda r: rows.append(r) or len(rows) > 14
         )
         assert part.status == "interrupted"
         whole = solver.pareto(["a", "b"], points=4)
