@@ -12,7 +12,7 @@ import numpy as np
 
 from coopt.calls import Call, Standing
 from coopt.coordinator.cases.case import Case, Name
-from coopt.coordinator.cases.names import spelt
+from coopt.coordinator.cases.names import Names, spelt
 from coopt.coordinator.result import Result
 from coopt.coordinator.sensitivity.optimum import Design, Optimum, Slope
 from coopt.coordinator.sensitivity.questions import Question, question_of
@@ -71,8 +71,8 @@ def sensitivities(
     if not names:
         raise ProblemError('sensitivity takes one name or more, as in sensitivity("allowable")')
 
-    def ask(standing: Standing) -> dict[Any, Mapping[str, Any]]:
-        questions = [question_of(name, call.names, standing.prepared.merged) for name in names]
+    def ask(standing: Standing, known: Names) -> dict[Any, Mapping[str, Any]]:
+        questions = [question_of(name, known, standing.prepared.merged) for name in names]
         optimum = Optimum(standing)
         solves = _Solves(reopen, call.settings, standing.case)
         resolving = Resolving(standing.result, solves, optimum.noise)
@@ -85,16 +85,17 @@ def sensitivities(
 
 
 def reduced_hessian(call: Call) -> tuple[list[str], Floats]:
-    return _at_the_optimum(call, lambda at: Optimum(at, hessians=True).reduced_hessian())
+    return _at_the_optimum(call, lambda at, names: Optimum(at, hessians=True).reduced_hessian())
 
 
-def _at_the_optimum(call: Call, ask: Callable[[Standing], Answer]) -> Answer:
+def _at_the_optimum(call: Call, ask: Callable[[Standing, Names], Answer]) -> Answer:
+    """All of it is asked again if a worker is replaced meanwhile."""
     call.standing()
     if old := call.team.not_knowing(OpenOptimum):
         raise ProblemError(f"{listed(old)}: its worker is too old for this: upgrade its coopt")
     try:
         with one_blas_thread():
-            return call.gathered(lambda supervisor: ask(call.standing()))
+            return call.gathered(lambda supervisor: ask(call.standing(), supervisor.names()))
     except BadReply as error:
         raise DisciplineError(str(error), error.sender) from None
 

@@ -349,7 +349,7 @@ class Worker:
             for design in designs:
                 price_fixed(design, declared)
             return None
-        if self._optimum is None or self._optimum.half is not self._half:
+        if self._optimum is None or not self._optimum.is_of(designs):
             self._optimum = Optimum(
                 designs, self._half, shared, self.offers, self._evaluators.beside
             )

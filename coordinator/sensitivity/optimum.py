@@ -13,7 +13,7 @@ from coopt.coordinator.sensitivity.bounds import declared_bounds
 from coopt.coordinator.sensitivity.reduction import reduced
 from coopt.coordinator.sensitivity.tangent import Tangent
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.active_set import ActiveSet, lever_length
+from coopt.numerics.nlp.active_set import ActiveSet, lever_length, row_length
 from coopt.protocol import sensitivity as s
 from coopt.protocol.declarations import Numbering, joined
 from coopt.protocol.errors import ProblemError
@@ -143,7 +143,10 @@ class Optimum:
         value = upper if moved == "upper" else lower
         lowest = lower if moved == "upper" else min(lower, float(least))
         highest = upper if moved == "lower" else max(upper, float(most))
-        length = lever_length(value - (0 if link else prepared.origin[at]), scale, highest - lowest)
+        if link:
+            length = row_length(value, max(abs(value), scale), highest - lowest)
+        else:
+            length = lever_length(value - prepared.origin[at], scale, highest - lowest)
         return s.Lever(None, moved, value, float(length), lowest, highest, 0.0)
 
     def _design(self, limits: Floats, shared: tuple[str, int] | None) -> Design | None:

@@ -16,7 +16,7 @@ from coopt.discipline_worker.sensitivity.parameters import NoDerivative, Paramet
 from coopt.discipline_worker.sensitivity.plain import Plain, along
 from coopt.discipline_worker.sensitivity.quotient import Outputs, resolution
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
-from coopt.numerics.nlp.active_set import ActiveSet, lever_length
+from coopt.numerics.nlp.active_set import ActiveSet, lever_length, row_length
 from coopt.numerics.worker.tangent import Forcing, Tangent
 from coopt.protocol.declarations import Quantity
 from coopt.protocol.sensitivity import Lever, Moved, Shift
@@ -113,12 +113,12 @@ class BatchOptimum:
                 self._move_variable(change, lane, _place(local, shift.name, shift.entry), shift)
             elif shift and shift.role == "constraint":
                 self._move_limit(change, lane, shift)
-        if change.fixed.any():
-            self._add_fixed(change)
         if parameters := {k: shift for k, shift in shifts.items() if shift.role == "parameter"}:
             self._add(
                 change, ParameterSlopes(self.batch, self._inputs, self.outputs, parameters, remake)
             )
+        if change.fixed.any():
+            self._add_fixed(change)
         return change
 
     def forcing(self, change: Change) -> Forcing:
@@ -176,7 +176,7 @@ class BatchOptimum:
                 moved, room = "equals", (-np.inf, np.inf)
             sizes = np.maximum(np.abs(self.accepted.point), 1.0)
             terms = self._derivatives.jacobian.term_sizes(sizes)[row, lane] / factor
-            length = lever_length(min(abs(value), terms) or terms, terms, room[1] - room[0])
+            length = row_length(value, terms, room[1] - room[0])
             change.levers.append(Lever(shift, moved, *map(float, (value, length, *room)), 0.0))
 
     def _add_fixed(self, change: Change) -> None:
@@ -192,6 +192,16 @@ class BatchOptimum:
     def _add(self, change: Change, slopes: ParameterSlopes) -> None:
         change.outputs += slopes.outputs()
         change.levers += slopes.levers()
+        form, model, (lower, upper) = self.batch.form, self.batch.model, slopes.limits()
+        free = form.free[: form.free_local]
+        fixed = np.setdiff1d(np.arange(form.local_size), free)
+        change.fixed[fixed] += lower[fixed]
+        entries = np.concatenate([free, form.local_size + form.limited])
+        factors = np.concatenate([1 / model.scale[free], model.factors[: len(form.limited)]])
+        at_lower = self.active.at_lower[: len(entries)]
+        change.limits[: len(entries)] += (
+            np.where(at_lower, lower[entries], upper[entries]) * factors
+        )
         if change.gradient is None or (self._plain and self._plain.site.differenced):
             change.gradient = None
         else:

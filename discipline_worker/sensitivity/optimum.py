@@ -36,7 +36,7 @@ class Optimum:
         offers: Offers,
         remake: Remake,
     ) -> None:
-        self.half, self._designs, self._shared = half, designs, shared
+        self._half, self._designs, self._shared = half, designs, shared
         self._offers, self._remake = offers, remake
         self._batches: list[BatchOptimum] = []
         self._forcings: list[Forcing] = []
@@ -44,6 +44,9 @@ class Optimum:
         self._fixed: list[Floats] = []
         # Where each lane's border lies in the worker's.
         self._places = [np.concatenate([p.shared, p.links + half.shared]) for p in half.parts]
+
+    def is_of(self, designs: Sequence[Design]) -> bool:
+        return [d.accepted for d in designs] == [d.accepted for d in self._designs]
 
     def handle(self, request: object) -> object:
         if isinstance(request, s.OpenOptimum):
@@ -75,7 +78,7 @@ class Optimum:
         gradients = (b.gradient[b.batch.form.free_local :] for b in self._batches)
         return s.OptimumOpened(
             "",
-            summed((part.shared for part in self.half.parts), gradients, self.half.shared),
+            summed((part.shared for part in self._half.parts), gradients, self._half.shared),
             any(batch.active.doubtful.any() for batch in self._batches),
             max(relative_noise(batch.outputs) for batch in self._batches),
         )
@@ -111,7 +114,7 @@ class Optimum:
             if own is None:
                 return SINGULAR
             groups.append(own)
-        self._layout = Contribution(self.half.parts, groups, self.half.shared, self.half.links)
+        self._layout = Contribution(self._half.parts, groups, self._half.shared, self._half.links)
         return self._layout.reduction(groups, np.zeros((self._layout.size, 2)))
 
     def _aim(self, request: s.Aim) -> s.Missed:
@@ -135,7 +138,7 @@ class Optimum:
     def _missed(self) -> s.Missed:
         assert self._layout is not None
         responses, reduced, sizes = zip(*(b.tangent.missed() for b in self._batches), strict=True)
-        response = summed(self._places, responses, self.half.shared + self.half.links)
+        response = summed(self._places, responses, self._half.shared + self._half.links)
         remainder = self._layout.summed(reduced)
         if not np.isfinite(response.sum() + remainder.sum() + sum(sizes)):
             return s.Missed(np.zeros_like(response), np.zeros_like(remainder), 1e300, 0.0)

@@ -9,10 +9,11 @@ import numpy as np
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.converting import OwnUnits
 from coopt.discipline_worker.derivatives.steps import LONGEST
-from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
 from coopt.discipline_worker.offering import Offers
 from coopt.discipline_worker.posing import posed
+from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.sensitivity.quotient import (
     Line,
     Outputs,
@@ -24,6 +25,7 @@ from coopt.discipline_worker.sensitivity.quotient import (
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.scaling import UNKNOWN_MAGNITUDE
 from coopt.protocol.cases import Edit, Pose
+from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.sensitivity import Lever, Shift
 from coopt.protocol.tagged import tagged
@@ -45,11 +47,12 @@ class ParameterSlopes:
         self._lanes, own = list(shifts), OwnUnits(batch.forms)
         self._inputs = own(inputs) if any(form.conversions for form in batch.forms) else inputs
         self._factor = own.factor[:, self._lanes]
-        self._disciplines = [batch.forms[lane].discipline for lane in shifts]
+        self._disciplines = [batch.source.disciplines[lane] for lane in shifts]
         self._at = Outputs(*(array[:, self._lanes] for array in vars(at).values()))
         values, lengths = np.array([*map(_entry, self._disciplines, shifts.values())]).T
         self._values, self._lengths = self._written(values), lengths
         self._copies: dict[float, list[tuple[Evaluator, list[int]]]] = {}
+        self._limits: dict[float, Floats] = {}  # their changes
         self._line = line = self._along()
         if (found := quotient(line, self._at)) is None:
             first = shifts[self._lanes[0]]
@@ -77,10 +80,19 @@ class ParameterSlopes:
             changes.append(gradient / self._factor - base[:, self._lanes])
         return self._spread(self._found.slope(changes))
 
+    def limits(self) -> tuple[Floats, Floats]:
+        """The slopes of the lower and the upper ones, by the local variables and the constraints.
+
+        An adapted model may have limits that are expressions in its parameters.
+        """
+        lower, upper = self._found.slope([self._limits[offset] for offset in self._found.offsets])
+        return self._spread(lower), self._spread(upper)
+
     def levers(self) -> Iterator[Lever]:
         """None for a lane that the parameter does not move."""
         reach, gap = natural_length(self._found, self._line, self._at), resolution(self._line)
         moved = np.any(self._found.changes, axis=(0, 1))
+        moved |= np.any(self._limits[self._found.offsets[0]], axis=(0, 1))
         for k in np.flatnonzero(moved):
             value, length = float(self._values[k]), float(self._lengths[k])
             yield Lever(
@@ -118,26 +130,29 @@ class ParameterSlopes:
 
     def _run(self, offsets: Sequence[float]) -> Iterator[Floats | None]:
         for offset in offsets:
-            answer = None
+            answer, copies = None, self._changed(offset)
+            place = {discipline.name: k for k, discipline in enumerate(copies)}
             with suppress(FailedEvaluation, DisciplineError, ProblemError):
                 outputs = np.empty_like(self._at.values)
-                self._copies[offset] = self._changed(offset)
+                made = self._remake(copies, self._batch.source)
+                self._copies[offset] = [(e, [place[d.name] for d in e.disciplines]) for e in made]
                 for evaluator, own in self._copies[offset]:
                     outputs[:, own] = evaluator.values(self._inputs_of(own))
                 answer = outputs
             yield answer
 
-    def _changed(self, offset: float) -> list[tuple[Evaluator, list[int]]]:
-        """Evaluators of the changed models, each with its places among the shifted lanes."""
+    def _changed(self, offset: float) -> list[Discipline]:
         values = self._written(self._values + offset * self._lengths).tolist()
         edits = []
         for d, shift, value in zip(self._disciplines, self._shifts.values(), values, strict=True):
             entry = shift.entry if np.ndim(d.parameters[shift.name]) else None
             edits.append(Edit(d.name, "parameter", shift.name, entry, value=tagged(value)))
         copies = posed(self._disciplines, Pose(tuple(edits)), Offers(apart=False))
-        place = {discipline.name: k for k, discipline in enumerate(copies)}
-        made = self._remake(copies, self._batch.source)
-        return [(each, [place[d.name] for d in each.disciplines]) for each in made]
+        before, after = _limits(self._disciplines), _limits(copies)
+        self._limits[offset] = np.subtract(
+            after, before, np.zeros_like(after), where=after != before
+        )
+        return copies
 
     def _inputs_of(self, places: list[int]) -> Floats:
         return np.ascontiguousarray(self._inputs[:, [self._lanes[k] for k in places]])
@@ -146,6 +161,12 @@ class ParameterSlopes:
         whole = np.zeros((len(slopes), len(self._batch.forms)))
         whole[:, self._lanes] = slopes / self._lengths
         return whole
+
+
+def _limits(disciplines: Sequence[Discipline]) -> Floats:
+    """By side, entry and lane."""
+    named = [layout.local + layout.constraints for layout in map(layout_of, disciplines)]
+    return np.array([stacked([joined(own, side) for own in named]) for side in ("lower", "upper")])
 
 
 def _entry(discipline: Discipline, shift: Shift) -> tuple[float, float]:

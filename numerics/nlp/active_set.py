@@ -21,11 +21,18 @@ VANISHED, ROUNDING = 0.05, 1e-9
 STILL = 1e-7
 # A limit's value is no guide to its magnitude below this share of its scale.
 NEAR_ZERO = 1e-2
+# A row's limit is a difference of terms, which count for up to this many times its value.
+TERMS = 4.0
 
 
 def lever_length(value: float, scale: float, room: float) -> float:
-    """The magnitude that a move of a limit is relative to."""
+    """The magnitude that a move of a variable's bound is relative to."""
     return min(max(abs(value), NEAR_ZERO * scale) if value else scale, room) or 1.0
+
+
+def row_length(value: float, terms: float, room: float) -> float:
+    """Likewise of a row's limit. `terms` is how far its variables move it over their magnitudes."""
+    return lever_length(min(TERMS * abs(value), terms), terms, room)
 
 
 class ActiveSet:

@@ -1,5 +1,7 @@
 """Sensitivities with a legacy program, and with a worker that was started apart."""
 
+import os
+import signal
 from contextlib import closing
 
 import pytest
@@ -7,7 +9,7 @@ from support import programs
 from support.commands import Shell
 from support.tank import optimum, tank
 
-from coopt import Problem, ProblemError, Solver
+from coopt import Discipline, Objective, Problem, ProblemError, Solver, Variable
 
 # Minimise (x - load)² + 3·x² + x·depth², printed to 6 digits, from a deck of few decimals.
 PROGRAM = """#!/bin/sh
@@ -70,3 +72,16 @@ def test_a_worker_started_apart_answers_only_for_what_it_offers(
     assert slopes["objective"] == pytest.approx((optimum(400.1) - optimum(399.9)) / 0.2, rel=1e-4)
     assert slopes["shared"] == {"radius": pytest.approx(radius / 2400, rel=1e-4)}
     assert list(slopes["local"]["vessel"]) == offered[1:]
+
+
+BOWL = {"local": [Variable("x")], "outputs": [Objective("f")], "parameters": {"p": 3.0}}
+
+
+def bowl(v):
+    return {"f": (v["x"] - v["p"]) ** 2 + v["x"] ** 2, "process": os.getpid()}
+
+
+def test_a_launched_worker_that_died_since_the_solve_is_brought_back_to_the_optimum():
+    with Solver(Problem([Discipline("d", bowl, **BOWL)]), workers=1) as solver:
+        os.kill(int(solver.solve().outputs["d"]["process"]), signal.SIGKILL)
+        assert solver.sensitivity("p")["p"]["objective"] == pytest.approx(3, rel=1e-4)

@@ -197,6 +197,66 @@ def test_the_objective_costs_two_runs_and_the_design_nothing_until_it_is_read():
     assert pickle.loads(pickle.dumps(again))["local"] == {"d": {"x": near(0.5)}}
 
 
+def test_each_re_solve_that_keeps_the_set_up_has_its_own_derivatives():
+    with Solver(tank(derivatives="casadi"), workers=0) as solver:
+        result = None
+        for steel in (400, 500, 700):
+            result = solver.solve(changes={"steel": steel}, start=result)
+            assert of_tank(solver.sensitivity("steel")["steel"]) == near(
+                closed_form("steel", steel)
+            )
+
+
+def test_a_hessian_that_is_given_serves_with_no_solve():
+    def model(v):
+        return {"f": (v["x"] - v["p"]) ** 2 + v["p"] * v["x"] ** 2}
+
+    discipline = Discipline(
+        "d",
+        model,
+        local=[Variable("x")],
+        outputs=[Objective("f")],
+        parameters={"p": 3.0},
+        jacobian=lambda v: {"f": {"x": 2 * (v["x"] - v["p"]) + 2 * v["p"] * v["x"]}},
+        hessian=lambda v, weights: {"x": {"x": weights["f"] * (2 + 2 * v["p"])}},
+    )
+    with Solver(Problem([discipline]), workers=0) as solver:
+        solver.solve()
+        slopes = solver.sensitivity("p")["p"]
+    assert (slopes["source"], slopes["local"]["d"]["x"]) == ("hessians", near(1 / (1 + 3) ** 2))
+
+
+def test_a_pyomo_parameter_moves_the_limits_and_bounds_that_it_is_in():
+    import pyomo.environ as pyo
+
+    from coopt.adapters import from_pyomo
+
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param(initialize=1.0, mutable=True)
+    m.x, m.y = pyo.Var(), pyo.Var(bounds=(None, m.p**2))
+    m.z = pyo.Var(bounds=(5 * m.p, 5 * m.p))
+    m.f = pyo.Objective(expr=(m.x - 9) ** 2 + (m.y - 20) ** 2 + m.z)
+    m.c = pyo.Constraint(expr=m.x + m.y <= 3 * m.p)
+    with Solver(Problem([from_pyomo(m, "d", parameters={"p": 1.0})]), workers=0) as solver:
+        solver.solve(changes={"p": 2})
+        slopes = solver.sensitivity("p")["p"]
+    assert slopes["local"]["d"] == near({"x": 3 - 4, "y": 4, "z": 5})
+    assert slopes["objective"] == near(2 * (2 - 9) * -1 + 2 * (4 - 20) * 4 + 5)
+
+
+@pytest.mark.parametrize("derivatives", WAYS)
+def test_choices_stay_as_they_are(derivatives):
+    def model(v):
+        return {"f": (v["n"] - v["p"]) ** 2 + (v["y"] - v["n"] * v["p"]) ** 2}
+
+    variables = [Variable("n", lower=0, upper=9, integer=True), Variable("y")]
+    with Solver(single(model, variables, (), derivatives, p=2.3), workers=0) as solver:
+        solver.solve()
+        slopes = solver.sensitivity("p")["p"]
+        assert slopes["objective"] == near(0.6)
+        assert slopes["local"]["d"] == pytest.approx({"n": 0, "y": 2}, abs=1e-4)
+
+
 def test_the_questions_leave_no_trace_in_the_next_solve():
     def next_solve(asking):
         with Solver(get("sellar"), workers=0) as solver:
