@@ -109,11 +109,11 @@ class Optimum:
         return names, hessian / scale / scale[:, None] / prepared.objective_scale
 
     def _perturb(self, shifts: list[s.Shift], shared: tuple[str, int] | None) -> list[s.Perturbed]:
-        requests = []
+        requests, (name, entry) = [], shared or (None, 0)
         for member in self._prepared.members:
             own = {declaration.name for declaration in member}
             mine = tuple(shift for shift in shifts if shift.discipline in own)
-            requests.append(s.Perturb(mine, *(shared or (None, 0)), self.exact))
+            requests.append(s.Perturb(mine, name, entry, self.exact))
         replies = self._prepared.assembler.team.ask(requests, s.Perturbed)
         _refuse([reply.failure for reply in replies])
         return replies

@@ -177,7 +177,7 @@ class BatchOptimum:
             sizes = np.maximum(np.abs(self.accepted.point), 1.0)
             terms = self._derivatives.jacobian.term_sizes(sizes)[row, lane] / factor
             length = row_length(value, terms, room[1] - room[0])
-            change.levers.append(Lever(shift, moved, *map(float, (value, length, *room)), 0.0))
+            change.levers.append(Lever(shift, moved, *map(float, (value, length, *room, 0))))
 
     def _add_fixed(self, change: Change) -> None:
         moves, columns = change.fixed[: len(self._inputs)], price_fixed(self._design, self._shared)

@@ -46,7 +46,8 @@ def _of_gradients(plain: Plain, column: int) -> Floats:
 
     def gradient(point: Floats) -> Floats:
         exact = plain.evaluator.site(point, Digits.unseen(len(weights))).exact
-        return np.bincount(exact.columns, exact.values * weights[exact.rows], len(point))
+        terms = exact.values * weights[exact.rows]
+        return np.bincount(exact.columns, terms, len(point)).astype(np.float64)
 
     def run(offsets: Sequence[float]) -> Iterator[Floats | None]:
         for offset in offsets:

@@ -30,6 +30,8 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.sensitivity import Lever, Shift
 from coopt.protocol.tagged import tagged
 
+NUMERIC = (Real, list, tuple, np.ndarray)
+
 Remake = Callable[[Sequence[Discipline], Evaluator], list[Evaluator]]
 
 
@@ -173,7 +175,7 @@ def _entry(discipline: Discipline, shift: Shift) -> tuple[float, float]:
     """Its value and its magnitude, which for a 0 is that of the array's other entries."""
     given = discipline.parameters.get(shift.name)
     with suppress(ValueError, IndexError):
-        entries = np.ravel(given if isinstance(given, Real | list | tuple | np.ndarray) else None)
+        entries = np.ravel(np.array(given if isinstance(given, NUMERIC) else None))
         if entries.dtype.kind in "iuf" and np.isfinite(value := float(entries[shift.entry])):
             largest = np.abs(entries).max(where=np.isfinite(entries), initial=0)
             return value, abs(value) or float(largest) or 1.0

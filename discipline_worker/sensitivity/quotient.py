@@ -135,7 +135,8 @@ def resolution(line: Line) -> float:
 
 def sampled(line: Line, values: Floats, step: float) -> Quotient | None:
     """Two runs, or more where one fails."""
-    candidates, offsets, changes = _offsets(line, step), [], []
+    offsets: list[float] = []
+    candidates, changes = _offsets(line, step), []
     while asked := list(islice(candidates, 2 - len(offsets))):
         for offset, outputs in zip(asked, line.run(asked), strict=True):
             if outputs is not None:

@@ -30,7 +30,7 @@ class Forcing:
 
 
 class Tangent:
-    """`solution` lies as in `Kkt`: local variables, rows, shared variables, links."""
+    solution: Floats  # as in `Kkt`: local variables, rows, shared variables, links
 
     def __init__(self, jacobian: Sparse, hessian: Sparse, active: ActiveSet, local: int) -> None:
         self._jacobian, self._hessian, self.active = jacobian, hessian, active

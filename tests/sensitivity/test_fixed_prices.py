@@ -43,7 +43,7 @@ def test_one_that_changes_fix_is_priced_by_two_runs_inside_its_declared_bounds(k
 @pytest.mark.parametrize("kind", ["shared", "local"])
 def test_one_declared_with_equal_bounds_has_an_unknown_price_and_is_never_moved(kind, tmp_path):
     problem, seen = bowl(Variable("x", lower=1, upper=1), kind)
-    result = solve(problem, workers=1, run_dir=tmp_path)
+    result = solve(problem, workers=int(kind == "shared"), run_dir=tmp_path)
     assert result.status == "optimal"
     assert math.isnan(price(Result.load(tmp_path), kind))
     with Solver(problem, workers=0) as solver:

@@ -10,6 +10,7 @@ from support.commands import Shell
 from support.tank import optimum, tank
 
 from coopt import Discipline, Objective, Problem, ProblemError, Solver, Variable
+from coopt.coordinator.network.network_team import NetworkTeam
 
 # Minimise (x - load)² + 3·x² + x·depth², printed to 6 digits, from a deck of few decimals.
 PROGRAM = """#!/bin/sh
@@ -58,6 +59,13 @@ def test_a_worker_started_apart_answers_only_for_what_it_offers(
 ):
     monkeypatch.setenv("PYTHONPATH", str(programs.EXAMPLES.parent / "tests"))
     (tmp_path / "vessel.py").write_text(VESSEL.format(derivatives))
+    heard, ask = [], NetworkTeam.ask
+
+    def recorded(team, requests, reply):
+        heard.extend(replies := ask(team, requests, reply))
+        return replies
+
+    monkeypatch.setattr(NetworkTeam, "ask", recorded)
     ours = Problem(tank(derivatives=derivatives).disciplines[1:])
     with closing(Shell(tmp_path)) as shell:
         offers = [word for name in offered for word in ("--offer", name)]
@@ -72,6 +80,7 @@ def test_a_worker_started_apart_answers_only_for_what_it_offers(
     assert slopes["objective"] == pytest.approx((optimum(400.1) - optimum(399.9)) / 0.2, rel=1e-4)
     assert slopes["shared"] == {"radius": pytest.approx(radius / 2400, rel=1e-4)}
     assert list(slopes["local"]["vessel"]) == offered[1:]
+    assert [name for name in ("steel", "height", "volume") if name in repr(heard)] == offered
 
 
 BOWL = {"local": [Variable("x")], "outputs": [Objective("f")], "parameters": {"p": 3.0}}

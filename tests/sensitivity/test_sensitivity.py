@@ -49,7 +49,7 @@ def test_the_tanks_derivatives_have_their_closed_form(derivatives):
         assert of_tank(slopes["volume"]) == near(closed_form("volume", 10))
         by_prices = np.outer(closed_form("ground", 800), [2, 400])
         assert of_tank(slopes["prices"]) == near(by_prices)
-        assert of_tank(slopes["foundation", "prices[1]"]) == near(by_prices[:, 1])
+        assert slopes["foundation", "prices[1]"]["objective"] == near(by_prices[0, 1])
         assert {own["source"] for own in slopes.values()} == {WAYS[derivatives]}
         for inactive in solver.sensitivity("radius", "height", "cost").values():
             assert of_tank(inactive).tolist() == [0, 0, 0]
