@@ -136,8 +136,8 @@ class _Answer:
         objective = self._stacked([slope.objective for slope in self._slopes])
         if np.isnan(objective).any():
             logger.warning(
-                "%s has no derivative, as differences cannot leave the equal bounds that were "
-                "declared: declare it with room, and fix it by changes",
+                "%s has no derivative, as no run beside its value has an answer. If its bounds "
+                "are declared equal, declare it with room, and fix it by changes",
                 spelt(self._question.name),
             )
         solving = any(map(_needs_solves, self._slopes))

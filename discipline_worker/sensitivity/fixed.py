@@ -10,14 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from coopt.discipline_worker.derivatives.complex_step import STEP
+from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.reporting import Design
 from coopt.discipline_worker.sensitivity.plain import Plain, along
 from coopt.discipline_worker.sensitivity.quotient import quotient
 from coopt.discipline_worker.standard_form import StandardForm
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
+from coopt.protocol.budgets import BudgetSpent
 from coopt.protocol.declarations import Numbering, Quantity, joined
-from coopt.protocol.errors import DisciplineError
+from coopt.protocol.errors import DisciplineError, ProblemError
 
 
 def as_declared(shared: Sequence[Quantity], lower: Floats, upper: Floats) -> dict[str, Quantity]:
@@ -39,8 +41,9 @@ def price_fixed(design: Design, shared: Mapping[str, Quantity]) -> Sparse | None
     """What the evaluator's Jacobian lacks, if anything. The model keeps it for the reports."""
     batch, accepted, _ = design
     model, count = batch.model, batch.form.layout.inputs.size
-    if model.fixed_columns and model.fixed_columns[0] is accepted.point:
-        return model.fixed_columns[1]
+    point, known = model.fixed_columns or (None, None)
+    if point is accepted.point and known and np.isfinite(known.values).all():
+        return known
     fixed = np.flatnonzero(model.lower[:count, 0] == model.upper[:count, 0])
     if model.differences is None or not len(fixed):
         return None
@@ -49,11 +52,15 @@ def price_fixed(design: Design, shared: Mapping[str, Quantity]) -> Sparse | None
     rows = np.flatnonzero(~given.rows) if given else np.arange(len(plain.site.values))
     if not len(rows):
         return None
+    parts = []
     with plain.widened(*declared_bounds(batch.form, shared)) as site:
-        slopes = np.array([_column(plain, site, k)[rows] / plain.factor[k] for k in fixed])
-    among, within = np.nonzero(slopes)
-    pattern = Pattern((len(site.values), count), rows[within], fixed[among])
-    model.fixed_columns = accepted.point, Sparse(pattern, slopes[among, within, None])
+        for column in fixed:
+            slopes = _column(plain, site, column)[rows] / plain.factor[column]
+            kept = np.flatnonzero(slopes)[: 1 if np.isnan(slopes[0]) else None]  # one NaN tells
+            parts.append(Entries(rows[kept], np.full(len(kept), column), slopes[kept]))
+    entries = Entries.joined(parts)
+    pattern = Pattern((len(site.values), count), entries.rows, entries.columns)
+    model.fixed_columns = accepted.point, Sparse(pattern, entries.values[:, None])
     return model.fixed_columns[1]
 
 
@@ -66,6 +73,6 @@ def _column(plain: Plain, site: Site, column: int) -> Floats:
             (values,) = site.runs.probe([point])
             return unknown if values is None else values.imag / step
         found = quotient(replace(along(site, column), step=discipline.step), plain.outputs)
-    except DisciplineError:  # as a code that takes only whole numbers may raise: the optimum stands
+    except (BudgetSpent, DisciplineError, ProblemError):  # the optimum stands without this price
         return unknown
     return found.slope() if found else unknown

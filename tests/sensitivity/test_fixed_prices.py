@@ -84,6 +84,20 @@ def test_a_model_that_fails_beside_the_value_leaves_the_optimum_standing():
     assert math.isnan(price(result, "local"))
 
 
+def test_a_budget_that_leaves_no_run_for_the_price_leaves_the_optimum_standing():
+    def line(v):
+        return {"f": 3 * v["x"]}
+
+    variable = Variable("x", lower=0, upper=2)
+    problem = Problem([Discipline("bowl", line, local=[variable], outputs=[Objective("f")])])
+    needed = solve(problem, changes={"x": 1}, workers=0).evaluations["bowl"]["function"]
+    with Solver(problem, workers=0) as solver:
+        result = solver.solve(changes={"x": 1}, max_evaluations=needed - 2)
+        assert (result.status, result.evaluations["bowl"]["function"]) == ("optimal", needed - 2)
+        assert math.isnan(price(result, "local"))
+        assert solver.sensitivity("x")["x"]["objective"] == pytest.approx(3)
+
+
 def test_the_price_is_in_the_merged_units_and_sums_over_the_disciplines():
     result = solve(mixed_units.problem(), changes={"heat": 280, "span": 8}, workers=0)
     assert result.bound_multipliers["heat"] == pytest.approx(2 * (280 - 300) / 100, rel=1e-5)

@@ -136,6 +136,6 @@ def test_a_large_discipline_with_no_jacobian_is_refused_by_name():
     def model(v):
         return {"f": np.sum((v["y"] - v["x"]) ** 2) + v["x"] ** 2}
 
-    variables = {"shared": [Variable("x", start=1)], "local": [Variable("y", 60)]}
+    variables = {"shared": [Variable("x", start=1e-3)], "local": [Variable("y", 50)]}
     with pytest.raises(ProblemError, match=r"wide: with more than 50 variables.*jacobian"):
         curvature(Problem([Discipline("wide", model, outputs=[Objective("f")], **variables)]))

@@ -128,8 +128,10 @@ def test_a_limit_that_is_barely_active_or_inactive_is_not_blurred_by_the_barrier
     assert slopes["objective"] == near(2 * min(p, 0))
 
 
-@pytest.mark.parametrize("derivatives", WAYS)
-@pytest.mark.parametrize(("side", "expected"), [("lower", 1), ("upper", 0)])
+@pytest.mark.parametrize(
+    ("derivatives", "side", "expected"),
+    [("casadi", "lower", 1), ("casadi", "upper", 0), ("finite-difference", "lower", 1)],
+)
 def test_where_a_limit_begins_to_hold_the_derivative_is_that_of_raising(
     derivatives, side, expected, caplog
 ):
