@@ -7,6 +7,7 @@ line "`NAME.py`:" is that file. A command that ends "# exit code N" must exit so
 import inspect
 import os
 import re
+import shutil
 import sys
 from contextlib import closing
 from math import pi
@@ -140,6 +141,22 @@ def test_the_page_on_analysis_prints_what_it_shows(shell, capsys):
 
 def test_the_page_on_choices_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/choices.md"), shell, capsys)["result"].feasible
+
+
+def test_the_design_study_takes_the_legacy_wing_from_today_to_stock_sizes(
+    shell, capsys, monkeypatch
+):
+    shutil.copytree(ROOT / "examples/legacy", shell.folder, dirs_exist_ok=True)
+    monkeypatch.syspath_prepend(shell.folder)
+    try:
+        names = follow(blocks(ROOT / "docs/design-study.md"), shell, capsys)
+    finally:
+        for module in ("aerodynamics", "mission"):
+            sys.modules.pop(module, None)
+    stock = names["stock"]
+    assert stock.success and stock.feasible and not names["today"].feasible
+    assert names["optimum"].objective < stock.objective
+    assert "Against the baseline" in text_of(Path("stock.html"))
 
 
 def test_the_tutorials_files_are_the_examples():

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from importlib import resources
 
 from coopt.coordinator.result import Result
-from coopt.coordinator.results.summary import cautions, cost, objective
+from coopt.coordinator.results.summary import cautions, cost, objectives
 from coopt.report import design
 from coopt.report.baseline import comparison
 from coopt.report.convergence import convergence
@@ -86,7 +86,10 @@ def _header(result: Result, name: str, ended: bool) -> Markup:
         ]
     parts += [tag("p", "", tag("b", "", text)) for text in cautions(result)]
     if result.history:
-        parts.append(
-            tag("p", "", tag("b", "", f"objective = {objective(result)}"), " · ", cost(result))
-        )
+        figures = [
+            part
+            for n, text in objectives(result)
+            for part in (tag("b", "", f"{n} = {text}"), " · ")
+        ]
+        parts.append(tag("p", "", *figures, cost(result)))
     return tag("header", "good" if result.success else "bad" if ended else "", parts)

@@ -43,7 +43,7 @@ class Summarised(Protocol):
 
 def as_text(result: Summarised) -> str:
     lines = [f"{result.status}: {result.message}", *cautions(result)]
-    lines += [f"{name} = {text}" for name, text in _objectives(result)]
+    lines += [f"{name} = {text}" for name, text in objectives(result)]
     for title, joint, entries in _sections(result):
         lines += ["", title]
         for name, text in entries:
@@ -63,7 +63,7 @@ def as_table(result: Summarised) -> str:
 
     rows = [row(result.status, result.message, tag="th"), *map(row, cautions(result))]
     if result.history:
-        rows += [*(row(*line) for line in _objectives(result)), row("cost", cost(result))]
+        rows += [*(row(*line) for line in objectives(result)), row("cost", cost(result))]
     for title, _, entries in _sections(result):
         rows += [row(title, tag="th"), *(row(*entry) for entry in entries)]
     return f"<table>{''.join(rows)}</table>"
@@ -110,7 +110,7 @@ def _in_its_own_sense(value: float, problem: dict[str, Any]) -> str:
     return f"{number(value, 10)}, which is {goal.name} = {own}"
 
 
-def _objectives(result: Summarised) -> Iterator[Line]:
+def objectives(result: Summarised) -> Iterator[Line]:
     """A search over choices may have a bound before it has a design."""
     if result.history and not math.isnan(result.objective):
         yield "objective", objective(result)
