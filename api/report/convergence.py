@@ -31,6 +31,11 @@ def convergence(result: Result) -> Iterator[Markup]:
         plot("Errors", [column(result, error) for error in errors], legend(errors), True),
         plot("Step", [column(result, "step")], "the share of the full step taken", True),
     )
+    if "node" in result.history[-1]:
+        yield note(
+            "The curves here and below pass through each relaxation of the search over choices. "
+            "They end at the last one, which need not be the result."
+        )
     if any((column(result, error) == 0).any() for error in errors):
         yield note("An error of exactly 0 is not drawn.")
     if restoring:
