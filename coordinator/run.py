@@ -105,7 +105,7 @@ def coordinate(
     except KeyboardInterrupt:
         return run.salvaged("interrupted", "stopped by a signal, at the last accepted design")
     except DisciplineError as error:
-        if run.last is not None:
+        if run.last is not None or settings.case.relaxed:  # a search goes on, and counts these runs
             error.result = run.salvaged("failed", str(error).splitlines()[0])
         raise
 

@@ -144,6 +144,7 @@ class Search:
             result = self._call.relaxed(case, iterations=room, shown=account.numbered)
         except DisciplineError as error:
             if start is None and not (self._tree and self._tree.relaxation):
+                error.result = None  # at most a relaxation
                 raise  # the model fails as it would with no choices
             result = error.result or Result("failed", str(error).splitlines()[0])
         account.add(result)

@@ -114,7 +114,10 @@ def test_with_no_feasible_choice_the_result_is_a_catalogue_design_and_what_it_br
 
 
 def test_a_node_that_cannot_be_solved_is_not_closed():
+    calls = []
+
     def holed(v):
+        calls.append(v)
         if v["t"] >= 2:
             raise coopt.EvaluationError("no mesh")
         return {"f": (v["t"] - 1.8) ** 2}
@@ -123,6 +126,7 @@ def test_a_node_that_cannot_be_solved_is_not_closed():
     assert (result.status, result.local["d"]["t"]) == ("acceptable", 1)
     assert result.bound == pytest.approx(0, abs=1e-6)
     assert "a better design may exist" in result.warnings[0]
+    assert result.evaluations["d"]["function"] == len(calls)
 
 
 def test_an_error_at_the_start_is_raised_as_it_is_with_no_choices():
