@@ -173,7 +173,11 @@ def tried(solver, scaled, tolerance, tally):
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), quiet:
         try:
             solver(tally.members(scaled), tolerance)
-        except (Stop, ArithmeticError, ValueError, RuntimeError):  # as where it diverges
+        except Stop:
+            return False
+        except (ArithmeticError, ValueError, RuntimeError):  # as where it diverges
+            if not all(code.latest for code in tally.cycle):  # one that never began has not lost
+                raise
             return False
     return True
 
@@ -254,6 +258,11 @@ def compared(own, peer):
     return [shown(own), shown(peer), ratio]
 
 
+def worst(own, peer):
+    """The highest ratio of any one discipline."""
+    return f"{max(sum(own[n]) / sum(peer[n]) for n in own):.2f}" if own and peer else ""
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help="by default, all")
@@ -265,17 +274,17 @@ def main():
     for name in set(arguments.problems) - known.keys():
         parser.error(f"there is no problem {name}: choose from {', '.join(known)}")
     print("Functions + Jacobians of all disciplines: to each solver's own stop, then to arrive.\n")
-    print(
-        "| problem | Jacobians" + " | coopt | peer | ratio" * 2 + " | the peer that stops first |"
-    )
-    print("|---" * 9 + "|")
+    heads = ["problem", "Jacobians", *("coopt", "peer", "ratio") * 2]
+    print(f"| {' | '.join(heads)} | worst discipline's ratio | the peer that stops first |")
+    print("|---" * 10 + "|")
     for name in arguments.problems or known:
         problem, accuracy = known[name](), arguments.accuracy
         for analytic in (False, True):
             peer, truth = cached_peers(name, problem, analytic, accuracy, arguments.fresh)
             arrived, stopped = ours(problem, analytic, truth, accuracy)
             row = [*compared(stopped, peer["stopped"]), *compared(arrived, peer["arrived"])]
-            row = [name, "given" if analytic else "none", *row, peer["stopper"]]
+            row = [name, "given" if analytic else "none", *row]
+            row += [worst(stopped, peer["stopped"]), peer["stopper"]]
             print(f"| {' | '.join(row)} |", flush=True)
 
 

@@ -176,9 +176,9 @@ class Analysis:
         if any(held.outputs is None for held in lanes):
             for held, names in zip(lanes, evaluator.report(inputs), strict=True):
                 refuse_forgotten_couplings(held.form.discipline, names, self._shared_names)
-        traced = not isinstance(evaluator, FunctionEvaluator)
+        seen = evaluator.as_seen(inputs)[:, 0] if isinstance(evaluator, FunctionEvaluator) else None
         for held, own in zip(lanes, outputs.T, strict=True):
-            held.record(points[held.name], own.copy(), traced)
+            held.record(points[held.name], own.copy(), seen)
             self._objectives[held.name] = held.objective()
         return None
 

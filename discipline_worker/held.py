@@ -42,6 +42,7 @@ class HeldDiscipline:
         self.outputs: Floats | None = None
         self._digits = Digits.unseen(self.layout.outputs.size)
         self._constant = np.ones(self.layout.outputs.size, bool)
+        self._deck = 0.0  # the largest relative rounding of an input that has moved
         self._printed = hasattr(form.discipline.function, "attach")
         self._produced = form.source[len(form.limited) : form.rows]
 
@@ -55,12 +56,18 @@ class HeldDiscipline:
         """Its inputs, within their bounds, for these shared entries in the merged units."""
         return self.own_units(np.concatenate([self.local, shared])[:, None])[:, 0]
 
-    def record(self, inputs: Floats, outputs: Floats, traced: bool) -> None:
-        """Round inputs give round outputs, so only others show that an output has been rounded."""
-        if not traced:
-            changed = inputs[:0] if self.inputs is None else inputs[inputs != self.inputs]
-            telling = any(float(f"{x:.{MAX_DIGITS}g}") != x for x in changed[:_SAMPLED].tolist())
+    def record(self, inputs: Floats, outputs: Floats, seen: Floats | None) -> None:
+        """`seen` are the inputs as a deck has rounded them, and None where a trace rounds nothing.
+
+        Round inputs give round outputs, so only others show that an output has been rounded.
+        """
+        if seen is not None:
+            moved = (inputs != 0) & (self.inputs is not None and inputs != self.inputs)
+            sample = inputs[moved][:_SAMPLED].tolist()
+            telling = any(float(f"{x:.{MAX_DIGITS}g}") != x for x in sample)
             self._digits.observe(outputs, self.outputs, irregular=telling, telling=telling)
+            by_deck = 2 * np.abs(seen[moved] / inputs[moved] - 1)
+            self._deck = by_deck[by_deck <= a.MAX_ROUNDING].max(initial=self._deck)
         self._constant &= self.outputs is None or outputs == self.outputs
         self.inputs, self.outputs = inputs, outputs
 
@@ -71,11 +78,11 @@ class HeldDiscipline:
         return np.where(quantum <= a.MAX_ROUNDING * np.abs(self.outputs), quantum, 0.0)
 
     def couplings(self) -> tuple[Floats, float]:
-        """With the largest relative noise among those that its runs have not shown constant."""
+        """With the largest relative rounding of those that are not constant, or of an input."""
         assert self.outputs is not None
         values, noise = self.outputs[self._produced], self.noise()[self._produced]
         noise *= ~self._constant[self._produced] | (self._digits.observations == 1)
-        return values, float((noise[noise > 0] / np.abs(values[noise > 0])).max(initial=0.0))
+        return values, float((noise[noise > 0] / np.abs(values[noise > 0])).max(initial=self._deck))
 
     def coupling_rows(self, rows: Indices) -> Indices:
         """The places among its outputs."""

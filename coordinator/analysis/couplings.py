@@ -89,8 +89,9 @@ class Couplings:
 
     @property
     def noise(self) -> float:
-        """Relative: the couplings' rounding, or the gap at which a cycle has stalled."""
-        stalls = (each.gap for each in self.agreements.values() if each.agreed and each.stalled)
+        """Relative: the couplings' rounding, or an accepted gap beyond the tolerance."""
+        gaps = (each.gap for each in self.agreements.values() if each.agreed)
+        stalls = (gap for gap in gaps if gap > self._held.tolerance)
         return max(*(cycle.noise for cycle in self._sources), *stalls, 0.0)
 
     def places(self, member: Member) -> Indices:
@@ -152,14 +153,14 @@ class Couplings:
                 for own in (produces, reads)
             )
             lower, upper = held.domain(d)
+            block, worker = a.Block(rows, columns), held.worker_of[d.name]
             self._ports[d.name] = _Ports(
-                *map(held.entries.of, (reads, produces)),
-                *(lower, upper),
-                a.Block(rows, columns),
-                held.worker_of[d.name],
+                held.entries.of(reads), held.entries.of(produces), lower, upper, block, worker
             )
-            places = (numbering.of(q for q in own if q.name in names) for own in (reads, produces))
-            members[d.name] = Member(d.name, *places, lower[columns], upper[columns])
+            inputs, outputs = (
+                numbering.of(q for q in own if q.name in names) for own in (reads, produces)
+            )
+            members[d.name] = Member(d.name, inputs, outputs, lower[columns], upper[columns])
         staged = [[members[name] for name in stage] for stage in stages(component, held.unstarted)]
         units = Units(held.scale[entries], [q.size for q in inner])
         return Cycle(staged, start[entries], units, held.tolerance, held.level)

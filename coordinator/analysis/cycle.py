@@ -121,10 +121,10 @@ class Cycle:
         outlook = self._outlook()
         if any(self.overshoots()):
             return Agreement(outlook.gap <= self._slack, outlook.gap)
-        noisy = max(outlook.gap, min(outlook.error, progress.least)) <= max(
-            MAX_NOISE, NEAR_ROUNDING * self.noise
-        )
-        return Agreement(noisy, outlook.gap, stalled=True)
+        error = max(outlook.gap, min(outlook.error, progress.least))
+        if error <= NEAR_ROUNDING * self.noise:
+            return Agreement(True, outlook.gap)
+        return Agreement(error <= MAX_NOISE, outlook.gap, stalled=True)
 
     def _confined(
         self, outlook: _Outlook, region: TrustRegion, progress: Progress

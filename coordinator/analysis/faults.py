@@ -44,14 +44,17 @@ def unsettled(held: Held, couplings: Couplings) -> str:
             f"{side} bound of {amount(bound, q.units)} that {who} declares for it. No function is "
             "called outside its bounds: widen that one, as changes can, or make it a constraint"
         )
+    faulty = [cycle for cycle, agreement in couplings.agreements.items() if not agreement.agreed]
     if not reasons and (broken := list(disagreements(held, couplings))):
-        names = listed(dict.fromkeys(str(each.name) for each in broken))
-        worst = max(each.excess for each in broken)
+        members = [held.declarations[member.name] for cycle in faulty for member in cycle.members]
+        read = {name for declaration in members for name in declaration.reads}
+        names = [str(each.name) for each in sorted(broken, key=lambda each: -each.excess)]
+        names += [name for declaration in members for name in declaration.produces if name in read]
         reasons.append(
-            f"the couplings {names} disagree, by up to {worst:.2g} of their size: there may be no "
-            "consistent design, or it needs a better start"
+            f"the couplings {listed(dict.fromkeys(names))} disagree, the first by "
+            f"{max(each.excess for each in broken):.2g} of its size: there may be no consistent "
+            "design, or it needs a better start"
         )
-    faulty = (cycle for cycle, agreement in couplings.agreements.items() if not agreement.agreed)
     failures = [m.failure for cycle in faulty for m in cycle.members if m.failure]
     reasons += [f"a point that it needs cannot be evaluated: {text}" for text in failures[:1]]
     return listed(reasons[:3], "; ")

@@ -128,7 +128,7 @@ class Held:
                 shared=tuple(used_by(merged.shared, member, "shared")),
                 links=tuple(used_by(merged.links, member, "links")),
                 shared_names=tuple(merged.shared),
-                earlier=earlier and tuple(earlier_of(earlier, d.name) for d in member),
+                earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
                 conversions=merged.conversions(member),
             )
             requests.append(a.Hold(problem, tuple(free), tuple(sorted(own & self.reached))))

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +24,7 @@ DENSE = 16
 class Response:
     """It passes through the latest run, and through as many earlier ones as are independent.
 
-    That is the least-squares model of Vierendeels et al., "Implicit coupling of partitioned
-    fluid-structure interaction problems with reduced order models". In directions that no move has
-    explored, its slope is that of the last Jacobian, or else zero.
+    In directions that no move has explored, its slope is that of the last Jacobian, or else zero.
     """
 
     def __init__(self, inputs: Floats, outputs: Floats) -> None:
@@ -95,7 +94,7 @@ def correction(slopes: Sequence[Slope], size: int) -> Floats | None:
         pick = sparse.eye_array(size, format="csr")
         spread = pick[:, writes] @ sparse.block_diag([slope.left for slope in slopes])
         reads = pick[np.concatenate([slope.reads for slope in slopes])]
-        gather = sparse.block_diag([slope.right for slope in slopes]) @ reads
+        gather: Any = sparse.block_diag([slope.right for slope in slopes]) @ reads
         system = sparse.csc_array(sparse.eye_array(len(known)) - gather @ spread)
         return np.asarray(spread @ splu(system).solve(known))
     except (np.linalg.LinAlgError, RuntimeError):

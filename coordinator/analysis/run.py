@@ -151,9 +151,9 @@ class _Run:
         held, couplings = self._held, self._search.couplings
         parts = [f"the couplings agree to {held.tolerance:g}"]
         if couplings.gap > held.tolerance:
-            parts = [f"the couplings agree to {couplings.gap:.1e}"]
-            if couplings.gap <= couplings.noise:
-                parts[0] += ", which is the noise in the outputs"
+            parts = [
+                f"the couplings agree to {couplings.gap:.1e}, as far as noise or a bound allows"
+            ]
         if not held.merged.producers:
             parts = ["each discipline has been run"]
         parts += [f"the equalities are met by {held.free_names}"] * bool(held.reached)

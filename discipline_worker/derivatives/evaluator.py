@@ -62,6 +62,10 @@ class FunctionEvaluator:
         site = self.visit(inputs)
         return self._jacobians.matrix(self._estimate.jacobian(site))
 
+    def as_seen(self, inputs: Floats) -> Floats:
+        """By the function: a program's deck may round them."""
+        return self._point(inputs)[:, None]
+
     def given_jacobian(self, inputs: Floats, rows: Indices) -> Sparse | None:
         """The user's own Jacobian, if it has these rows. It is not checked for finite values."""
         given = self._runs.given_jacobian(self._point(inputs))

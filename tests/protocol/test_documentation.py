@@ -6,7 +6,16 @@ from pathlib import Path
 import pytest
 
 from coopt.numerics.nlp import measures, messages
-from coopt.protocol import budgets, cases, control, conversation, framing, sensitivity, verdicts
+from coopt.protocol import (
+    analysis,
+    budgets,
+    cases,
+    control,
+    conversation,
+    framing,
+    sensitivity,
+    verdicts,
+)
 from coopt.protocol.codec import Codec
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.forms import schema_of
@@ -16,6 +25,7 @@ PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
     *(*cases.MESSAGES, cases.Offer, cases.Edit, cases.Term, cases.Sample),
     *budgets.MESSAGES,
+    *(*analysis.MESSAGES, analysis.Free, analysis.Equality, analysis.Block, analysis.Measured),
     *(Declaration, Quantity, messages.Move, verdicts.Violation),
     *(*sensitivity.MESSAGES, sensitivity.Shift, sensitivity.Lever),
     *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import gated_sellar
-from support.loops import runs, trimmed
+from scipy.optimize import brentq
+from support import gated_sellar, programs
+from support.loops import loop, runs, trimmed
 from support.programs import compile_fortran, copy_example
 from support.relay import recording
 
@@ -29,9 +30,12 @@ def test_a_worker_apart_trims_with_hidden_equalities_and_recalls_its_part(shell)
             solver.analyse(free=["alpha", "area"])
         level = solver.analyse(free=["alpha", "elevator"])
         again = solver.analyse(start=level)
+        begun = solver.solve(start=level, max_iterations=0)
+        solver.analyse()
         solver.close()
         assert "analysed" in worker.ends().err
 
+    assert begun.local["aero"] == level.local["aero"]
     for result in (level, again):
         assert result.status == "analysed" and result.shared["lift"] == pytest.approx(lift)
         assert result.local["aero"] == {"elevator": pytest.approx(elevator)}
@@ -73,3 +77,31 @@ def test_a_legacy_programs_printed_digits_limit_the_agreement_and_not_the_runs(t
     assert max(runs(today).values()) <= 5 and today.warnings == []
     assert sized.status == "analysed" and runs(sized)["structures"] <= 25
     assert sized.outputs["structures"]["stress"][0] == pytest.approx(3e8, rel=1e-4)
+
+
+def program(folder, name, reads, writes, formula, deck):
+    start = "start = 1.0" * (reads == "x")
+    toml = f"""
+        name = "{name}"
+        [shared]
+        {reads} = {{ {start} }}
+        [program]
+        command = ["awk", '{{printf "OUT = %.6e\\n", {formula}}}', "deck"]
+        templates = {{ deck = "template" }}
+        [outputs.{writes}]
+        kind = "coupling"
+        after = "OUT ="
+    """
+    return programs.load(folder / name, toml, {"template": "{{" + reads + deck + "}}\n"})
+
+
+@pytest.mark.parametrize(("deck", "accuracy"), [("", 2e-6), (":.4g", 2e-3)])
+def test_programs_that_diverge_agree_to_the_digits_of_their_decks(tmp_path, deck, accuracy):
+    forth = program(tmp_path, "forth", "x", "y", "12.3 + 28 * sin($1 / 7)", deck)
+    back = program(tmp_path, "back", "y", "x", "40 / sqrt($1) - 0.3 * $1", deck)
+    result = analyse(Problem([forth, back]), workers=0)
+    y = brentq(lambda y: 12.3 + 28 * np.sin((40 / y**0.5 - 0.3 * y) / 7) - y, 10, 40)
+    assert result.status == "analysed" and result.warnings == []
+    assert result.shared["y"] == pytest.approx(y, rel=accuracy)
+    exact = loop(lambda x: 12.3 + 28 * np.sin(x / 7), lambda y: 40 / y**0.5 - 0.3 * y)
+    assert runs(result)["forth"] <= runs(analyse(exact, workers=0))["forth"]
