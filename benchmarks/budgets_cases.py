@@ -85,11 +85,37 @@ def ring(seed):
     return Problem(disciplines)
 
 
+def valley(size):
+    """Rosenbrock's chain inside a ball, whose size is a coupling. Progress along it is steady."""
+    x, squares = Variable("x", size, start=-0.3, lower=-2, upper=2), Variable("squares", start=1)
+
+    def cost(v):
+        a, b = v["x"][:-1], v["x"][1:]
+        return {"f": np.sum(100 * (b - a**2) ** 2 + (1 - a) ** 2), "load": np.log1p(v["squares"])}
+
+    def slopes(v):
+        a, b = v["x"][:-1], v["x"][1:]
+        by_x = np.append(-400 * a * (b - a**2) - 2 * (1 - a), 0) + np.append(0, 200 * (b - a**2))
+        return {"f": {"x": [by_x]}, "load": {"squares": 1 / (1 + v["squares"])}}
+
+    ball = Discipline(
+        "ball",
+        lambda v: {"squares": v["x"] @ v["x"]},
+        jacobian=lambda v: {"squares": {"x": [2 * v["x"]]}},
+        shared=[x],
+        outputs=[Coupling(squares)],
+    )
+    outputs = [Objective("f"), Constraint("load", upper=np.log1p(size / 2))]
+    chain = Discipline("chain", cost, jacobian=slopes, shared=[x, squares], outputs=outputs)
+    return Problem([ball, chain])
+
+
 NAMED = {name: CASES[name].build for name in ("sellar", "speed-reducer", "jet", "wing", "ten")}
 
 
 def problems(seeds):
-    return NAMED | {f"ring-{seed}": partial(ring, seed) for seed in seeds}
+    valleys = {f"valley-{size}": partial(valley, size) for size in (2, 4, 8)}
+    return NAMED | valleys | {f"ring-{seed}": partial(ring, seed) for seed in seeds}
 
 
 def with_derivatives(problem, given):
