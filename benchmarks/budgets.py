@@ -1,9 +1,9 @@
 """What half the runs buy: how often `best` is feasible and has half of the optimum's gain.
 
-    python benchmarks/budgets.py [PROBLEM...] [--rings FIRST:STOP] [--starts N] [--share 0.5]
+    python benchmarks/budgets.py [PROBLEM...] [--rings FIRST:STOP] [--starts N] [--share 0.5] [--order N]
 
-Each problem is solved from each analysed start with no budget, with its Jacobians and as a black
-box. Where that takes ten iterations or more, it is solved again with each discipline capped at that
+Each problem is solved from each analysed start with no budget, as a black box and with its
+derivatives. Where that takes ten iterations or more, it is solved again with each discipline capped at that
 share of its runs. The starts are SLSQP's, and `best` is judged by running the functions here. The
 rings of seeds below 100 were looked at while the projection was written.
 """
@@ -17,6 +17,7 @@ from budgets_cases import Whole, problems, with_derivatives
 import coopt
 
 ITERATIONS = 10
+KINDS = {0: "black box", 1: "Jacobians", 2: "Hessians"}  # by the order of the derivatives given
 # The violation that counts as none, relative to a limit or to 1. coopt's own test is in its scales.
 FEASIBLE = 1e-5
 
@@ -59,14 +60,17 @@ def main():
     parser.add_argument("--rings", default="100:112")
     parser.add_argument("--starts", type=int, default=2)
     parser.add_argument("--share", type=float, default=0.5)
+    parser.add_argument("--order", type=int, choices=KINDS, action="append")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     every, gains = problems(range(*map(int, options.rings.split(":")))), {}
     for name in options.problems or every:
         problem = every[name]()
         for seed, today in starts(name, problem, options.starts):
-            for kind, given in (("Jacobians", True), ("black box", False)):
-                free, found = gain(with_derivatives(problem, given), today, options.share)
+            for order in options.order or KINDS:
+                if (posed := with_derivatives(problem, order)) is None:
+                    continue
+                kind, (free, found) = KINDS[order], gain(posed, today, options.share)
                 runs = max(calls["function"] for calls in free.evaluations.values())
                 cost = f"{free.status}, {free.iterations} iterations, {runs} runs"
                 said = "does not count" if found is None else f"gain {found:.3f}"

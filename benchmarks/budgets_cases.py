@@ -50,6 +50,20 @@ class Department:
             for name, at in self.rows.items()
         }
 
+    def hessian(self, v, weights):
+        x, by_row = self._joined(v), np.zeros(len(self.units))
+        for name, at in self.rows.items():
+            by_row[at] = weights.get(name, 0.0) * self.units[at]
+        whole = np.tensordot(by_row, self.curvature, 1)
+        whole -= self.wave.T * (0.3 * by_row * np.sin(self.wave @ x)) @ self.wave
+        whole += self.growth.T * (0.2 * by_row * np.exp(self.growth @ x)) @ self.growth
+        stops = np.cumsum(list(self.sizes.values()))
+        parts = [
+            (n, slice(stop - size, stop))
+            for (n, size), stop in zip(self.sizes.items(), stops, strict=True)
+        ]
+        return {a: {b: whole[i, j] for b, j in parts[k:]} for k, (a, i) in enumerate(parts)}
+
     def _joined(self, v):
         return np.concatenate([np.ravel(v[name]) for name in self.sizes])
 
@@ -76,6 +90,7 @@ def ring(seed):
                 f"department{k}",
                 model.outputs,
                 jacobian=model.jacobian,
+                hessian=model.hessian,
                 shared=[z, flows[k - 1]],
                 local=[Variable("y", int(own), start=0, lower=-4, upper=4)],
                 outputs=outputs + [Link("load", upper=1)] * int(linked),
@@ -87,7 +102,10 @@ def ring(seed):
 
 def valley(size):
     """Rosenbrock's chain inside a ball, whose size is a coupling. Progress along it is steady."""
-    x, squares = Variable("x", size, start=-0.3, lower=-2, upper=2), Variable("squares", start=1)
+    x, squares = (
+        Variable("x", size, start=-0.3, lower=-2, upper=2),
+        Variable("squares", start=1, lower=0),
+    )
 
     def cost(v):
         a, b = v["x"][:-1], v["x"][1:]
@@ -118,11 +136,14 @@ def problems(seeds):
     return NAMED | valleys | {f"ring-{seed}": partial(ring, seed) for seed in seeds}
 
 
-def with_derivatives(problem, given):
-    """With no Hessians, and as black boxes unless Jacobians are `given`."""
+def with_derivatives(problem, order):
+    """With those up to that order that it has. None if that is 2, and it lacks a Hessian."""
     disciplines = [copy.copy(built(d)) for d in problem.disciplines]
+    if order == 2 and not all(d.hessian for d in disciplines):
+        return None
     for d in disciplines:
-        d.jacobian, d.hessian, d.journal = d.jacobian if given else None, None, False
+        d.jacobian, d.hessian = d.jacobian if order else None, d.hessian if order == 2 else None
+        d.journal = False
     return Problem(disciplines)
 
 

@@ -52,7 +52,8 @@ class BudgetedWorker:
             case b.Mark():
                 half = worker.half
                 self._sizes = half.shared, half.links
-                self._marked = list(map(MarkedBatch, worker.iterate(), half.parts))
+                before = self._marked or [None] * len(half.parts)
+                self._marked = list(map(MarkedBatch, worker.iterate(), half.parts, before))
             case b.StandAtMark():
                 worker.stand_at([own.design for own in self._marked])
             case b.StoreBest():

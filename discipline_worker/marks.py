@@ -7,23 +7,35 @@ import numpy as np
 from coopt.discipline_worker.discipline import TRACED
 from coopt.discipline_worker.reporting import Design
 from coopt.numerics.hessians.learnt_outputs import LearntOutputs
+from coopt.numerics.linalg.sparse import Sparse
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.model import Model
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
+from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.numerics.worker.projection import ProjectionBlock, Secants
+
+# A method that learns no curvature itself has it learnt from this many of its last iterates.
+REMEMBERED = 6
 
 
 class MarkedBatch:
     """One batch at its last accepted iterate. Later steps and later scales leave it as it is."""
 
-    def __init__(self, design: Design, part: BatchState) -> None:
+    def __init__(self, design: Design, part: BatchState, before: "MarkedBatch | None") -> None:
         self.design, self._part = design.kept(), part
-        sqp = part.sqp if part.sqp and part.sqp.accepted is design.accepted else None
+        model, accepted = design.batch.model, design.accepted
+        sqp = part.sqp if part.sqp and part.sqp.accepted is accepted else None
         self.step = sqp.step.plain if sqp and sqp.step else None
         self._learnt = sqp.estimate.snapshot() if sqp else None
-        model = design.batch.model
+        # A method that has solved a subproblem took its last Jacobian there, or very near.
+        own = (raw for point, raw in model.recent if point is accepted.point)
+        self.jacobian = next(own, model.recent[-1][1])
+        self._is_lone = accepted.point.shape[1] == 1  # curvature is learnt for one lane only
+        earlier = before._track if before and before._part is part and self._is_lone else ()
+        self._track: tuple[tuple[AcceptedIterate, Sparse], ...]
+        self._track = (*earlier, (accepted, self.jacobian))[-REMEMBERED:]
         discipline, differences = model.form.discipline, model.differences
         self.differenced = discipline.derivatives not in TRACED and (
             not discipline.jacobian
@@ -33,16 +45,15 @@ class MarkedBatch:
 
     def for_projection(self) -> tuple[BatchState, ProjectionBlock]:
         (batch, accepted, region), old = self.design.kept(), self._part
-        model: Model = batch.model
-        # A method that has solved a subproblem took its last Jacobian there, or very near.
-        recent = batch.model.recent
-        raw = next((raw for point, raw in recent if point is accepted.point), recent[-1][1])
-        derivatives = batch.model.from_jacobian(raw)
         share = np.ones_like(accepted.point) if old.share is None else old.share
-        estimate = LearntOutputs(share[:, :1])
+        estimate, track = LearntOutputs(share[:, :1]), self._track if self._is_lone else ()
         if self._learnt and self._learnt.samples:
             estimate.restore(self._learnt)
-            estimate.update(accepted.point, derivatives, accepted.weights, accepted.values)
+            track = track[-1:]
+        for at, raw in track:
+            estimate.update(at.point, batch.model.from_jacobian(raw), at.weights, at.values)
+        derivatives = batch.model.from_jacobian(self.jacobian)
+        model: Model = batch.model
         if self.differenced:
             model = Secants(model, accepted, derivatives, estimate.outputs)
         start = Start(accepted.point)
@@ -68,8 +79,7 @@ class ProjectionHalf(WorkerHalf):
         designs = []
         for own, block in zip(self._marked, self._blocks, strict=True):
             design, trial = own.design.kept(), block.trial
-            recent = design.batch.model.recent
-            recent.append((trial.point, recent[-1][1]))
+            design.batch.model.recent.append((trial.point, own.jacobian))
             designs.append(design._replace(accepted=trial))
         return designs
 

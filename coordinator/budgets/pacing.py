@@ -6,6 +6,7 @@ stays where it is, and goes on with whatever is left, or later from its checkpoi
 """
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
@@ -126,15 +127,12 @@ class Pacing:
         assembler = Assembler(self._team, old.index_maps, old.shared, old.links)
         replies = assembler.tell(b.Project(), b.Projecting)
         if not length or all(reply.has_step for reply in replies):
-            projection = Projection(assembler, prepared.region, prepared.tolerance)
+            projection = Projection(
+                assembler, prepared.region, prepared.tolerance, last.errors.row_noise
+            )
             with suppress(b.BudgetSpent, NoAnswer):
-                for point in projection.points(last.variables, length):
-                    candidate = _at(self.mark, point)
-                    gains = best is None or candidate.objective < best.objective
-                    feasible = point.merit.worst <= self._allowed
-                    found = candidate if gains and feasible else best
-                    if feasible or (length and not gains):
-                        break
+                points = projection.points(last.variables, length)
+                found = _first_feasible(points, self.mark, best, ahead=bool(length)) or best
         self._tell(b.EndProjection(found is not best))
         return found
 
@@ -148,6 +146,21 @@ class Pacing:
         replies = self._budget.hear(team, team.ask_knowing([request] * len(team), b.Spent))
         self._user_seconds = [reply.seconds for reply in replies]
         self._differenced = any(reply.differenced for reply in replies)
+
+
+def _first_feasible(
+    points: Iterator[Point], mark: Best, best: Best | None, ahead: bool
+) -> Best | None:
+    """If it beats `best`. Points `ahead` of the mark are given up once they promise nothing."""
+    for point in points:
+        found, violation = _at(mark, point), point.merit.worst
+        gains = best is None or found.objective < best.objective
+        if violation <= mark.prepared.tolerance:
+            return found if gains else None
+        behind = found.objective > mark.objective and violation > mark.iteration.errors.violation
+        if ahead and (behind or not gains):
+            break
+    return None
 
 
 def _at(mark: Best, point: Point) -> Best:

@@ -15,22 +15,23 @@ from coopt.numerics.nlp.assembler import Assembler
 from coopt.numerics.nlp.measures import residual_merit, total
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.qp import STEP_CAP, excess, narrowed, stepped
-from coopt.numerics.nlp.termination import Termination
+from coopt.numerics.nlp.termination import NOISY_ROWS, Termination
 
 # A step aims inside the limits by this share of the violation, which covers its own error.
 MARGIN = 0.1
 QP_TOLERANCE = 1e-9
 # A step that fails, or raises the violation, is cut to this share, at most this many times.
 SHORTENING, MAX_CUTS = 0.3, 2
-# For an estimate of the steps, a larger violation counts as this: most of it is linear.
-FAR = 0.3
+# For an estimate of the steps, a larger violation counts as this: most of it is linear. One
+# beyond the second figure takes a further step.
+FAR, VERY_FAR = 0.3, 30.0
 # And Broyden's first step leaves at most this share of it.
 FIRST_RATE = 0.1
 
 
 def steps_needed(violation: float, allowed: float, secant: bool) -> int:
     """An estimate. Newton's steps square the violation, and Broyden's divide it by ever more."""
-    steps, left = 0, min(violation, FAR)
+    steps, left = int(violation > VERY_FAR), min(violation, FAR)
     rate = min(left, FIRST_RATE)
     while left > allowed:
         steps, left, rate = steps + 1, left * (rate if secant else left), rate / 2
@@ -38,10 +39,16 @@ def steps_needed(violation: float, allowed: float, secant: bool) -> int:
 
 
 class Projection:
-    """The workers have set their method aside, and stand at one of its iterates."""
+    """The workers have set their method aside, and stand at one of its iterates.
 
-    def __init__(self, assembler: Assembler, region: Region, tolerance: float) -> None:
-        self._assembler, self._region = assembler, region
+    A point's `worst` violation is what each row's own noise does not explain. That of the links is
+    taken to be the largest `noise` of any row.
+    """
+
+    def __init__(
+        self, assembler: Assembler, region: Region, tolerance: float, noise: float
+    ) -> None:
+        self._assembler, self._region, self._noise = assembler, region, noise
         self._termination = Termination(tolerance)
 
     def points(self, variables: Floats, length: float) -> Iterator[Point]:
@@ -85,4 +92,5 @@ class Projection:
         if answer is None:
             return None
         merit, links = answer
-        return Point(total([merit, residual_merit(excess(links, self._region), 0.0)]), moved, links)
+        outside = excess(links, self._region, np.full_like(links, NOISY_ROWS * self._noise))
+        return Point(total([merit, residual_merit(outside, 0.0)]), moved, links)

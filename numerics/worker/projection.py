@@ -14,6 +14,7 @@ from coopt.numerics.nlp.measures import Merit, StepInfo, violation
 from coopt.numerics.nlp.messages import PoseQp
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
 from coopt.numerics.nlp.qp import excess, narrowed, scaled_qp, step_units
+from coopt.numerics.nlp.termination import NOISY_ROWS
 from coopt.numerics.worker.kkt import Kkt
 from coopt.numerics.worker.newton import AcceptedIterate, NewtonBlock, row_terms
 from coopt.numerics.worker.sqp import SqpBlock, SqpStep
@@ -106,9 +107,10 @@ class ProjectionBlock(SqpBlock):
         return AcceptedIterate(*self._trial, self._origin.weights)
 
     def merit(self) -> tuple[Merit, Floats]:
-        """Its `worst` is the violation by which an iterate would be judged."""
+        """Its `worst` is measured as an iterate's violation is, beyond what the noise explains."""
         (merit, links), (point, values), rows = super().merit(), self._trial, self.kkt.rows
-        outside = excess(values[:rows], self.region, self._row_noise())
+        noise = self._row_noise()
+        outside = excess(values[:rows], self.region, None if noise is None else NOISY_ROWS * noise)
         terms = row_terms(self._known_derivatives(), point, rows)
         return replace(merit, worst=violation(outside, terms, self.region)), links
 
@@ -116,7 +118,7 @@ class ProjectionBlock(SqpBlock):
         at = self.trial
         if not np.array_equal(at.point, self.accepted.point):
             self.derivatives, self.accepted = self.model.derivatives(at.point), at
-            if self._learnt.outputs and not isinstance(self.model, Secants):
+            if at.point.shape[1] == 1 and not isinstance(self.model, Secants):
                 self._learnt.update(at.point, self.derivatives, at.weights, at.values)
             else:
                 self._learnt.outputs = None
@@ -127,6 +129,10 @@ class ProjectionBlock(SqpBlock):
         derivatives = self._known_derivatives()
         if request.predicted and (models := self._learnt.outputs):
             constant, derivatives = self._tangents(models)
+        if (noise := self._row_noise()) is not None:  # to chase it would only upset the other rows
+            rows, constant = constant[: self.kkt.rows], constant.copy()
+            outside = rows - np.clip(rows, self.region.row_lower, self.region.row_upper)
+            constant[: self.kkt.rows] -= outside * (np.abs(outside) <= 2 * noise)
         self._units, self._magnitude = step_units(point), request.magnitude
         metric = self._share / self._units**2
         self._qp_hessian = Hessian(Sparse(self._diagonal, metric))
