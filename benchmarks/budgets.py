@@ -1,11 +1,12 @@
 """What half the runs buy: how often `best` is feasible and has half of the optimum's gain.
 
-    python benchmarks/budgets.py [PROBLEM...] [--rings FIRST:STOP] [--starts N] [--share 0.5] [--order N]
+    python benchmarks/budgets.py [PROBLEM...] [--rings FIRST:STOP] [--starts N]
+        [--share 0.5] [--order N]
 
 Each problem is solved from each analysed start with no budget, as a black box and with its
-derivatives. Where that takes ten iterations or more, it is solved again with each discipline capped at that
-share of its runs. The starts are SLSQP's, and `best` is judged by running the functions here. The
-rings of seeds below 100 were looked at while the projection was written.
+derivatives. Where that takes ten iterations or more, it is solved again with each discipline capped
+at that share of its runs. The starts are SLSQP's, and `best` is judged by running the functions
+here. The rings of seeds below 100 were looked at while the projection was written.
 """
 
 import argparse

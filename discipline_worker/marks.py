@@ -85,5 +85,5 @@ class ProjectionHalf(WorkerHalf):
 
     def _aim(self, request: m.AimProjection) -> m.Done:
         for block in self._blocks:
-            block.length, block.margin = request.length, request.margin
+            block.aim = request
         return m.Done()

@@ -16,7 +16,7 @@ from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.results.best import Best
 from coopt.coordinator.results.violations import allowed_violation
 from coopt.numerics.master.interior import NoAnswer
-from coopt.numerics.master.projection import Projection, steps_needed
+from coopt.numerics.master.projection import VERY_FAR, Projection, steps_needed
 from coopt.numerics.master.qp_solver import Point
 from coopt.numerics.nlp.assembler import Assembler
 from coopt.numerics.nlp.termination import optimality
@@ -107,10 +107,14 @@ class Pacing:
         return infeasible and (best is None or mark.objective < best.objective)
 
     def _improved(self, best: Best | None, needed: int) -> Best | None:
-        """Project the end of the method's next step, or first the mark if runs are too few."""
-        if self._is_promising(best) and self._budget.runs_left() < needed:
-            best = self._projected(0.0, best)
-        for length in (1.0, SHORT_STEP):
+        """Project the end of the method's next step. The mark itself comes first where that may
+        not succeed: with too few runs, or from very far."""
+        assert self.mark is not None
+        last = self.mark.iteration
+        for length in () if last.restoring else (1.0, SHORT_STEP):
+            risky = self._budget.runs_left() < needed or last.errors.violation > VERY_FAR
+            if risky and self._is_promising(best):
+                best = self._projected(0.0, best)
             if (found := self._projected(length, best)) is not best:
                 self._is_projected = True
                 return found
@@ -126,13 +130,11 @@ class Pacing:
         old = prepared.assembler  # whose rounds are counted, as these must not be
         assembler = Assembler(self._team, old.index_maps, old.shared, old.links)
         replies = assembler.tell(b.Project(), b.Projecting)
-        if not length or all(reply.has_step for reply in replies):
-            projection = Projection(
-                assembler, prepared.region, prepared.tolerance, last.errors.row_noise
-            )
-            with suppress(b.BudgetSpent, NoAnswer):
-                points = projection.points(last.variables, length)
-                found = _first_feasible(points, self.mark, best, ahead=bool(length)) or best
+        noise, has_step = last.errors.row_noise, all(reply.has_step for reply in replies)
+        projection = Projection(assembler, prepared.region, prepared.tolerance, noise)
+        with suppress(b.BudgetSpent, NoAnswer):
+            points = projection.points(last.variables, length, has_step)
+            found = _first_feasible(points, self.mark, best, ahead=bool(length)) or best
         self._tell(b.EndProjection(found is not best))
         return found
 
@@ -157,8 +159,8 @@ def _first_feasible(
         gains = best is None or found.objective < best.objective
         if violation <= mark.prepared.tolerance:
             return found if gains else None
-        behind = found.objective > mark.objective and violation > mark.iteration.errors.violation
-        if ahead and (behind or not gains):
+        lost = found.objective > mark.objective or violation > VERY_FAR
+        if ahead and (not gains or (lost and violation > mark.iteration.errors.violation)):
             break
     return None
 

@@ -51,26 +51,28 @@ class Projection:
         self._assembler, self._region, self._noise = assembler, region, noise
         self._termination = Termination(tolerance)
 
-    def points(self, variables: Floats, length: float) -> Iterator[Point]:
+    def points(self, variables: Floats, length: float, has_step: bool) -> Iterator[Point]:
         """Ever less infeasible points. The first is the iterate of these `variables`, or with a
-        `length` the point that seems nearest to that share of the method's next step."""
+        `length` the point that seems nearest to that share of the method's next step. Unless
+        the method `has_step` ready, an SQP step stands in for it."""
         here = self._attempt(variables, np.zeros_like(variables), 0.0, False)
         if here and length:
-            here = self._next(here, length)
+            here = self._next(here, length, descend=not has_step)
         while here is not None:
             yield here
             here = self._next(here, 0.0)
 
-    def _next(self, here: Point, length: float) -> Point | None:
+    def _next(self, here: Point, length: float, descend: bool = False) -> Point | None:
         assembler, worst = self._assembler, here.merit.worst
         margin = MARGIN * min(worst, 1.0)
-        assembler.tell(m.AimProjection(length, margin), m.Done)
+        assembler.tell(m.AimProjection(length, margin, descend), m.Done)
         replies = assembler.tell(m.LineariseSqp(True, None), m.SqpLinearised)
         if assembler.failed([reply.failure for reply in replies]):
             return None
         # Over this magnitude the QP's multipliers are near 1, however small the violation is.
         magnitude = 1.0 if length else min(worst, 1.0)
-        qp = QpSettings(magnitude, QP_TOLERANCE, STEP_CAP, MIN_PENALTY, STEP_CAP, 0.0, False)
+        cap = STEP_CAP * length if descend else STEP_CAP
+        qp = QpSettings(magnitude, QP_TOLERANCE, cap, MIN_PENALTY, STEP_CAP, 0.0, False)
         solver = QpSolver(assembler, narrowed(self._region, margin), self._termination, here)
         solution = solver.solve(qp)
         corrected = solver.predicted_correction(solution)

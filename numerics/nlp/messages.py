@@ -282,8 +282,9 @@ class AimProjection:
 
     length: float  # of the method's next step, to which they stay nearest
     margin: float  # how far inside the rows' limits
+    descend: bool  # whether they are SQP's own instead, for a method that has no step ready
 
-    SCHEMA = "AimProjection: length margin"
+    SCHEMA = "AimProjection: length margin descend"
 
 
 MESSAGES = (

@@ -11,7 +11,7 @@ from coopt.numerics.hessians.learnt_outputs import LearntOutputs
 from coopt.numerics.hessians.output_models import OutputModels
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.nlp.measures import Merit, StepInfo, violation
-from coopt.numerics.nlp.messages import PoseQp
+from coopt.numerics.nlp.messages import AimProjection, PoseQp
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
 from coopt.numerics.nlp.qp import excess, narrowed, scaled_qp, step_units
 from coopt.numerics.nlp.termination import NOISY_ROWS
@@ -94,10 +94,11 @@ class ProjectionBlock(SqpBlock):
         self.model, self.kkt, self.region = model, kkt, region
         self.accepted, self.derivatives = origin, derivatives
         self.step = SqpStep(0 * next_step, 0 * next_step, origin.weights)
-        self.margin = self.length = 0.0
+        self.aim = AimProjection(0.0, 0.0, descend=False)
         self._origin, self._next_step, self._learnt = origin, next_step, estimate
         self._share, self._estimate, self._exact = share, estimate, None
         self._trial, self._trial_weights = (origin.point, origin.values), origin.weights
+        self._regularised_pattern = None
         self._hessian_weights, entries = origin.weights, np.arange(len(share))
         self._diagonal = Pattern((len(share), len(share)), entries, entries)
 
@@ -122,9 +123,12 @@ class ProjectionBlock(SqpBlock):
                 self._learnt.update(at.point, self.derivatives, at.weights, at.values)
             else:
                 self._learnt.outputs = None
+        self._exact = self.model.hessian(at.point, at.weights) if self.aim.descend else None
         return 0.0
 
     def pose(self, request: PoseQp, shared: Floats) -> NewtonBlock:
+        if self.aim.descend:
+            return super().pose(request, shared)
         point, constant = self.accepted.point, self.accepted.values[:-1]
         derivatives = self._known_derivatives()
         if request.predicted and (models := self._learnt.outputs):
@@ -136,9 +140,9 @@ class ProjectionBlock(SqpBlock):
         self._units, self._magnitude = step_units(point), request.magnitude
         metric = self._share / self._units**2
         self._qp_hessian = Hessian(Sparse(self._diagonal, metric))
-        slopes = Derivatives(-self.length * metric * self._next_step, derivatives.jacobian)
+        slopes = Derivatives(-self.aim.length * metric * self._next_step, derivatives.jacobian)
         model = scaled_qp(constant, slopes, self._qp_hessian, self._units, self._magnitude)
-        return self._elastic(model, narrowed(self.region, self.margin), request, shared)
+        return self._elastic(model, narrowed(self.region, self.aim.margin), request, shared)
 
     def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
         """No correction is refused for what it costs the objective."""
