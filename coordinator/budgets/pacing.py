@@ -6,7 +6,7 @@ stays where it is, and goes on with whatever is left, or later from its checkpoi
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
@@ -55,9 +55,11 @@ class Pacing:
 
         # A step is about as long as the error of optimality, and leaves its square as a violation.
         runs, more = reserve(max(last.errors.violation, min(optimality(last.errors), 1.0) ** 2))
-        fits = budget.runs_left(self._cost) >= runs and budget.seconds_left >= seconds + more
+        # With Jacobians most iterations take one run, and the reserve stops one that takes more.
+        cost = self._cost if self._differenced else {n: min(k, 1) for n, k in self._cost.items()}
+        fits = budget.runs_left(cost) >= runs and budget.seconds_left >= seconds + more
         if runs and not (fits or last.final):
-            best = self._improved(best, runs)
+            best = self._improved(best, runs, (1.0, SHORT_STEP))
         self._keep_back(*reserve(last.errors.violation if self._is_promising(best) else 0.0))
         self._spent, self._time = dict(budget.spent), time.monotonic()
         return best
@@ -75,8 +77,8 @@ class Pacing:
 
     def close(self, best: Best | None) -> Best | None:
         """Spend the reserve, and have the workers stand at the last accepted iterate again."""
-        if self._is_promising(best):
-            best = self._projected(0.0, best)
+        if self._is_promising(best):  # the whole step may be what the method was held up by
+            best = self._improved(best, self._reserve[0], (SHORT_STEP,))
         self._tell(b.StandAtMark())
         return best
 
@@ -106,12 +108,12 @@ class Pacing:
         infeasible = mark.iteration.errors.violation > self._allowed
         return infeasible and (best is None or mark.objective < best.objective)
 
-    def _improved(self, best: Best | None, needed: int) -> Best | None:
+    def _improved(self, best: Best | None, needed: int, lengths: Sequence[float]) -> Best | None:
         """Project the end of the method's next step. The mark itself comes first where that may
         not succeed: with too few runs, or from very far."""
         assert self.mark is not None
         last = self.mark.iteration
-        for length in () if last.restoring else (1.0, SHORT_STEP):
+        for length in () if last.restoring else lengths:
             risky = self._budget.runs_left() < needed or last.errors.violation > VERY_FAR
             if risky and self._is_promising(best):
                 best = self._projected(0.0, best)
