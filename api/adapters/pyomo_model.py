@@ -83,7 +83,7 @@ class PyomoModel:
         fixed = np.array([entry.fixed for entry in members])
         held = fixed & ~fixed.all()
         self.held.update(map(id, compress(members, held)))
-        discrete = [entry for entry in compress(members, ~held) if not entry.is_continuous()]
+        discrete = _discrete(compress(members, ~held))
         if discrete and not _is_alike(members, held.tolist()):
             raise ProblemError(
                 f'{self.owner}: the entries of "{declared.name}" differ in their domains, or are '
@@ -329,12 +329,21 @@ class PyomoModel:
         return np.where(np.isnan(start), np.clip(0, lower, upper), start), lower, upper
 
 
+def _one_a_domain(members: Iterable[Any]) -> list[Any]:
+    """Pyomo is slow to tell a domain's kind, and a large variable has few domains."""
+    return [*{id(entry.domain): entry for entry in members}.values()]
+
+
+def _discrete(members: Iterable[Any]) -> list[Any]:
+    return [entry for entry in _one_a_domain(members) if not entry.is_continuous()]
+
+
 def _is_alike(members: list[Any], held: list[bool]) -> bool:
     """Whether one catalogue, or none, serves every entry."""
     free = [entry for entry, is_held in zip(members, held, strict=True) if not is_held]
-    if all(entry.is_continuous() for entry in free):
+    if not _discrete(free):
         return True
-    kinds = {"integer" if entry.is_integer() else id(entry.domain) for entry in free}
+    kinds = {"integer" if e.is_integer() else id(e.domain) for e in _one_a_domain(free)}
     values = (entry.value for entry in compress(members, held))
     if kinds == {"integer"}:
         return all(value is None or value == round(value) for value in values)
