@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, repeat
 from pathlib import Path
 
 from coopt.discipline_worker import meter
@@ -52,7 +53,7 @@ class BudgetedWorker:
             case b.Mark():
                 half = worker.half
                 self._sizes = half.shared, half.links
-                before = self._marked or [None] * len(half.parts)
+                before = chain(self._marked, repeat(None))
                 self._marked = list(map(MarkedBatch, worker.iterate(), half.parts, before))
             case b.StandAtMark():
                 worker.stand_at([own.design for own in self._marked])

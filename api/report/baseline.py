@@ -1,6 +1,7 @@
 """Sets a baseline, such as today's design, beside the new one."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ def comparison(baseline: Result, result: Result, new: str = "new") -> Iterator[M
     ]
     yield tag("p", "", tag("b", "", _headline(objectives[0], objectives[-1], len(designs) > 2)))
     heads, numbers = ["", *designs, "change", "", ""], range(1, len(designs) + 3)
-    verdicts = [
+    verdicts: list[list[Content]] = [
         ["status", *(own.status for own in designs.values()), "", "", ""],
         ["feasible", *map(_feasible, designs.values()), "", "", ""],
     ]
@@ -148,10 +149,9 @@ def _standing(
     if result.violations is None:
         return "not known"
     links = {name: link.get("total") for name, link in result.links.items()}
-    value = (result.outputs.get(who, {}) if who else links).get(name)
-    fits = value is not None and np.ndim(value) == len(entry)
-    fits = fits and all(k < size for k, size in zip(entry, np.shape(value), strict=True))
+    value = np.asarray((result.outputs.get(who, {}) if who else links).get(name, []))
+    fits = value.ndim == len(entry) and all(map(operator.lt, entry, value.shape))
     # A result lists only the worst entries of each discipline.
     listed = sum(other["discipline"] == who for other in result.violations)
     word = "met" if listed < LISTED else "not among the worst"
-    return f"{word}: {number(np.asarray(value)[entry], 6)}" if fits else word
+    return f"{word}: {number(value[entry], 6)}" if fits else word

@@ -134,7 +134,8 @@ def _scales(
         yield level_line("grid", xs, ys.place(value))
         yield tag("text", "end", tick(value), x=xs.first - 5, y=ys.place(value) + 3.5)
     width = xs.last - xs.first
-    marks = list(enumerate(labels)) or [(value, tick(value)) for value in xs.ticks(whole)]
+    marks = [(float(k), label) for k, label in enumerate(labels)]
+    marks = marks or [(value, tick(value)) for value in xs.ticks(whole)]
     longest = min(max((len(text) for _, text in marks), default=0), 9 if labels else 99) + 1
     marks = marks[:: max(math.ceil(len(marks) * longest * _CHARACTER / width), 1)]
     for value, text in marks:
@@ -176,7 +177,8 @@ def _tangent(xs: Axis, ys: Axis, dot: Dot) -> Markup:
 def _mark(xs: Axis, ys: Axis, dot: Dot) -> Markup:
     value = f": {number(dot.y)}" if _is_drawn(dot.y) else ""
     hint = tag("title", "", dot.text + value)
-    return _shape(dot.kind, *_place(xs, ys, dot), hint, **_coloured(dot))
+    x, y = _place(xs, ys, dot)
+    return _shape(dot.kind, x, y, hint, **_coloured(dot))
 
 
 def _shape(kind: Kind, x: float, y: float, *content: Markup, **more: str) -> Markup:

@@ -120,7 +120,8 @@ class _Sweep:
         yield long_table(heads, rows, 12, range(1, len(heads)))
 
     def _curves(self, response: Response, size: tuple[int, int], level: float) -> Markup:
-        dots, lines, along = [], [], self._along
+        dots: list[Dot] = []
+        lines, along = [], self._along
         for colour, rows in zip(self._colours(), self._families.values(), strict=True):
             own = {row: self._dot(along, response, row, colour) for row in rows}
             dots += own.values()

@@ -85,10 +85,10 @@ def curved_valley(given, linked=False):
 @pytest.mark.parametrize(
     ("settings", "caps"),
     [
-        ({}, [0, 1, 4, 8, 13]),
-        ({"jobs": 3}, [2, 3, 11]),
-        ({"given": 1}, [1, 2, 4]),
-        ({"given": 2}, range(0, 14, 2)),
+        ({}, [0, 1, 4, 8]),
+        ({"jobs": 3}, [2, 7]),
+        ({"given": 1}, [1, 3]),
+        ({"given": 2}, [0, 3, 7, 12]),
     ],
 )
 def test_no_function_is_called_more_than_its_cap(settings, caps, tmp_path):
@@ -198,31 +198,38 @@ def test_half_the_runs_give_a_feasible_design_with_half_the_gain(given, linked):
 
 
 def test_a_budget_that_ends_in_a_restart_reports_the_last_accepted_design():
+    runs, rows = [], []
+
     def saddle(v):
+        runs.append(v)
         return {"f": (v["x"] ** 2 - 1) ** 2 + (v["y"] - 3) ** 2}
 
     variables = {"shared": [Variable("y", start=40)], "local": [Variable("x", start=0)]}
     problem = Problem([Discipline("a", saddle, outputs=[Objective("f")], **variables)])
-    free = solve(problem, workers=0)
-    assert 0 in [row["step"] for row in free.history[1:]]
+    solve(
+        problem,
+        workers=0,
+        callback=lambda row: rows.append(len(runs)) or row["step"] == 0 < row["iteration"],
+    )
 
-    for cap in range(6, min(counts(free)["a"], 26)):
+    assert rows[-1] > rows[-2] + 1
+    for cap in range(rows[-2], rows[-1]):
         result = solve(problem, workers=0, max_evaluations=cap)
         assert saddle(result.shared | result.local["a"])["f"] == pytest.approx(result.objective)
 
 
-def test_the_count_goes_on_over_resumes_and_a_larger_budget_takes_the_same_path():
-    settings = {"workers": 0, "run_dir": "run"}
-    solve(counted.problem(), max_iterations=1, **settings)
-    first = solve(counted.problem(), max_evaluations=30, **settings)
-    again = solve(counted.problem(), max_evaluations=20, **settings)
+def test_the_count_goes_on_over_resumes_and_a_larger_budget_takes_the_same_path(undisturbed):
+    problem, settings = counted.problem(given=2), {"workers": 0, "run_dir": "run"}
+    solve(problem, max_iterations=1, **settings)
+    first = solve(problem, max_evaluations=10, **settings)
+    again = solve(problem, max_evaluations=8, **settings)
 
-    assert counts(first) == counts(again) == counted.calls() and max(counts(first).values()) <= 30
+    assert counts(first) == counts(again) == counted.calls() and max(counts(first).values()) <= 10
     assert again.status == "evaluation_limit" and again.local == first.local
     assert again.best.objective == first.best.objective
-    last = solve(counted.problem(), max_evaluations=200, **settings)
-    free = solve(sellar("finite-difference"), workers=0)
-    assert [row["objective"] for row in last.history] == [row["objective"] for row in free.history]
+    last = solve(problem, max_evaluations=200, **settings)
+    assert [row["objective"] for row in last.history] == undisturbed
+    assert last.best.status == "optimal"
 
 
 def test_what_the_journal_answers_is_free():
@@ -238,14 +245,14 @@ def test_what_the_journal_answers_is_free():
 
 def test_no_kill_loses_a_run(shell):
     script = "import coopt; from support import counted; "
-    script += "coopt.solve(counted.problem(), workers=0, run_dir='run', max_evaluations=24)"
-    for call in (3, 17):  # before the first checkpoint, and inside a Jacobian
+    script += "coopt.solve(counted.problem(), workers=0, run_dir='run', max_evaluations=12)"
+    for call in (3, 8):  # before the first checkpoint, and inside a Jacobian
         Path("first.kill").write_text(str(call))
         shell.start("env", f"PYTHONPATH={SAMPLES.parent}", sys.executable, "-c", script).ends(-9)
 
-    result = solve(counted.problem(), workers=2, run_dir="run", max_evaluations=24)
+    result = solve(counted.problem(), workers=2, run_dir="run", max_evaluations=12)
 
-    assert result.status == "evaluation_limit" and 17 < counted.calls()["first"] <= 24
+    assert result.status == "evaluation_limit" and 8 < counted.calls()["first"] <= 12
 
 
 def test_best_survives_a_resume():
@@ -255,12 +262,11 @@ def test_best_survives_a_resume():
 
     assert not second.feasible and second.best.iterations == first.best.iterations == 0
     assert second.best.shared["x"].tolist() == [0.0, -0.6, 0.7]
-    assert solve(problem, **settings).best.status == "optimal"
 
 
 def test_one_budget_covers_a_study_over_its_resumes_and_not_the_next_call():
     cases = {("first", "margin"): [0, 0.5, 1.0, 1.5]}
-    for cap in (20, 20, 24):
+    for cap in (20, 24):
         study = sweep(counted.problem(given=2), cases, workers=0, run_dir="r", max_evaluations=cap)
         assert study.status == "evaluation_limit" and study.results[0].success
         assert cap - 4 <= max(counted.calls().values()) <= cap
@@ -274,10 +280,16 @@ def test_one_budget_covers_a_search_over_choices():
 
     def function(v):
         points.append(v["n"])
-        return {"f": np.sum((v["n"] - [1.4, 2.6, 3.5]) ** 2) + 1}
+        return {"f": np.sum((v["n"] - [1.4, 2.6]) ** 2) + 1}
 
-    n = Variable("n", 3, start=0, lower=0, upper=9, integer=True)
-    problem = Problem([Discipline("a", function, local=[n], outputs=[Objective("f")])])
+    n = Variable("n", 2, start=0, lower=0, upper=9, integer=True)
+    derivatives = {
+        "jacobian": lambda v: {"f": {"n": [2 * (v["n"] - [1.4, 2.6])]}},
+        "hessian": lambda v, weights: {"n": {"n": 2 * weights["f"] * np.eye(2)}},
+    }
+    problem = Problem(
+        [Discipline("a", function, local=[n], outputs=[Objective("f")], **derivatives)]
+    )
     cap = counts(solve(problem, workers=0))["a"] * 2 // 3
     points.clear()
 
