@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import counted
+from support import counted, programs
 from support.commands import SELLAR_OPTIMUM
 
 from coopt import (
@@ -241,6 +241,23 @@ def test_what_the_journal_answers_is_free():
     result = solve(problem, workers=0, run_dir="other", max_evaluations=0)
 
     assert result.status == "optimal" and counted.calls() == before
+
+
+def test_runs_of_a_program_that_have_begun_side_by_side_finish_and_are_journalled(tmp_path):
+    toml = """
+        jobs = 3
+        local = { x = { start = 1 }, y = { start = 2 }, z = { start = 3 } }
+        program.command = ["./run", "{{x}}", "{{here}}", "{{y}}", "{{z}}"]
+        outputs.f.kind = "objective"
+    """
+    script = '#!/bin/sh\necho >> "$2/begun"; sleep 0.1; echo >> "$2/ended"; echo $1\n'
+    problem = Problem([programs.load(tmp_path, toml, {"run": script})])
+
+    result = solve(problem, workers=0, run_dir="run-folder", max_evaluations=3)
+
+    (journal,) = Path("run-folder").glob("disciplines/*/journal/*")
+    assert Path("begun").read_text() == Path("ended").read_text() == 3 * "\n"
+    assert result.status == "evaluation_limit" and journal.read_text().count("crc32") == 3
 
 
 def test_no_kill_loses_a_run(shell):
