@@ -48,8 +48,8 @@ class Catalogue:
         lower, upper = lower - self._slack(lower), upper + self._slack(upper)
         if self.values is None:
             return np.ceil(self.position(lower)), np.floor(self.position(upper))
-        first = np.searchsorted(self.values, lower)
-        return first * 1.0, np.searchsorted(self.values, upper, side="right") - 1.0
+        first, last = self.values.searchsorted(lower), self.values.searchsorted(upper, "right") - 1
+        return first.astype(np.float64), last.astype(np.float64)
 
     def converted(self, factor: float, offset: float) -> "Catalogue":
         if self.values is None:
@@ -58,7 +58,7 @@ class Catalogue:
 
     def _slack(self, numbers: Floats) -> Floats:
         slack = ROUNDING * (np.abs(numbers) + abs(self.offset))
-        return np.minimum(slack, self.step / 4) if self.values is None else slack
+        return np.asarray(np.minimum(slack, self.step / 4) if self.values is None else slack)
 
 
 def has_choices(declaration: Declaration) -> bool:

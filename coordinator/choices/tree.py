@@ -68,7 +68,8 @@ class Tree:
     @property
     def bound(self) -> float:
         """No catalogue design has a lower objective, as far as the relaxations tell."""
-        bounds = [self._closed, *(entry[0] for entry in (*self._open[:1], *self.unsolved))]
+        bounds = [self._closed, *(bound for bound, _ in self.unsolved)]
+        bounds += [bound for bound, _, _ in self._open[:1]]
         bounds += [self._node.bound] if self._node else []
         return min(*bounds, self.incumbent.objective if self.incumbent else math.inf)
 
