@@ -139,6 +139,12 @@ def test_the_page_on_analysis_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/analysis.md"), shell, capsys)["level"].feasible
 
 
+def test_the_page_on_studies_prints_what_it_shows(shell, capsys):
+    front = follow(blocks(ROOT / "docs/studies.md"), shell, capsys)["front"]
+    ground = front["ground"][2]
+    assert front["cost"][2] == pytest.approx(800 * (ground + 10 * (pi / ground) ** 0.5), rel=1e-5)
+
+
 def test_the_page_on_choices_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/choices.md"), shell, capsys)["result"].feasible
 

@@ -42,8 +42,9 @@ def value_of(text: str) -> Any:
     text = text.strip()
     if not text:
         raise ProblemError("the value is missing")
-    value = guessed(text.replace("\u2212", "-"))
-    if value == text.replace("\u2212", "-") and _NEARLY_A_NUMBER.fullmatch(text):
+    value = guessed(plain := text.replace("\u2212", "-"))
+    is_nan = isinstance(value, float) and np.isnan(value)
+    if is_nan or (value == plain and _NEARLY_A_NUMBER.fullmatch(text)):
         raise ProblemError(
             f'"{text}" is no number: write one as 1234.5, with no units, an array as [1, 2], and '
             f"text as '{text}'"

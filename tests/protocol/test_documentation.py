@@ -13,6 +13,7 @@ from coopt.protocol import (
     control,
     conversation,
     framing,
+    likeness,
     sensitivity,
     verdicts,
 )
@@ -26,6 +27,7 @@ NESTED = (
     *(*cases.MESSAGES, cases.Offer, cases.Edit, cases.Term, cases.Sample),
     *budgets.MESSAGES,
     *(*analysis.MESSAGES, analysis.Free, analysis.Equality, analysis.Block, analysis.Measured),
+    *likeness.MESSAGES,
     *(Declaration, Quantity, messages.Move, verdicts.Violation),
     *(*sensitivity.MESSAGES, sensitivity.Shift, sensitivity.Lever),
     *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),

@@ -80,6 +80,7 @@ def test_columns_hold_limits_entries_arrays_and_text_and_an_empty_cell_changes_n
         ("range;range\n1;2\n", "heads two columns"),
         ("range;Δt\n1;2\nTotal;2\n", 'row 3, column 1: under range, "Total" is no number'),
         ("range;Δt\n#DIV/0!;2\n", '"#DIV/0!" is no number'),
+        ("range;Δt\nNaN;2\n", '"NaN" is no number'),
         ("range;Δt\n200 km;2\n", '"200 km" is no number'),
         ("range;Δt\n01.02.2024;2\n", '"01.02.2024" is no number'),
         ('alloy;Δt\n"oak;2\nash;3\n', "row 2: a quote is never closed"),

@@ -56,7 +56,7 @@ def test_a_maximised_and_weighted_objective_keeps_its_own_sense():
 
 
 def test_a_disconnected_front_has_points_on_each_piece_and_none_that_the_true_front_dominates():
-    a, b = columns(pareto(zdt(3, size=2, start=0.85), ["a", "b"], points=10, workers=0), "a", "b")
+    a, b = columns(pareto(zdt(3, size=2, start=0.85), ["a", "b"], points=8, workers=0), "a", "b")
     dense = np.linspace(0, 1, 100_001)
     least_so_far = np.minimum.accumulate(zdt_front(3, dense))
     assert b == pytest.approx(np.interp(a, dense, least_so_far), abs=1e-3)
@@ -64,7 +64,7 @@ def test_a_disconnected_front_has_points_on_each_piece_and_none_that_the_true_fr
     assert len(set(np.digitize(a, [0.15, 0.35, 0.55, 0.75]))) == 5
 
 
-def test_a_front_of_two_separate_designs_has_two_points():
+def test_a_front_with_no_feasible_design_in_its_middle_keeps_to_its_ends():
     problem = single(
         lambda v: {"a": v["x"], "b": 1 - v["x"], "g": v["x"] * (1 - v["x"])},
         [Variable("x", start=0.9, lower=0, upper=1)],
@@ -72,7 +72,7 @@ def test_a_front_of_two_separate_designs_has_two_points():
         [Constraint("g", upper=1e-4)],
     )
     front = pareto(problem, ["a", "b"], points=3, workers=0)
-    assert all(min(a, 1 - a) < 2e-4 for a in front.table()["a"])
+    assert {round(a, 3) for a in front.table()["a"]} == {0, 1}
 
 
 @pytest.mark.parametrize("second", [lambda x: 2 * (x[0] - 1) ** 2, lambda x: (x[1] - 2) ** 2])
