@@ -22,7 +22,7 @@ def predicted(results: Sequence[Result], offsets: Sequence[float]) -> Result | B
     """The polynomial through the nearest `results`, which lie at `offsets` from the case, at 0."""
     places, firsts = np.unique(offsets, return_index=True)
     nearest = np.argsort(np.abs(places), kind="stable")[:_POINTS]
-    places, chosen = places[nearest], [results[k] for k in firsts[nearest]]
+    places, chosen = places[nearest], [results[int(k)] for k in firsts[nearest]]
     seen = _visible(chosen)
     weights, correction = np.ones(1), math.inf
     for count in range(2, len(chosen) + 1 if places[0] else 0):

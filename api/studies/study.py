@@ -107,7 +107,7 @@ class Study:
             )
         results = [Result._read(result, file) for result in stored["results"]]
         try:
-            read = {
+            read: dict[str, Any] = {
                 "results": results,
                 "changes": _named(stored["changes"]),
                 "cases": [_named(case) for case in stored["cases"]],

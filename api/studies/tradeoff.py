@@ -163,7 +163,7 @@ class Tradeoff:
         places = np.array([self.place(point) for point in points])[:, by or slice(None)]
         covers = (places[:, None] <= places[None, :] + _TIE).all(axis=2)
         beats = covers & (~covers.T | np.triu(covers, 1))
-        return [point for point, lost in zip(points, beats.any(axis=0), strict=True) if not lost]
+        return [point for k, point in enumerate(points) if not beats[:, k].any()]
 
     def _is_free(self, point: Point, k: int) -> bool:
         return bool(point.prices[k] * self.span[k] < _FREE * self.span[point.optimised])
