@@ -25,7 +25,7 @@ _SAME = 1e-4  # points that are nearer than this share are one
 _STARTS = 10  # across a front that has shown local optima
 _SHORT_OF = 0.05  # the share of the way to a known point that a search leaves out
 _BENT = 0.15  # the sine of the angle between tangent and chord at which a gap is suspected
-_GAP_SHARE = 0.05  # of its width, for which a gap counts when the points are chosen
+_GAP_SHARE = 0.25  # of its width, for which a gap counts when the points are chosen
 _SHORTEST = 0.02  # a front of this length is no more than its separate points
 _SHARES = np.linspace(0, 1, 33)[:, None]
 
@@ -103,6 +103,8 @@ class Curve:
             found = self._solve(axis, place, start)
             reached = found or reached
             if self._has_reached(_Aim(axis, place, found)):
+                break
+            if found and found.result.bound is not None:  # a search over choices crosses gaps
                 break
             if found and abs(self._place(found)[axis] - place) < _ON_LIMIT:
                 # It is dominated, but on a branch that may not be so further on.

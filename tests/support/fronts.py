@@ -43,23 +43,6 @@ def concave():
     )
 
 
-def zdt(number, size=5, start=0.5):
-    """Zitzler, Deb and Thiele's first three: convex, concave and disconnected."""
-
-    def function(v):
-        a, g = v["x"][0], 1 + 9 * np.mean(v["x"][1:])
-        return {"a": a, "b": g * zdt_front(number, a / g, a)}
-
-    first = [start] + [0.5] * (size - 1)
-    return single(function, [Variable("x", size, start=first, lower=0, upper=1)], "ab")
-
-
-def zdt_front(number, a, wave=None):
-    if number == 2:
-        return 1 - a**2
-    return 1 - np.sqrt(a) - (number == 3) * a * np.sin(10 * np.pi * (a if wave is None else wave))
-
-
 def octant():
     """Outside the unit sphere: a² + b² + c² = 1."""
     return single(

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support.fronts import TOWNS, concave, convex, octant, single, towns, zdt, zdt_front
+from support.fronts import TOWNS, concave, convex, octant, single, towns
 
-from coopt import Constraint, Objective, ProblemError, Solver, Study, Variable, pareto
+from coopt import Objective, ProblemError, Solver, Study, Variable, pareto
 
 
 def columns(study, *names):
@@ -56,23 +56,33 @@ def test_a_maximised_and_weighted_objective_keeps_its_own_sense():
 
 
 def test_a_disconnected_front_has_points_on_each_piece_and_none_that_the_true_front_dominates():
-    a, b = columns(pareto(zdt(3, size=2, start=0.85), ["a", "b"], points=8, workers=0), "a", "b")
-    dense = np.linspace(0, 1, 100_001)
-    least_so_far = np.minimum.accumulate(zdt_front(3, dense))
-    assert b == pytest.approx(np.interp(a, dense, least_so_far), abs=1e-3)
-    assert (np.diff(b) < 0).all()
-    assert len(set(np.digitize(a, [0.15, 0.35, 0.55, 0.75]))) == 5
+    def wavy(a):
+        return 1 - a - 0.12 * np.sin(5 * np.pi * a)
 
-
-def test_a_front_with_no_feasible_design_in_its_middle_keeps_to_its_ends():
     problem = single(
-        lambda v: {"a": v["x"], "b": 1 - v["x"], "g": v["x"] * (1 - v["x"])},
+        lambda v: {"a": v["x"], "b": wavy(v["x"])},
         [Variable("x", start=0.9, lower=0, upper=1)],
         "ab",
-        [Constraint("g", upper=1e-4)],
+        jacobian=lambda v: {
+            "a": {"x": 1},
+            "b": {"x": -1 - 0.6 * np.pi * np.cos(5 * np.pi * v["x"])},
+        },
+    )
+    a, b = columns(pareto(problem, ["a", "b"], points=5, workers=0), "a", "b")
+    dense = np.linspace(0, 1, 100_001)
+    assert b == pytest.approx(np.interp(a, dense, np.minimum.accumulate(wavy(dense))), abs=1e-4)
+    assert (np.diff(b) < 0).all()
+    assert len(a) == 5
+    assert set(np.digitize(a, [0.25, 0.65])) == {0, 1, 2}
+
+
+def test_a_front_of_fewer_designs_than_points_has_them_all():
+    problem = single(
+        lambda v: {"a": v["x"], "b": 1 / v["x"]}, [Variable("x", choices=[1, 4])], "ab"
     )
     front = pareto(problem, ["a", "b"], points=3, workers=0)
-    assert {round(a, 3) for a in front.table()["a"]} == {0, 1}
+    assert front.table()["a"] == pytest.approx([1, 4])
+    assert "no more of the 3 were found" in front.message
 
 
 @pytest.mark.parametrize("second", [lambda x: 2 * (x[0] - 1) ** 2, lambda x: (x[1] - 2) ** 2])

@@ -112,6 +112,24 @@ def test_a_case_whose_model_raises_is_a_row_and_the_others_go_on(workers):
     assert study.best is study.results[1]
 
 
+def test_noise_that_another_case_met_does_not_blunt_a_warm_start():
+    def function(v):
+        noise = np.random.default_rng(abs(hash(float(v["x"])))).normal(scale=v["noise"])
+        return {"f": np.cosh(v["x"] - v["p"]) + noise}
+
+    problem = single(function, [Variable("x", start=3)], "f", parameters={"p": 1, "noise": 0})
+
+    def after(noise):
+        with Solver(problem, workers=0) as solver:
+            first = solver.solve()
+            solver.solve(changes={"noise": noise, "p": 2}, start=first)
+            return solver.solve(changes={"p": 1.5}, start=first)
+
+    noisy, smooth = after(1e-3), after(0)
+    assert noisy.status == "optimal"
+    assert (noisy.local, noisy.evaluations) == (smooth.local, smooth.evaluations)
+
+
 def test_an_infeasible_case_is_not_the_best():
     study = sweep(tank(), {"radius": [1, 0.5]}, changes={"height": {"upper": 5}}, workers=0)
     assert study.table()["status"] == ["optimal", "infeasible"]
