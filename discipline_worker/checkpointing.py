@@ -72,7 +72,7 @@ class CheckpointedWorker:
 
     def undeclared(self, offered: Collection[str]) -> list[str]:
         """For each offer that no discipline declares, the start of a warning."""
-        return list(undeclared(self._worker.posed, offered))
+        return list(undeclared(self._worker.case.disciplines, offered))
 
     def hello(self, instance: str | None = None, links: Sequence[Quantity] = ()) -> Hello:
         """`links` are limits that the whole problem sets, which the coordinator may not know."""

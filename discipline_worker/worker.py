@@ -9,18 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from coopt.discipline_worker.analysing import Analysis
+from coopt.discipline_worker.case import CaseInHand
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import Discipline, built
 from coopt.discipline_worker.evaluators import Evaluators
-from coopt.discipline_worker.kept_designs import KeptDesigns
 from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.ledger import Ledger
 from coopt.discipline_worker.likeness import likened
 from coopt.discipline_worker.methods.catalogue import half_for
 from coopt.discipline_worker.offering import Offers
-from coopt.discipline_worker.own_choices import OwnChoices
-from coopt.discipline_worker.posing import posed, started, widened
 from coopt.discipline_worker.preparation import Preparation
 from coopt.discipline_worker.probing import Probing
 from coopt.discipline_worker.recent_iterates import RecentIterates
@@ -45,9 +43,6 @@ from coopt.protocol.text import listed
 
 log = logging.getLogger("coopt")
 
-# The designs that stay in memory. A launched worker's local variables are in each result too.
-KEPT_APART, KEPT_LAUNCHED = 10_000, 8
-
 
 class Worker:
     """One that is started `apart` keeps all that is local to itself.
@@ -70,12 +65,9 @@ class Worker:
         with self.ledger.timing("setup"):
             self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
             self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
-        self._apart, self._start = apart, dict(start or {})
-        self.offers = Offers(apart, offered)
-        self.designs = KeptDesigns(designs, KEPT_APART if apart else KEPT_LAUNCHED)
-        self.choices = OwnChoices(self._disciplines, self.offers, self.designs)
-        self._pose: cases.Pose | None = None
-        self.posed = self._disciplines  # as the case in hand has changed them
+        self._apart, self.offers = apart, Offers(apart, offered)
+        self.case = CaseInHand(self._disciplines, self.offers, start or {}, designs)
+        self.designs, self.choices = self.case.designs, self.case.choices
         self._evaluators = Evaluators(folder)
         self._reported: list[c.Report] | None = None  # by the last `Collect`
         self._recalled: WorkerCheckpoint | None = None
@@ -152,9 +144,6 @@ class Worker:
         assert self._half is not None, "the run has not been set up"
         return self._half
 
-    def iterate(self) -> list[Design]:
-        return self._designs()
-
     def stand_at(self, designs: list[Design]) -> None:
         """Report these from now on, wherever the method has gone since."""
         self._marked = designs
@@ -187,8 +176,8 @@ class Worker:
 
     def unpose(self, new_run: bool) -> None:
         """Go back to the disciplines as they were declared."""
-        self._pose, self.posed, self._reported = None, self._disciplines, None
-        self.choices.settled = self._analysis = None
+        self.case.unpose()
+        self._reported = self._analysis = None
         if new_run:
             self._evaluators.begin_run()
 
@@ -199,8 +188,7 @@ class Worker:
         if isinstance(request, cases.Describe):
             return self.offers.described(self._disciplines)
         if isinstance(request, cases.Pose):
-            bounds = self.choices.resolved(request)
-            self._pose, self.posed = request, posed(self._disciplines, request, self.offers, bounds)
+            self.case.pose(request)
             return cases.Posed()
         own = self.results if self._reported is None else _locals(self._reported)
         self.designs.keep(request.id, own)
@@ -217,36 +205,15 @@ class Worker:
                 self.designs.keep(request.best, self.best)
         return cases.Posed()
 
-    def earlier(self, request: c.Prepare) -> dict[str, c.Earlier]:
-        """Where each discipline's local variables start, if not as declared."""
-        earlier = {known.discipline: known for known in request.earlier or ()}
-        if request.earlier is None and self._recalled is None:
-            return earlier
-        own = dict(self._start)
-        if self._apart and self._pose and self._pose.starts:
-            own |= (kept := self.designs.blend(self._pose.starts))
-            if lacking := [d.name for d in self._disciplines if d.local and d.name not in kept]:
-                log.warning("%s: the design to start from was not kept here", listed(lacking))
-        elif not self._apart:
-            own |= {name: known.local for name, known in earlier.items() if known.local}
-        if state := self._recalled:
-            own |= {name: c.LocalResult(name, at, {}, {}) for name, at in state.local.items()}
-        for name, local in own.items():
-            earlier[name] = replace(earlier.get(name, c.Earlier(name, {}, None)), local=local)
-        return earlier
-
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
         self._incumbent, self.best, self._reported, self._marked = None, (), None, None
-        if self._apart or self._pose:
-            self.posed = widened(self.posed, request, self.offers)
-        starts, earlier = self._pose.starts if self._pose else {}, self.earlier(request)
-        if self._pose and self._pose.cold and state is None:
-            self.posed, request = started(self.posed, earlier), replace(request, earlier=None)
-            starts, earlier = {}, {}
+        (request, earlier), starts = self.case.to_solve(request, state), self.case.starts
         # Any other run may have failed, and have taken what it met there for noise.
         self._evaluators.warm = self._evaluators.last_design in starts
-        self._preparation = Preparation(self.posed, request, earlier, self._evaluators, self._apart)
+        self._preparation = Preparation(
+            self.case.disciplines, request, earlier, self._evaluators, self._apart
+        )
         self.ledger.follow([batch.evaluator for batch in self._preparation.batches])
         learnt = self.designs.learnt.get(next(iter(starts), ""), {})
         for batch in self._preparation.batches if state is None else ():
@@ -266,9 +233,9 @@ class Worker:
     def _hold(self, request: a.Hold) -> a.Holding:
         """An analysis resumes by taking its path again, so no checkpoint is recalled."""
         self._half = self._recalled = self._incumbent = self._reported = self._marked = None
-        disciplines = widened(self.posed, request.problem, self.offers)
-        self._analysis = Analysis(disciplines, request, self.earlier(request.problem), self.offers)
-        self._pose, self.best, self._evaluators.warm = None, (), False
+        disciplines, earlier = self.case.to_analyse(request.problem)
+        self._analysis = Analysis(disciplines, request, earlier, self.offers)
+        self.best, self._evaluators.warm = (), False
         self.ledger.follow(self._analysis.equip(self._evaluators))
         return self._analysis.holding()
 
@@ -285,9 +252,9 @@ class Worker:
             case a.Conclude():
                 return analysis.conclude(request)
             case a.BeginTrim():
-                self.posed = analysis.equations()
+                self.case.disciplines = analysis.equations()
             case a.EndTrim():
-                analysis.adopt(self._designs())
+                analysis.adopt(self.iterate())
                 self._half = self._recalled = None
                 self.ledger.follow(analysis.equip(self._evaluators))
         return v.Noted(self._round)
@@ -299,9 +266,9 @@ class Worker:
         batches = self._preparation.batches
         for batch, part in zip(batches, half.parts, strict=True):
             batch.start_at_the_end(part, request.shared[part.shared])
-        if not self._evaluators.repose(self.posed):
+        if not self._evaluators.repose(self.case.disciplines):
             return False
-        by_name = {discipline.name: discipline for discipline in self.posed}
+        by_name = {discipline.name: discipline for discipline in self.case.disciplines}
         for form in (form for batch in batches for form in batch.forms):
             form.discipline = by_name[form.discipline.name]
         self._round, self._half, self._recent = request.round, half, RecentIterates()
@@ -317,9 +284,8 @@ class Worker:
         return c.Scaled()
 
     def _review(self, request: c.Review) -> c.Reviewed:
-        assert self._half is not None, "the run has not been set up"
         drifts = [(1.0, 1.0, 1.0)]
-        for batch, part in zip(self._preparation.batches, self._half.parts, strict=True):
+        for batch, part in zip(self._preparation.batches, self.half.parts, strict=True):
             if part.accepted is not None:
                 with suppress(Undefined), np.errstate(all="ignore"):
                     drifts.append(batch.review(part.accepted, request))
@@ -328,9 +294,8 @@ class Worker:
         return c.Reviewed(*map(max, zip(*drifts, strict=True)))
 
     def _probe(self, request: c.ProbeScales | c.TryProbePoint | v.Inspect | v.Suspect) -> object:
-        assert self._half is not None, "the run has not been set up"
         batches, shared = self._preparation.batches, self._preparation.shared.size
-        probing = Probing(batches, self._half.parts, shared, self._apart)
+        probing = Probing(batches, self.half.parts, shared, self._apart)
         with np.errstate(all="ignore"):
             match request:
                 case c.ProbeScales():
@@ -342,8 +307,7 @@ class Worker:
             return probing.suspect(request)
 
     def _of_optimum(self, request: object) -> object:
-        assert self._half is not None, "the run has not been set up"
-        shared, designs = self._preparation.request.shared, self._designs()
+        shared, designs = self._preparation.request.shared, self.iterate()
         if isinstance(request, CollectOptimum):
             declared = as_declared(shared, request.lower, request.upper)
             for design in designs:
@@ -351,7 +315,7 @@ class Worker:
             return None
         if self._optimum is None or not self._optimum.is_of(designs):
             self._optimum = Optimum(
-                designs, self._half, shared, self.offers, self._evaluators.beside
+                designs, self.half, shared, self.offers, self._evaluators.beside
             )
         return self._optimum.handle(request)
 
@@ -364,14 +328,14 @@ class Worker:
             case v.MoveOrigin():
                 self._preparation.move_origin(request)
             case v.KeepBest():
-                self.keep_best(self._designs())
+                self.keep_best(self.iterate())
             case v.KeepIncumbent():
                 self._incumbent = self.snapshot()
             case v.RecallIncumbent():
                 self.recall(self._incumbent)
         return v.Noted(self._round)
 
-    def _designs(self) -> list[Design]:
+    def iterate(self) -> list[Design]:
         """Each batch's last accepted iterate."""
         if self._half is None or self._marked is not None:
             return self._marked or []
@@ -379,7 +343,7 @@ class Worker:
         return [Design(batch, at, part.region) for batch, part, at in batches if at is not None]
 
     def _violations(self, level: float) -> v.ViolationsListed:
-        found = [each for design in self._designs() for each in violations(*design, level)]
+        found = [each for design in self.iterate() for each in violations(*design, level)]
         return v.ViolationsListed(self.offers.violations(found))
 
     def _collect(self, request: c.Collect) -> c.Collected:
@@ -401,7 +365,7 @@ class Worker:
     def _last_reports(self, violation: float | None) -> list[c.Report]:
         if self._analysis:
             return self._analysis.reports()
-        return self._reports(self._designs(), violation)
+        return self._reports(self.iterate(), violation)
 
     @collector_paused()
     def _reports(self, designs: Sequence[Design], violation: float | None) -> list[c.Report]:
