@@ -98,13 +98,15 @@ def test_workers_apart_serve_a_front_and_tell_hidden_optima_apart(shell, tmp_pat
     assert [len(a), a[0], a[-1]] == pytest.approx([4, 0, 1], abs=1e-3)
 
 
-def test_a_legacy_program_is_swept_and_traded_off(shell, tmp_path):
+def test_a_legacy_program_serves_each_kind_of_study(shell, tmp_path):
     (tmp_path / "legacy.toml").write_text(PROGRAM)
     (tmp_path / "deck.template").write_text("{{x}} {{p}}\n")
     flags = "legacy.toml", "--workers=0", "--json"
     swept = shell.coopt("sweep", *flags, "s.json", "--over", "p=0.5:1.5:3")
     shell.coopt("pareto", *flags, "f.json", "--objectives", "a,b", "--points", "3").ends()
     swept.ends()
+    shell.coopt("multistart", *flags, "m.json", "--starts", "2").ends()
+    assert len(Study.load(tmp_path / "m.json").groups[0]) == 2
     table = Study.load(tmp_path / "s.json").table()
     assert table["legacy:x"] == pytest.approx([0.25, 0.5, 0.75], abs=1e-3)
     table = Study.load(tmp_path / "f.json").table()
