@@ -6,7 +6,7 @@
 Each problem is solved from each analysed start with no budget, as a black box and with its
 derivatives. Where that takes ten iterations or more, it is solved again with each discipline capped
 at that share of its runs. The starts are SLSQP's, and `best` is judged by running the functions
-here. The rings of seeds below 100 were looked at while the projection was written.
+here. The rings of seeds below 200 were looked at while the projection was written.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def gain(problem, today, share):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM")
-    parser.add_argument("--rings", default="100:112")
+    parser.add_argument("--rings", default="200:210")
     parser.add_argument("--starts", type=int, default=2)
     parser.add_argument("--share", type=float, default=0.5)
     parser.add_argument("--order", type=int, choices=KINDS, action="append")

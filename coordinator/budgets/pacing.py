@@ -50,7 +50,9 @@ class Pacing:
         seconds, step_seconds = self._measure(mark)
 
         def reserve(violation: float) -> tuple[int, float]:
-            steps = steps_needed(violation, self._allowed, self._differenced) * self._projects
+            if violation <= self._allowed or not self._projects:
+                return 0, 0.0
+            steps = steps_needed(violation, mark.prepared.tolerance, self._differenced)
             return steps, min(steps * step_seconds, MAX_RESERVE * budget.seconds)
 
         # A step is about as long as the error of optimality, and leaves its square as a violation.

@@ -27,15 +27,17 @@ SHORTENING, MAX_CUTS = 0.3, 2
 FAR, VERY_FAR = 0.3, 30.0
 # And Broyden's first step leaves at most this share of it.
 FIRST_RATE = 0.1
+# Broyden's steps get these to spare. Beside a Jacobian they cost little, and one short loses all.
+SPARE = 2
 
 
-def steps_needed(violation: float, allowed: float, secant: bool) -> int:
+def steps_needed(violation: float, tolerance: float, secant: bool) -> int:
     """An estimate. Newton's steps square the violation, and Broyden's divide it by ever more."""
     steps, left = int(violation > VERY_FAR), min(violation, FAR)
     rate = min(left, FIRST_RATE)
-    while left > allowed:
+    while left > tolerance:
         steps, left, rate = steps + 1, left * (rate if secant else left), rate / 2
-    return steps
+    return steps + SPARE * secant
 
 
 class Projection:
