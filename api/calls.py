@@ -125,7 +125,6 @@ class Call:
 
     def run(self, case: Case) -> Result:
         result = self._solved(case, self._plain)
-        self._runner.last = self.settings, case, result
         return result
 
     def relaxed(
@@ -154,7 +153,7 @@ class Call:
 
     def standing(self) -> Standing:
         """Have the workers stand at the last optimum, by a warm solve if they have left it."""
-        if self._runner.last is None or self._runner.last[1].task != "solve":
+        if self._runner.last is None:
             raise ProblemError("this needs an optimum: call solve first")
         settings, case, result = self._runner.last
         self.settings = dataclasses.replace(settings, budget=self.settings.budget)

@@ -61,7 +61,7 @@ class Runner:
 
     def __init__(self, plan: WorkerPlan, run_dir: str | os.PathLike[str] | None) -> None:
         self.plan, self.path = plan, None if run_dir is None else Path(run_dir).resolve()
-        self.last: tuple[Settings, Case, Result] | None = None  # what a user last asked, and got
+        self.last: tuple[Settings, Case, Result] | None = None  # of the last `Solver.solve`
         self._cleanup, self._workers = ExitStack(), ExitStack()
         self._supervisor: Supervisor | None = None
         self._in_one_process = self._is_locked = False

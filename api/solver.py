@@ -6,6 +6,8 @@ import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from copy import deepcopy
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
@@ -108,7 +110,11 @@ class Solver:
             callback=callback,
             progress=progress,
         ) as call:
-            return call.run(Case("solve", {} if changes is None else changes, call.start(start)))
+            case = Case("solve", {} if changes is None else changes, call.start(start))
+            self._runner.last = None
+            result = call.run(case)
+            self._runner.last = call.settings, replace(case, changes=deepcopy(case.changes)), result
+            return result
 
     def analyse(
         self,

@@ -346,7 +346,15 @@ class _Run:
         fields = violation_fields(self._prepared, last, replies, level)
         if status != "acceptable":
             return clean | fields
-        for broken in fields["violations"][:1] * (last.errors.row_noise > self._prepared.tolerance):
+        # A coupling's limit is its own shared value, with which it agrees to the noise.
+        shared = self._prepared.unscaled(last.variables)
+        limits = [
+            broken
+            for broken in fields["violations"]
+            if broken["name"] not in self._prepared.merged.producers
+            or broken["limit"] not in shared
+        ]
+        for broken in limits[:1] * (last.errors.row_noise > self._prepared.tolerance):
             warnings.append(f"{in_words(broken)}: noise may explain that, or the limit is not met")
         return clean
 

@@ -1,8 +1,10 @@
 """Which of its own names a worker lets the coordinator change and read."""
 
 import logging
+import operator
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -80,7 +82,8 @@ def undeclared(disciplines: Sequence[Discipline], offered: Collection[str]) -> I
     known = set()
     for discipline in disciplines if offered else ():
         layout = layout_of(discipline)
-        own = [each.name for each in (*_names(discipline), *layout.shared, *layout.links)]
+        own = [offer.name for offer in _names(discipline)]
+        own += [quantity.name for quantity in (*layout.shared, *layout.links)]
         known |= {*own, *(f"{discipline.name}:{name}" for name in own)}
     for name in offered:
         if name not in known:
@@ -94,6 +97,10 @@ def _names(discipline: Discipline) -> Iterator[Offer]:
     roles: list[Role] = ["variable", "constraint"]
     for role, named in zip(roles, (layout.local, layout.constraints), strict=True):
         yield from (Offer(who, role, q.name, q.shape, q.units, 1.0) for q in named)
+    for coupling, limit in product(layout.couplings, layout.constraints):
+        sides = ([q.name, *q.lower, *q.upper] for q in (coupling, limit))
+        if coupling.name == limit.name and operator.eq(*sides):
+            yield Offer(who, "coupling", coupling.name, coupling.shape, coupling.units, 1.0)
     for term in layout.objectives:
         units = str(term.units) if term.units else None
         yield Offer(who, "objective", term.name, (), units, float(term.weight))

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -167,10 +168,14 @@ def _parameter(old: Any, edit: Edit) -> Any:
         entries.flat[edit.entry] = _like(entries.flat[edit.entry], new)
         return _like(old, entries.tolist())
     except (TypeError, ValueError, OverflowError):
-        raise refusal(f'{edit.discipline}: the parameter "{edit.name}" cannot be {new!r}') from None
+        raise refusal(
+            f'{edit.discipline}: the parameter "{edit.name}" takes numbers, not {new!r}'
+        ) from None
 
 
 def _like(old: Any, new: Any) -> Any:
+    if isinstance(new, str) and isinstance(old, Number | np.ndarray):
+        raise TypeError("a program would read some number in the text")
     if isinstance(old, np.ndarray) and isinstance(new, list | tuple | np.ndarray):
         return np.array(new, dtype=old.dtype if old.dtype.kind == "f" else None)
     if isinstance(old, float | np.floating) and type(new) is int:

@@ -76,8 +76,8 @@ def _cautions(study: Summarised) -> list[str]:
         texts = [f"warning: {text}" for text in result.warnings or ()]
         if not result.success:
             texts.insert(0, f"{result.status}: {_gist(result.message)}")
-        elif result.violations:
-            texts.insert(0, f"NOT FEASIBLE: {in_words(result.violations[0])}")
+        if result.violations:
+            texts.insert(not result.success, f"NOT FEASIBLE: {in_words(result.violations[0])}")
         for text in texts:
             rows.setdefault(text, []).append(str(row))
     lines = [f"case{'s' * (len(own) > 1)} {listed(own)}: {text}" for text, own in rows.items()]
@@ -102,8 +102,7 @@ def _rows(study: Summarised) -> list[list[str]]:
         return []
     results = [study.results[row] for row in shown]
     table["status"] = [
-        result.status + ", NOT FEASIBLE" * (result.success and result.feasible is False)
-        for result in results
+        result.status + ", NOT FEASIBLE" * (result.feasible is False) for result in results
     ]
     if study.kind != "pareto":
         table["objective"] = [result.objective for result in results]

@@ -9,6 +9,7 @@ import numpy as np
 from coopt.coordinator.cases.names import Names, Target, spelt
 from coopt.protocol.cases import Edit, Role
 from coopt.protocol.declarations import Floats
+from coopt.protocol.editing import edited
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.tagged import tagged
 
@@ -24,15 +25,25 @@ def edits_of(name: object, value: Any, names: Names) -> list[tuple[Edit, Target]
     roles: tuple[Role, ...] = (*_FOR_LIMITS, "parameter") if limits else ("parameter", *_FOR_LIMITS)
     targets = names.find(name, roles)
     text = _as_text(name, value) if any(t.role == "parameter" for t in targets) else ""
-    return [
-        (
-            Edit(t.discipline, t.role, t.name, t.entry, value=text)
-            if t.role == "parameter"
-            else _edit(name, t, value),
-            t,
-        )
-        for t in targets
-    ]
+    found = []
+    for t in targets:
+        if t.role == "parameter":
+            found.append((Edit(t.discipline, t.role, t.name, t.entry, value=text), t))
+            continue
+        found.append((edit := _edit(name, t, value), t))
+        if t.role == "constraint" and (t.discipline, t.name) in names.doubled:
+            found.append((_of_the_coupling(edit, names), t))
+    return found
+
+
+def _of_the_coupling(edit: Edit, names: Names) -> Edit:
+    """Moves those of its bounds that this edit moves as a constraint's limits."""
+    old = next(q for q in names.declarations[str(edit.discipline)].shared if q.name == edit.name)
+    new, merged = edited(old, edit), names.merged.shared[edit.name]
+    lower = np.where(new.lower == old.lower, merged.lower, new.lower)
+    upper = np.where(new.upper == old.upper, merged.upper, new.upper)
+    at = slice(None) if edit.entry is None else slice(edit.entry, edit.entry + 1)
+    return Edit(None, "coupling", edit.name, edit.entry, lower[at], upper[at])
 
 
 def starts_of(start: Mapping[Any, Any], names: Names) -> list[Edit]:

@@ -38,6 +38,8 @@ class Names:
         self.merged = merged
         self.declarations = {d.name: d for member in team.members for d in member}
         self.apart = set(team.not_knowing(Describe))
+        # Constraints whose limits are also the bounds of their discipline's coupling of that name.
+        self.doubled: set[tuple[str | None, str]] = set()
         self._targets: dict[str, list[Target]] = {}
         for q in merged.shared.values():
             role: Role = "coupling" if q.name in merged.producers else "variable"
@@ -49,7 +51,12 @@ class Names:
             own = {declaration.name for declaration in member}
             self.apart |= own if reply and reply.apart else set()
             for o in (o for o in reply.offers if o.discipline in own) if reply else ():
-                self._add(Target(o.discipline, o.name, o.role, None, o.shape, o.units, o.weight))
+                if o.role != "coupling":
+                    self._add(
+                        Target(o.discipline, o.name, o.role, None, o.shape, o.units, o.weight)
+                    )
+                elif o.name in self.declarations[o.discipline].produces:
+                    self.doubled.add((o.discipline, o.name))
 
     def find(self, name: object, roles: Sequence[Role]) -> list[Target]:
         """Where a discipline has the name in several of `roles`, the earliest counts."""

@@ -22,6 +22,11 @@ class Question:
 
 def question_of(name: object, names: Names, posed: Merged) -> Question:
     targets = names.find(name, ROLES)
+    if any((target.discipline, target.name) in names.doubled for target in targets):
+        raise ProblemError(
+            f"{spelt(name)} has its limits twice, as a coupling's bounds and as a constraint's, "
+            "which share the price: declare them on one of the two"
+        )
     first = targets[0]
     if first.role == "objective":
         whole = name == first.name

@@ -108,6 +108,8 @@ def test_values_are_in_the_merged_units_or_those_of_the_discipline_named():
         (tank, {"height": {"upper": -1}}, 'vessel: the variable "height" has no value left'),
         (tank, {"radius": {"min": 1}}, 'takes the keys "lower" and "upper"'),
         (tank, {"cost": 5}, 'is an objective: limit it with {"upper"'),
+        (tank, {"steel": "80kW"}, "vessel: the parameter \"steel\" takes numbers, not '80kW'"),
+        (tank, {"prices": [1, "2,5"]}, "takes numbers"),
         (tank, {"steel": object()}, 'not to the type "object"'),
         (tank, [("steel", 1)], "changes takes a dict"),
         (sellar, {"y1": 3}, "is a coupling"),
@@ -150,6 +152,19 @@ def test_a_limit_on_a_coupling_that_is_also_a_constraint_goes_to_the_constraint(
     b = Discipline("b", lambda v: {"f": v["y"] ** 2}, shared=[y], outputs=[Objective("f")])
     result = solve(Problem([a, b]), changes={"y": 3}, workers=0)
     assert result.multipliers["a"]["y"] == pytest.approx(6, rel=1e-4)
+
+
+def test_a_limit_that_is_both_a_couplings_bound_and_a_constraint_moves_as_one():
+    outputs = [Coupling(Variable("y", start=1, upper=4)), Constraint("y", upper=4)]
+    a = Discipline("a", lambda v: {"y": 2 * v["x"]}, local=[Variable("x")], outputs=outputs)
+    reads = {"shared": [Variable("y", lower=0)], "outputs": [Objective("f")]}
+    with Solver(
+        Problem([a, Discipline("b", lambda v: {"f": -v["y"]}, **reads)]), workers=0
+    ) as solver:
+        for limit in (6, 3):
+            assert solver.solve(changes={"y": limit}).objective == pytest.approx(-limit)
+        with pytest.raises(ProblemError, match="has its limits twice"):
+            solver.sensitivity("y")
 
 
 def test_a_start_by_names_is_the_first_design_and_must_lie_inside_the_bounds():

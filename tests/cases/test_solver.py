@@ -137,6 +137,16 @@ def test_each_call_has_a_folder_and_a_finished_one_is_not_repeated(tmp_path):
     assert sorted(stored) == pytest.approx([optimum(), optimum(500)])
 
 
+def test_a_sensitivity_is_of_the_last_solve_whatever_has_been_asked_since():
+    with Solver(tank(), workers=0) as solver:
+        solver.solve(changes=(changes := {"steel": 500}))
+        changes["steel"] = 100
+        solver.sweep({"volume": [20, 30]})
+        solver.analyse()
+        slope = solver.sensitivity("volume")["volume"]["objective"]
+    assert slope == pytest.approx(2 / 3 * optimum(500) / 10, rel=1e-4)
+
+
 def test_a_changed_model_finds_no_finished_case(tmp_path):
     for steel in (400, 500):
         problem = tank()
