@@ -4,13 +4,16 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.worker_folder import read_results, write_results
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.storage import file_name
+
+if TYPE_CHECKING:  # declaring a problem must not load the solver
+    from coopt.discipline_worker.learnt import Learnt
 
 logger = logging.getLogger("coopt")
 
@@ -39,7 +42,7 @@ class KeptDesigns:
             except OSError as error:
                 logger.warning("cannot write in %s: %s", self._folder, error.strerror)
 
-    def keep_learnt(self, id: str, learnt: dict[str, Learnt]) -> None:
+    def keep_learnt(self, id: str, learnt: dict[str, "Learnt"]) -> None:
         self.learnt = dict([*self.learnt.items()][1 - KEPT_CURVATURES :]) | {id: learnt}
 
     def get(self, id: str) -> Parts:

@@ -97,6 +97,7 @@ class Program:
         self._fields = recipe.fields()
         self._processes = Processes(recipe.timeout, recipe.grace)
         self._root: Path | None = None
+        self._checked: str | None = None  # the parameters that were checked last
         self._folders = Folders(recipe.name, None, recipe.keep)
         self._lower, self._upper = dict(lower), dict(upper)
 
@@ -110,7 +111,9 @@ class Program:
         recipe, ticket = self._recipe, self._processes.ticket()
         values = {**recipe.names.parameters, **inputs, **self.rounded(inputs)}
         try:
-            recipe.check_parameters(values)
+            if (given := repr([values[name] for name in recipe.names.parameters])) != self._checked:
+                recipe.check_parameters(values)
+                self._checked = given
             outputs, jacobian = self._persist(values, ticket)
         except Cancelled:
             raise EvaluationError("the run of the program was cancelled") from None
