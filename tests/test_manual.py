@@ -10,7 +10,7 @@ import re
 import shutil
 import sys
 from contextlib import closing
-from math import pi
+from math import log, pi
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -89,8 +89,18 @@ def test_the_readmes_first_command_installs_as_ci_does_and_solves_sellar(shell):
     assert_shows(f"objective = {answer}", printed_by(command.removeprefix(install), shell))
 
 
+def test_the_readmes_pyomo_model_is_solved_by_changing_one_word(shell, capsys):
+    model = follow(blocks(README)[1:2], shell, capsys)["model"]
+    assert model.x.value == pytest.approx(log(2))
+
+
+def test_the_page_on_whole_models_prints_what_it_shows(shell, capsys):
+    steps = blocks(ROOT / "docs/whole-models.md")[:2]
+    assert follow(steps, shell, capsys)["result"].objective == pytest.approx(20 * 46 + 30)
+
+
 def test_ci_runs_the_readmes_test_command_with_the_packages_that_it_names():
-    _, _, command = blocks(README)[1]
+    _, _, command = blocks(README)[2]
     script = text_of(ROOT / ".ci/run")
     assert command.startswith(VENV)
     assert f"{command.strip()} || exit" in script.splitlines()
@@ -99,7 +109,7 @@ def test_ci_runs_the_readmes_test_command_with_the_packages_that_it_names():
 
 
 def test_the_readmes_tank_has_its_closed_form(shell, capsys):
-    result = follow(blocks(README)[2:], shell, capsys)["result"]
+    result = follow(blocks(README)[3:], shell, capsys)["result"]
     radius = (2.5 / pi) ** (1 / 3)  # where 1600 π r² + 8000 / r is least
     assert result.shared["radius"] == pytest.approx(radius, rel=1e-4)
 

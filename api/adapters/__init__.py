@@ -1,4 +1,4 @@
-"""Disciplines from the models of other frameworks, and an OpenMDAO driver.
+"""Disciplines from the models of other frameworks, whole models, and an OpenMDAO driver.
 
 Each adapter takes a model, or a function that builds one, and then the keywords of `Discipline`:
 `shared`, `local`, `outputs`, `rename`, `parameters`, `step`, `journal` and `version`, and
@@ -7,6 +7,7 @@ model's own, and may hold plain names. A list or a field that is left out comes 
 Only the worker that owns a discipline calls the function that builds its model.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any, Unpack
 
 from coopt.adapters.adapting import Keywords, adapt, optional_module
@@ -14,8 +15,18 @@ from coopt.discipline_worker.discipline import Discipline
 
 if TYPE_CHECKING:
     from coopt.adapters.openmdao_driver import CooptDriver
+    from coopt.whole.public import decompose, from_scenarios, write_back
 
-__all__ = ["CooptDriver", "from_fmu", "from_gemseo", "from_openmdao", "from_pyomo"]
+__all__ = [
+    "CooptDriver",
+    "decompose",
+    "from_fmu",
+    "from_gemseo",
+    "from_openmdao",
+    "from_pyomo",
+    "from_scenarios",
+    "write_back",
+]
 
 
 def from_openmdao(model: Any, name: str | None = None, **keywords: Unpack[Keywords]) -> Discipline:
@@ -28,9 +39,17 @@ def from_gemseo(model: Any, name: str | None = None, **keywords: Unpack[Keywords
     return adapt("gemseo", model, name, keywords)
 
 
-def from_pyomo(model: Any, name: str | None = None, **keywords: Unpack[Keywords]) -> Discipline:
-    """A discipline from a Pyomo model or block, with exact sparse first and second derivatives."""
-    return adapt("pyomo", model, name, keywords)
+def from_pyomo(
+    model: Any, name: str | None = None, *, weight: float = 1, **keywords: Unpack[Keywords]
+) -> Discipline:
+    """A discipline from a Pyomo model or block, with exact sparse first and second derivatives.
+
+    `weight` multiplies the model's objective, in its own sense. With a model that is built
+    already, its components may stand for their names.
+    """
+    if not callable(model):
+        keywords = optional_module("pyomo_naming", "pyomo").by_names(model, name, keywords)
+    return adapt("pyomo", model, name, keywords, weight=weight)
 
 
 def from_fmu(
@@ -48,6 +67,8 @@ def from_fmu(
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("decompose", "from_scenarios", "write_back"):
+        return getattr(importlib.import_module("coopt.whole.public"), name)
     if name != "CooptDriver":
         raise AttributeError(f"module 'coopt.adapters' has no attribute {name!r}")
     return optional_module("openmdao_driver", "openmdao").CooptDriver

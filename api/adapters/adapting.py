@@ -1,6 +1,7 @@
 """Makes a `Discipline` of a model, now or in the worker that owns it."""
 
 import importlib
+import importlib.util
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import PurePath
@@ -44,10 +45,20 @@ def optional_module(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(f"coopt.adapters.{module}")
     except ModuleNotFoundError as error:
-        raise ProblemError(
-            f"this adapter needs {error.name}, which is not installed: "
-            f'run pip install ".[{extra}]" in a checkout of coopt'
-        ) from error
+        raise _missing(error.name, extra) from error
+
+
+def require(package: str, extra: str) -> None:
+    """Refuse to go on without a package that is imported later, or only by the workers."""
+    if importlib.util.find_spec(package) is None:
+        raise _missing(package, extra)
+
+
+def _missing(package: str | None, extra: str) -> ProblemError:
+    return ProblemError(
+        f"this adapter needs {package}, which is not installed: "
+        f'run pip install ".[{extra}]" in a checkout of coopt'
+    )
 
 
 def _default_name(model: Any) -> str:
@@ -89,19 +100,21 @@ def _checked(name: str, keywords: Keywords) -> dict[str, Any]:
 def _discipline(
     extra: str, source: Any, name: str, given: dict[str, Any], own: dict[str, Any]
 ) -> Discipline:
-    selection = Selection(name, given.get("parameters", {}), given)
+    selection = Selection(name, dict(given.get("parameters", {})), given)
     model: Model = optional_module(f"{extra}_model", extra).open_model(source, selection, **own)
     lists = Completion(model, selection, given.get("rename", {})).lists(
         given.get("shared"), given.get("local"), given.get("outputs")
     )
     code = model.code()
-    settings = {**given, **lists}
+    settings = {**given, **lists, "parameters": selection.parameters}
     if "derivatives" not in given:
         settings.update(jacobian=code.jacobian, derivatives=code.derivatives)
     discipline = Discipline(name, code.function, **settings)
     discipline._limits = code.limits
     if code.reference is not None:
         compare(name, code.function, code.reference, expensive=discipline.journal)
+        if code.passed:
+            code.passed()
     if code.part is not None:
         PARTS[discipline] = code.part
         if callable(source):  # no `Problem` ever sees what a worker builds

@@ -50,6 +50,7 @@ class Code:
     """What a `Discipline` calls. It must pickle, or say why it cannot.
 
     `reference` is what the function is compared with: None if it runs the user's model itself.
+    `passed` is called once it has agreed with that.
     `part` is for a library whose models can be cut into several disciplines.
     """
 
@@ -59,6 +60,7 @@ class Code:
     reference: Reference | None = None
     part: Part | None = None
     limits: MovingLimits | None = None
+    passed: Callable[[], None] | None = None
 
 
 class Model(Protocol):

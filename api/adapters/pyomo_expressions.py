@@ -15,13 +15,14 @@ from coopt.protocol.errors import ProblemError
 class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
     """`known` maps the `id` of a variable or a parameter to its symbol or value.
 
-    Any other stands for the value that it has in the model.
+    Any other stands for the value that it has in the model, and is listed with it in `constants`.
     """
 
     def __init__(self, owner: str, known: dict[int, Any]) -> None:
         super().__init__()
         self.owner = owner
         self.known = dict(known)
+        self.constants: dict[int, tuple[Any, Any]] = {}
 
     def initializeWalker(self, node: Any) -> tuple[bool, Any]:
         return self.beforeChild(None, node, 0)
@@ -44,6 +45,7 @@ class Converter(expr.StreamBasedExpressionVisitor):  # type: ignore[misc]
                 f'{self.owner}: "{node}" has no value in the model: give it one, or declare it as '
                 "a variable or a parameter"
             )
+        self.constants[id(node)] = node, value
         return False, casadi.SX(float(value))
 
     def exitNode(self, node: Any, arguments: list[Any]) -> Any:

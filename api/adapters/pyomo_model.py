@@ -2,9 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from functools import cached_property, partial
-from itertools import compress, product
+from itertools import chain, compress, product
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -23,10 +23,11 @@ from coopt.adapters.pyomo_components import (
     body,
     entries,
     rows_outside,
-    variables_in,
 )
+from coopt.adapters.pyomo_conversion import Conversion, conversion_of
 from coopt.adapters.pyomo_expressions import Calculator, Converter
 from coopt.adapters.pyomo_function import PyomoFunction
+from coopt.discipline_worker.quantities import checked_weight
 from coopt.discipline_worker.roles import Constraint, Objective, Variable
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import ProblemError
@@ -49,15 +50,18 @@ class PyomoModel:
 
     inputs: tuple[str, ...] = ()
 
-    def __init__(self, source: Any, selection: Selection) -> None:
+    def __init__(self, source: Any, selection: Selection, weight: float = 1) -> None:
         self.owner = selection.owner
+        self.weight = checked_weight(weight, self.owner)
         self.selection = selection
         self.block = source() if callable(source) else source
         self.components = Components(self.owner, self.block)
         self.model = self.components.model
         self.responses = dict.fromkeys(self.components.responses())
         self.outputs = self.components.named(pyo.Expression)
+        selection.parameters = {n: self._ordered(n, v) for n, v in selection.parameters.items()}
         self.numbers = Converter(self.owner, self._parameter_values())
+        self.is_weighted = False  # whether an objective has taken the weight
         self.held: set[int] = set()  # the fixed entries of declared variables
 
     def design_variables(self) -> list[Variable]:
@@ -129,32 +133,35 @@ class PyomoModel:
                 f'{self.owner}: the objective "{output.name}" has {len(members)} active entries: '
                 "leave one active, or declare each as an Objective"
             )
-        return Objective(output.name, weight=1 if members[0].is_minimizing() else -1)
+        self.is_weighted = True
+        return Objective(
+            output.name, weight=self.weight * (1 if members[0].is_minimizing() else -1)
+        )
 
     def code(self) -> Code:
-        symbols: dict[str, Any] = {}
-        known: dict[int, Any] = {}
-        for name in self.selection.taken:
-            taken = self._input(name)
-            symbols[name] = casadi.SX.sym("input", len(taken))
-            for entry, symbol in zip(taken, casadi.vertsplit(symbols[name]), strict=True):
-                if known.setdefault(id(entry), symbol) is not symbol:
-                    raise ProblemError(f'{self.owner}: "{entry.name}" is declared twice')
-        convert = Converter(self.owner, known).walk_expression
+        if self.weight != 1 and not self.is_weighted:
+            raise ProblemError(
+                f"{self.owner}: weight multiplies the model's own objective, and outputs has none"
+            )
+        taken = {name: self._input(name) for name in self.selection.taken}
         rows = {name: self._output(name) for name in self.selection.outputs}
-        outputs = {
-            name: casadi.vertcat(*(convert(body(entry)) for entry in rows[name])) for name in rows
-        }
-        self._check_undeclared_variables(known)
+        symbols = {n: casadi.SX.sym("input", len(taken[n])) for n in self.selection.parameters}
+        declared: set[int] = set()
+        for entry in chain.from_iterable(taken.values()):
+            if id(entry) in declared:
+                raise ProblemError(f'{self.owner}: "{entry.name}" is declared twice')
+            declared.add(id(entry))
+        function = self._conversion.function(self.owner, taken, rows)
+        self._check_undeclared_variables(declared)
         self._warn_of_dropped_constraints()
         self._warn_of_summed_objectives()
-        whole = casadi.Function("model", list(symbols.values()), list(outputs.values()))
         return Code(
-            PyomoFunction(whole.serialize(), tuple(symbols), tuple(outputs)),
+            function,
             derivatives="casadi",
-            reference=self._reference(rows),
+            reference=None if function in self._conversion.checked else self._reference(rows),
+            passed=partial(self._conversion.checked.add, function),
             part=self._part(),
-            limits=self._moving_limits({n: symbols[n] for n in self.selection.parameters}, rows),
+            limits=self._moving_limits(symbols, rows),
         )
 
     def _moving_limits(
@@ -183,9 +190,13 @@ class PyomoModel:
         return PyomoFunction(function.serialize(), tuple(symbols), tuple(moving))
 
     @cached_property
+    def _conversion(self) -> Conversion:
+        """Once the outputs are all selected."""
+        return conversion_of(self.block, self._rows())
+
+    @property
     def _used(self) -> dict[int, Any]:
-        """The variables in the outputs, once those are all selected."""
-        return variables_in(self._rows())
+        return self._conversion.variables
 
     def _rows(self) -> list[Any]:
         return [entry for name in self.selection.outputs for entry in self._output(name)]
@@ -304,6 +315,23 @@ class PyomoModel:
     def _output(self, name: str) -> list[Any]:
         kinds = pyo.Objective, pyo.Constraint, pyo.Expression, pyo.Var
         return entries(self._find(name, "output", *kinds))
+
+    def _ordered(self, name: str, given: Any) -> Any:
+        """Values by index, in the order of the index. One that is left out is the model's own."""
+        if not isinstance(given, Mapping):
+            return given
+        by_index = {entry.index(): entry for entry in self._input(name)}
+        for index in given.keys() - by_index.keys():
+            raise ProblemError(f'{self.owner}: the parameter "{name}" has no index {index!r}')
+        try:
+            own = {index: entry.value for index, entry in by_index.items() if index not in given}
+            values = [float((own if index in own else given)[index]) for index in by_index]
+        except (TypeError, ValueError):
+            raise ProblemError(
+                f'{self.owner}: the parameter "{name}" needs a number for each index that has no '
+                f"value in the model, not {given!r}"
+            ) from None
+        return np.array(values) if len(values) > 1 else values[0]
 
     def _parameter_values(self) -> dict[int, Any]:
         known: dict[int, Any] = {}

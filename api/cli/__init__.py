@@ -13,13 +13,13 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 
 SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
-_TARGET = "a built-in problem's name, file.py[:name] or a discipline file .toml"
+_TARGET = "a built-in problem's name, file.py[:name], a discipline file .toml or a model .nl"
 _RUN, _STUDIES = "coopt.cli.run_commands:run", "coopt.cli.study_commands"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     open_closed_streams()
-    options = _grammar().parse_args(arguments)
+    options = _parsed(sys.argv[1:] if arguments is None else arguments)
     for number in (signal.SIGINT, signal.SIGTERM):  # a shell's `&` has SIGINT ignored
         signal.signal(number, signal.default_int_handler)
     try:
@@ -52,11 +52,30 @@ def exit_code(status: str) -> int:
     return SUCCESS if status in ("optimal", "acceptable", "analysed") else NO_SOLUTION
 
 
+def version() -> str:
+    from importlib import metadata
+
+    return metadata.version("coopt")
+
+
+def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
+    """An AMPL solver is called as `solver -v`, or as `solver STUB -AMPL [KEY=VALUE]...`."""
+    if list(arguments) in (["-v"], ["--version"]):
+        print(f"coopt {version()}")
+        raise SystemExit(SUCCESS)
+    if "-AMPL" in arguments[1:]:
+        stub, *pairs = (argument for argument in arguments if argument != "-AMPL")
+        run = "coopt.cli.ampl_command:solve"
+        return argparse.Namespace(command="-AMPL", run=run, stub=stub, pairs=pairs)
+    return _grammar().parse_args(arguments)
+
+
 def _grammar() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="coopt",
         description="Optimise one design across departments that cannot merge their models.",
-        epilog="Exit codes: 0 success, 1 no solution, 2 bad input, 130 interrupted.",
+        epilog="As an AMPL solver: coopt STUB -AMPL [KEY=VALUE]..., and coopt -v for the version. "
+        "Exit codes: 0 success, 1 no solution, 2 bad input, 130 interrupted.",
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

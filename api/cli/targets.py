@@ -59,12 +59,14 @@ def split(target: str) -> tuple[str, str | None]:
 def _find(target: str, modules: dict[Path, ModuleType]) -> object:
     file, name = split(target)
     path = Path(file).expanduser()
-    if path.suffix.lower() not in (".py", ".toml"):
+    if path.suffix.lower() not in (".py", ".toml", ".nl"):
         return _built_in(target)
     if not path.is_file():
         raise ProblemError(f"there is no file {path}")
     if path.suffix.lower() == ".toml":
         return _discipline_file(path)
+    if path.suffix.lower() == ".nl":
+        return _whole_model(path)
     if path.resolve() not in modules:
         modules[path.resolve()] = _run_file(path)
     names = vars(modules[path.resolve()])
@@ -84,10 +86,18 @@ def _built_in(target: str) -> object:
     if target not in BUILT_IN:
         raise ProblemError(
             f'the target "{target}" is unknown{near_name(target, BUILT_IN)}: give file.py[:name], '
-            f"a discipline file .toml, or one of {', '.join(BUILT_IN)}"
+            f"a discipline file .toml, a model .nl, or one of {', '.join(BUILT_IN)}"
         )
     module, function = BUILT_IN[target].split(":")
     return getattr(importlib.import_module(module), function)
+
+
+def _whole_model(path: Path) -> Problem:
+    from coopt.whole.nl_file import load_nl
+    from coopt.whole.splitting import blocks_of, problem_of
+
+    model = load_nl(path)
+    return problem_of(model, blocks_of(model))
 
 
 def _discipline_file(path: Path) -> object:

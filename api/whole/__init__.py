@@ -1,0 +1,1 @@
+"""Whole models: reading one, finding its blocks, and putting the answer back."""

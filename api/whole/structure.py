@@ -1,0 +1,121 @@
+"""Finds the pieces of a model: a few candidate splits, each made in near-linear time.
+
+Shared variables and links stand out by their degree, or by being rare where all else repeats. What
+has neither may be a chain. No step depends on the order of the variables or the constraints.
+"""
+
+from collections.abc import Iterable
+from itertools import islice, product
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Indices, Mask
+from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
+from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
+from coopt.whole.windows import windows
+
+# A split is of use if no piece has more than this share of the terms, ...
+MAX_PIECE_SHARE = 0.6
+# ... and its border has at most this share of the variables, and this many entries. The
+# coordinator's system is dense.
+MAX_BORDER_SHARE, MAX_BORDER = 0.25, 4_000
+# How many of the widest gaps between degrees are tried as thresholds.
+VARIABLE_GAPS, ROW_GAPS = 3, 2
+COLOUR_ROUNDS = 3
+# With a border of at most this many entries, no chain is looked for.
+FEW = 100
+
+# Rough microseconds in one iteration, set-up included. Only their ratios matter.
+PER_TERM = 0.3  # in a batch
+PER_TRACED_TERM = 3.0  # once for each kind of piece
+PER_BLOCK = 100.0
+PER_BORDER_AND_TERM = 0.01  # a block's Schur complement takes a solve for each entry of its border
+PER_SCHUR_ENTRY = 0.01
+PER_DENSE_CUBE = 3e-5
+BUNDLES = 128  # small pieces are bundled to about this many blocks
+
+
+def found_pieces(graph: Graph) -> Indices | None:
+    """The piece of each term in the cheapest useful split, if there is one."""
+    model = graph.model
+    colours, colouring = first_colours(model), Colouring(model.terms)
+    for _ in range(COLOUR_ROUNDS):
+        colours = mixed(colours + colouring.heard(colours))
+    is_variable = np.arange(model.size) < model.variables
+    variable_hubs = _above_gaps(graph.degree * is_variable, VARIABLE_GAPS)
+    row_hubs = _above_gaps(graph.degree * ~is_variable, ROW_GAPS)
+    hubs = [variables | rows for variables, rows in product(variable_hubs, row_hubs)]
+    best = _cheapest(graph, map(graph.pieces, [*hubs, *_rare(graph, colours)]))
+    if best is None or len(np.unique(graph.borders(best)[1])) > FEW:
+        cuts = (windows(graph, own, colours) for own in sorted(hubs, key=np.count_nonzero))
+        chains = (labels for labels in cuts if labels is not None and _cost(graph, labels) < np.inf)
+        best = _cheapest(graph, [*islice(chains, 1), *([] if best is None else [best])])
+    return best
+
+
+def given_pieces(graph: Graph, blocks: Indices) -> Indices:
+    """The piece of each term, from a block for some constraints and `NOBODY` for other vertices.
+
+    Another constraint joins the one block that owns any of its variables. If several do, it is a
+    link.
+    """
+    model = graph.model
+    target = model.terms.target[graph.readers]
+    given = blocks[target] >= 0
+    owner = owners(graph.variables[given], blocks[target[given]], model.size)[graph.variables]
+    offered = ~given & (owner >= 0)
+    wanted = owners(target[offered], owner[offered], model.size)
+    units = graph.units(wanted == SEVERAL)
+    labels = np.full(model.size + len(units), NOBODY)
+    labels[: model.size] = np.where(blocks >= 0, blocks, wanted)
+    labels[: model.size][labels[: model.size] == NOBODY] = blocks.max() + 1
+    return graph.adopted(units, labels)
+
+
+def _above_gaps(degree: Indices, count: int) -> list[Mask]:
+    """No vertex, and those above each of the widest gaps that leave most vertices below."""
+    values, sizes = np.unique(degree[degree > 0], return_counts=True)
+    above = sizes.sum() - np.cumsum(sizes)[:-1]
+    gaps = np.flatnonzero(2 * above <= sizes.sum())
+    widest = gaps[np.argsort(values[gaps] / (values[gaps + 1] - 1), kind="stable")[:count]]
+    return [np.zeros(len(degree), bool), *(degree > values[gap] for gap in widest)]
+
+
+def _rare(graph: Graph, colours: Colours) -> list[Mask]:
+    """Where blocks repeat, so do most colours, and the commonest class size counts the blocks."""
+    sizes = class_sizes(colours)
+    lengths, vertices = np.unique(sizes[(sizes > 1) & (graph.degree > 0)], return_counts=True)
+    if not len(lengths):
+        return []
+    rare = 2 * sizes <= lengths[np.argmax(vertices // lengths)]
+    return [rare & (np.arange(len(rare)) < graph.model.variables), rare]
+
+
+def _cheapest(graph: Graph, candidates: Iterable[Indices]) -> Indices | None:
+    least, best = np.inf, None
+    for labels in candidates:
+        if (cost := _cost(graph, labels)) < least:
+            least, best = cost, labels
+    return best
+
+
+def _cost(graph: Graph, labels: Indices) -> float:
+    """Infinite for a split that is of no use."""
+    sizes = np.bincount(labels)
+    if sizes.max() > MAX_PIECE_SHARE * len(labels):
+        return np.inf
+    pieces, vertices = graph.borders(labels)
+    border = len(np.unique(vertices))
+    if border > min(MAX_BORDER, MAX_BORDER_SHARE * graph.model.variables):
+        return np.inf
+    own = np.bincount(pieces, minlength=len(sizes))
+    kinds = mixed(sizes * (border + 1) + own, 1)
+    repeats = class_sizes(kinds)
+    together = class_sizes(kinds + summed(pieces, mixed(vertices), len(sizes)))
+    blocks = np.clip(BUNDLES / repeats, 1 / together, 1)  # the share of a block that each piece is
+    return float(
+        (sizes * (PER_TERM + PER_BORDER_AND_TERM * own)).sum()
+        + (PER_TRACED_TERM * sizes / (blocks * repeats)).sum()
+        + (blocks * (PER_BLOCK + PER_SCHUR_ENTRY * own**2)).sum()
+        + PER_DENSE_CUBE * border**3
+    )
