@@ -107,8 +107,8 @@ def models(large, source):
     """Functions that build them, by name. `source` may be None."""
     if large:
         own = {
-            "farmer 1000x10": lambda: farmer(1000, 10),
-            "farmer with CVaR 1000x10": lambda: farmer_cvar(1000, 10),
+            "farmer 500x10": lambda: farmer(500, 10),
+            "farmer with CVaR 500x10": lambda: farmer_cvar(500, 10),
             "aircond 20x20x20": lambda: aircond(20, 20, 20),
             "burgers 50x800": lambda: burgers(50, 800),
         }

@@ -31,7 +31,9 @@ def fault(kind, source):
     if ending in (TerminationCondition.unbounded, TerminationCondition.infeasible):
         return None
     case.model.solutions.load_from(results, default_variable_value=solver.default_variable_value())
-    agrees, message = case.validate_current_solution(suffixes=case.test_suffixes)
+    agrees, message = case.validate_current_solution(
+        suffixes=case.test_suffixes, exclude_suffixes={}
+    )
     return None if agrees else message
 
 

@@ -19,7 +19,7 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.platform import cores
 from coopt.running import Runner, WorkerPlan
 from coopt.whole import sol_file
-from coopt.whole.answer import answer_of, warm_start
+from coopt.whole.answer import Answer, answer_of, warm_start
 from coopt.whole.nl_file import contents, load_nl
 from coopt.whole.nl_header import Unsupported, read_header
 from coopt.whole.splitting import blocks_of, problem_of
@@ -38,9 +38,9 @@ def solve(arguments: Namespace, output: TextIO) -> int:
     source, header = Path(f"{stub}.nl"), None
     data = contents(source)
 
-    def conclude(text: str, code: int, *answer: object) -> None:
+    def conclude(text: str, code: int, answer: Answer | None = None, sense: float = 1) -> None:
         message = f"coopt {version()}: {text}"
-        sol_file.write_sol(Path(f"{stub}.sol"), header, message, code, *answer)  # type: ignore[arg-type]
+        sol_file.write_sol(Path(f"{stub}.sol"), header, message, code, answer, sense)
         print(message, file=output)
 
     with contextlib.ExitStack() as stack:

@@ -46,7 +46,11 @@ def _truth(text: str) -> bool:
     return bool(("no", "yes").index(text))
 
 
-_WANTED = {_positive: "a positive number", _count: "a whole number", _truth: "yes or no"}
+_WANTED: dict[object, str] = {
+    _positive: "a positive number",
+    _count: "a whole number",
+    _truth: "yes or no",
+}
 _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "tol": ("tolerance", _positive),
     "max_iter": ("max_iterations", _count),

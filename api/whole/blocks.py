@@ -17,7 +17,7 @@ from coopt.discipline_worker.roles import Constraint, Link, Objective, Role, Var
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.whole.colours import mixed, summed
 from coopt.whole.function import CONSTANTS, BlockFunction, Form, input_name, output_name
-from coopt.whole.model import Terms, WholeModel, members, renumbered
+from coopt.whole.model import Terms, WholeModel, distinct, members, renumbered
 
 # Up to this many declarations in all, each variable and constraint is declared under its own name.
 # Beyond it they form arrays, since every name costs each of its disciplines time.
@@ -48,7 +48,7 @@ def cut(model: WholeModel, labels: Indices, order: Indices) -> list[Block]:
     """`labels` has the block of each term, and `order` a sort key for each vertex."""
     count = int(labels.max(initial=0)) + 1
     terms = [model.terms[own] for own in members(labels, count)]
-    touched = [np.concatenate([model.needed_by(own), np.unique(own.target)]) for own in terms]
+    touched = [np.concatenate([model.needed_by(own), distinct(own.target)]) for own in terms]
     touched[0] = np.concatenate([touched[0], idle_rows(model)])
     if not any((own < model.variables).any() for own in touched):  # a problem needs a variable
         touched[0] = np.append(touched[0], 0)
@@ -177,7 +177,7 @@ def joined(first: Terms, second: Terms) -> Terms:
     if not len(first):
         return second
     arrays = {n: np.concatenate([getattr(first, n), getattr(second, n)]) for n in Terms.BY_TERM}
-    return replace(first, **arrays)  # type: ignore[arg-type]
+    return replace(first, **arrays)
 
 
 def discipline_of(

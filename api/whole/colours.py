@@ -14,7 +14,7 @@ Colours = NDArray[np.uint64]
 
 def mixed(values: NDArray[Any], salt: int = 0) -> Colours:
     """A hash of each entry: the finaliser of SplitMix64."""
-    mix = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
+    mix: Colours = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (salt + 1) % 2**64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mix ^= mix >> np.uint64(shift)
         mix *= np.uint64(factor)

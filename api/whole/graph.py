@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from coopt.numerics.linalg.sparse import Indices, Mask
-from coopt.whole.model import WholeModel, ranges, renumbered
+from coopt.whole.model import WholeModel, distinct, ranges, renumbered
 
 NOBODY, SEVERAL = -1, -2
 # Nested defined variables can each depend on nearly all variables. The search is given up once
@@ -51,7 +51,8 @@ class Graph:
         """Of a variable, in how many units it is. Of a constraint, how many variables it has."""
         size, units = self.model.size, self.units(np.zeros(self.model.size, bool))
         both = pattern(units[self.readers], self.variables, (size + len(units), size))
-        return np.bincount(both.indices, minlength=size) + np.diff(both.indptr)[:size]
+        lengths: Indices = np.diff(both.indptr)[:size]
+        return np.bincount(both.indices, minlength=size) + lengths
 
     def without(self, hubs: Mask) -> tuple[Indices, Any]:
         """The terms' units, and the graph of units and variables that avoids the `hubs`."""
@@ -89,7 +90,7 @@ class Graph:
         vertices = np.concatenate([self.variables, target[rows]])
         pieces = np.concatenate([labels[self.readers], labels[rows]])
         on_border = owners(vertices, pieces, model.size)[vertices] == SEVERAL
-        pairs = np.unique(pieces[on_border] * model.size + vertices[on_border])
+        pairs = distinct(pieces[on_border] * model.size + vertices[on_border])
         return pairs // model.size, pairs % model.size
 
 

@@ -11,7 +11,7 @@ from coopt.numerics.linalg.sparse import Indices
 from coopt.whole.blocks import joined
 from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
 from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
-from coopt.whole.model import WholeModel, members, renumbered
+from coopt.whole.model import WholeModel, distinct, members, renumbered
 from coopt.whole.structure import BUNDLES
 
 # Refinement stops after this many visits of a term, but has at least and at most so many rounds.
@@ -55,7 +55,7 @@ def likeness(model: WholeModel, labels: Indices) -> Likeness:
 
 
 def _count(labels: Colours) -> int:
-    return len(np.unique(labels))
+    return len(distinct(labels.view(np.int64)))
 
 
 class _Pieces:
@@ -71,7 +71,7 @@ class _Pieces:
         self.labels = np.concatenate([self.owner[definitions.target], labels])
         self.colouring = Colouring(joined(definitions, terms))
         outer = ~self.is_inner[vertices]
-        pairs = np.unique(touching[outer] * model.size + vertices[outer])
+        pairs = distinct(touching[outer] * model.size + vertices[outer])
         common = np.bincount(pairs % model.size, minlength=model.size) > max(2, self.count / 2)
         self.first = mixed(first_colours(model) + mixed(common * np.arange(model.size)))
         self.first[~self.is_inner] += np.uint64(1)

@@ -18,7 +18,8 @@ from coopt.whole.operators import Shape
 def ranges(first: Indices, count: Indices) -> Indices:
     """`arange(first, first + count)` for each pair, one after another."""
     ends = np.cumsum(count)
-    return np.repeat(first - ends + count, count) + np.arange(ends[-1] if len(ends) else 0)
+    offsets: Indices = np.repeat(first - ends + count, count)
+    return offsets + np.arange(len(offsets))
 
 
 def members(labels: Indices, count: int) -> list[Indices]:
@@ -26,6 +27,12 @@ def members(labels: Indices, count: int) -> list[Indices]:
     order = np.argsort(labels, kind="stable")
     ends = np.searchsorted(labels[order], np.arange(count + 1)).tolist()
     return [order[ends[k] : ends[k + 1]] for k in range(count)]
+
+
+def distinct(values: Indices) -> Indices:
+    """As `np.unique`, whose hash table is ten times slower on this many different values."""
+    ordered = np.sort(values)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
 
 
 def renumbered(labels: ArrayLike) -> Indices:
@@ -138,7 +145,7 @@ class WholeModel:
 
     def needed_by(self, terms: Terms) -> Indices:
         """The variables and defined variables that these terms read, directly or not."""
-        found = np.unique(terms.leaves)
+        found = distinct(terms.leaves)
         fresh = found[found >= self.variables]
         if not len(fresh):
             return found

@@ -52,7 +52,7 @@ def opti_source(opti: Any, name: str) -> OptiSource:
         parameters = opti.debug.value(opti.p, opti.value_parameters()) if opti.np else []
         function = casadi.Function("whole", [symbols], [whole(symbols, parameters)])
         start, lower, upper = (
-            np.ravel(opti.debug.value(each, opti.initial())).tolist() if each.numel() else []
+            np.ravel(opti.debug.value(each, opti.initial()) if each.numel() else [])
             for each in (opti.x, opti.lbg, opti.ubg)
         )
     except RuntimeError as error:

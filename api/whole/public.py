@@ -115,7 +115,9 @@ def _split(model: Any, by: By) -> tuple[Source, Sequence[Block]]:
     if isinstance(model, str | os.PathLike):
         source = FileSource(load_nl(Path(model)))
     elif _is_pyomo(model):
-        source = pyomo_source(model, "model" if model.name == "unknown" else model.name.strip("'"))
+        source = pyomo_source(
+            model, "model" if model.name in ("unknown", None) else model.name.strip("'")
+        )
     elif hasattr(model, "subject_to"):
         source = opti_source(model, "opti")
     else:

@@ -12,6 +12,7 @@ import numpy as np
 from coopt.numerics.linalg.sparse import Indices, Mask
 from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
 from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
+from coopt.whole.model import distinct
 from coopt.whole.windows import windows
 
 # A split is of use if no piece has more than this share of the terms, ...
@@ -21,8 +22,10 @@ MAX_PIECE_SHARE = 0.6
 MAX_BORDER_SHARE, MAX_BORDER = 0.25, 4_000
 # How many of the widest gaps between degrees are tried as thresholds.
 VARIABLE_GAPS, ROW_GAPS = 3, 2
+# A hub that only one piece reads stays local, so there may be more hubs than a border holds.
+MAX_HUBS = 4 * MAX_BORDER
 COLOUR_ROUNDS = 3
-# With a border of at most this many entries, no chain is looked for.
+# With a border of at most this many entries, no chain is looked for. A chain has no more hubs.
 FEW = 100
 
 # Rough microseconds in one iteration, set-up included. Only their ratios matter.
@@ -46,8 +49,9 @@ def found_pieces(graph: Graph) -> Indices | None:
     row_hubs = _above_gaps(graph.degree * ~is_variable, ROW_GAPS)
     hubs = [variables | rows for variables, rows in product(variable_hubs, row_hubs)]
     best = _cheapest(graph, map(graph.pieces, [*hubs, *_rare(graph, colours)]))
-    if best is None or len(np.unique(graph.borders(best)[1])) > FEW:
-        cuts = (windows(graph, own, colours) for own in sorted(hubs, key=np.count_nonzero))
+    if best is None or len(distinct(graph.borders(best)[1])) > FEW:
+        few = sorted((own for own in hubs if own.sum() <= FEW), key=np.count_nonzero)
+        cuts = (windows(graph, own, colours) for own in few)
         chains = (labels for labels in cuts if labels is not None and _cost(graph, labels) < np.inf)
         best = _cheapest(graph, [*islice(chains, 1), *([] if best is None else [best])])
     return best
@@ -76,7 +80,7 @@ def _above_gaps(degree: Indices, count: int) -> list[Mask]:
     """No vertex, and those above each of the widest gaps that leave most vertices below."""
     values, sizes = np.unique(degree[degree > 0], return_counts=True)
     above = sizes.sum() - np.cumsum(sizes)[:-1]
-    gaps = np.flatnonzero(2 * above <= sizes.sum())
+    gaps = np.flatnonzero(above <= min(sizes.sum() / 2, MAX_HUBS))
     widest = gaps[np.argsort(values[gaps] / (values[gaps + 1] - 1), kind="stable")[:count]]
     return [np.zeros(len(degree), bool), *(degree > values[gap] for gap in widest)]
 
@@ -105,7 +109,7 @@ def _cost(graph: Graph, labels: Indices) -> float:
     if sizes.max() > MAX_PIECE_SHARE * len(labels):
         return np.inf
     pieces, vertices = graph.borders(labels)
-    border = len(np.unique(vertices))
+    border = len(distinct(vertices))
     if border > min(MAX_BORDER, MAX_BORDER_SHARE * graph.model.variables):
         return np.inf
     own = np.bincount(pieces, minlength=len(sizes))

@@ -12,12 +12,14 @@ from scipy.sparse import csgraph
 from coopt.numerics.linalg.sparse import Indices, Mask
 from coopt.whole.colours import Colours, class_sizes, summed
 from coopt.whole.graph import NOBODY, Graph
+from coopt.whole.model import distinct
 
 # A smaller window costs more as a discipline than it saves.
 MIN_WINDOW_TERMS = 500
 MIN_WINDOWS, MAX_WINDOWS = 4, 128
-# Shared variables over all cuts. Each may bring a rigid row into the coordinator's dense system.
-MAX_CUT_VARIABLES = 600
+# The cuts may have this many variables times the cube root of the terms. The coordinator's dense
+# system, where each may bring a rigid row too, then costs about what the windows do.
+CUT_VARIABLES = 18
 # A window is at least this many levels long, and the levels repeat within as many.
 MIN_LEVELS, MAX_PERIOD = 4, 64
 
@@ -41,15 +43,18 @@ def windows(graph: Graph, hubs: Mask, colours: Colours) -> Indices | None:
     far = distance[:variables]
     level = _distances(edges, np.flatnonzero(far == far.max())) // 2  # a unit follows its variables
     reached = np.flatnonzero(level[:variables] >= 0)
-    widths = np.bincount(level[reached])
-    count = min(most, int(MAX_CUT_VARIABLES / np.median(widths)), len(widths) // MIN_LEVELS)
+    # A unit of one variable goes with the unit that led to that variable, which needs no cut.
+    is_leaf = (np.diff(edges.indptr) == 1) & (np.arange(len(level)) >= variables)
+    ends = edges[:variables].tocoo()
+    onward = ends.row[(level[ends.col] == level[ends.row]) & ~is_leaf[ends.col]]
+    widths = np.bincount(level[distinct(onward[level[onward] >= 0])], minlength=level.max() + 1)
+    allowed = CUT_VARIABLES * len(graph.model.terms) ** (1 / 3)
+    count = min(most, int(allowed / max(1, np.median(widths))), len(widths) // MIN_LEVELS)
     if count < MIN_WINDOWS:
         return None
     period = _period(summed(level[reached], colours[reached], len(widths)))
     length = period * -(-len(widths) // (count * period))
     phase = min(range(period), key=lambda k: (widths[length + k :: length].sum(), k))
-    # A unit of one variable goes with the unit that led to that variable, which needs no cut.
-    is_leaf = (np.diff(edges.indptr) == 1) & (np.arange(len(level)) >= variables)
     window = np.maximum(level - is_leaf - phase, 0) // length
     return graph.adopted(units, np.where(level >= 0, window, NOBODY))
 

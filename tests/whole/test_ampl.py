@@ -9,6 +9,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt.plugins.sol import ResultsReader_sol
@@ -98,3 +99,22 @@ def test_an_nl_file_is_a_target_with_the_names_beside_it(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["local"]["a"] == pytest.approx({"x[1]": 0, "y": 1}, abs=1e-6)
+
+
+def test_parmest_estimates_with_coopt_under_ipopts_name():
+    import pandas
+    from pyomo.common import Executable
+    from pyomo.contrib.parmest.examples.rooney_biegler.rooney_biegler import RooneyBieglerExperiment
+    from pyomo.contrib.parmest.parmest import Estimator
+    from scipy.optimize import curve_fit
+
+    hours, demands = [1, 2, 3, 4, 5, 7], [8.3, 10.3, 19.0, 16.0, 15.6, 19.8]
+    data = pandas.DataFrame({"hour": hours, "y": demands})
+    experiments = [RooneyBieglerExperiment(data.loc[k, :]) for k in data.index]
+    Executable("ipopt").set_path(str(Path(sys.executable).with_name("coopt")))
+    try:
+        _, found = Estimator(experiments, obj_function="SSE").theta_est()
+    finally:
+        Executable("ipopt").set_path(None)
+    expected, _ = curve_fit(lambda t, a, k: a * (1 - np.exp(-k * t)), hours, demands, [15, 0.5])
+    assert [found["asymptote"], found["rate_constant"]] == pytest.approx(expected, rel=1e-4)
