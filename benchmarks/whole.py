@@ -14,6 +14,7 @@ import sys
 import time
 from pathlib import Path
 
+import casadi
 import numpy as np
 
 from coopt.whole.blocks import cut, disciplines_of
@@ -41,14 +42,31 @@ def run(solver, file, limit):
     return wall, cpu, code, numbers[first:], numbers[first - duals : first], done.stderr
 
 
-def objectives(file, *points):
-    """Of both answers by one function, as a .sol file holds none."""
+def judge(file):
+    """A function that gives an answer's objective, and its error in the dual KKT conditions.
+
+    That error says whether duals are right even where they are not unique. It is the largest
+    multiplier, of a row or a bound, times the distance (up to 1) to the limit that its sign names.
+    """
     model = load_nl(file)
     (block,) = cut(model, np.zeros(len(model.terms), int), np.arange(model.size))
     (whole,) = disciplines_of(model, [block])
-    for point in points:
-        inputs = {f"input {k}": point[part.vertices] for k, part in enumerate(block.local)}
-        yield float([*whole.function(inputs).values()][-1][0])
+    x, rows = casadi.SX.sym("x", model.variables), [p.vertices for p in block.constraints]
+    inputs = {f"input {k}": x[part.vertices.tolist()] for k, part in enumerate(block.local)}
+    *bodies, objective = whole.function(inputs).values()
+    rows, bodies = np.concatenate([np.zeros(0, int), *rows]), casadi.vertcat(*bodies)
+    vertices = np.concatenate([np.arange(model.variables), rows])
+
+    def judged(values, duals):
+        duals = duals[rows - model.first_row]
+        reduced = casadi.gradient(objective - casadi.dot(casadi.DM(duals), bodies), x)
+        found = casadi.Function("f", [x], [objective, bodies, reduced])(values)
+        value, levels, prices = (each.full().ravel() for each in found)
+        levels, prices = np.append(values, levels), model.sense * np.append(prices, duals)
+        gaps = np.where(prices > 0, levels - model.lower[vertices], model.upper[vertices] - levels)
+        return value[0], abs(prices * np.clip(gaps, 0, 1)).max()
+
+    return judged
 
 
 def compare(file, ipopt, limit):
@@ -57,9 +75,11 @@ def compare(file, ipopt, limit):
     line = f"{file.stem:28} codes {theirs[2]:3} {ours[2]:3}"
     line += f"  wall {theirs[0]:6.1f} {ours[0]:6.1f}  cpu {theirs[1]:6.1f} {ours[1]:6.1f}"
     if len(theirs[3]) and len(ours[3]):
-        reference, found = objectives(file, theirs[3], ours[3])
+        judged = judge(file)
+        (reference, _), (found, error) = judged(*theirs[3:5]), judged(*ours[3:5])
         duals = abs(ours[4] - theirs[4]).max(initial=0) / abs(theirs[4]).max(initial=1e-6)
         line += f"  objective {(found - reference) / max(1, abs(reference)):8.0e} duals {duals:.0e}"
+        line += f" our dual error {error:.0e}"
     print(line, " ", ours[5].partition("\n")[0].partition("; ")[2], flush=True)
 
 

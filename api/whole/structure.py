@@ -35,6 +35,9 @@ PER_BLOCK = 100.0
 PER_BORDER_AND_TERM = 0.01  # a block's Schur complement takes a solve for each entry of its border
 PER_SCHUR_ENTRY = 0.01
 PER_DENSE_CUBE = 3e-5
+# For each of the first `FEW` entries of the border. In a small model, where no split is slow, this
+# prefers the one with the least border, which is the one that its author would name.
+PER_BORDER_ENTRY = 150.0
 BUNDLES = 128  # small pieces are bundled to about this many blocks
 
 
@@ -122,4 +125,5 @@ def _cost(graph: Graph, labels: Indices) -> float:
         + (PER_TRACED_TERM * sizes / (blocks * repeats)).sum()
         + (blocks * (PER_BLOCK + PER_SCHUR_ENTRY * own**2)).sum()
         + PER_DENSE_CUBE * border**3
+        + PER_BORDER_ENTRY * min(border, FEW)
     )

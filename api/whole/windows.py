@@ -17,9 +17,9 @@ from coopt.whole.model import distinct
 # A smaller window costs more as a discipline than it saves.
 MIN_WINDOW_TERMS = 500
 MIN_WINDOWS, MAX_WINDOWS = 4, 128
-# The cuts may have this many variables times the cube root of the terms. The coordinator's dense
-# system, where each may bring a rigid row too, then costs about what the windows do.
-CUT_VARIABLES = 18
+# Tracing k windows costs in proportion to terms / k, and the coordinator's dense system to
+# (k width)³. Their sum is least where k⁴ is about this many times terms / width³.
+TRACING_TO_DENSE = 50_000
 # A window is at least this many levels long, and the levels repeat within as many.
 MIN_LEVELS, MAX_PERIOD = 4, 64
 
@@ -48,8 +48,8 @@ def windows(graph: Graph, hubs: Mask, colours: Colours) -> Indices | None:
     ends = edges[:variables].tocoo()
     onward = ends.row[(level[ends.col] == level[ends.row]) & ~is_leaf[ends.col]]
     widths = np.bincount(level[distinct(onward[level[onward] >= 0])], minlength=level.max() + 1)
-    allowed = CUT_VARIABLES * len(graph.model.terms) ** (1 / 3)
-    count = min(most, int(allowed / max(1, np.median(widths))), len(widths) // MIN_LEVELS)
+    cheapest = (TRACING_TO_DENSE * len(graph.model.terms) / max(1, np.median(widths)) ** 3) ** 0.25
+    count = min(most, int(cheapest), len(widths) // MIN_LEVELS)
     if count < MIN_WINDOWS:
         return None
     period = _period(summed(level[reached], colours[reached], len(widths)))
