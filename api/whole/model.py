@@ -32,7 +32,7 @@ def members(labels: Indices, count: int) -> list[Indices]:
 def distinct(values: Indices) -> Indices:
     """As `np.unique`, whose hash table is ten times slower on this many different values."""
     ordered = np.sort(values)
-    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+    return ordered[np.flatnonzero(np.diff(ordered, prepend=ordered[:1] - 1))]
 
 
 def renumbered(labels: ArrayLike) -> Indices:

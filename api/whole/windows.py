@@ -48,7 +48,8 @@ def windows(graph: Graph, hubs: Mask, colours: Colours) -> Indices | None:
     ends = edges[:variables].tocoo()
     onward = ends.row[(level[ends.col] == level[ends.row]) & ~is_leaf[ends.col]]
     widths = np.bincount(level[distinct(onward[level[onward] >= 0])], minlength=level.max() + 1)
-    cheapest = (TRACING_TO_DENSE * len(graph.model.terms) / max(1, np.median(widths)) ** 3) ** 0.25
+    width = max(1.0, float(np.median(widths)))
+    cheapest = (TRACING_TO_DENSE * len(graph.model.terms) / width**3) ** 0.25
     count = min(most, int(cheapest), len(widths) // MIN_LEVELS)
     if count < MIN_WINDOWS:
         return None
