@@ -30,7 +30,9 @@ class Spacing:
             for code in np.unique(codes):
                 rows = np.flatnonzero(codes == code)
                 if isinstance(values[rows[0]], np.ndarray):
-                    block = _normalised(np.array([np.ravel(values[row] + 0) for row in rows]))
+                    block = _normalised(
+                        np.array([np.ravel(np.asarray(values[row])) for row in rows])
+                    )
                     axes.append(np.zeros((len(cases), block.shape[1])))
                     axes[-1][rows] = block
         self._places, self._labels = np.hstack(axes), np.hstack(labels)
@@ -61,7 +63,7 @@ class Spacing:
         along = moves @ direction
         across = np.linalg.norm(moves - np.outer(along, direction), axis=1)
         inside = np.flatnonzero(alike & (across <= _STRAIGHT * np.abs(along)))
-        return {among[k]: float(along[k]) for k in inside}
+        return {among[k]: float(along[k]) for k in inside.tolist()}
 
 
 def _leaves(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:

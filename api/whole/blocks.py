@@ -176,7 +176,9 @@ def form_of(model: WholeModel, block: Block, offset: float, slots: Indices) -> t
 def joined(first: Terms, second: Terms) -> Terms:
     if not len(first):
         return second
-    arrays = {n: np.concatenate([getattr(first, n), getattr(second, n)]) for n in Terms.BY_TERM}
+    arrays: dict[str, Any] = {
+        n: np.concatenate([getattr(first, n), getattr(second, n)]) for n in Terms.BY_TERM
+    }
     return replace(first, **arrays)
 
 

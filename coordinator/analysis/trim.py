@@ -93,7 +93,7 @@ class Trim:
             return None
         reach = MAX_MOVE * np.maximum(scale, np.abs(point))
         room = np.maximum(self._lower - point, -reach), np.minimum(self._upper - point, reach)
-        bounds = tuple(side / scale / norm for side in room)
+        bounds = room[0] / scale / norm, room[1] / scale / norm
         step = lsq_linear(matrix, wanted / norm, bounds, method="bvls").x * norm * scale
         for halving in range(1 + HALVINGS * patient):
             share = 0.5**halving

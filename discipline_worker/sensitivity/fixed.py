@@ -54,7 +54,7 @@ def price_fixed(design: Design, shared: Mapping[str, Quantity]) -> Sparse | None
         return None
     parts = []
     with plain.widened(*declared_bounds(batch.form, shared)) as site:
-        for column in fixed:
+        for column in map(int, fixed):
             slopes = _column(plain, site, column)[rows] / plain.factor[column]
             kept = np.flatnonzero(slopes)[: 1 if np.isnan(slopes[0]) else None]  # one NaN tells
             parts.append(Entries(rows[kept], np.full(len(kept), column), slopes[kept]))
