@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 from coopt.coordinator.budgets.budget import Budget, Evaluations, lift
 from coopt.coordinator.cases.case import Case
-from coopt.coordinator.cases.folders import case_folder, finished_result
+from coopt.coordinator.cases.folders import STOPS, case_folder, finished_result
 from coopt.coordinator.cases.names import Names
 from coopt.coordinator.cases.posing import posed_merge, posing_of
 from coopt.coordinator.choices.search import Search, root_of, within
@@ -30,12 +30,7 @@ from coopt.running import Runner
 from coopt.signals import terminate_as_interrupt
 from coopt.starting import Start, start_from
 
-__all__ = ["Call", "Standing"]
-
 Answer = TypeVar("Answer")
-
-# After these a study begins no other case, and the same call goes on with this one.
-STOPS = ("interrupted", "evaluation_limit", "time_limit")
 
 
 class Call:
@@ -56,7 +51,7 @@ class Call:
         max_seconds: float | None = None,
     ) -> None:
         settings = dataclasses.replace(settings, budget=Budget(max_evaluations, max_seconds))
-        self.settings, self.display, self.progress = settings, display, display is not None
+        self.settings, self.display = settings, display
         self.folder = runner.path
         self.stopped: Result | None = None  # the case after which no other should begin
         self._runner, self._callback, self._plain = runner, callback, plain
@@ -117,15 +112,14 @@ class Call:
 
         def pose(supervisor: Supervisor) -> None:
             posing = posing_of(Case(changes=changes), supervisor.names)
-            posed_merge(supervisor.team, Settings(links=supervisor.links, posing=posing))
+            posed_merge(supervisor.team, posing, supervisor.links)
             supervisor.vacate()
             posing.tell(supervisor.team)
 
         self.gathered(pose)
 
     def run(self, case: Case) -> Result:
-        result = self._solved(case, self._plain)
-        return result
+        return self._solved(case, self._plain)
 
     def relaxed(
         self,

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from coopt.calls import Call, Standing
+from coopt.calls import Call
 from coopt.coordinator.cases.case import Case, Name
 from coopt.coordinator.cases.names import Names, spelt
 from coopt.coordinator.result import Result
+from coopt.coordinator.run import Standing
 from coopt.coordinator.sensitivity.optimum import Design, Optimum, Slope
 from coopt.coordinator.sensitivity.questions import Question, question_of
 from coopt.coordinator.sensitivity.resolving import TOLERANCE, Resolving

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
-from coopt.calls import Call, Standing
+from coopt.calls import Call
 from coopt.coordinator.cases.case import Case, Name
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
@@ -22,6 +22,7 @@ from coopt.problem import Problem, link_limits
 from coopt.progress import Progress
 from coopt.protocol.addresses import Address
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.values import is_count
 from coopt.running import Runner, WorkerPlan
 from coopt.sensitivities import reduced_hessian, sensitivities
 from coopt.studies.casebook import common_case
@@ -56,7 +57,7 @@ class Solver:
         door = _door(bind, expect, keys, wait)
         if not (isinstance(problem, Problem) or (problem is None and door and door.expected)):
             raise ProblemError(f"solve takes a Problem, not {problem!r}: write Problem([...])")
-        if workers is not None and not _is_count(workers):
+        if workers is not None and not is_count(workers):
             raise ProblemError(f"workers takes an int of 0 or more, not {workers!r}")
         if workers == 0 and (cluster is not None or (door and problem)):
             other = "cluster" if cluster is not None else "bind"
@@ -234,10 +235,6 @@ class Solver:
         ) as call:
             yield call
 
-    def _standing(self) -> Standing:
-        with Call(self._runner, Settings(links=self._links)) as call:
-            return call.standing()
-
 
 def used_once(problem: Problem, **keywords: Any) -> Solver:
     """For `solve` and `analyse`, whose one case is stored in the run folder itself."""
@@ -256,13 +253,9 @@ def _door(bind: object, expect: Any, keys: Any, wait: object) -> Door | None:
     if isinstance(expect, str):
         expect = [name.strip() for name in expect.split(",")]
     names = tuple(expect) if isinstance(expect, Iterable) else ()
-    if not (_is_count(expect) or (isinstance(expect, Iterable) and {*map(type, names)} <= {str})):
+    if not (is_count(expect) or (isinstance(expect, Iterable) and {*map(type, names)} <= {str})):
         raise ProblemError(f"expect takes the disciplines' names, or their number, not {expect!r}")
     address, folder = Address.parse(str(bind)), None if keys is None else Path(keys)
     check_protection(address, folder, insecure=False)
-    expected = int(expect) if _is_count(expect) else names
+    expected = int(expect) if is_count(expect) else names
     return Door(address, expected, folder, math.inf if wait is None else float(wait))
-
-
-def _is_count(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0

@@ -10,6 +10,7 @@ from typing import Any
 from coopt.coordinator.results.summary import as_table, as_text
 from coopt.protocol import formats
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.storage import read_json
 from coopt.protocol.values import from_plain, to_plain
 
 RESULT = "result.json"  # its file in a run folder
@@ -80,17 +81,11 @@ class Result:
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read a result's JSON file, or the one in a run folder."""
         file = Path(path) / RESULT if Path(path).is_dir() else Path(path)
-        try:
-            stored = json.loads(file.read_bytes())
-        except (OSError, ValueError, RecursionError) as error:
-            raise ProblemError(f"{file} holds no result: {error}") from None
-        return cls._read(stored, file)
+        return cls._read(read_json(file, formats.RESULT), file)
 
     @classmethod
     def _read(cls, stored: Any, file: Path) -> "Result":
-        if not formats.RESULT.holds(stored):
-            raise ProblemError(f'{file} is JSON, but no result: it lacks "format": "coopt-result"')
-        stored = formats.RESULT.upgraded(file, stored)
+        stored = formats.RESULT.opened(file, stored)
         try:
             result = cls._of(stored)
             if isinstance(best := stored.get("best"), dict):

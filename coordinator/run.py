@@ -126,7 +126,7 @@ class _Run:
         members = settings.posing.members(team)
         self._declarations = [d for member in members for d in member]
         _refuse_priorities(self._declarations, settings.method)
-        merged = previous.merged if previous else posed_merge(team, settings)
+        merged = previous.merged if previous else posed_merge(team, settings.posing, settings.links)
         self._unprepared = functools.partial(Preparation, self, members, merged, settings)
         self._is_again = bool(previous and previous.newton and not team.not_knowing(Rebegin))
         self._prepared = previous if previous and self._is_again else self._unprepared()

@@ -6,11 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from coopt.discipline_worker.worker_folder import read_results, write_results
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.storage import file_name
+from coopt.protocol.values import blended
 
 if TYPE_CHECKING:  # declaring a problem must not load the solver
     from coopt.discipline_worker.learnt import Learnt
@@ -53,13 +52,8 @@ class KeptDesigns:
 
     def blend(self, weights: Mapping[str, float]) -> Parts:
         """The weighted sum of the local variables, with the first design's multipliers."""
-        designs = [(self.get(id), weight) for id, weight in weights.items()]
-        blended = {}
-        for name, first in designs[0][0].items() if designs else ():
-            parts = [(design.get(name, first).local, weight) for design, weight in designs]
-            local = {
-                key: np.asarray(sum(w * np.asarray(own.get(key, value)) for own, w in parts))
-                for key, value in first.local.items()
-            }
-            blended[name] = replace(first, local={**local})
-        return blended
+        designs, found = [self.get(id) for id in weights], {}
+        for name, first in designs[0].items() if designs else ():
+            parts = [design.get(name, first).local for design in designs]
+            found[name] = replace(first, local=blended(parts, weights.values()))
+        return found

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from coopt.discipline_worker.roles import Constraint, Link, Size, Variable
-from coopt.protocol.declarations import Floats, Quantity
+from coopt.protocol.declarations import NO_BOUND, Floats, Quantity
 from coopt.protocol.errors import ProblemError
-
-# Ipopt, OpenMDAO (1e30) and CUTEst (1e20) users write a huge number for "no bound".
-NO_BOUND = 1e19
+from coopt.protocol.values import is_count
 
 
 def checked_name(name: object, what: str) -> str:
@@ -63,7 +61,7 @@ def _shape(size: Size, what: str) -> tuple[int, ...]:
     if size is None:
         return ()
     shape = tuple(size) if isinstance(size, tuple | list) else (size,)
-    if not all(isinstance(n, Integral) and not isinstance(n, bool) and n > 0 for n in shape):
+    if not all(is_count(n, 1) for n in shape):
         raise ProblemError(f"{what} has the size {size!r}: give a positive int, or a tuple of them")
     return tuple(int(n) for n in shape)
 

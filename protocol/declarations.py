@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+# Ipopt, OpenMDAO (1e30) and CUTEst (1e20) users write a huge number for "no bound".
+NO_BOUND = 1e19
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity:

@@ -33,6 +33,18 @@ class Format:
     def holds(self, stored: object) -> bool:
         return isinstance(stored, dict) and stored.get("format") == self.name
 
+    @property
+    def noun(self) -> str:
+        return self.name.removeprefix("coopt-")
+
+    def opened(self, path: Path, stored: Any) -> Document:
+        """As `upgraded`, for JSON that a user has named, and that may be of any kind."""
+        if not self.holds(stored):
+            raise ProblemError(
+                f'{path} is JSON, but no {self.noun}: it lacks "format": "{self.name}"'
+            )
+        return self.upgraded(path, stored)
+
     def upgraded(self, path: Path, stored: Document) -> Document:
         """A document of any earlier version, in the latest."""
         for upgrade in self.upgrades[

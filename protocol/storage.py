@@ -40,6 +40,14 @@ def write_document(path: Path, kind: Format, values: dict[str, Any]) -> None:
     write_atomically(path, json.dumps(kind.document(values), allow_nan=False).encode() + b"\n")
 
 
+def read_json(path: Path, kind: Format) -> Any:
+    """Of a file that a user has named as one of this `kind`."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise ProblemError(f"{path} holds no {kind.noun}: {error}") from None
+
+
 def read_document(path: Path, kind: Format, *, needed: bool = False) -> Document | None:
     """What `write_document` wrote, in the latest version.
 

@@ -3,14 +3,28 @@
 import json
 import math
 import textwrap
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from coopt.protocol.declarations import Floats, Quantity
 
 Named = dict[str, float | Floats]
+
+
+def is_count(value: object, least: int = 0) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def blended(designs: Sequence[Mapping[str, Any]], weights: Iterable[float]) -> dict[str, Any]:
+    """Their weighted sum. The first design's value stands in where another has none."""
+    pairs = list(zip(weights, designs, strict=True))
+    return {
+        name: sum(weight * np.asarray(own.get(name, value)) for weight, own in pairs)
+        for name, value in designs[0].items()
+    }
 
 
 def to_plain(value: Any) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import openmdao
 
-from coopt.discipline_worker.quantities import NO_BOUND
 from coopt.numerics.linalg.sparse import Floats
+from coopt.protocol.declarations import NO_BOUND
 
 # Before 3.44, OpenMDAO stores limits scaled, and a driver's unscaled values ignore declared units.
 STORES_SCALED = tuple(map(int, openmdao.__version__.split(".")[:2])) < (3, 44)

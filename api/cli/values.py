@@ -9,10 +9,10 @@ from typing import Any, get_args
 import numpy as np
 
 from coopt.cli.targets import guessed
+from coopt.coordinator.cases.changes import SIDES, are_limits
 from coopt.coordinator.cases.names import Names
 from coopt.protocol.cases import Role
 from coopt.protocol.errors import ProblemError
-from coopt.studies.table import SIDES, are_limits
 
 Key = tuple[str, str | None]  # a name, and the side of its limits if it is one that is changed
 

@@ -5,7 +5,6 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterable
-from numbers import Integral
 from typing import Any
 
 from coopt.calls import Call
@@ -14,6 +13,7 @@ from coopt.coordinator.result import Result
 from coopt.coordinator.results.wording import duration, number, one_line
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.storage import write_atomically
+from coopt.protocol.values import is_count
 from coopt.studies.study import COMPLETE, STUDY, Study
 
 logger = logging.getLogger("coopt")
@@ -138,6 +138,6 @@ def with_those_not_run(results: dict[int, Result], count: int) -> list[Result]:
 
 
 def whole_number(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if not is_count(value, least):
         raise ProblemError(f"{name} takes an int of {least} or more, not {value!r}")
     return int(value)

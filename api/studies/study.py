@@ -11,6 +11,7 @@ from typing import Any
 from coopt.coordinator.result import Result
 from coopt.protocol import formats
 from coopt.protocol.errors import ProblemError
+from coopt.protocol.storage import read_json
 from coopt.protocol.values import to_plain
 from coopt.studies.summary import as_table, as_text
 from coopt.studies.table import Columns, columns, varied_columns
@@ -85,7 +86,7 @@ class Study:
             "varied": self.varied,
             "changes": plain_changes(self.changes),
             "cases": [plain_changes(case) for case in self.cases],
-            "results": [json.loads(result.to_json()) for result in self.results],
+            "results": [result._document() for result in self.results],
             "points": to_plain(self.points),
         }
         return json.dumps(formats.STUDY.document(values), allow_nan=False)
@@ -94,13 +95,7 @@ class Study:
     def load(cls, path: str | os.PathLike[str]) -> "Study":
         """Read a study's JSON file, or that of the latest study in a run folder."""
         file = Path(path) / STUDY if Path(path).is_dir() else Path(path)
-        try:
-            stored = json.loads(file.read_bytes())
-        except (OSError, ValueError, RecursionError) as error:
-            raise ProblemError(f"{file} holds no study: {error}") from None
-        if not formats.STUDY.holds(stored):
-            raise ProblemError(f'{file} is JSON, but no study: it lacks "format": "coopt-study"')
-        stored = formats.STUDY.upgraded(file, stored)
+        stored = formats.STUDY.opened(file, read_json(file, formats.STUDY))
         for key in formats.STUDY.unsound(stored):
             raise ProblemError(
                 f'{file} is a damaged study: "{key}" is missing or of the wrong kind'

@@ -9,6 +9,7 @@ from typing import Any
 
 from coopt.calls import Call
 from coopt.coordinator.cases.case import Blend, Case, digest
+from coopt.coordinator.cases.changes import are_limits
 from coopt.coordinator.cases.names import spelt
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.wording import counted
@@ -19,7 +20,7 @@ from coopt.studies.prediction import predicted
 from coopt.studies.spacing import Spacing
 from coopt.studies.study import Study, plain_changes
 from coopt.studies.summary import cell, tally
-from coopt.studies.table import are_limits, changed
+from coopt.studies.table import changed
 
 Changes = Mapping[Any, Any]
 Cases = Mapping[Any, Iterable[Any]] | Iterable[Changes]

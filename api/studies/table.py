@@ -6,13 +6,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from coopt.coordinator.cases.changes import are_limits
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.wording import entry_name
 
 Columns = dict[str, list[Any]]
 Cells = Iterator[tuple[str, Any]]
 
-SIDES = ("lower", "upper")
 # A larger array gets no columns: a field on a mesh would bury the rest.
 _ENTRIES = 100
 _OURS = ("status", "feasible", "objective", "group", "iterations", "evaluations", "message")
@@ -32,10 +32,6 @@ class Tabulated(Protocol):
 def label(name: object) -> str:
     """As the command line spells it."""
     return ":".join(name) if isinstance(name, tuple) else str(name)
-
-
-def are_limits(value: object) -> bool:
-    return isinstance(value, Mapping) and bool(value) and set(value) <= set(SIDES)
 
 
 def columns(study: Tabulated) -> Columns:

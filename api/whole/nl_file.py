@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from coopt.discipline_worker.quantities import NO_BOUND
 from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.protocol.declarations import NO_BOUND
 from coopt.protocol.errors import ProblemError
 from coopt.whole.model import Terms, WholeModel
 from coopt.whole.nl_header import Header, Unsupported, read_header

@@ -59,7 +59,7 @@ class _Run:
 
     def __init__(self, team: Roster, settings: Settings, costs: Costs) -> None:
         self._team, self._costs, self._rounds = team, costs, 0
-        given, merged = settings.max_iterations, posed_merge(team, settings)
+        given, merged = settings.max_iterations, posed_merge(team, settings.posing, settings.links)
         self._limit = MAX_ITERATIONS if given is None else given
         self._held = held = Held(self, settings.posing.members(team), merged, settings)
         self._search = Search(held)

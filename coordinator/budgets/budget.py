@@ -5,7 +5,7 @@ import math
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 
 from coopt.coordinator.network.roster import Roster
@@ -16,6 +16,7 @@ from coopt.protocol.errors import ProblemError, near_name
 from coopt.protocol.formats import BUDGET
 from coopt.protocol.storage import read_document, write_document
 from coopt.protocol.text import listed
+from coopt.protocol.values import is_count
 
 _MOST = 2**62  # that a message can hold
 
@@ -143,11 +144,11 @@ def _check(evaluations: object, seconds: object) -> None:
     for name, cap in by_name.items():
         if not isinstance(name, str):
             raise ProblemError(f"max_evaluations takes disciplines' names as keys, not {name!r}")
-        if not _is_count(cap):
+        if not is_count(cap):
             raise ProblemError(
                 f"max_evaluations of {name} must be an int of 0 or more, not {cap!r}"
             )
-    if not (evaluations is None or evaluations is by_name or _is_count(evaluations)):
+    if not (evaluations is None or evaluations is by_name or is_count(evaluations)):
         raise ProblemError(
             "max_evaluations must be an int of 0 or more, or a dict of those by discipline, "
             f"not {evaluations!r}"
@@ -155,7 +156,3 @@ def _check(evaluations: object, seconds: object) -> None:
     is_time = isinstance(seconds, Real) and not isinstance(seconds, bool) and float(seconds) >= 0
     if not (seconds is None or is_time):
         raise ProblemError(f"max_seconds must be a number of 0 or more, not {seconds!r}")
-
-
-def _is_count(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0

@@ -13,6 +13,7 @@ from coopt.coordinator.result import Result
 from coopt.protocol.cases import Edit, Sample
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.forms import by_key
+from coopt.protocol.values import blended
 
 __all__ = ["Blend", "Case", "Name", "Sample", "digest"]
 
@@ -32,17 +33,11 @@ class Blend:
         if len(self.results) == 1:
             return first
         local = {
-            name: self._summed([result.local.get(name, {}) for result in self.results])
+            name: blended([result.local.get(name, {}) for result in self.results], self.weights)
             for name in first.local
         }
-        return replace(first, shared=self._summed([r.shared for r in self.results]), local=local)
-
-    def _summed(self, named: list[dict[str, Any]]) -> dict[str, Any]:
-        pairs = list(zip(self.weights, named, strict=True))
-        return {
-            name: sum(weight * np.asarray(own.get(name, value)) for weight, own in pairs)
-            for name, value in named[0].items()
-        }
+        shared = blended([result.shared for result in self.results], self.weights)
+        return replace(first, shared=shared, local=local)
 
 
 @dataclass(frozen=True, eq=False)

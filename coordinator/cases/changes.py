@@ -8,20 +8,22 @@ import numpy as np
 
 from coopt.coordinator.cases.names import Names, Target, spelt
 from coopt.protocol.cases import Edit, Role
-from coopt.protocol.declarations import Floats
+from coopt.protocol.declarations import NO_BOUND, Floats
 from coopt.protocol.editing import edited
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.tagged import tagged
 
 SIDES = ("lower", "upper")
-# As in a declaration, a huge number means no limit.
-NO_BOUND = 1e19
 
 _FOR_LIMITS: tuple[Role, ...] = ("constraint", "link", "variable", "coupling", "objective")
 
 
+def are_limits(value: object) -> bool:
+    return isinstance(value, Mapping) and bool(value) and set(value) <= set(SIDES)
+
+
 def edits_of(name: object, value: Any, names: Names) -> list[tuple[Edit, Target]]:
-    limits = isinstance(value, Mapping) and bool(value) and set(value) <= set(SIDES)
+    limits = are_limits(value)
     roles: tuple[Role, ...] = (*_FOR_LIMITS, "parameter") if limits else ("parameter", *_FOR_LIMITS)
     targets = names.find(name, roles)
     text = _as_text(name, value) if any(t.role == "parameter" for t in targets) else ""
@@ -68,7 +70,7 @@ def _as_text(name: object, value: object) -> str:
 def _edit(name: object, target: Target, value: object) -> Edit:
     place = target.discipline, target.role, target.name, target.entry
     if isinstance(value, Mapping):
-        if not value or set(value) - set(SIDES):
+        if not are_limits(value):
             raise ProblemError(f'{spelt(name)} takes the keys "lower" and "upper", not {value!r}')
         lower, upper = (
             _numbers(name, target, sign * math.inf if value[side] is None else value[side], True)

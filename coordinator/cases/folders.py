@@ -13,8 +13,10 @@ from coopt.protocol.identity import halves
 
 CASES = "cases"
 
+# After these a study begins no other case.
+STOPS = ("interrupted", "evaluation_limit", "time_limit")
 # A case that ended so goes on from its checkpoint, since the next call may allow it more.
-_UNFINISHED = ("interrupted", "evaluation_limit", "time_limit", "iteration_limit")
+_UNFINISHED = (*STOPS, "iteration_limit")
 
 
 def case_folder(root: Path, supervisor: Supervisor, settings: Settings) -> Path:

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -140,19 +139,10 @@ def posing_of(case: Case, names: Callable[[], Names]) -> Posing:
     return Posing(pose, shared, tuple(sums.values()), free)
 
 
-class _Terms(Protocol):
-    @property
-    def posing(self) -> Posing: ...
-
-    @property
-    def links(self) -> tuple[Quantity, ...]: ...
-
-
-def posed_merge(team: Roster, settings: _Terms) -> Merged:
+def posed_merge(team: Roster, posing: Posing, links: Sequence[Quantity]) -> Merged:
     """The merged problem of the case in hand."""
-    posing = settings.posing
     declarations = [d for member in posing.members(team) for d in member]
-    merged = merge(declarations, settings.links, complete=True, quiet=True)
+    merged = merge(declarations, links, complete=True, quiet=True)
     return posing.applied(merged, team.not_knowing(Pose) if posing.shared else ())
 
 
