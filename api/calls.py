@@ -159,11 +159,22 @@ class Call:
         if not (supervisor.standing and supervisor.standing.result is result):
             if self.gathered(lambda supervisor: supervisor.has_choices):
                 case = within(case, self.gathered(partial(root_of, case)).nearest(result), None)
-            again = self._solved(dataclasses.replace(case, start=result), False, stored=False)
+            again = self._solved_as_variables(dataclasses.replace(case, start=result))
             if not (again.success and supervisor.standing):
                 raise ProblemError(f"the last optimum cannot be found again: {again.message}")
             supervisor.standing = dataclasses.replace(supervisor.standing, case=case, result=result)
         return supervisor.standing
+
+    def _solved_as_variables(self, case: Case) -> Result:
+        """With the couplings as variables, since only then do the workers hold whole Jacobians."""
+        settings = self.settings
+        if "couplings" in settings.options:
+            options = {**settings.options, "couplings": "idf"}
+            self.settings = dataclasses.replace(settings, options=options)
+        try:
+            return self._solved(case, False, stored=False)
+        finally:
+            self.settings = settings
 
     def _solved(self, case: Case, plain: bool, stored: bool = True) -> Result:
         began, self._began = self._began or time.perf_counter(), None

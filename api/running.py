@@ -7,13 +7,15 @@ import math
 import os
 import pickle
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from coopt.coordinator.cases.case import Case, digest
+from coopt.coordinator.elimination.hosting import Host, Statement
+from coopt.coordinator.elimination.reduced import Reduced
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.network.network_team import NetworkTeam
 from coopt.coordinator.network.reception import Reception
@@ -89,7 +91,7 @@ class Runner:
             if origin and self.path:
                 origin.copy_journals(plan.names, self.path)
             with ExitStack() as cleanup:
-                supervisor = Supervisor(self._team(plan, origin, root, cleanup))
+                supervisor = Supervisor(self._team(plan, origin, root, cleanup), _hosted)
                 cleanup.callback(supervisor.close)
                 self._supervisor, self._workers = supervisor, cleanup.pop_all()
             self._in_one_process = plan.workers == 0
@@ -128,6 +130,12 @@ class Runner:
         if plan.workers == 0:
             return _in_this_process(plan, path, local, cleanup)
         return _over_sockets(plan, registry, path, local, cleanup)
+
+
+def _hosted(statement: Statement, reduced: Reduced) -> AbstractContextManager[Host]:
+    from coopt.launch.reduced_team import hosted
+
+    return hosted(statement, reduced)
 
 
 def _undecomposed(plan: WorkerPlan, method: str) -> WorkerPlan:

@@ -15,6 +15,9 @@ from coopt.coordinator.cases.posing import posing_of
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.choices.space import ChoicesFound, Space
 from coopt.coordinator.costs import Costs
+from coopt.coordinator.elimination.hosting import Hosting
+from coopt.coordinator.elimination.reduced import GivenUp
+from coopt.coordinator.elimination.run import eliminated
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.network.roster import Roster
@@ -60,8 +63,9 @@ class ManagedTeam(Roster, Protocol):
 class Supervisor:
     """Keeps a team from one `solve` to the next, until `close` sends its workers home."""
 
-    def __init__(self, team: ManagedTeam) -> None:
-        self.team = team
+    def __init__(self, team: ManagedTeam, hosting: Hosting | None = None) -> None:
+        """Couplings can be eliminated only with a `hosting` for the reduced problem."""
+        self.team, self.hosting = team, hosting
         self.links: tuple[Quantity, ...] = ()  # the limits that any side's problem sets
         self.standing: Standing | None = None
         self.previous: Standing | None = None  # for the run in hand to go on from, once
@@ -159,13 +163,14 @@ class _Recovery:
         self._current: str | None = None  # the checkpoint that the run has last passed
         self._unsaved: Callable[[], RunCheckpoint] | None = None
         self._has_advanced = False
+        self._hosting = supervisor.hosting  # until the elimination of the couplings is given up
         self._best = StoredBest(None)
 
     def outcome(self, lasting: bool) -> Result:
         self._supervisor.is_abandoned = False
         try:
             while True:
-                with contextlib.suppress(WorkerReplaced):
+                with contextlib.suppress(WorkerReplaced, GivenUp):
                     self._gather()
                     resume = self._agree()
                     self._open_budget()
@@ -207,6 +212,8 @@ class _Recovery:
         previous, self._supervisor.previous = self._supervisor.previous, None
         if self._settings.case.task == "analyse":
             return analyse(self._team, self._settings, self._costs, self._pass)
+        if self._hosting and (result := self._eliminated(self._hosting, resume)):
+            return result
         return coordinate(
             self._team,
             self._settings,
@@ -217,6 +224,15 @@ class _Recovery:
             stand=functools.partial(setattr, self._supervisor, "standing"),
             previous=previous,
         )
+
+    def _eliminated(self, hosting: Hosting, resume: RunCheckpoint | None) -> Result | None:
+        """Once it is given up, the run goes on from its last design, as it would after a fault."""
+        try:
+            return eliminated(self._team, self._settings, self._costs, hosting, self._pass, resume)
+        except GivenUp as reason:
+            logger.warning("going on with the couplings as variables, since %s", reason)
+            self._hosting = None
+            raise
 
     def _gather(self) -> None:
         supervisor = self._supervisor

@@ -76,6 +76,7 @@ def coordinate(
     stand: Callable[[Standing], None] = lambda standing: None,
     previous: Standing | None = None,
     stored: StoredBest | None = None,
+    behind: Roster | None = None,
 ) -> Result:
     """The result lacks its counts and its timing, which are gathered in `costs`.
 
@@ -83,11 +84,18 @@ def coordinate(
     `resume` is such a checkpoint. If every worker recalls its own of the same iterate, the run goes
     on as if it had never stopped. Otherwise it starts anew from that design. `stand` gets the
     state at which the method ends, and `previous` is that of the team's last run. `stored` keeps
-    the best design from one resume to the next.
+    the best design from one resume to the next. If `team` holds a reduced problem, `behind` is the
+    team that runs the disciplines for it.
     """
     again = previous and not resume and previous.frame == frame_of(settings, settings.start)
     run = _Run(
-        team, settings, resume, costs, previous.prepared if previous and again else None, stored
+        team,
+        settings,
+        resume,
+        costs,
+        previous.prepared if previous and again else None,
+        stored,
+        behind,
     )
     try:
         try:
@@ -121,11 +129,12 @@ class _Run:
         costs: Costs,
         previous: Preparation | None,
         stored: StoredBest | None,
+        behind: Roster | None,
     ) -> None:
         self._team, self._settings, self._resume, self._costs = team, settings, resume, costs
         members = settings.posing.members(team)
         self._declarations = [d for member in members for d in member]
-        _refuse_priorities(self._declarations, settings.method)
+        refuse_priorities(self._declarations, settings.method)
         merged = previous.merged if previous else posed_merge(team, settings.posing, settings.links)
         self._unprepared = functools.partial(Preparation, self, members, merged, settings)
         self._is_again = bool(previous and previous.newton and not team.not_knowing(Rebegin))
@@ -139,7 +148,8 @@ class _Run:
         self._best: Best | None = None
         self._stored = stored
         self._stored_best: Best | None = None
-        self._pacing = Pacing(team, settings.budget) if settings.budget else None
+        self._pacing = Pacing(team, settings.budget, behind) if settings.budget else None
+        self._is_reduced = behind is not None
         self.last: Iteration | None = None
 
     def __len__(self) -> int:
@@ -164,6 +174,7 @@ class _Run:
         if not (earlier and self._is_again and self._prepared.run_again(self, earlier, 1)):
             self._prepared = self._unprepared() if self._is_again else self._prepared
             self._prepared.further = not self._team.not_knowing(KeepBest)
+            self._prepared.inexact = self._is_reduced
             self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
         self._costs.enter("solve")
         self._judge = Judge(self._prepared, self._settings, self._room)
@@ -363,7 +374,7 @@ class _Run:
         return json.dumps(self._outline)
 
 
-def _refuse_priorities(declarations: Sequence[Declaration], method: str) -> None:
+def refuse_priorities(declarations: Sequence[Declaration], method: str) -> None:
     by_priority = {priority: d.name for d in declarations for priority in d.priorities}
     if len(by_priority) > 1 and not METHODS[method].priorities:
         who = ", ".join(f"{p} in {name}" for p, name in sorted(by_priority.items()))

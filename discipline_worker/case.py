@@ -68,6 +68,12 @@ class CaseInHand:
         self._pose = None
         return found
 
+    def to_eliminate(
+        self, request: Prepare, recalled: WorkerCheckpoint | None
+    ) -> tuple[list[Discipline], dict[str, Earlier]]:
+        """The case stays as it is, since the coordinator may yet choose the other form."""
+        return widened(self.disciplines, request, self._offers), self._earlier(request, recalled)
+
     def _earlier(self, request: Prepare, recalled: WorkerCheckpoint | None) -> dict[str, Earlier]:
         """Where each discipline's local variables start, if not as declared."""
         earlier = {known.discipline: known for known in request.earlier or ()}

@@ -32,7 +32,8 @@ _COUNTS_SECONDS = 1.0
 class CheckpointedWorker:
     """Builds the disciplines. `start` gives the local variables of a warm start.
 
-    A worker started `apart` lets the coordinator change and read the `offered` names.
+    A worker started `apart` lets the coordinator change and read the `offered` names. It takes
+    part in a solve with the couplings eliminated only if it `eliminates`.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class CheckpointedWorker:
         apart: bool,
         start: Mapping[str, LocalResult] | None = None,
         offered: Collection[str] = (),
+        eliminates: bool = False,
     ) -> None:
         names = [discipline.name for discipline in disciplines]
         folder = self._folder = WorkerFolder(run_dir, names, apart=apart) if run_dir else None
@@ -61,6 +63,7 @@ class CheckpointedWorker:
                 folder=folder.of_discipline if folder else lambda name: None,
                 start=start,
                 offered=offered,
+                eliminates=eliminates,
                 designs=folder.designs if folder and apart else None,
             )
         except BaseException:
@@ -69,6 +72,11 @@ class CheckpointedWorker:
             raise
         self.declarations = self._worker.declarations
         self._budgeted = BudgetedWorker(self._worker, folder.own if folder else None)
+
+    @property
+    def results(self) -> tuple[LocalResult, ...]:
+        """Of the last accepted iterate."""
+        return self._worker.results
 
     def undeclared(self, offered: Collection[str]) -> list[str]:
         """For each offer that no discipline declares, the start of a warning."""

@@ -67,6 +67,7 @@ class Discipline:
         self.rename: dict[str, str] = self._mapping(rename, "rename")
         self.version = None if version is None else str(version)
         self._build: Callable[[], Discipline] | None = None
+        self._evaluator: Any = None  # an `Evaluator` that takes the place of the function
         self._limits: MovingLimits | None = None
         self._check_settings()
         self._layout = Layout(name, self.shared, self.local, self.outputs, self.rename)

@@ -49,7 +49,9 @@ class Evaluators:
         found: list[Evaluator] = []
         alike: dict[Hashable, list[Discipline]] = {}
         for form in forms:
-            if form.discipline.derivatives in TRACED:
+            if form.discipline._evaluator:
+                found.append(form.discipline._evaluator)
+            elif form.discipline.derivatives in TRACED:
                 key = form.discipline.name if request.alone else form.structure()
                 alike.setdefault(key, []).append(form.discipline)
             else:

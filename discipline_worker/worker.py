@@ -13,6 +13,7 @@ from coopt.discipline_worker.case import CaseInHand
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import Discipline, built
+from coopt.discipline_worker.eliminating import Elimination
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.ledger import Ledger
@@ -32,6 +33,7 @@ from coopt.numerics.worker.newton import NewtonBlock
 from coopt.protocol import analysis as a
 from coopt.protocol import cases
 from coopt.protocol import conversation as c
+from coopt.protocol import elimination as e
 from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.choices import ListChoices, Locate, Settle
@@ -48,7 +50,8 @@ class Worker:
     """One that is started `apart` keeps all that is local to itself.
 
     `folder` gives each discipline's own directory, if any, and `start` the local results of an
-    earlier run. `designs` is the directory for those that it is asked to keep.
+    earlier run. `designs` is the directory for those that it is asked to keep. One that is
+    `apart` takes part in a solve with the couplings eliminated only if it `eliminates`.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Worker:
         start: Mapping[str, c.LocalResult] | None = None,
         offered: Collection[str] = (),
         designs: Path | None = None,
+        eliminates: bool = False,
     ) -> None:
         self.ledger = Ledger()
         with self.ledger.timing("setup"):
@@ -78,6 +82,8 @@ class Worker:
         self._half: WorkerHalf | None = None
         self._optimum: Optimum | None = None
         self._analysis: Analysis | None = None
+        self._eliminates = eliminates or not apart
+        self._elimination: Elimination | None = None
         self._round, self._recent = 0, RecentIterates()
 
     def handle(self, request: object) -> object:
@@ -94,6 +100,9 @@ class Worker:
         if isinstance(request, a.REQUESTS):
             with self.ledger.timing("setup" if isinstance(request, a.Hold) else "linear_algebra"):
                 return self._analyse(request)
+        if isinstance(request, e.Eliminate | e.RunPoints | e.StandAt):
+            with self.ledger.timing("linear_algebra"):
+                return self._eliminate(request)
         if isinstance(request, c.Collect):
             return self._collect(request)
         if isinstance(request, (CollectOptimum, *REQUESTS)):
@@ -158,6 +167,8 @@ class Worker:
 
     def snapshot(self) -> WorkerCheckpoint:
         """The last accepted iterate: exactly, and as plain local values for any other batching."""
+        if self._elimination and self._elimination.local:
+            return WorkerCheckpoint(self._round, dict(self._elimination.local), None)
         if self._half is None or not all(part.accepted for part in self._half.parts):
             return self._recalled or WorkerCheckpoint(-1, {}, None)
         local, batches = {}, []
@@ -177,7 +188,7 @@ class Worker:
     def unpose(self, new_run: bool) -> None:
         """Go back to the disciplines as they were declared."""
         self.case.unpose()
-        self._reported = self._analysis = None
+        self._reported = self._analysis = self._elimination = None
         if new_run:
             self._evaluators.begin_run()
 
@@ -207,6 +218,7 @@ class Worker:
 
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
+        self._elimination = None
         self._incumbent, self.best, self._reported, self._marked = None, (), None, None
         (request, earlier), starts = self.case.to_solve(request, state), self.case.starts
         # Any other run may have failed, and have taken what it met there for noise.
@@ -258,6 +270,26 @@ class Worker:
                 self._half = self._recalled = None
                 self.ledger.follow(analysis.equip(self._evaluators))
         return v.Noted(self._round)
+
+    def _eliminate(self, request: e.Eliminate | e.RunPoints | e.StandAt) -> object:
+        if isinstance(request, e.Eliminate):
+            if not self._eliminates:
+                return e.Disclosed(None)
+            disciplines, earlier = self.case.to_eliminate(request.problem, self._recalled)
+            self._half = self._incumbent = self._reported = self._marked = None
+            self._elimination = Elimination(disciplines, request.problem, earlier, self.offers)
+            self.best, self._evaluators.warm = (), False
+            return self._elimination.disclosed()
+        elimination = self._elimination
+        assert elimination is not None, "the couplings have not been eliminated"
+        if not elimination.is_equipped:
+            self.ledger.follow(elimination.equip(self._evaluators))
+        if isinstance(request, e.RunPoints):
+            return elimination.run(request)
+        reply = elimination.stand_at(request)
+        if request.best:
+            self.best = _locals(elimination.reports())
+        return reply
 
     def _rebegin(self, request: cases.Rebegin) -> bool:
         half, self._half = self._half, None
@@ -365,6 +397,8 @@ class Worker:
     def _last_reports(self, violation: float | None) -> list[c.Report]:
         if self._analysis:
             return self._analysis.reports()
+        if self._elimination:
+            return self._elimination.reports()
         return self._reports(self.iterate(), violation)
 
     @collector_paused()

@@ -139,6 +139,9 @@ def _grammar() -> argparse.ArgumentParser:
     add = worker.add_argument
     add("--discipline", action="append", default=[], metavar="NAME", help="serve only those named")
     add("--offer", action="append", default=[], metavar="NAME", help="to change and to read")
+    add(
+        "--allow-elimination", action="store_true", help="send disguised local values, to save runs"
+    )
     add("--share", metavar="I/N|auto", help="every Nth from the Ith; auto: by srun's or MPI's rank")
     add("--run-dir", type=_path, metavar="DIR", help="keep checkpoints, journals and results here")
     add("--quiet", action="store_true", help="print only warnings and errors")

@@ -39,7 +39,14 @@ def worker(options: Namespace, output: TextIO) -> int:
     run_dir = options.run_dir
     start = stored_results(run_dir) if run_dir else {}
     offered = options.offer
-    worker = CheckpointedWorker(disciplines, run_dir, apart=True, start=start, offered=offered)
+    worker = CheckpointedWorker(
+        disciplines,
+        run_dir,
+        apart=True,
+        start=start,
+        offered=offered,
+        eliminates=options.allow_elimination,
+    )
     with closing(worker):
         for name in worker.undeclared(offered):
             logger.warning("%s: only an output with no role can be meant by it", name)

@@ -28,13 +28,19 @@ QP_ITERATIONS = 10
 MAX_RESERVE = 0.25
 # Where the method's whole next step does not lead to a better design, this share of it is tried.
 SHORT_STEP = 0.3
+# With the couplings eliminated, a step of a projection takes about this many runs.
+ANALYSIS_RUNS = 5
 
 
 class Pacing:
-    """A run that has a worker too old to project is only stopped."""
+    """A run that has a worker too old to project is only stopped.
 
-    def __init__(self, team: Roster, budget: Budget) -> None:
-        self._team, self._budget = team, budget
+    If `team` holds a reduced problem, it is the team `behind` that spends the runs.
+    """
+
+    def __init__(self, team: Roster, budget: Budget, behind: Roster | None = None) -> None:
+        self._team, self._budget, self._behind = team, budget, behind
+        self._price = ANALYSIS_RUNS if behind else 1  # of a projection's step
         self._projects = not team.not_knowing(b.Project)
         self.mark: Best | None = None  # the last accepted iterate, feasible or not
         self._is_projected = False
@@ -53,6 +59,7 @@ class Pacing:
             if violation <= self._allowed or not self._projects:
                 return 0, 0.0
             steps = steps_needed(violation, mark.prepared.tolerance, self._differenced)
+            steps *= self._price
             return steps, min(steps * step_seconds, MAX_RESERVE * budget.seconds)
 
         # A step is about as long as the error of optimality, and leaves its square as a violation.
@@ -145,13 +152,16 @@ class Pacing:
     def _keep_back(self, runs: int, seconds: float) -> None:
         if (runs, seconds) != self._reserve:
             self._reserve = runs, seconds
-            self._budget.allow(self._team, runs, seconds)
+            self._budget.allow(self._behind or self._team, runs, seconds)
 
     def _tell(self, request: object) -> None:
         team = self._team
-        replies = self._budget.hear(team, team.ask_knowing([request] * len(team), b.Spent))
-        self._user_seconds = [reply.seconds for reply in replies]
+        answers = team.ask_knowing([request] * len(team), b.Spent)
+        replies = [*filter(None, answers)] if self._behind else self._budget.hear(team, answers)
         self._differenced = any(reply.differenced for reply in replies)
+        if self._behind:
+            replies = self._budget.allow(self._behind, *self._reserve)
+        self._user_seconds = [reply.seconds for reply in replies]
 
 
 def _first_feasible(

@@ -24,13 +24,15 @@ def case_folder(root: Path, supervisor: Supervisor, settings: Settings) -> Path:
     case, designs = settings.case, settings.case.designs
     posing = posing_of(case, supervisor.names)
     declarations = sorted((d for own in supervisor.team.members for d in own), key=lambda d: d.name)
+    # An option that is newer than a stored case, and left to coopt, does not rename its folder.
+    options = {k: v for k, v in settings.options.items() if (k, v) != ("couplings", None)}
     key = {
         "models": {
             d.name: {k: halves(h)[0] for k, h in d.fingerprint.items()} for d in declarations
         },
         "links": sorted(map(digest, supervisor.links)),
         "task": [case.task, sorted(map(str, case.free))],
-        "method": [settings.method, settings.options, settings.tolerance],
+        "method": [settings.method, options, settings.tolerance],
         "changes": sorted(map(digest, posing.changes)),
         "start": sorted(map(digest, posing.starts)),
         "designs": designs and [[r.id, r.shared, r.local] for r in designs.results],

@@ -10,6 +10,7 @@ numerics/master/loop.py takes those steps. Without Hessians they solve the QP of
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MethodState
@@ -33,6 +34,7 @@ class Schur:
     @dataclass(frozen=True)
     class Options:
         batch: bool | None = None  # whether scenarios run in the vector kernels
+        couplings: Literal["idf", "eliminated"] | None = None  # see coordinator/elimination/
 
     steps: NewtonSteps | SqpSteps
 
@@ -45,7 +47,7 @@ class Schur:
         elif state is None and prepared.newton:
             self.steps = ProjectedSteps(*problem, linear=prepared.linear)
         else:
-            self.steps = SqpSteps(*problem, state)
+            self.steps = SqpSteps(*problem, state, inexact=prepared.inexact)
 
     def run(self) -> Generator[Iteration, None, Ending]:
         return minimise(self.steps)

@@ -86,6 +86,7 @@ class Preparation:
         self.origin = np.zeros_like(self.lower)  # a scaled entry is (value - origin) / scale
         self._pinned = np.zeros(np.count_nonzero(self.free), bool)
         self.further = False  # whether every worker knows the messages of protocol/verdicts.py
+        self.inexact = False  # whether values, too, change when the differences are refined
         self.linear = False  # whether this is known to be a linear programme
         self.has_copies = self._entry.alone and self._entry.decomposed
         self.entries = Numbering(self.shared, None)

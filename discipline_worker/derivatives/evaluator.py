@@ -62,6 +62,10 @@ class FunctionEvaluator:
         site = self.visit(inputs)
         return self._jacobians.matrix(self._estimate.jacobian(site))
 
+    def probe(self, points: Sequence[Floats]) -> list[Floats | None]:
+        """The outputs at flat difference points, run side by side. None where `values` raises."""
+        return list(self._runs.probe(self._runs.rounded(point) for point in points))
+
     def as_seen(self, inputs: Floats) -> Floats:
         """By the function: a program's deck may round them."""
         return self._point(inputs)[:, None]

@@ -57,6 +57,8 @@ RADIUS_RISE, MIN_RADIUS = 3.0, 0.5
 MISPREDICTED = 2.0
 # A variable on a bound ignores a move below both the QP's tolerance and this fraction of the step.
 MIN_MOVE_OFF_A_BOUND = 1e-3
+# An inexact model is refined before a step is cut shorter than this.
+DOUBTED_LENGTH = 0.02
 
 
 @dataclass
@@ -96,7 +98,8 @@ class SqpState:
 class SqpSteps:
     """They go on from `state` if there is one, and else begin at `start`.
 
-    `advance` hands the QP's step to the line search, for which this class is a `Path`.
+    `advance` hands the QP's step to the line search, for which this class is a `Path`. A model is
+    `inexact` if its values, too, change when its differences are refined.
     """
 
     restoration_push = 1e-4  # the iterates may lie on their bounds, where no barrier can begin
@@ -109,7 +112,11 @@ class SqpSteps:
         start: Start,
         termination: Termination,
         state: SqpState | None = None,
+        *,
+        inexact: bool = False,
     ) -> None:
+        self._inexact = inexact
+        self._is_doubtful = inexact  # whether the iterate's own values may be what refuses a step
         self.assembler, self.region, self.termination = assembler, region, termination
         self.length, self._control = 0.0, StepControl(fresh=start.multipliers is None)
         self._correction: Floats | None = None
@@ -172,10 +179,15 @@ class SqpSteps:
         start = SearchStart(
             level, slope, 1.0, step_info.size, noise, step_info.multiplier, self._is_wary()
         )
-        return self.search.search(self, start) is not None
+        self._is_doubtful = (found := self.search.search(self, start) is not None) and self._inexact
+        return found
 
     def refresh(self) -> bool:
         self.search.reset()
+        if self._inexact:
+            self._correction, self._is_doubtful = None, False
+            renewed = self._evaluated(0.0) is not None
+            return renewed and self._linearise(moved=True, reset=self._control.fresh)
         self._trial = self._here
         return self._linearise(moved=False, reset=self._control.fresh)
 
@@ -201,6 +213,8 @@ class SqpSteps:
         return SqpState(self.variables, self.merit, self._control_before_qp, self.search.snapshot())
 
     def attempt(self, length: float) -> FilterEntry | None:
+        if self._is_doubtful and length < DOUBTED_LENGTH:
+            return None
         level, step_info = self._evaluated(length), self._solution.step_info
         on_probation, self._on_probation = self._on_probation, False
         predicted = max(self.merit.infeasibility, step_info.infeasibility + step_info.second_order)

@@ -12,6 +12,7 @@ from coopt.protocol import (
     cases,
     control,
     conversation,
+    elimination,
     framing,
     likeness,
     sensitivity,
@@ -26,6 +27,7 @@ PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
     *(*cases.MESSAGES, cases.Offer, cases.Edit, cases.Term, cases.Sample),
     *budgets.MESSAGES,
+    *(*elimination.MESSAGES, elimination.Disclosure, elimination.Answer, elimination.Stance),
     *(*analysis.MESSAGES, analysis.Free, analysis.Equality, analysis.Block, analysis.Measured),
     *likeness.MESSAGES,
     *(Declaration, Quantity, messages.Move, verdicts.Violation),

@@ -174,5 +174,7 @@ def test_an_old_worker_is_refused_an_analysis_by_name_and_still_solves(shell, fi
     with Solver(bind=shell.address, expect=["first", "second"], wait=60) as solver:
         with pytest.raises(ProblemError, match="worker of first is too old to analyse"):
             solver.analyse()
+        with pytest.raises(ProblemError, match="eliminated: the worker of first is too old"):
+            solver.solve(options={"couplings": "eliminated"})
         assert solver.solve().objective == pytest.approx(SELLAR_OPTIMUM)
     assert "optimal" in old.ends().err

@@ -1,0 +1,1 @@
+"""Solves with the couplings eliminated, and differences only along their tangents."""

@@ -1,0 +1,109 @@
+"""Decides whether a run eliminates its couplings, and if so learns what the workers hold."""
+
+import logging
+from collections.abc import Sequence
+
+from coopt.coordinator.elimination.space import Space
+from coopt.coordinator.network.roster import Roster
+from coopt.coordinator.result import Result
+from coopt.coordinator.settings import Settings
+from coopt.coordinator.setup.merging import Merged
+from coopt.coordinator.setup.preparation import SQP_TOLERANCE, earlier_of, used_by
+from coopt.numerics.nlp.assembler import BadReply
+from coopt.protocol import elimination as e
+from coopt.protocol.conversation import Prepare
+from coopt.protocol.declarations import Declaration, free, joined
+from coopt.protocol.errors import ProblemError
+from coopt.protocol.text import listed
+
+logger = logging.getLogger("coopt")
+
+# Elimination pays where a discipline reads this many coupling entries: its analyses cost some runs.
+WIDE = 10
+# And where the free design entries, each of which may cost every discipline a run, are at most this
+# many times those entries.
+DESIGN_PER_ENTRY = 2
+# The reduced problem and the coupled system's factors are dense, so it is chosen only up to these.
+MAX_DESIGN, MAX_DISCIPLINES = 200, 12
+
+
+def may_eliminate(settings: Settings, declarations: Sequence[Declaration]) -> bool:
+    """As far as the declarations tell."""
+    form = settings.options.get("couplings", "idf")
+    if form is not None:
+        return form == "eliminated" and any(d.produces for d in declarations)
+    few = len(declarations) <= MAX_DISCIPLINES
+    return few and not any(d.has_hessian for d in declarations) and _width(declarations) >= WIDE
+
+
+def chosen_space(
+    team: Roster, settings: Settings, merged: Merged, earlier: Result | None
+) -> Space | None:
+    """None if the couplings are to stay variables. Where the user asked otherwise, it raises."""
+    members, asked = settings.posing.members(team), settings.options["couplings"] is not None
+
+    def decline(obstacle: str) -> None:
+        if asked:
+            raise ProblemError(f"the couplings cannot be eliminated: {obstacle}")
+        logger.info("the wide couplings stay variables, which may cost more runs: %s", obstacle)
+
+    if old := team.not_knowing(e.Eliminate):
+        return decline(f"the worker of {listed(old)} is too old: upgrade its coopt")
+    if fixed := [name for name in merged.producers if not free([merged.shared[name]]).all()]:
+        return decline(f"equal bounds fix an entry of {listed(fixed)}")
+    requests = [e.Eliminate(_problem(member, merged, settings, earlier)) for member in members]
+    disclosed, unwilling = {}, []
+    for member, reply in zip(members, team.ask(requests, e.Disclosed), strict=True):
+        if reply.disciplines is None:
+            unwilling += [d.name for d in member]
+        else:
+            disclosed |= _checked(member, reply.disciplines)
+    if not asked and not all(own.black_box for own in disclosed.values()):
+        return None
+    if unwilling:
+        return decline(f"the worker of {listed(unwilling)} was started without --allow-elimination")
+    space = Space(merged, members, disclosed)
+    if not (count := int(space.free.sum())):
+        return decline("no other variable is free")
+    most = min(DESIGN_PER_ENTRY * _width([d for member in members for d in member]), MAX_DESIGN)
+    return space if asked or count <= most else None
+
+
+def _width(declarations: Sequence[Declaration]) -> int:
+    """The most coupling entries that one discipline reads."""
+    produced = {name for d in declarations for name in d.produces}
+    return max(
+        sum(q.size for q in d.shared if q.name in produced and q.name in d.reads)
+        for d in declarations
+    )
+
+
+def _problem(
+    member: Sequence[Declaration], merged: Merged, settings: Settings, earlier: Result | None
+) -> Prepare:
+    return Prepare(
+        method=settings.method,
+        options={},
+        newton=False,
+        alone=True,
+        tolerance=float(settings.tolerance or SQP_TOLERANCE),
+        round=1,
+        shared=tuple(used_by(merged.shared, member, "shared")),
+        links=tuple(used_by(merged.links, member, "links")),
+        shared_names=tuple(merged.shared),
+        earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
+        conversions=merged.conversions(member),
+    )
+
+
+def _checked(
+    member: Sequence[Declaration], disclosed: Sequence[e.Disclosure]
+) -> dict[str, e.Disclosure]:
+    names = [d.name for d in member]
+    if sorted(own.discipline for own in disclosed) != sorted(names):
+        raise BadReply(listed(names), "other disciplines than its own")
+    for own in disclosed:
+        shape = joined(own.variables, "lower").shape
+        if any(array.shape != shape for array in (own.values, own.lower, own.upper)):
+            raise BadReply(own.discipline, "values that do not fit its local variables")
+    return {own.discipline: own for own in disclosed}

@@ -1,0 +1,51 @@
+"""Has the workers run their disciplines, and checks what they answer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.coordinator.elimination.space import Seat
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.assembler import BadReply
+from coopt.numerics.nlp.team import Team
+from coopt.protocol import elimination as e
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`design` and `couplings` are the discipline's own entries, as its function saw them."""
+
+    asked: Floats  # its point
+    design: Floats
+    couplings: Floats
+    values: Floats
+    rounding: Floats  # of those
+
+
+def run_all(
+    team: Team, points: Mapping[Seat, Sequence[Floats]], *, differences: bool
+) -> dict[Seat, list[Run | str]]:
+    """In one round. A text stands for a run that failed."""
+    own: list[dict[str, tuple[Floats, ...]]] = [{} for _ in range(len(team))]
+    for seat, asked in points.items():
+        own[seat.worker][seat.name] = tuple(asked)
+    replies = team.ask([e.RunPoints(each, differences) for each in own], e.PointsRun)
+    found = {}
+    for seat, asked in points.items():
+        answers = replies[seat.worker].answers.get(seat.name, ())
+        if len(answers) != len(asked):
+            raise BadReply(seat.name, f"{len(answers)} answers for {len(asked)} points")
+        found[seat] = [_read(seat, *pair) for pair in zip(asked, answers, strict=True)]
+    return found
+
+
+def _read(seat: Seat, asked: Floats, answer: e.Answer) -> Run | str:
+    if answer.failure:
+        return answer.failure
+    seen = answer.point if answer.point.size else asked
+    rounding = answer.rounding if answer.rounding.size else np.zeros(len(seat.target))
+    for array, like in ((seen, asked), (answer.values, seat.target), (rounding, seat.target)):
+        if array.shape != like.shape or not np.isfinite(array).all():
+            raise BadReply(seat.name, "an answer that is not finite, or has the wrong size")
+    return Run(asked, seen[seat.is_design], seen[~seat.is_design], answer.values, rounding)

@@ -1,0 +1,236 @@
+"""The coupled system as the coordinator knows it: a linear model of each discipline about its
+latest run, and the analysis that makes the couplings agree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+
+from coopt.coordinator.elimination.response import Feedback, Response, outside
+from coopt.coordinator.elimination.runs import Run, run_all
+from coopt.coordinator.elimination.space import Seat, Space
+from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.nlp.team import Team
+
+# An analysis fails after this many passes, or this many in a row that do not halve its least gap.
+MAX_PASSES, PATIENCE = 80, 20
+# After this many such passes, a gap within the second figure times the tolerance is taken as noise.
+STALLED, NEAR = 4, 30.0
+# No analysis is asked for a gap below this, nor below the second figure times the noise.
+FINEST, ABOVE_NOISE = 1e-9, 3.0
+# A secant is learnt only from a move of this many times the noise.
+TELLING = 30.0
+# A move with less than this share outside the measured ones begins a new set of secants.
+REPEATED = 0.1
+# A coupling's unit is at least this share of its change over one unit of a design variable.
+LEAST_UNIT = 0.01
+# A range says nothing of a variable's size if a quarter of it is this many magnitudes.
+WIDE_RANGE = 30.0
+# The standard deviation of rounding, over the gap between printed values.
+UNIFORM = 12**-0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Analysed:
+    """A design, with the couplings and the values that the linear models give there."""
+
+    design: Floats
+    couplings: Floats
+    values: Floats  # the rows, then the objective
+    runs: dict[Seat, Run]
+    gap: float  # the farthest that a run's couplings are from these, in their units
+
+
+class System:
+    """`couplings` is their start, with NaN where there is none. All else is learnt."""
+
+    def __init__(self, team: Team, space: Space, couplings: Floats) -> None:
+        self.team, self.space, self._couplings = team, space, couplings
+        self.responses = {seat: Response.unknown(seat) for seat in space.seats}
+        self.runs: dict[Seat, Run] = {}
+        self.units = np.ones(len(couplings))  # each array's norm, on every entry
+        self.design_units = np.ones(len(space.free))
+        self.magnitude, self.origin = np.zeros((2, len(space.free)))  # of the design, if known
+        self.scatter = {seat: np.zeros(len(seat.target)) for seat in space.seats}  # measured noise
+        self.curvature = dict(self.scatter)  # of each value, along the line of that measurement
+        self._least_sizes: dict[Seat, Floats] = {}  # since that was measured
+        self._least_noise = 0.0  # that a stalled analysis has shown
+        self._feedback: Feedback | None = None
+
+    def analyse(self, design: Floats, tolerance: float) -> Analysed:
+        """Quasi-Newton passes, with the disciplines side by side. Raises `Undefined`, and then has
+        learnt nothing, since secants on the way to a failure mislead."""
+        before = dict(self.responses), dict(self.runs), self._couplings
+        try:
+            with np.errstate(all="ignore"):
+                return self._agreed(design, tolerance)
+        except BaseException:
+            self.responses, self.runs, self._couplings = before
+            self._feedback = None
+            raise
+
+    def go_to(self, analysed: Analysed) -> None:
+        self.runs, self._couplings = dict(analysed.runs), analysed.couplings
+
+    def learn(self, seat: Seat, response: Response) -> None:
+        self.responses[seat], self._feedback = response, None
+
+    def tangents(self) -> Floats:
+        """Y = (I - G)⁻¹B: the couplings' slopes by the design."""
+        direct = np.zeros((len(self.units), len(self.design_units)))
+        for seat, response in self.responses.items():
+            direct[np.ix_(seat.gives, seat.design)] = response.by_design[seat.produced]
+        return self._settled(direct)
+
+    def noise(self, seat: Seat) -> Floats:
+        """The standard deviation of its values."""
+        return np.maximum(self.scatter[seat], UNIFORM * self.runs[seat].rounding)
+
+    def relative_noise(self, seat: Seat) -> float:
+        """Of its noisiest output."""
+        return float(np.sqrt(seat.by_output((self.noise(seat) / self.sizes(seat)) ** 2).max()))
+
+    def passed_noise(self, seat: Seat) -> Floats:
+        """What the noise of the couplings that it reads adds to its values."""
+        noise, response = np.zeros(len(self.units)), self.responses[seat]
+        for other in self.space.seats:
+            noise[other.gives] = self.noise(other)[other.produced]
+        scattered = response.right * (noise / self.units)[seat.reads, None]
+        return np.asarray(norm(response.left @ np.linalg.qr(scattered, "r").T, axis=1))
+
+    def coupling_noise(self) -> float:
+        """In their units."""
+        own = (norm(self.noise(s)[s.produced] / self.units[s.gives]) for s in self.space.seats)
+        return max(self._least_noise, *map(float, own))
+
+    def finest(self) -> float:
+        return max(FINEST, ABOVE_NOISE * self.coupling_noise())
+
+    def sizes(self, seat: Seat) -> Floats:
+        """For each of its values, the norm of that output, or of its change over one unit."""
+        response = self.responses[seat]
+        direct = response.by_design * self.design_units[seat.design]
+        columns = np.column_stack([self.runs[seat].values, direct, response.left])
+        sizes = np.sqrt(seat.by_output(columns**2).max(axis=1))
+        sizes[seat.produced] = self.units[seat.gives]
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def renew_units(self, design: Floats) -> None:
+        space, old = self.space, self.units
+        self.design_units = self._design_units(design)
+        moves = np.column_stack([self._couplings, LEAST_UNIT * self.tangents() * self.design_units])
+        units = old.copy()
+        for q in space.couplings:
+            at, weight = space.in_couplings.of([q]), np.ones(q.size) if q.scale is None else q.scale
+            if size := norm(moves[at] / weight[:, None], axis=0).max():
+                units[at] = size * weight
+        self.units = units
+        for seat, response in self.responses.items():
+            sizes = self.sizes(seat)
+            self.learn(seat, response.rescaled((units / old)[seat.reads], sizes))
+            # Noise that was measured elsewhere shrinks with its output, as rounding does.
+            least = self._least_sizes.get(seat, sizes)
+            self.scatter[seat] = self.scatter[seat] * np.minimum(sizes / least, 1.0)
+            self._least_sizes[seat] = np.minimum(sizes, least)
+
+    def note_scatter(self, seat: Seat, scatter: Floats) -> None:
+        self.scatter[seat], self._least_sizes[seat] = scatter, self.sizes(seat)
+
+    def _agreed(self, design: Floats, tolerance: float) -> Analysed:
+        space = self.space
+        if not self.runs:
+            self._first_runs(design)
+        measured = {seat: np.zeros((len(seat.reads), 0)) for seat in space.seats}
+        least, waited = np.inf, 0
+        for _ in range(MAX_PASSES):
+            couplings = self._couplings = self._predicted(design)
+            inside = np.clip(couplings, *space.domain)
+            points = {s: s.point(design[s.design], inside[s.reads]) for s in space.seats}
+            gaps = {seat: self._gap(seat, point) for seat, point in points.items()}
+            gap, wanted = max(gaps.values()), max(tolerance, self.finest())
+            least, waited = (gap, 0) if gap <= least / 2 else (least, waited + 1)
+            if waited >= STALLED and wanted < gap <= NEAR * self.finest():
+                self._least_noise, wanted = gap / ABOVE_NOISE, gap
+            if gap <= wanted:
+                values = [self._modelled(seat, design, couplings) for seat in space.seats]
+                return Analysed(design, couplings, space.gathered(values), dict(self.runs), gap)
+            if waited >= PATIENCE:
+                break
+            due = {seat: [point] for seat, point in points.items() if gaps[seat] > wanted}
+            for seat, (run,) in run_all(self.team, due, differences=False).items():
+                if isinstance(run, str):
+                    raise Undefined(run)
+                if gaps[seat] < np.inf:
+                    measured[seat] = self._learn_secant(seat, run, measured[seat])
+                self.runs[seat] = run
+        raise Undefined(f"the couplings come no nearer than {least:.1e} of their size")
+
+    def _first_runs(self, design: Floats) -> None:
+        """A coupling with no start takes its producer's first output."""
+        space, couplings = self.space, self._couplings.copy()
+        produced = couplings.copy()
+        while waiting := [seat for seat in space.seats if seat not in self.runs]:
+            inside = np.clip(couplings, *space.domain)
+            ready = [seat for seat in waiting if np.isfinite(inside[seat.reads]).all()]
+            if not ready:
+                raise Undefined("a cycle of couplings has no start")
+            points = {s: [s.point(design[s.design], inside[s.reads])] for s in ready}
+            for seat, (run,) in run_all(self.team, points, differences=False).items():
+                if isinstance(run, str):
+                    raise Undefined(run)
+                self.runs[seat], produced[seat.gives] = run, run.values[seat.produced]
+            couplings = np.where(np.isnan(couplings), produced, couplings)
+        self._couplings = produced
+        self.renew_units(design)
+
+    def _gap(self, seat: Seat, point: Floats) -> float:
+        """From its latest run. Infinite if that was of another design."""
+        move = point - self.runs[seat].asked
+        if move[seat.is_design].any():
+            return np.inf
+        return float(norm(move[~seat.is_design] / self.units[seat.reads]))
+
+    def _learn_secant(self, seat: Seat, run: Run, measured: Floats) -> Floats:
+        """A multi-secant update, which keeps the secants along the `measured` moves. Returns those,
+        with this one."""
+        last, response = self.runs[seat], self.responses[seat]
+        move = (run.couplings - last.couplings) / self.units[seat.reads]
+        if norm(move) <= TELLING * self.coupling_noise():
+            return measured
+        new = outside(measured, move)
+        if norm(new) < REPEATED * norm(move):
+            measured, new = measured[:, :0], move
+        miss = run.values - last.values - response.along(move)
+        self.learn(seat, response.updated(miss, new / (new @ new)))
+        return np.column_stack([measured, new / norm(new)])
+
+    def _modelled(self, seat: Seat, design: Floats, couplings: Floats) -> Floats:
+        run, response = self.runs[seat], self.responses[seat]
+        move = (couplings[seat.reads] - run.couplings) / self.units[seat.reads]
+        direct = response.by_design @ (design[seat.design] - run.design)
+        return np.asarray(run.values + direct + response.along(move))
+
+    def _predicted(self, design: Floats) -> Floats:
+        """The couplings at which the linear models agree."""
+        residual = -self._couplings
+        for seat in self.space.seats:
+            residual[seat.gives] += self._modelled(seat, design, self._couplings)[seat.produced]
+        couplings = self._couplings + self._settled(residual[:, None])[:, 0]
+        if not np.isfinite(couplings @ couplings):
+            raise Undefined("the couplings diverge")
+        return np.asarray(couplings)
+
+    def _settled(self, change: Floats) -> Floats:
+        if self._feedback is None:
+            self._feedback = Feedback(self.space.seats, [*self.responses.values()], self.units)
+        return self._feedback(change)
+
+    def _design_units(self, design: Floats) -> Floats:
+        """A variable's size. One near zero takes a quarter of its range, unless that is so wide as
+        to say nothing, and then its magnitude."""
+        size, (lower, upper) = np.abs(design - self.origin), self.space.room
+        magnitude = np.where(self.magnitude > 0, self.magnitude, np.where(size > 0, size, 1.0))
+        quarter = (upper - lower) / 4
+        telling = (quarter > 0) & (quarter < WIDE_RANGE * magnitude)
+        return np.asarray(np.maximum(size, np.where(telling, quarter, magnitude)))

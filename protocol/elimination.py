@@ -1,0 +1,102 @@
+"""The messages of a solve whose couplings are eliminated. docs/messages.md describes them.
+
+A discipline's *point* is its local entries, then the shared ones that it reads. Its *values* are
+its constraints' entries that have a limit, its couplings, its terms of the links' entries that have
+a limit, and its objective. Shared entries are in the merged units. A local variable or a constraint
+that is not offered has no name, and is divided by a unit that stays with its worker.
+"""
+
+from dataclasses import dataclass
+
+from coopt.protocol.conversation import Prepare
+from coopt.protocol.declarations import Floats, Quantity
+from coopt.protocol.verdicts import Violation
+
+
+@dataclass(frozen=True, eq=False)
+class Eliminate:
+    """Describe the disciplines' own variables and constraints. Reply: `Disclosed`."""
+
+    problem: Prepare
+
+    SCHEMA = "Eliminate: problem"
+
+
+@dataclass(frozen=True, eq=False)
+class Disclosure:
+    discipline: str
+    variables: tuple[Quantity, ...]  # local, with their declared starts
+    values: Floats  # of those, to begin at
+    lower: Floats  # and their bounds before any change
+    upper: Floats
+    constraints: tuple[Quantity, ...]
+    black_box: bool  # whether all of its derivatives would come from finite differences
+    step: float | None  # relative, if the user gave one
+
+    SCHEMA = "Disclosure: discipline variables values lower upper constraints black_box step"
+
+
+@dataclass(frozen=True, eq=False)
+class Disclosed:
+    disciplines: tuple[Disclosure, ...] | None  # None unless the worker's owner agrees
+
+    SCHEMA = "Disclosed: disciplines"
+
+
+@dataclass(frozen=True, eq=False)
+class RunPoints:
+    """Run each discipline at its points. Reply: `PointsRun`."""
+
+    points: dict[str, tuple[Floats, ...]]
+    differences: bool  # whether they are difference points, at which no design will be reported
+
+    SCHEMA = "RunPoints: points differences"
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    failure: str  # if there is one, the arrays are empty
+    point: Floats  # as the function saw it, and empty if that is as it was sent
+    values: Floats
+    rounding: Floats  # the gap between neighbouring printed values, and empty if there is none
+
+    SCHEMA = "Answer: failure point values rounding"
+
+
+@dataclass(frozen=True, eq=False)
+class PointsRun:
+    answers: dict[str, tuple[Answer, ...]]
+
+    SCHEMA = "PointsRun: answers"
+
+
+@dataclass(frozen=True, eq=False)
+class Stance:
+    """One discipline's part of a design."""
+
+    point: Floats  # at which it has been run
+    prices: Floats  # of its local entries, then of its constraints' entries that have a limit
+    binding: Floats  # the same, but 0 where no limit holds
+
+    SCHEMA = "Stance: point prices binding"
+
+
+@dataclass(frozen=True, eq=False)
+class StandAt:
+    """Report this design and keep it in checkpoints, until the next. Reply: `Stood`."""
+
+    stances: dict[str, Stance]
+    level: float | None  # if given, list the violations beyond it, relative to a limit's magnitude
+    best: bool  # whether to keep it as the best feasible design too
+
+    SCHEMA = "StandAt: stances level best"
+
+
+@dataclass(frozen=True, eq=False)
+class Stood:
+    violations: tuple[Violation, ...]
+
+    SCHEMA = "Stood: violations"
+
+
+MESSAGES = (Eliminate, RunPoints, StandAt, Disclosed, PointsRun, Stood)
