@@ -33,8 +33,11 @@ def made(cases, name, width):
 
 def reference(cases, case):
     """By tightly converged differences, since a complex step for each entry is slow when wide."""
-    tight = cases.Mdf(case, cases.Tally(case), False, "reuse", tolerance=1e-12, step=1e-6)
-    return cases.slsqp(case, tight, size=100.0, ftol=1e-7)[0]
+    for size in (100.0, 10.0, 1.0):  # of the objective. SLSQP may step to where no analysis exists
+        tight = cases.Mdf(case, cases.Tally(case), False, "reuse", tolerance=1e-12, step=1e-6)
+        with suppress(cases.Stop):
+            return cases.slsqp(case, tight, size=size, ftol=1e-9 * size)[0]
+    raise SystemExit(f"SLSQP finds no optimum of the {case.name}")
 
 
 def printing(function, digits):

@@ -26,7 +26,7 @@ def bearing(cases, width):
             "pressure": pressure,
             "heat": heat,
             "power": power,
-            "load": 0.25 / (np.sum(pressure) * dx),
+            "load": 2 - np.sum(pressure) * dx / 0.25,
             "rub": cases.limited(0.7 / gap, False),
         }
 

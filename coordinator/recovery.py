@@ -27,7 +27,9 @@ from coopt.coordinator.run import Standing, coordinate
 from coopt.coordinator.run_folder import RunFolder, checkpoints_in
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged, merge
+from coopt.coordinator.setup.preparation import SQP_TOLERANCE
 from coopt.coordinator.setup.resolving import frame_of
+from coopt.numerics.nlp.scale_probe import WORTHWHILE
 from coopt.protocol.budgets import FIRST_STATUSES
 from coopt.protocol.cases import Keep, Posed
 from coopt.protocol.catalogues import has_choices
@@ -177,6 +179,8 @@ class _Recovery:
                     self._settings.posing.tell(self._team)
                     result = self._no_less_than_stored(self._carry_out(resume))
                     self._keep(result, lasting)
+                    if "couplings" in result.problem and not result.success:
+                        self._best.keep_best_of(result)
                     if self._supervisor.has_choices and self._settings.case.task != "solve":
                         self._supervisor.choices().judge(self._team, result)
                     return result
@@ -213,6 +217,7 @@ class _Recovery:
         if self._settings.case.task == "analyse":
             return analyse(self._team, self._settings, self._costs, self._pass)
         if self._hosting and (result := self._eliminated(self._hosting, resume)):
+            self._best.offer(result, WORTHWHILE * (self._settings.tolerance or SQP_TOLERANCE))
             return result
         return coordinate(
             self._team,

@@ -21,6 +21,7 @@ from coopt import (
     analyse,
     solve,
 )
+from coopt.report.command import write_report
 
 
 def runs(result):
@@ -56,6 +57,12 @@ def test_wide_couplings_are_eliminated_unasked_and_the_prices_are_true(plain):
     assert [(b["discipline"], b["name"]) for b in plain.problem["binding"]] == [("lower", "peak")]
     assert plain.history[-1]["shared"]["power"] == plain.shared["power"]
     assert plain.best.objective == plain.objective and "peak" in plain.summary()
+
+
+def test_two_workers_take_the_same_steps(plain):
+    result = solve(plates.problem(), workers=2)
+    assert [row["objective"] for row in result.history] == [r["objective"] for r in plain.history]
+    assert result.evaluations == plain.evaluations and result.bytes > 0
 
 
 def test_the_runs_do_not_grow_with_the_width(plain):
@@ -101,8 +108,8 @@ def test_fixed_variables_have_their_prices():
     assert prices == pytest.approx(expected, rel=1e-4)
 
 
-def printed(values):
-    return np.reshape([float(f"{x:.7g}") for x in np.ravel(values)], np.shape(values))
+def printed(values, digits=7):
+    return np.reshape([float(f"{x:.{digits}g}") for x in np.ravel(values)], np.shape(values))
 
 
 def scattered(values):
@@ -117,6 +124,22 @@ def test_noisy_outputs_end_in_success(spoil, plain):
     result = solve(plates.problem(wrap=noisy), workers=0)
     assert is_eliminated(result) and result.success and runs(result) < 2.5 * runs(plain)
     assert result.objective == pytest.approx(optimum(), abs=1e-5)
+
+
+def test_a_deck_that_rounds_its_inputs_ends_in_success():
+    class Deck:
+        def __init__(self, function):
+            self.function = function
+
+        def rounded(self, inputs):
+            return {name: printed(value, 6) for name, value in inputs.items()}
+
+        def __call__(self, inputs):
+            return self.function(inputs)
+
+    result = solve(plates.problem(wrap=Deck), workers=0, max_iterations=40)
+    assert is_eliminated(result) and result.success
+    assert result.objective == pytest.approx(optimum(), abs=1e-4)
 
 
 def test_an_objective_with_four_digits_is_not_taken_for_flat():
@@ -208,12 +231,14 @@ def test_an_impossible_limit_is_named():
     assert "lower's peak" in result.message and result.violations[0]["name"] == "peak"
 
 
-def test_a_budget_is_kept_and_leaves_a_design_that_can_be_used(plain):
+def test_a_budget_is_kept_and_leaves_a_design_that_can_be_used(plain, tmp_path):
     cap = runs(plain) // 2
-    result = solve(plates.problem(), workers=0, max_evaluations=cap)
+    result = solve(plates.problem(), workers=0, max_evaluations=cap, run_dir=tmp_path)
     assert result.status == "evaluation_limit" and runs(result) <= cap
     check_by_running(result.best)
     assert result.best.objective < optimum() + 0.1 * (plain.history[0]["objective"] - optimum())
+    resumed = solve(plates.problem(), workers=0, max_iterations=0, run_dir=tmp_path)
+    assert resumed.best.objective <= result.best.objective + 1e-4
     assert solve(plates.problem(), workers=0, max_evaluations=1).status == "evaluation_limit"
 
 
@@ -236,6 +261,24 @@ def test_a_models_error_carries_the_last_design():
     with pytest.raises(DisciplineError, match="ZeroDivisionError") as raised:
         solve(plates.problem(wrap=broken), workers=0)
     assert raised.value.result.status == "failed" and "tilt" in raised.value.result.local["upper"]
+
+
+def test_a_signal_leaves_the_last_design_and_a_report(tmp_path):
+    count = iter(range(60))
+
+    def interrupted(function):
+        def run(v):
+            if next(count, None) is None:
+                raise KeyboardInterrupt
+            return function(v)
+
+        return run
+
+    result = solve(plates.problem(wrap=interrupted), workers=0, run_dir=tmp_path)
+    assert result.status == "interrupted" and result.iterations > 0
+    assert result.shared["power"] == result.history[-1]["shared"]["power"]
+    write_report(Result.load(tmp_path), "plates", tmp_path / "page.html")
+    assert "tilt" in (tmp_path / "page.html").read_text()
 
 
 def test_warm_starts_analyses_and_sensitivities_go_on_from_it(plain):
