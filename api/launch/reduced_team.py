@@ -11,7 +11,7 @@ from coopt.coordinator.elimination.reduced import NAME, Reduced
 from coopt.discipline_worker.checkpointing import CheckpointedWorker
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
-from coopt.discipline_worker.roles import Constraint, Objective, Variable
+from coopt.discipline_worker.roles import Constraint, Objective, Role, Variable
 from coopt.launch.local_team import LocalTeam
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.nlp.model import Undefined
@@ -27,7 +27,7 @@ def hosted(statement: Statement, reduced: Reduced) -> Iterator[Host]:
         Constraint(q.name, q.size, lower=q.lower, upper=q.upper, scale=q.scale)
         for q in statement.rows
     ]
-    outputs = Objective(statement.objective), *rows
+    outputs: list[Role] = [Objective(statement.objective), *rows]
     # Its own evaluator answers for it, so the function is never called.
     discipline = Discipline(NAME, dict, local=variables, outputs=outputs)
     discipline._evaluator = _ReducedEvaluator(discipline, reduced)

@@ -40,19 +40,28 @@ def chosen_space(
     team: Roster, settings: Settings, merged: Merged, earlier: Result | None
 ) -> Space | None:
     """None if the couplings are to stay variables. Where the user asked otherwise, it raises."""
-    members, asked = settings.posing.members(team), settings.options["couplings"] is not None
+    asked = settings.options["couplings"] is not None
+    found = _space_or_obstacle(team, settings, merged, earlier, asked)
+    if not isinstance(found, str):
+        return found
+    if asked:
+        raise ProblemError(f"the couplings cannot be eliminated: {found}")
+    logger.info("the wide couplings stay variables, which may cost more runs: %s", found)
+    return None
 
-    def decline(obstacle: str) -> None:
-        if asked:
-            raise ProblemError(f"the couplings cannot be eliminated: {obstacle}")
-        logger.info("the wide couplings stay variables, which may cost more runs: %s", obstacle)
 
+def _space_or_obstacle(
+    team: Roster, settings: Settings, merged: Merged, earlier: Result | None, asked: bool
+) -> Space | str | None:
+    """None if it was not `asked` for, and would not pay."""
+    members = settings.posing.members(team)
     if old := team.not_knowing(e.Eliminate):
-        return decline(f"the worker of {listed(old)} is too old: upgrade its coopt")
+        return f"the worker of {listed(old)} is too old: upgrade its coopt"
     if fixed := [name for name in merged.producers if not free([merged.shared[name]]).all()]:
-        return decline(f"equal bounds fix an entry of {listed(fixed)}")
+        return f"equal bounds fix an entry of {listed(fixed)}"
     requests = [e.Eliminate(_problem(member, merged, settings, earlier)) for member in members]
-    disclosed, unwilling = {}, []
+    disclosed: dict[str, e.Disclosure] = {}
+    unwilling = []
     for member, reply in zip(members, team.ask(requests, e.Disclosed), strict=True):
         if reply.disciplines is None:
             unwilling += [d.name for d in member]
@@ -61,10 +70,10 @@ def chosen_space(
     if not asked and not all(own.black_box for own in disclosed.values()):
         return None
     if unwilling:
-        return decline(f"the worker of {listed(unwilling)} was started without --allow-elimination")
+        return f"the worker of {listed(unwilling)} was started without --allow-elimination"
     space = Space(merged, members, disclosed)
     if not (count := int(space.free.sum())):
-        return decline("no other variable is free")
+        return "no other variable is free"
     most = min(DESIGN_PER_ENTRY * _width([d for member in members for d in member]), MAX_DESIGN)
     return space if asked or count <= most else None
 

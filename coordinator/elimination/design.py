@@ -34,7 +34,7 @@ class Design:
         self.analysed, self._slopes = reduced.known(statement.point(local))
         space, values = self._space, self.analysed.values
         self._by_seat = [np.where(space.free, own, np.nan) for own in self._slopes.by_seat]
-        self._rows = np.nan_to_num(flat_values(multipliers, statement.rows))
+        self._rows = np.nan_to_num(flat_values(dict(multipliers), statement.rows))
         self._bounds = np.full(len(space.free), np.nan)
         self._bounds[space.free] = statement.point(multipliers)
         self._couplings = np.clip(self.analysed.couplings, *space.domain)
@@ -66,7 +66,9 @@ class Design:
         prices = space.by_name(self._bounds, held)
         sizes = space.by_name(_sizes(self.analysed.design), _sizes(self._couplings))
         shared = list(space.merged.shared.values())
-        ours = _binding("bound", shared, *(flat_values(own, shared) for own in (prices, sizes)))
+        ours = _binding(
+            "bound", shared, *(np.concatenate([*own.values()]) for own in (prices, sizes))
+        )
         totals, multipliers = self._by_link(values, np.nan), self._by_link(self._rows, 0.0)
         ours += _binding("link", space.links, self._by_link(self._held, 0.0), _sizes(totals))
         entries = Numbering(space.links, None)

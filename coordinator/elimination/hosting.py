@@ -43,7 +43,7 @@ class Statement:
         return {q.name: point[entries.of([q])] for q in self.variables}
 
     def point(self, local: Mapping[str, Any]) -> Floats:
-        return flat_values(local, self.variables)
+        return flat_values(dict(local), self.variables)
 
 
 Hosting = Callable[[Statement, Reduced], AbstractContextManager[Host]]

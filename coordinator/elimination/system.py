@@ -97,7 +97,7 @@ class System:
         for other in self.space.seats:
             noise[other.gives] = self.noise(other)[other.produced]
         scattered = response.right * (noise / self.units)[seat.reads, None]
-        return np.asarray(norm(response.left @ np.linalg.qr(scattered, "r").T, axis=1))
+        return np.asarray(norm(response.left @ np.linalg.qr(scattered).R.T, axis=1))
 
     def coupling_noise(self) -> float:
         """In their units."""

@@ -7,7 +7,7 @@ variables, and not the couplings' width.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -45,7 +45,7 @@ class _Probe:
 
     design: Floats
     couplings: Floats  # in their units
-    change: Floats | None = None
+    change: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class Tangents:
@@ -199,4 +199,4 @@ class Tangents:
             truncation = step**2 / 6 if self._central else step / 2
             errors.append(noise / step + truncation * np.maximum(steepest, system.curvature[seat]))
         gathered = self._space.gathered
-        return gathered(noises), np.outer(gathered(errors), 1 / system.design_units)
+        return gathered(noises), gathered(errors)[:, None] / system.design_units
