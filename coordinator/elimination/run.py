@@ -59,7 +59,7 @@ def eliminated(
         return None
     refuse_priorities(declarations, settings.method)
     merged, earlier = (
-        posed_merge(team, settings),
+        posed_merge(team, settings.posing, settings.links),
         resume.result("", "") if resume else settings.start,
     )
     earlier = earlier and restated(earlier, merged)
