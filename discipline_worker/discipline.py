@@ -2,8 +2,10 @@
 
 import copy
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
+from pathlib import Path
 from types import UnionType
 from typing import Any
 
@@ -32,6 +34,9 @@ class Discipline:
     Derivatives come from `jacobian` and `hessian` where given, else as `derivatives` says. `step`
     (relative to each variable's magnitude) and `jobs` steer finite differences. With `journal`,
     each evaluation is kept in the run folder. `version` labels the model in the result.
+
+    `cost` is the seconds that a run takes, roughly. `approximation` is a cheap function, discipline
+    or discipline file with the same inputs and outputs. Either may save runs of this one.
     """
 
     def __init__(
@@ -51,6 +56,8 @@ class Discipline:
         journal: bool = False,
         rename: Mapping[str, str] | None = None,
         version: str | None = None,
+        cost: float | None = None,
+        approximation: "Approximation | None" = None,
     ) -> None:
         self.name = checked_name(name, "a discipline")
         self.function = function
@@ -66,6 +73,10 @@ class Discipline:
         self.journal = journal
         self.rename: dict[str, str] = self._mapping(rename, "rename")
         self.version = None if version is None else str(version)
+        self.cost = cost
+        self.approximation: Approximation | None = approximation
+        if isinstance(approximation, str | os.PathLike):
+            self.approximation = Path(approximation).absolute()
         self._build: Callable[[], Discipline] | None = None
         self._evaluator: Any = None  # an `Evaluator` that takes the place of the function
         self._limits: MovingLimits | None = None
@@ -126,6 +137,19 @@ class Discipline:
             raise ProblemError(f"{name}: step takes a positive number, not {step!r}")
         if not isinstance(self.jobs, int) or self.jobs < 1:
             raise ProblemError(f"{name}: jobs takes an int of 1 or more, not {self.jobs!r}")
+        cost: object = self.cost
+        is_seconds = isinstance(cost, Real) and 0 < float(cost) < math.inf and cost is not True
+        if not (cost is None or is_seconds):
+            raise ProblemError(f"{name}: cost takes a positive number of seconds, not {cost!r}")
+        cheap: object = self.approximation
+        if not (cheap is None or callable(cheap) or isinstance(cheap, Discipline | Path)):
+            raise ProblemError(
+                f"{name}: approximation takes a function, a Discipline or the path of a discipline "
+                f"file, not {cheap!r}"
+            )
+
+
+Approximation = Function | Discipline | str | os.PathLike[str]
 
 
 def layout_of(discipline: Discipline) -> Layout:

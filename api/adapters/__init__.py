@@ -1,10 +1,10 @@
 """Disciplines from the models of other frameworks, whole models, and an OpenMDAO driver.
 
 Each adapter takes a model, or a function that builds one, and then the keywords of `Discipline`:
-`shared`, `local`, `outputs`, `rename`, `parameters`, `step`, `journal` and `version`, and
-`derivatives="finite-difference"` to pass over the model's own. A list that is given replaces the
-model's own, and may hold plain names. A list or a field that is left out comes from the model.
-Only the worker that owns a discipline calls the function that builds its model.
+`shared`, `local`, `outputs`, `rename`, `parameters`, `step`, `journal`, `version`, `cost`,
+`approximation`, and `derivatives="finite-difference"` to pass over the model's own. A list that is
+given replaces the model's own, and may hold plain names. A list or a field that is left out comes
+from the model. Only the worker that owns a discipline calls the function that builds it.
 """
 
 import importlib

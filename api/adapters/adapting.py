@@ -12,7 +12,7 @@ from coopt.adapters.comparison import compare
 from coopt.adapters.completion import Completion
 from coopt.adapters.model import Model, Selection
 from coopt.adapters.parts import PARTS, warn_of_gaps
-from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.discipline import Approximation, Discipline
 from coopt.discipline_worker.roles import Role, Variable
 from coopt.protocol.errors import ProblemError, near_name
 
@@ -29,6 +29,8 @@ class Keywords(TypedDict, total=False):
     step: float | None
     journal: bool
     version: str | None
+    cost: float | None
+    approximation: Approximation | None
 
 
 def adapt(extra: str, model: Any, name: str | None, keywords: Keywords, **own: Any) -> Discipline:

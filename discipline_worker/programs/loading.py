@@ -36,9 +36,9 @@ FORMAT = 1
 # Seconds from SIGTERM to SIGKILL: enough for a wrapper script to cancel its batch job.
 GRACE = 5
 
-_TOP_KEYS = ("format", "name", "version", "rename")
+_TOP_KEYS = ("format", "name", "version", "rename", "approximation")
 _TABLES = ("shared", "local", "parameters", "program", "outputs")
-_EITHER_KEYS = ("step", "jobs", "journal")  # of the discipline, or of its program
+_EITHER_KEYS = ("step", "jobs", "journal", "cost")  # of the discipline, or of its program
 _RUNNING_KEYS = ("stdin", "errors", "timeout", "grace", "retries", "keep", "interface")
 _PROGRAM_KEYS = ("command", *STAGING_KEYS, *_RUNNING_KEYS, *NOTATION_KEYS, *_EITHER_KEYS)
 _ELSEWHERE = {
@@ -89,6 +89,8 @@ def load(path: str | os.PathLike[str]) -> Discipline:
         journal=_owner("journal", file, program).flag("journal", True),
         rename=rename,
         version=file.raw("version"),
+        cost=_owner("cost", file, program).positive("cost"),
+        approximation=(cheap := file.text("approximation")) and Path(path).parent / cheap,
     )
 
 
