@@ -1,34 +1,43 @@
-"""Runs of black boxes that exchange wide couplings, beside the best MDF.
+"""Runs of codes that exchange wide couplings, beside the best MDF.
 
-    python benchmarks/wide.py FOLDER [PROBLEM...] [--widths 10 50 200 1000]
-        [--mixings reuse anderson aitken] [--digits 7]
+    python benchmarks/wide.py FOLDER [PROBLEM...] [--widths 10 50 200 1000] [--digits 7] [--vjp]
 
 FOLDER holds `wide_cases.py`, with the wing, the wall, the peer and the test of arrival: the latest
 runs agree on a design within 1e-4 of the optimum, with limits and couplings met to 1e-6. The peer
-is SLSQP over Gauss-Seidel sweeps, with the fewest runs among 24 scalings and tolerances for each
-mixing (with no mixing it is left out). coopt is given no scale and no option. Runs are the mean
-over the disciplines. With `--digits`, coopt also solves with every output printed to so many.
+is SLSQP over Gauss-Seidel sweeps, with the fewest runs among 24 scalings and tolerances for each of
+three mixings. Its results are kept in .cache/wide, until `--fresh`. coopt is given no scale and no
+option. Runs are the mean over the disciplines. With `--digits`, coopt also solves with every output
+printed to so many.
+
+With `--vjp` the codes give products too, which count as runs do, and the wing's stresses are two
+aggregates. The peer is then that of `wide_adjoint.py`.
 
 The wing and the wall were looked at while the method was written. The bearing was not.
 """
 
 import argparse
+import json
 import sys
 import warnings
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
+from wide_adjoint import best_adjoint, with_products
 from wide_bearing import bearing
 
 import coopt
 
 STRENGTHS = {"wing": 4, "wall": 2}
+MIXINGS = ("reuse", "anderson", "aitken")
+BUDGET = 3000  # of runs, for one set-up of MDF
+CACHE = Path(__file__).resolve().parent.parent / ".cache" / "wide"
 
 
-def made(cases, name, width):
+def made(cases, name, width, vjp):
     if name == "bearing":
         return bearing(cases, width)
-    return cases.make(name, width, STRENGTHS[name], rows=name == "wing")
+    return cases.make(name, width, STRENGTHS[name], rows=name == "wing" and not vjp)
 
 
 def reference(cases, case):
@@ -48,28 +57,46 @@ def printing(function, digits):
     return run
 
 
-def ours(cases, case, optimum):
+def cached_peer(cases, case, width, vjp, fresh):
+    """The optimum, the peer's runs and products, and its set-up."""
+    path = CACHE / f"{case.name}-{width}{'-vjp' * vjp}.json"
+    if fresh or not path.exists():
+        optimum = reference(cases, case)
+        if vjp:
+            found = best_adjoint(cases, case, optimum, BUDGET)
+        else:
+            found = cases.best_mdf(case, False, optimum, MIXINGS, BUDGET)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps([optimum, *found]))
+    return json.loads(path.read_text())
+
+
+def shown(counts):
+    return " + ".join(f"{count:.0f}" for count in counts if count) if counts else "never"
+
+
+def ours(cases, case, optimum, vjp):
     tally = cases.Tally(case, optimum, stop=False)
-    result = coopt.solve(cases.problem(case, tally), workers=0, max_iterations=200)
+    problem = with_products(cases, case, tally) if vjp else cases.problem(case, tally)
+    result = coopt.solve(problem, workers=0, max_iterations=200)
     form = result.problem.get("couplings", "idf")
     ending = (
-        f"{tally.counts[0]:.0f} to stop ({result.status}, {form}, error "
+        f"{shown(tally.counts)} to stop ({result.status}, {form}, error "
         f"{result.objective / optimum - 1:.0e}, {result.rounds / result.iterations:.0f} rounds)"
     )
-    return tally.reached[0] if tally.reached else np.nan, ending
+    return tally.reached, ending
 
 
 def row(cases, name, width, options):
-    case, peer = made(cases, name, width), np.nan
-    optimum = reference(cases, case)
-    arrived, ending = ours(cases, case, optimum)
-    with suppress(TypeError):  # no set-up has arrived
-        peer = cases.best_mdf(case, False, optimum, options.mixings, options.budget)[0][0]
-    text = f"{name} {width}: {arrived:.0f} / MDF {peer:.0f} = {arrived / peer:.2f}; {ending}"
+    case = made(cases, name, width, options.vjp)
+    optimum, peer, setup = cached_peer(cases, case, width, options.vjp, options.fresh)
+    arrived, ending = ours(cases, case, optimum, options.vjp)
+    ratio = sum(arrived) / sum(peer) if arrived and peer else np.nan
+    text = f"{name} {width}: {shown(arrived)} / MDF {shown(peer)} ({setup}) = {ratio:.2f}; {ending}"
     if options.digits:
         for code in case.codes:
             code.function = printing(code.function, options.digits)
-        text += f"; printed: {ours(cases, case, optimum)[1]}"
+        text += f"; printed: {ours(cases, case, optimum, False)[1]}"
     return text
 
 
@@ -78,9 +105,10 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("problems", nargs="*", default=[*STRENGTHS, "bearing"])
     parser.add_argument("--widths", nargs="+", type=int, default=[10, 50, 200, 1000])
-    parser.add_argument("--mixings", nargs="*", default=["reuse", "anderson", "aitken"])
-    parser.add_argument("--budget", type=int, default=3000, help="of runs, for one set-up of MDF")
-    parser.add_argument("--digits", type=int)
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--digits", type=int)
+    kinds.add_argument("--vjp", action="store_true")
+    parser.add_argument("--fresh", action="store_true", help="run the peers again")
     options = parser.parse_args()
     sys.path.insert(0, options.folder)
     import wide_cases

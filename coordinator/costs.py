@@ -6,7 +6,7 @@ from typing import Any
 
 from coopt.coordinator.result import Result
 from coopt.protocol.conversation import Collected
-from coopt.protocol.counts import KINDS, Amounts, Counts, added
+from coopt.protocol.counts import Amounts, Counts, added, calls_in
 from coopt.protocol.declarations import Declaration
 from coopt.protocol.text import listed
 
@@ -63,9 +63,7 @@ class Costs:
             {"disciplines": names, **own, "waiting": max(total - sum(own.values()), 0.0)}
             for names, own in self._workers.items()
         ]
-        result.evaluations = {
-            name: {kind: int(own.get(kind, 0)) for kind in KINDS} for name, own in totals.items()
-        }
+        result.evaluations = {name: calls_in(own) for name, own in totals.items()}
         in_user_code = {name: float(own.get("seconds", 0)) for name, own in totals.items()}
         result.timing = {"total": total, **seconds, "workers": workers, "disciplines": in_user_code}
         if best := result.best:

@@ -15,12 +15,15 @@ from coopt.discipline_worker.roles import Coupling, Role, Variable
 from coopt.protocol.errors import DisciplineError, ProblemError, near_name
 
 Function = Callable[[dict[str, Any]], Any]
-Hessian = Callable[[dict[str, Any], dict[str, Any]], Any]
+Weighted = Callable[[dict[str, Any], dict[str, Any]], Any]
 # From the parameters, the limits that depend on them, under such keys as "constraint upper NAME".
 MovingLimits = Callable[[dict[str, Any]], Mapping[str, Any]]
 
 TRACED = ("casadi", "jax")
 DERIVATIVES = ("finite-difference", "complex-step", *TRACED)
+# A Jacobian costs a linear solve for each row or for each column. With this many of both, it costs
+# more than an iteration's products and the further runs that go with them.
+LARGE_JACOBIAN = 100
 
 
 class Discipline:
@@ -31,9 +34,9 @@ class Discipline:
     among the inputs. `rename={model's name: problem's name}` applies to the declarations and the
     result, while the function, its derivatives and its parameters keep the model's names.
 
-    Derivatives come from `jacobian` and `hessian` where given, else as `derivatives` says. `step`
-    (relative to each variable's magnitude) and `jobs` steer finite differences. With `journal`,
-    each evaluation is kept in the run folder. `version` labels the model in the result.
+    Derivatives come from `jacobian`, `vjp` and `hessian` where given, else as `derivatives` says.
+    `step` (relative to each variable's magnitude) and `jobs` steer finite differences. With
+    `journal`, each evaluation is kept in the run folder. `version` labels the model in the result.
 
     `cost` is the seconds that a run takes, roughly. `approximation` is a cheap function, discipline
     or discipline file with the same inputs and outputs. Either may save runs of this one.
@@ -49,7 +52,8 @@ class Discipline:
         outputs: Iterable[Role] = (),
         parameters: Mapping[str, Any] | None = None,
         jacobian: Function | bool | None = None,
-        hessian: Hessian | None = None,
+        vjp: Weighted | None = None,
+        hessian: Weighted | None = None,
         derivatives: str = "finite-difference",
         step: float | None = None,
         jobs: int = 1,
@@ -66,6 +70,7 @@ class Discipline:
         self.outputs: tuple[Role, ...] = self._listed(outputs, "outputs", Role)
         self.parameters = self._mapping(parameters, "parameters")
         self.jacobian = jacobian or None
+        self.vjp = vjp
         self.hessian = hessian
         self.derivatives = derivatives
         self.step = step
@@ -120,17 +125,18 @@ class Discipline:
             raise ProblemError(f"{name}: its function is {self.function!r}, which cannot be called")
         if not (self.jacobian in (None, True) or callable(self.jacobian)):
             raise ProblemError(f"{name}: jacobian takes a function or True, not {self.jacobian!r}")
-        if not (self.hessian is None or callable(self.hessian)):
-            raise ProblemError(f"{name}: hessian takes a function, not {self.hessian!r}")
+        for field, code in (("vjp", self.vjp), ("hessian", self.hessian)):
+            if not (code is None or callable(code)):
+                raise ProblemError(f"{name}: {field} takes a function, not {code!r}")
         if self.derivatives not in DERIVATIVES:
             raise ProblemError(
                 f'{name}: derivatives="{self.derivatives}" is unknown'
                 f"{near_name(self.derivatives, DERIVATIVES)}: choose from {', '.join(DERIVATIVES)}"
             )
-        if self.derivatives in TRACED and (self.jacobian or self.hessian):
+        if self.derivatives in TRACED and (self.jacobian or self.vjp or self.hessian):
             raise ProblemError(
                 f'{name}: derivatives="{self.derivatives}" gives the Jacobian and the Hessian: '
-                "leave out jacobian and hessian, or derivatives"
+                "leave out jacobian, vjp and hessian, or derivatives"
             )
         step: object = self.step
         if step is not None and not (isinstance(step, Real) and 0 < float(step) < math.inf):
@@ -158,6 +164,13 @@ def layout_of(discipline: Discipline) -> Layout:
 
 def is_deferred(discipline: Discipline) -> bool:
     return discipline._build is not None
+
+
+def prefers_products(discipline: Discipline) -> bool:
+    """Whether a few calls of its `vjp` are cheaper than a whole Jacobian."""
+    layout = discipline._layout
+    large = min(layout.inputs.size, layout.outputs.size) >= LARGE_JACOBIAN
+    return discipline.vjp is not None and (large or not discipline.jacobian)
 
 
 def has_hessian(discipline: Discipline) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from coopt.discipline_worker.declaring import refuse_forgotten_couplings
 from coopt.discipline_worker.derivatives.box import Box
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
-from coopt.discipline_worker.discipline import Discipline
+from coopt.discipline_worker.discipline import TRACED, Discipline, prefers_products
 from coopt.discipline_worker.evaluator import Evaluator, FailedEvaluation
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.held import HeldDiscipline
@@ -72,6 +72,16 @@ class Elimination:
             }
         )
 
+    def multiply(self, request: e.Multiply) -> e.Multiplied:
+        products = {}
+        for name, weights in request.weights.items():
+            served = self._served[name]
+            try:
+                products[name] = tuple(served.products(request.points[name], weights))
+            except FailedEvaluation as failure:
+                return e.Multiplied({}, served.account(failure))
+        return e.Multiplied(products, "")
+
     def stand_at(self, request: e.StandAt) -> e.Stood:
         found: list[Violation] = []
         for name, stance in request.stances.items():
@@ -116,7 +126,7 @@ class _Served:
             self._declared[0] / units,
             self._declared[1] / units,
             self._disguised(layout.constraints, self._row_units),
-            discipline.derivatives == "finite-difference" and not discipline.jacobian,
+            _derivatives(discipline),
             None if discipline.step is None else float(discipline.step),
         )
 
@@ -134,7 +144,7 @@ class _Served:
                 try:
                     outputs = evaluator.values(inputs[:, None])[:, 0] if known is None else known
                 except FailedEvaluation as failure:
-                    yield e.Answer(self._account(failure), NOTHING, NOTHING, NOTHING)
+                    yield e.Answer(self.account(failure), NOTHING, NOTHING, NOTHING)
                     continue
                 if held.outputs is None:
                     (names,) = evaluator.report(inputs[:, None])
@@ -148,6 +158,22 @@ class _Served:
                     self._values(outputs, self._weight),
                     rounding if rounding.any() else NOTHING,
                 )
+
+    def products(self, point: Floats, weights: Sequence[Floats]) -> Iterator[Floats]:
+        form, evaluator, inputs = self.form, self.evaluator, self._inputs(point)
+        units = 1 / self._held.own_units.factor[:, 0]
+        units[: form.local_size] *= self._local_units
+        for each in weights:
+            terms = self._weight * each[form.target]
+            by_output = np.asarray(np.bincount(form.source, terms, form.layout.outputs.size), float)
+            if isinstance(evaluator, FunctionEvaluator) and prefers_products(form.discipline):
+                gradient = evaluator.product(inputs, by_output)
+            else:
+                jacobian = evaluator.jacobian(inputs[:, None])
+                gradient = jacobian.transposed_times(by_output[:, None])[:, 0]
+            if not np.isfinite(gradient[form.free[form.free < len(gradient)]]).all():
+                raise FailedEvaluation(self._name, "its vjp is not finite")
+            yield gradient * units
 
     def stand_at(self, stance: e.Stance) -> None:
         layout, inputs = self.form.layout, self._inputs(stance.point)
@@ -207,7 +233,7 @@ class _Served:
         limits[self.form.limited] = prices[count:]
         return prices[:count] / self._local_units, limits / self._row_units
 
-    def _account(self, failure: FailedEvaluation) -> str:
+    def account(self, failure: FailedEvaluation) -> str:
         if not self._offers.apart:
             return str(failure)
         log.info("%s", failure)
@@ -233,6 +259,14 @@ class _Served:
                 Quantity(name, (q.size,), q.lower / unit, q.upper / unit, start, scale, None)
             )
         return tuple(found)
+
+
+def _derivatives(discipline: Discipline) -> e.Derivatives:
+    if prefers_products(discipline):
+        return "either" if discipline.jacobian else "vjp"
+    if discipline.jacobian or discipline.derivatives in TRACED:
+        return "jacobian"
+    return "complex-step" if discipline.derivatives == "complex-step" else "differences"
 
 
 def _size(variable: Quantity) -> Floats:

@@ -16,6 +16,7 @@ class Calls:
     jacobian: int = 0
     hessian: int = 0
     seconds: float = 0.0
+    vjp: int = 0
 
 
 class Evaluator(Protocol):

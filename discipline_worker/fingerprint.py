@@ -63,7 +63,8 @@ def _model(discipline: Discipline) -> dict[str, str]:
     }
     if callable(own := getattr(discipline.function, "fingerprint", None)):
         return {**own(), **parts}
-    code = discipline.function, discipline.jacobian, discipline.hessian
+    code = [discipline.function, discipline.jacobian, discipline.hessian]
+    code += [discipline.vjp] if discipline.vjp else []  # any other's digest is the first release's
     return {**parts, "code": _pair(lambda hasher: "\0".join(_code(c, 0, hasher) for c in code))}
 
 

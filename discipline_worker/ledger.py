@@ -61,6 +61,7 @@ class Ledger:
                 "jacobian": calls.jacobian,
                 "hessian": calls.hessian,
                 "seconds": calls.seconds,
+                **({"vjp": calls.vjp} if discipline.vjp else {}),
             }
             for evaluator in self._evaluators
             for discipline, calls in zip(evaluator.disciplines, evaluator.calls(), strict=True)

@@ -38,7 +38,7 @@ class MarkedBatch:
         self._track = (*earlier, (accepted, self.jacobian))[-REMEMBERED:]
         discipline, differences = model.form.discipline, model.differences
         self.differenced = discipline.derivatives not in TRACED and (
-            not discipline.jacobian
+            not (discipline.jacobian or discipline.vjp)
             or discipline.derivatives == "complex-step"
             or bool(differences and differences.uncertainty().values.any())
         )

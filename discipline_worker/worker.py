@@ -38,7 +38,7 @@ from coopt.protocol import verdicts as v
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.choices import ListChoices, Locate, Settle
 from coopt.protocol.collector import collector_paused
-from coopt.protocol.counts import KINDS, Amounts
+from coopt.protocol.counts import Amounts, calls_in
 from coopt.protocol.likeness import Liken
 from coopt.protocol.sensitivity import CollectOptimum
 from coopt.protocol.text import listed
@@ -100,7 +100,7 @@ class Worker:
         if isinstance(request, a.REQUESTS):
             with self.ledger.timing("setup" if isinstance(request, a.Hold) else "linear_algebra"):
                 return self._analyse(request)
-        if isinstance(request, e.Eliminate | e.RunPoints | e.StandAt):
+        if isinstance(request, e.Request):
             with self.ledger.timing("linear_algebra"):
                 return self._eliminate(request)
         if isinstance(request, c.Collect):
@@ -271,7 +271,7 @@ class Worker:
                 self.ledger.follow(analysis.equip(self._evaluators))
         return v.Noted(self._round)
 
-    def _eliminate(self, request: e.Eliminate | e.RunPoints | e.StandAt) -> object:
+    def _eliminate(self, request: e.Request) -> object:
         if isinstance(request, e.Eliminate):
             if not self._eliminates:
                 return e.Disclosed(None)
@@ -286,6 +286,8 @@ class Worker:
             self.ledger.follow(elimination.equip(self._evaluators))
         if isinstance(request, e.RunPoints):
             return elimination.run(request)
+        if isinstance(request, e.Multiply):
+            return elimination.multiply(request)
         reply = elimination.stand_at(request)
         if request.best:
             self.best = _locals(elimination.reports())
@@ -408,8 +410,7 @@ class Worker:
 
 
 def _with_counts(report: c.Report, amounts: Amounts) -> c.Report:
-    evaluations = {kind: int(amounts.get(kind, 0)) for kind in KINDS}
-    return replace(report, evaluations=evaluations, seconds=amounts.get("seconds", 0.0))
+    return replace(report, evaluations=calls_in(amounts), seconds=amounts.get("seconds", 0.0))
 
 
 def _locals(reported: Iterable[c.Report]) -> tuple[c.LocalResult, ...]:

@@ -9,7 +9,6 @@ from coopt.protocol.formats import COUNTS
 from coopt.protocol.storage import read_document, write_document
 
 FILE = "counts.json"
-KINDS = ("function", "jacobian", "hessian")
 
 Amounts = dict[str, float]
 
@@ -22,6 +21,12 @@ class Counts:
 
 def added(first: Mapping[str, float], second: Mapping[str, float], sign: int = 1) -> Amounts:
     return {key: first.get(key, 0) + sign * second.get(key, 0) for key in {**first, **second}}
+
+
+def calls_in(amounts: Amounts) -> dict[str, int]:
+    """Three kinds always, and any other if the discipline has code of that kind."""
+    kinds = {"function": 0, "jacobian": 0, "hessian": 0, **amounts}
+    return {kind: int(count) for kind, count in kinds.items() if kind != "seconds"}
 
 
 def write_counts(folder: Path, run: str, counts: Counts) -> None:

@@ -7,10 +7,14 @@ that is not offered has no name, and is divided by a unit that stays with its wo
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.verdicts import Violation
+
+# What a discipline has. "either" is a Jacobian too, but so large that products are the cheaper.
+Derivatives = Literal["differences", "complex-step", "jacobian", "vjp", "either"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +34,10 @@ class Disclosure:
     lower: Floats  # and their bounds before any change
     upper: Floats
     constraints: tuple[Quantity, ...]
-    black_box: bool  # whether all of its derivatives would come from finite differences
+    derivatives: Derivatives
     step: float | None  # relative, if the user gave one
 
-    SCHEMA = "Disclosure: discipline variables values lower upper constraints black_box step"
+    SCHEMA = "Disclosure: discipline variables values lower upper constraints derivatives step"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,24 @@ class PointsRun:
 
 
 @dataclass(frozen=True, eq=False)
+class Multiply:
+    """Give the gradient of each weighted sum of a discipline's values. Reply: `Multiplied`."""
+
+    points: dict[str, Floats]  # at which each has been run
+    weights: dict[str, tuple[Floats, ...]]
+
+    SCHEMA = "Multiply: points weights"
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplied:
+    products: dict[str, tuple[Floats, ...]]  # by the point's entries
+    failure: str  # if there is one, there are no products
+
+    SCHEMA = "Multiplied: products failure"
+
+
+@dataclass(frozen=True, eq=False)
 class Stance:
     """One discipline's part of a design."""
 
@@ -99,4 +121,5 @@ class Stood:
     SCHEMA = "Stood: violations"
 
 
-MESSAGES = (Eliminate, RunPoints, StandAt, Disclosed, PointsRun, Stood)
+MESSAGES = (Eliminate, RunPoints, Multiply, StandAt, Disclosed, PointsRun, Multiplied, Stood)
+Request = Eliminate | RunPoints | Multiply | StandAt

@@ -110,7 +110,7 @@ def _discipline(
     code = model.code()
     settings = {**given, **lists, "parameters": selection.parameters}
     if "derivatives" not in given:
-        settings.update(jacobian=code.jacobian, derivatives=code.derivatives)
+        settings.update(jacobian=code.jacobian, vjp=code.vjp, derivatives=code.derivatives)
     discipline = Discipline(name, code.function, **settings)
     discipline._limits = code.limits
     if code.reference is not None:

@@ -61,6 +61,7 @@ class Code:
     part: Part | None = None
     limits: MovingLimits | None = None
     passed: Callable[[], None] | None = None
+    vjp: Callable[[dict[str, Any], dict[str, Any]], Any] | None = None
 
 
 class Model(Protocol):

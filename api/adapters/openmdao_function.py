@@ -13,10 +13,12 @@ import openmdao.api as om
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.utils import array_utils
 
+from coopt.adapters import openmdao_products as products
 from coopt.adapters import openmdao_structure as structure
 from coopt.adapters.digests import digest
 from coopt.adapters.model import plain
 from coopt.adapters.openmdao_copying import blueprint, finish_setup, is_set_up, no_litter
+from coopt.discipline_worker.discipline import LARGE_JACOBIAN
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.errors import EvaluationError, ProblemError
 
@@ -103,7 +105,7 @@ class Host:
 
 
 class OpenMDAOFunction:
-    """A discipline's function and Jacobian. Solvers start from the last run that succeeded."""
+    """A discipline's function and derivatives. Solvers start from the last run that succeeded."""
 
     def __init__(
         self,
@@ -126,6 +128,7 @@ class OpenMDAOFunction:
         self._fingerprint = _fingerprint(root, inputs, outputs)
         self._point: list[bytes] | None = None
         self._totals: Any = None
+        self._is_linearised = False  # at that point, for products
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_point": None, "_totals": None}
@@ -138,6 +141,48 @@ class OpenMDAOFunction:
         }
 
     def jacobian(self, inputs: dict[str, Any]) -> dict[str, dict[str, Floats]]:
+        with self._differentiating(inputs):
+            totals = self._totals.compute_totals()
+        return {
+            name: {
+                wrt: of.rows(totals[of.source, port.source]) * (of.factor / port.factor)
+                for wrt, port in self.inputs.items()
+            }
+            for name, of in self.differentiated.items()
+        }
+
+    @property
+    def has_products(self) -> bool:
+        """Whether they are possible, and cheaper than whole Jacobians."""
+        problem = self.host.problem
+        rows, columns = (
+            sum(port.read(problem).size for port in ports.values())
+            for ports in (self.outputs, self.inputs)
+        )
+        return (
+            len(self.differentiated) == len(self.outputs)
+            and min(rows, columns) >= LARGE_JACOBIAN
+            and products.solves_in_reverse(problem, by_default=rows < columns)
+        )
+
+    def vjp(self, inputs: dict[str, Any], weights: dict[str, Any]) -> dict[str, Floats]:
+        problem = self.host.problem
+        seeds = {s: np.zeros(np.size(problem.get_val(s))) for s in _sources(self.outputs)}
+        for name, weight in weights.items():
+            seed = seeds[(of := self.outputs[name]).source]
+            np.add.at(seed, of.rows(np.arange(len(seed))), np.ravel(weight) * of.factor)
+        with self._differentiating(inputs):
+            if not self._is_linearised:
+                products.linearise(self._totals)
+                self._is_linearised = True
+            found = products.product(self._totals, seeds, _sources(self.inputs))
+        return {name: found[port.source] / port.factor for name, port in self.inputs.items()}
+
+    def fingerprint(self) -> dict[str, str]:
+        return self._fingerprint
+
+    @contextmanager
+    def _differentiating(self, inputs: dict[str, Any]) -> Iterator[None]:
         problem = self._run(inputs)  # totals are those of the last point that was run
         if self._totals is None:
             # With no driver, the `indices`, units and scaling of declarations do not apply.
@@ -150,31 +195,21 @@ class OpenMDAOFunction:
                 driver_scaling=False,
                 driver=False,
             )
-        if structure.has_stale_residuals(problem.model):
+        if not self._is_linearised and structure.has_stale_residuals(problem.model):
             problem.model.run_apply_nonlinear()
         with (
             failures_contained(problem.model),
             must_converge(problem.model, "linear_solver"),
             seeded(),
         ):
-            totals = self._totals.compute_totals()
-        return {
-            name: {
-                wrt: of.rows(totals[of.source, port.source]) * (of.factor / port.factor)
-                for wrt, port in self.inputs.items()
-            }
-            for name, of in self.differentiated.items()
-        }
-
-    def fingerprint(self) -> dict[str, str]:
-        return self._fingerprint
+            yield
 
     def _run(self, inputs: dict[str, Any]) -> Any:
         problem = self.host.problem
         point = [np.asarray(inputs[name], dtype=np.float64).tobytes() for name in self.inputs]
         point += [digest(inputs[name]).encode() for name in self.parameters]
         if point != self._point:
-            self._point = None
+            self._point, self._is_linearised = None, False
             with failures_contained(problem.model):
                 for name, port in self.inputs.items():
                     port.write(problem, inputs[name])

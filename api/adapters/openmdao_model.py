@@ -88,7 +88,8 @@ class OpenMDAOModel:
         outputs = {v.name: self._output(v.name, v.units) for v in selection.outputs.values()}
         function = OpenMDAOFunction(self.host, inputs, list(selection.parameters), outputs)
         jacobian = function.jacobian if function.differentiated else None
-        return Code(function, jacobian, reference=self._reference(function))
+        vjp = function.vjp if function.has_products else None
+        return Code(function, jacobian, vjp=vjp, reference=self._reference(function))
 
     def _reference(self, function: OpenMDAOFunction) -> Reference | None:
         """The user's own model, with its own values for the parameters. It is left as it was."""

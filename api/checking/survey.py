@@ -87,7 +87,7 @@ def _kinds(subjects: Sequence[Subject]) -> list[list[Subject]]:
         # Programs and adapted models all run one class's code.
         identity = own.function.fingerprint() if hasattr(own.function, "fingerprint") else {}
         key = (
-            *(code_of(code) for code in (own.function, own.jacobian, own.hessian)),
+            *(code_of(code) for code in (own.function, own.jacobian, own.vjp, own.hessian)),
             *(tuple(slots.shapes.items()) for slots in (layout.model_inputs, layout.model_outputs)),
             own.derivatives,
             tuple(identity.items()),

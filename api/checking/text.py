@@ -116,6 +116,8 @@ def _cost(subject: Subject) -> str:
     calls = [counted(runs, "run")]
     if callable(discipline.jacobian):
         calls.append("1 Jacobian")
+    if products := subject.products_per_iteration:
+        calls.append(counted(products, "product"))
     if discipline.hessian:
         calls.append("1 Hessian")
     text = ", ".join(calls)

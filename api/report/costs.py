@@ -20,17 +20,19 @@ _PARTS = {
 def costs(result: Result) -> Iterator[Markup]:
     seconds = result.timing.get("disciplines", {})
     longest = max(seconds.values(), default=0.0)
+    has_products = any("vjp" in calls for calls in result.evaluations.values())
+    kinds = _CALLS | ({"vjp": "products"} if has_products else {})
     rows = [
         (
             name,
-            *(f"{result.evaluations[name].get(kind, 0):,}" for kind in _CALLS),
+            *(f"{result.evaluations[name].get(kind, 0):,}" for kind in kinds),
             duration(seconds[name]) if name in seconds else "",
             _bar([seconds.get(name, 0.0)], longest),
         )
         for name in sorted(result.evaluations, key=lambda name: -seconds.get(name, 0.0))
     ]
-    heads = ("discipline", *_CALLS.values(), "in its model", "")
-    yield long_table(heads, rows, _ROWS, numbers=range(1, 5))
+    heads = ("discipline", *kinds.values(), "in its model", "")
+    yield long_table(heads, rows, _ROWS, numbers=range(1, len(kinds) + 2))
     workers = sorted(result.timing.get("workers", ()), key=lambda worker: worker["waiting"])
     spent = [[worker.get(part, 0.0) for part in _PARTS] for worker in workers]
     whole = max(map(sum, spent), default=0.0)

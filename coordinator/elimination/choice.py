@@ -24,7 +24,12 @@ WIDE = 10
 # many times those entries.
 DESIGN_PER_ENTRY = 2
 # The reduced problem and the coupled system's factors are dense, so it is chosen only up to these.
-MAX_DESIGN, MAX_DISCIPLINES = 200, 12
+MAX_DESIGN, MAX_ADJOINT_DESIGN, MAX_DISCIPLINES = 200, 1000, 12
+# Adjoints pay where the rows and the objective, each of which may cost every discipline a few
+# products, are at most this many times the coupling entries, each of which would cost one.
+ROWS_PER_ENTRY = 0.5
+# Where tangents pay too, adjoints are taken up to this many rows for each free design entry.
+ROWS_PER_DESIGN = 2
 
 
 def may_eliminate(settings: Settings, declarations: Sequence[Declaration]) -> bool:
@@ -67,15 +72,38 @@ def _space_or_obstacle(
             unwilling += [d.name for d in member]
         else:
             disclosed |= _checked(member, reply.disciplines)
-    if not asked and not all(own.black_box for own in disclosed.values()):
+    kinds = {own.derivatives for own in disclosed.values()}
+    if not asked and not (kinds <= {"differences"} or kinds & {"vjp", "either"}):
         return None
     if unwilling:
         return f"the worker of {listed(unwilling)} was started without --allow-elimination"
     space = Space(merged, members, disclosed)
     if not (count := int(space.free.sum())):
         return "no other variable is free"
-    most = min(DESIGN_PER_ENTRY * _width([d for member in members for d in member]), MAX_DESIGN)
-    return space if asked or count <= most else None
+    by_tangents, by_adjoints = _tangents_pay(space), _adjoints_pay(space)
+    if by_tangents and by_adjoints:
+        space.by_products = space.size <= ROWS_PER_DESIGN * count
+    else:
+        space.by_products = _has_adjoints(space) and not by_tangents
+    return space if asked or by_tangents or by_adjoints else None
+
+
+def _tangents_pay(space: Space) -> bool:
+    width = max(len(seat.reads) for seat in space.seats)
+    few = space.free.sum() <= min(DESIGN_PER_ENTRY * width, MAX_DESIGN)
+    return few and all(seat.derivatives in ("differences", "vjp") for seat in space.seats)
+
+
+def _adjoints_pay(space: Space) -> bool:
+    width = max(len(seat.reads) for seat in space.seats)
+    few = space.size <= ROWS_PER_ENTRY * width and space.free.sum() <= MAX_ADJOINT_DESIGN
+    return bool(few) and _has_adjoints(space)
+
+
+def _has_adjoints(space: Space) -> bool:
+    """A discipline with no derivatives must then be differenced by every coupling that it reads."""
+    widths = [len(seat.reads) for seat in space.seats if seat.is_differenced]
+    return len(widths) < len(space.seats) and max(widths, default=0) < WIDE
 
 
 def _width(declarations: Sequence[Declaration]) -> int:

@@ -33,7 +33,7 @@ class Design:
         self._reduced, self._space = reduced, reduced.space
         self.analysed, self._slopes = reduced.known(statement.point(local))
         space, values = self._space, self.analysed.values
-        self._by_seat = [np.where(space.free, own, np.nan) for own in self._slopes.by_seat]
+        self._by_seat = self._slopes.by_seat
         self._rows = np.nan_to_num(flat_values(dict(multipliers), statement.rows))
         self._bounds = np.full(len(space.free), np.nan)
         self._bounds[space.free] = statement.point(multipliers)
@@ -109,10 +109,9 @@ class Design:
                 yield from breaches(who, agreed, produced[at], 0.0, level)
 
     def _pulls(self) -> list[Floats]:
-        """The slopes of each discipline's terms of the Lagrangian, through the couplings too."""
-        weights = np.concatenate([-self._rows, [1.0, 0.0]])
-        pairs = zip(self._space.seats, self._by_seat, strict=True)
-        return [weights[seat.target] @ slopes for seat, slopes in pairs]
+        """Each discipline's share of the Lagrangian's slopes."""
+        weights = np.append(-self._rows, 1.0)
+        return [weights[rows] @ slopes for rows, slopes in self._by_seat]
 
     def _by_link(self, by_row: Floats, unlimited: float) -> Floats:
         kept = limited(self._space.links)

@@ -10,9 +10,10 @@ from enum import IntEnum
 
 import numpy as np
 
+from coopt.coordinator.elimination.adjoints import Adjoints
 from coopt.coordinator.elimination.scatter import measure_scatter
 from coopt.coordinator.elimination.system import FINEST, Analysed, System
-from coopt.coordinator.elimination.tangents import Slopes, Tangents
+from coopt.coordinator.elimination.tangents import Share, Slopes, Tangents
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.termination import NOISY_ROWS
@@ -63,6 +64,7 @@ class Reduced:
         self._base: Analysed | None = None  # of the last Jacobian
         self._care, self._long_move = Care.ADAPTIVE, LONG_MOVE
         self._failures = self._short_moves = 0
+        self._method = Adjoints if self.space.by_products else Tangents
         self.slopes: Slopes | None = None
 
     def values(self, point: Floats) -> Floats:
@@ -104,7 +106,7 @@ class Reduced:
         if self.slopes is None:
             measure_scatter(system)
         central, allowed = self._care is Care.CENTRAL, None if self._care else move
-        self.slopes = Tangents(system, self.space.free, allowed, central).slopes()
+        self.slopes = self._method(system, self.space.free, allowed, central).slopes()
         self._base, self._accepted[key] = base, (base, self.slopes, self._care)
         if len(self._accepted) > KEPT:
             del self._accepted[next(iter(self._accepted))]
@@ -124,15 +126,18 @@ class Reduced:
             self._care, self._long_move = Care.CENTRAL, VERY_LONG_MOVE
         return True
 
-    def with_fixed_columns(self, analysed: Analysed, slopes: Slopes) -> list[Floats]:
-        """Each discipline's slopes, with NaN by a fixed variable that has no room to move."""
-        space, system = self.space, self._system
-        by_seat = [np.where(space.free, own, np.nan) for own in slopes.by_seat]
-        if (wanted := ~space.free & (space.room[0] < space.room[1])).any():
+    def with_fixed_columns(self, analysed: Analysed, slopes: Slopes) -> list[Share]:
+        """`by_seat`, with every fixed variable that has room to move."""
+        space, system, by_seat = self.space, self._system, slopes.by_seat
+        unknown = np.isnan(by_seat[0][1]).any(axis=0)
+        if (wanted := unknown & (space.room[0] < space.room[1])).any():
             system.go_to(analysed)
             with suppress(Undefined):
-                found = Tangents(system, wanted, None, central=True).slopes().by_seat
-                by_seat = [np.where(wanted, *pair) for pair in zip(found, by_seat, strict=True)]
+                found = self._method(system, wanted, None, central=True).slopes().by_seat
+                by_seat = [
+                    (rows, np.where(wanted, new, old))
+                    for (rows, new), (_, old) in zip(found, by_seat, strict=True)
+                ]
         return by_seat
 
     def agrees(self, analysed: Analysed) -> bool:

@@ -86,6 +86,14 @@ class Feedback:
         inner = lu_solve(self._factors, self._right.T @ (change / units), check_finite=False)
         return np.asarray(change + units * (self._left @ inner))
 
+    def transposed(self, weights: Floats) -> Floats:
+        """The weights on what is produced, for each column of those on the settled couplings."""
+        if self._factors is None:
+            return weights
+        units = self._units[:, None]
+        inner = lu_solve(self._factors, self._left.T @ (weights * units), 1, check_finite=False)
+        return np.asarray(weights + self._right @ inner / units)
+
 
 def outside(basis: Floats, moves: Floats) -> Floats:
     """What an orthonormal basis does not span. A second pass removes the first one's rounding."""

@@ -8,6 +8,7 @@ import numpy as np
 from coopt.coordinator.elimination.space import Seat
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.assembler import BadReply
+from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.team import Team
 from coopt.protocol import elimination as e
 
@@ -37,6 +38,26 @@ def run_all(
         if len(answers) != len(asked):
             raise BadReply(seat.name, f"{len(answers)} answers for {len(asked)} points")
         found[seat] = [_read(seat, *pair) for pair in zip(asked, answers, strict=True)]
+    return found
+
+
+def multiply_all(
+    team: Team, runs: Mapping[Seat, Run], weights: Mapping[Seat, Sequence[Floats]]
+) -> dict[Seat, tuple[Floats, ...]]:
+    """In one round: the gradient of each weighted sum of a discipline's values, at its run."""
+    requests = [e.Multiply({}, {}) for _ in range(len(team))]
+    for seat, own in weights.items():
+        requests[seat.worker].points[seat.name] = runs[seat].asked
+        requests[seat.worker].weights[seat.name] = tuple(own)
+    replies = team.ask(requests, e.Multiplied)
+    for reply in (reply for reply in replies if reply.failure):
+        raise Undefined(reply.failure)
+    found = {seat: replies[seat.worker].products.get(seat.name, ()) for seat in weights}
+    for seat, products in found.items():
+        if [each.shape for each in products] != [seat.is_design.shape] * len(weights[seat]):
+            raise BadReply(seat.name, "products of the wrong number or size")
+        if not all(np.isfinite(each[~seat.is_design]).all() for each in products):
+            raise BadReply(seat.name, "a product that is not finite")
     return found
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from coopt.coordinator.setup.merging import Merged
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, joined, limited
-from coopt.protocol.elimination import Disclosure
+from coopt.protocol.elimination import Derivatives, Disclosure
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,7 @@ class Seat:
 
     name: str
     worker: int
+    derivatives: Derivatives
     step: float | None  # relative, if the user gave one
     is_design: Mask  # by its point's entries; the others are couplings
     design: Indices  # the former's places in the design
@@ -31,6 +32,16 @@ class Seat:
     gives: Indices  # and among the couplings
     target: Indices  # each value's place among the rows and the objective, or -1
     arrays: Indices  # numbers the output to which each value belongs
+    own: Indices  # the values that are no couplings, less an objective that it lacks
+
+    @property
+    def is_differenced(self) -> bool:
+        return self.derivatives in ("differences", "complex-step")
+
+    @property
+    def targeted(self) -> Indices:
+        """The values that are terms of a row or of the objective."""
+        return np.flatnonzero(self.target >= 0)
 
     def point(self, design: Floats, couplings: Floats) -> Floats:
         """From its own entries of each."""
@@ -54,6 +65,7 @@ class Space:
         disclosed: Mapping[str, Disclosure],
     ) -> None:
         self.merged, self.members = merged, members
+        self.by_products = False  # whether its slopes are to come from adjoints, or from tangents
         self.shared = [q for name, q in merged.shared.items() if name not in merged.producers]
         self.couplings = [q for name, q in merged.shared.items() if name in merged.producers]
         self.links = list(merged.links.values())
@@ -130,6 +142,7 @@ class Space:
         return Seat(
             d.name,
             worker,
+            own.derivatives,
             own.step,
             is_design=np.repeat(kinds, [len(local), *(q.size for q in reads)]),
             design=np.concatenate(
@@ -142,6 +155,7 @@ class Space:
             gives=gives,
             target=np.concatenate([*targets, [self.size - 1]]),
             arrays=np.repeat(np.arange(len(sizes)), sizes),
+            own=np.r_[: len(rows), len(rows) + len(gives) : sum(sizes) - (not d.priorities)],
         )
 
 

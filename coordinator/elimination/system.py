@@ -56,7 +56,7 @@ class System:
         self.curvature = dict(self.scatter)  # of each value, along the line of that measurement
         self._least_sizes: dict[Seat, Floats] = {}  # since that was measured
         self._least_noise = 0.0  # that a stalled analysis has shown
-        self._feedback: Feedback | None = None
+        self._factored: Feedback | None = None
 
     def analyse(self, design: Floats, tolerance: float) -> Analysed:
         """Quasi-Newton passes, with the disciplines side by side. Raises `Undefined`, and then has
@@ -67,21 +67,29 @@ class System:
                 return self._agreed(design, tolerance)
         except BaseException:
             self.responses, self.runs, self._couplings = before
-            self._feedback = None
+            self._factored = None
             raise
 
     def go_to(self, analysed: Analysed) -> None:
         self.runs, self._couplings = dict(analysed.runs), analysed.couplings
 
     def learn(self, seat: Seat, response: Response) -> None:
-        self.responses[seat], self._feedback = response, None
+        self.responses[seat], self._factored = response, None
 
     def tangents(self) -> Floats:
         """Y = (I - G)⁻¹B: the couplings' slopes by the design."""
         direct = np.zeros((len(self.units), len(self.design_units)))
         for seat, response in self.responses.items():
             direct[np.ix_(seat.gives, seat.design)] = response.by_design[seat.produced]
-        return self._settled(direct)
+        return self._feedback(direct)
+
+    def adjoints(self) -> Floats:
+        """Λ = (I - G)⁻ᵀCᵀ: the slopes of the rows and the objective by what is produced."""
+        direct = np.zeros((len(self.units), self.space.size))
+        for seat, response in self.responses.items():
+            slopes = response.right @ response.left[seat.targeted].T / self.units[seat.reads, None]
+            direct[np.ix_(seat.reads, seat.target[seat.targeted])] += slopes
+        return self._feedback.transposed(direct)
 
     def noise(self, seat: Seat) -> Floats:
         """The standard deviation of its values."""
@@ -216,15 +224,16 @@ class System:
         residual = -self._couplings
         for seat in self.space.seats:
             residual[seat.gives] += self._modelled(seat, design, self._couplings)[seat.produced]
-        couplings = self._couplings + self._settled(residual[:, None])[:, 0]
+        couplings = self._couplings + self._feedback(residual[:, None])[:, 0]
         if not np.isfinite(couplings @ couplings):
             raise Undefined("the couplings diverge")
         return np.asarray(couplings)
 
-    def _settled(self, change: Floats) -> Floats:
-        if self._feedback is None:
-            self._feedback = Feedback(self.space.seats, [*self.responses.values()], self.units)
-        return self._feedback(change)
+    @property
+    def _feedback(self) -> Feedback:
+        if self._factored is None:
+            self._factored = Feedback(self.space.seats, [*self.responses.values()], self.units)
+        return self._factored
 
     def _design_units(self, design: Floats) -> Floats:
         """A variable's size. One near zero takes a quarter of its range, unless that is so wide as

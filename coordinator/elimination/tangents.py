@@ -16,7 +16,7 @@ from coopt.coordinator.elimination.response import outside
 from coopt.coordinator.elimination.runs import Run, run_all
 from coopt.coordinator.elimination.space import Seat
 from coopt.coordinator.elimination.system import System
-from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp.model import Undefined
 
 # The least relative step of a forward and of a central difference, and the most of either.
@@ -28,12 +28,16 @@ INEXACTNESS, EXACT = 3e-3, 1e-6
 # A probe counts if this share of its move is new, once bounds and decks have had their way.
 NEW_SHARE = 0.1
 
+# Some places among the rows and the objective, and one discipline's terms of their slopes.
+Share = tuple[Indices, Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """By every entry of the design. Columns that were not asked for are only estimates."""
+    """By every entry of the design. A column that was not measured is an estimate in `total`, and
+    NaN in `by_seat`."""
 
-    by_seat: list[Floats]  # of each discipline's values, through the couplings too
+    by_seat: list[Share]
     total: Floats  # of the rows and the objective
     noise: Floats  # of those values
     uncertainty: Floats  # of `total`
@@ -66,7 +70,7 @@ class Tangents:
         self._misses = {seat: [1.0] for seat in seats}
 
     def slopes(self) -> Slopes:
-        self._by_design()
+        self._by_design(self._space.seats)
         while probes := dict(self._unmeasured()):
             for seat, (probe,) in self._differences(probes).items():
                 self._learn(seat, probes[seat][0].couplings, probe)
@@ -75,11 +79,30 @@ class Tangents:
             own = response.along(tangents[seat.reads] / system.units[seat.reads, None])
             own[:, seat.design] += response.by_design
             by_seat.append(own)
-        return Slopes(by_seat, self._space.gathered(by_seat), *self._errors(by_seat))
+        shares = [
+            (seat.target[seat.targeted], np.where(self._columns, own[seat.targeted], np.nan))
+            for seat, own in zip(self._space.seats, by_seat, strict=True)
+        ]
+        return Slopes(shares, self._space.gathered(by_seat), *self._errors(by_seat))
 
-    def _by_design(self) -> None:
+    def whole(self, seats: Sequence[Seat]) -> dict[Seat, Floats]:
+        """Measure these by every input. Returns the error of their values' slopes, in units."""
+        if not seats:
+            return {}
+        self._by_design(seats)
+        probes = {
+            seat: [_Probe(np.zeros(len(seat.design)), move) for move in np.eye(len(seat.reads))]
+            for seat in seats
+        }
+        for seat, found in self._differences(probes).items():
+            for asked, probe in zip(probes[seat], found, strict=True):
+                self._learn(seat, asked.couplings, probe)
+        system = self._system
+        return {seat: self._error(seat, system.noise(seat), system.sizes(seat)) for seat in seats}
+
+    def _by_design(self, seats: Sequence[Seat]) -> None:
         system, tangents = self._system, self._system.tangents()
-        own = {seat: np.flatnonzero(self._columns[seat.design]) for seat in self._space.seats}
+        own = {seat: np.flatnonzero(self._columns[seat.design]) for seat in seats}
         probes = {
             seat: [
                 _Probe(
@@ -191,12 +214,16 @@ class Tangents:
         """The couplings' noise moves each value by its estimated slopes, or as the design would."""
         system, noises, errors = self._system, [], []
         for seat, slopes in zip(self._space.seats, by_seat, strict=True):
-            step = self._steps[seat][self._central]
             steepest = np.abs(slopes * system.design_units)[:, self._columns].max(axis=1)
             passed = np.maximum(system.passed_noise(seat), system.coupling_noise() * steepest)
             noise = system.noise(seat) + passed
             noises.append(2 * noise)
-            truncation = step**2 / 6 if self._central else step / 2
-            errors.append(noise / step + truncation * np.maximum(steepest, system.curvature[seat]))
+            errors.append(self._error(seat, noise, steepest))
         gathered = self._space.gathered
         return gathered(noises), gathered(errors)[:, None] / system.design_units
+
+    def _error(self, seat: Seat, noise: Floats, steepest: Floats) -> Floats:
+        """Of a difference, in units."""
+        step, curvature = self._steps[seat][self._central], self._system.curvature[seat]
+        truncation = step**2 / 6 if self._central else step / 2
+        return np.asarray(noise / step + truncation * np.maximum(steepest, curvature))

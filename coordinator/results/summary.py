@@ -123,6 +123,7 @@ def cost(result: Summarised) -> str:
     for kind, noun in (
         ("function", "evaluation"),
         ("jacobian", "Jacobian"),
+        ("vjp", "product"),
         ("hessian", "Hessian"),
     ):
         if calls := sum(counts.get(kind, 0) for counts in result.evaluations.values()):

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from coopt.discipline_worker.checks.comparison import Comparison, Mismatch
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.noise import Noise
@@ -10,6 +12,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.discipline import layout_of
+from coopt.discipline_worker.layout import Layout
 from coopt.numerics.linalg.sparse import Mask, Sparse
 
 # A smaller relative error is advice, not a fault. It may come from printing to four digits or from
@@ -37,9 +40,30 @@ def check_jacobian(
         output, by = layout.model_outputs.label(entry.row), layout.model_inputs.label(entry.column)
         return f'the derivative of "{output}" by "{by}"'
 
-    what = "Jacobian" if discipline.jacobian else "complex step"
+    what = "Jacobian" if discipline.jacobian else "vjp" if discipline.vjp else "complex step"
     report_entries(what, found, comparison.accuracy, name, findings)
     return comparison.doubtful & bool(found)
+
+
+def check_product(layout: Layout, site: Site, noise: Noise, findings: Findings) -> None:
+    """One product with mixed weights, against rows that have passed their check. Those may have
+    come from products too, but with a single weight of 1, which hides a weight that is misused."""
+    assert site.runs.products is not None
+    weights = np.sin(np.arange(2, len(site.rows) + 2)) * ~site.rows
+    weights /= np.where(noise.sizes > 0, noise.sizes, 1.0)
+    given, jacobian = site.runs.products.at(site.point, weights), site.exact
+    count = len(given)
+    expected = jacobian.transposed().times(weights, count)
+    terms = jacobian.absolute().transposed().times(np.abs(weights), count)
+    allowed = WRONG * np.maximum(terms, WRONG * (terms * site.lengths).max() / site.lengths)
+    if (wrong := ~(np.abs(given - expected) <= allowed) & site.box.movable).any():
+        k = int(wrong.argmax())
+        findings.fault(
+            "weights",
+            f"its vjp is not the weighted sum of its outputs' gradients: by "
+            f'"{layout.model_inputs.label(k)}" it gives {given[k]:.6g}, and that sum is '
+            f"{expected[k]:.6g}",
+        )
 
 
 def report_entries(

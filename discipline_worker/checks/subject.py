@@ -10,7 +10,7 @@ import numpy as np
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.hessian import check_hessian
-from coopt.discipline_worker.checks.jacobian import check_jacobian, entries_of
+from coopt.discipline_worker.checks.jacobian import check_jacobian, check_product, entries_of
 from coopt.discipline_worker.checks.magnitudes import check_influence, check_magnitudes
 from coopt.discipline_worker.checks.nearby import nearby
 from coopt.discipline_worker.checks.noise import measure_noise, report_noise
@@ -133,7 +133,14 @@ class Subject:
             return 0.0 if self._iterated else None
         typical = self._site.runs.code.typical_seconds
         rounds = math.ceil(len(self._site.box.free) / self.discipline.jobs) * self.differenced
-        return typical("function") * (1 + rounds) + typical("jacobian") + typical("hessian")
+        derivatives = typical("jacobian") + typical("vjp") * self.products_per_iteration
+        return typical("function") * (1 + rounds) + derivatives + typical("hessian")
+
+    @property
+    def products_per_iteration(self) -> int:
+        """If they make up its Jacobian."""
+        own = self.discipline
+        return self.layout.outputs.size if own.vjp and not own.jacobian else 0
 
     def close(self) -> None:
         if isinstance(self._evaluator, FunctionEvaluator):
@@ -173,6 +180,8 @@ class Subject:
         doubtful = np.zeros_like(site.rows)
         if not site.rows.all():
             doubtful = check_jacobian(evaluator, site, noise, findings)
+        if self.discipline.vjp and not doubtful.any():
+            check_product(layout, site, noise, findings)
         if self.discipline.hessian is not None:
             check_hessian(evaluator, site, noise, doubtful, findings)
         if not (doubtful.any() or self.stand_in):

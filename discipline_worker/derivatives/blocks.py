@@ -1,4 +1,4 @@
-"""Checks the blocks of a user's Jacobian or Hessian, and turns them into entries."""
+"""Checks the blocks of a user's Jacobian, product or Hessian, and turns them into entries."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -36,6 +36,17 @@ def jacobian_entries(
             entries = _block(block, *shapes, f'{within} by "{name}"')
             parts.append(entries.shifted(outputs.slices[output].start, inputs.slices[name].start))
     return GivenJacobian(Entries.joined(parts), given)
+
+
+def product_entries(returned: object, discipline: Discipline) -> Entries:
+    """As a matrix of one row."""
+    inputs, what = layout_of(discipline).model_inputs, f"{discipline.name}: its vjp"
+    return Entries.joined(
+        _block(block, (), inputs.shapes[name], f'{what} by "{name}"').shifted(
+            0, inputs.slices[name].start
+        )
+        for name, block in _named(returned, inputs.shapes, discipline.parameters, what, "input")
+    )
 
 
 def hessian_entries(returned: object, discipline: Discipline) -> Entries:

@@ -72,10 +72,15 @@ class FunctionEvaluator:
 
     def given_jacobian(self, inputs: Floats, rows: Indices) -> Sparse | None:
         """The user's own Jacobian, if it has these rows. It is not checked for finite values."""
-        given = self._runs.given_jacobian(self._point(inputs))
-        if given is None or not given.rows[rows].all():
+        given = self._discipline.jacobian and self._runs.given_jacobian(self._point(inputs))
+        if not given or not given.rows[rows].all():
             return None
         return self._jacobians.matrix(given.entries)
+
+    def product(self, inputs: Floats, weights: Floats) -> Floats:
+        """By the user's `vjp`, of flat arrays. It is not checked for finite values."""
+        assert self._runs.products is not None
+        return self._runs.products.at(self._point(inputs[:, None]), weights)
 
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
         point = self._point(inputs)

@@ -13,6 +13,7 @@ from coopt.discipline_worker.derivatives.blocks import GivenJacobian, jacobian_e
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.journal import Journal, journal_file
 from coopt.discipline_worker.derivatives.outage import Outage
+from coopt.discipline_worker.derivatives.products import Products
 from coopt.discipline_worker.derivatives.recent import Recent, key_of
 from coopt.discipline_worker.derivatives.returned import Array, flat_outputs, reported_outputs
 from coopt.discipline_worker.derivatives.user_code import UserCode
@@ -54,6 +55,7 @@ class Runs:
         if discipline.journal and folder is not None:
             path = journal_file(folder / "journal", *model_digests(discipline))
             self._journal = Journal(path, discipline.name)
+        self.products = Products(discipline, self.code, self._journal) if discipline.vjp else None
         self._rounded = getattr(discipline.function, "rounded", None)
         self.rounds_inputs = callable(self._rounded)
         self.jobs = discipline.jobs
@@ -109,8 +111,8 @@ class Runs:
         return FailedEvaluation(last.discipline, cause, f'stepping "{label}": {last.detail}')
 
     def given_jacobian(self, point: Floats) -> GivenJacobian | None:
-        """What the user's own Jacobian says, if there is one."""
-        if not callable(self._discipline.jacobian):
+        """What the user's own Jacobian says, or else their products, if there are any."""
+        if self._discipline.jacobian is True or not (self._discipline.jacobian or self.products):
             return self.at(point).jacobian
         key = key_of(point)
         outcome = self._jacobians.get(key) or self._run_jacobian(point)
@@ -174,6 +176,12 @@ class Runs:
         return Run(values, reported, jacobian)
 
     def _run_jacobian(self, point: Floats) -> GivenJacobian | FailedEvaluation:
+        if self.products and not self._discipline.jacobian:
+            self.at(point)
+            try:
+                return self.products.jacobian(point)
+            except FailedEvaluation as failure:
+                return failure
         if self._journal and (stored := self._journal.find("jacobian", point)):
             return _stored_jacobian(stored)
         roleless = self.at(point).reported

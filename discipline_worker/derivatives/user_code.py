@@ -21,7 +21,7 @@ TIMED = 9  # the latest calls whose durations are kept
 
 
 class UserCode:
-    """One discipline's function, Jacobian and Hessian. Several threads may call at once."""
+    """One discipline's function and derivatives. Several threads may call at once."""
 
     def __init__(self, discipline: Discipline) -> None:
         self._discipline = discipline
@@ -33,7 +33,7 @@ class UserCode:
         self._durations: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=TIMED))
 
     def call(self, kind: str, point: Array, *more: Any) -> Any:
-        """Run the discipline's "function", "jacobian" or "hessian" at `point`."""
+        """Run the discipline's "function", "jacobian", "vjp" or "hessian" at `point`."""
         name = self._discipline.name
         code: Callable[..., Any] = getattr(self._discipline, kind)
         inputs = {**self._discipline.parameters, **self._inputs.unpack(point)}
@@ -89,6 +89,8 @@ class UserCode:
     def _begin(self, kind: str) -> None:
         if kind == "function":
             charge([self._discipline.name])
+        elif kind == "vjp":  # no run, but thousands may follow each other, past a deadline
+            charge([])
         with self._lock:
             setattr(self.calls, kind, getattr(self.calls, kind) + 1)
             self.calls.jacobian += kind == "function" and self._discipline.jacobian is True

@@ -27,7 +27,39 @@ def lower(v):
     return {"below": below, "cost": cost, "peak": 100 * below[-1], "spent": v["bias"]}
 
 
-def problem(width=WIDTH, wrap=lambda function: function, most=None, **settings):
+def pulled(other, weights):
+    """The product of `warmed`."""
+    slopes = 0.6 / np.cosh(np.cumsum(other[::-1]) / len(other)) ** 2 / len(other)
+    return np.cumsum((weights * slopes)[::-1]) + 0.2 * weights
+
+
+def upper_vjp(v, w):
+    place = np.linspace(0, 1, len(v["below"]))
+    above = w["above"] + w["miss"] * 2 * (upper(v)["above"] - 2) / len(place)
+    return {
+        "below": pulled(v["below"], above),
+        "power": above @ (1 - place / 2) + w["spent"],
+        "tilt": above @ place / 7.25 + w["miss"] * 0.4 * v["tilt"] / 7.25**2,
+    }
+
+
+def lower_vjp(v, w):
+    below = w["below"]
+    below[-1] += 100 * w["peak"]
+    return {
+        "above": pulled(v["above"], below),
+        "power": w["cost"] * 0.2 * v["power"],
+        "bias": below.sum() + w["cost"] * 2 * (v["bias"] - v["wanted"]) + w["spent"],
+    }
+
+
+def adjoint_problem(width=WIDTH, **settings):
+    return problem(width, products=(upper_vjp, lower_vjp), **settings)
+
+
+def problem(
+    width=WIDTH, wrap=lambda function: function, most=None, products=(None, None), **settings
+):
     """`most` bounds the upper plate's temperatures."""
     power = Variable("power", start=1, lower=0, upper=3)
     above, below = Variable("above", width, upper=most), Variable("below", width, start=0)
@@ -39,6 +71,7 @@ def problem(width=WIDTH, wrap=lambda function: function, most=None, **settings):
                 shared=[power, below],
                 local=[Variable("tilt", start=3.625, lower=-14.5, upper=14.5)],
                 outputs=[Coupling(above), Objective("miss"), Link("spent", upper=BUDGET)],
+                vjp=products[0],
                 **settings,
             ),
             Discipline(
@@ -53,6 +86,7 @@ def problem(width=WIDTH, wrap=lambda function: function, most=None, **settings):
                     Constraint("peak", upper=100 * PEAK),
                     Link("spent"),
                 ],
+                vjp=products[1],
                 **settings,
             ),
         ]
