@@ -10,7 +10,7 @@ from coopt.numerics.methods import (
     nogales_messages,
     variable_metric_messages,
 )
-from coopt.numerics.nlp import messages
+from coopt.numerics.nlp import condensed_messages, messages
 from coopt.protocol import (
     analysis,
     budgets,
@@ -37,6 +37,7 @@ MESSAGES = (
     *sensitivity.MESSAGES,
     *budgets.MESSAGES,
     *messages.MESSAGES,
+    *condensed_messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,
     *multilevel_messages.MESSAGES,

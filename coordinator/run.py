@@ -33,6 +33,7 @@ from coopt.coordinator.solver_state import MasterState
 from coopt.numerics.master.interior import NoAnswer
 from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.nlp.assembler import BadReply
+from coopt.numerics.nlp.condensed_messages import CondenseQp
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.team import Reply
 from coopt.numerics.nlp.termination import optimality
@@ -174,6 +175,7 @@ class _Run:
         if not (earlier and self._is_again and self._prepared.run_again(self, earlier, 1)):
             self._prepared = self._unprepared() if self._is_again else self._prepared
             self._prepared.further = not self._team.not_knowing(KeepBest)
+            self._prepared.assembler.condenses = not self._team.not_knowing(CondenseQp)
             self._prepared.inexact = self._is_reduced
             self._prepared.run(earlier, state, self._rounds, self._rounds + 1)
         self._costs.enter("solve")

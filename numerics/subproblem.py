@@ -84,6 +84,7 @@ def _pair(
     part = BatchState(model, region, replace(start, point=point), NO_PLACES, NO_PLACES, share)
     index_map = IndexMap("a subproblem", NO_PLACES[:, 0], NO_PLACES[:, 0])
     assembler = Assembler(_Alone(WorkerHalf([part], 0, 0)), [index_map], 0, 0)
+    assembler.condenses = True
     warm = None if start.multipliers is None else NO_VALUES
     return assembler, Start(NO_VALUES, warm, warm), part
 

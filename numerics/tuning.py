@@ -27,6 +27,7 @@ class Tuning:
     nudges: bool = True
     origins: bool = True
     # SQP's steps
+    condensed_qp: bool = True
     output_models: bool = True
     predicted_correction: bool = True
     overshoot_test: bool = True

@@ -140,6 +140,7 @@ class Pacing:
             return best
         old = prepared.assembler  # whose rounds are counted, as these must not be
         assembler = Assembler(self._team, old.index_maps, old.shared, old.links)
+        assembler.condenses = old.condenses
         replies = assembler.tell(b.Project(), b.Projecting)
         noise, has_step = last.errors.row_noise, all(reply.has_step for reply in replies)
         projection = Projection(assembler, prepared.region, prepared.tolerance, noise)

@@ -91,8 +91,9 @@ class Sparse:
         return np.sqrt(self.pattern.by_row(self.values * self.values))
 
 
-def dense(matrix: Sparse) -> Floats:
-    """The first lane's matrix, as a dense array."""
-    whole = np.zeros(matrix.pattern.shape)
-    np.add.at(whole, (matrix.pattern.rows, matrix.pattern.columns), matrix.values[:, 0])
-    return whole
+def dense(matrix: Sparse, lane: int = 0) -> Floats:
+    """One lane's matrix, as a dense array."""
+    pattern, (height, width) = matrix.pattern, matrix.pattern.shape
+    places = pattern.rows * width + pattern.columns
+    whole = np.bincount(places, matrix.values[:, lane], height * width)
+    return whole.astype(np.float64, copy=False).reshape(height, width)

@@ -1,13 +1,16 @@
-"""Solves SQP's elastic QP at an iterate, by the decomposed interior-point loop."""
+"""Solves SQP's elastic QP at an iterate: condensed if it can be, and else by rounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.barrier import Barrier
+from coopt.numerics.master.condensed_qp import Solved, solve_condensed
 from coopt.numerics.master.interior import InteriorSteps, NoAnswer, posed
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler
+from coopt.numerics.nlp.condensed_messages import CondenseQp
 from coopt.numerics.nlp.formulations import Elastic
 from coopt.numerics.nlp.measures import KktResiduals, Merit, StepInfo, largest, total
 from coopt.numerics.nlp.model import Region
@@ -160,10 +163,9 @@ class QpSolver:
         return found
 
     def _again(self, qp: QpSettings, *, predicted: bool) -> tuple[Floats, StepInfo]:
-        steps = self._solved(qp, corrected=not predicted, predicted=predicted)
-        replies = self._take_solution(steps.multipliers * qp.magnitude, corrected=True)
+        solved, replies = self._solved(qp, corrected=not predicted, predicted=predicted)
         step_info = self._assembler.total([reply.step_info for reply in replies])
-        return steps.variables * step_units(self._here.variables), step_info
+        return solved.variables * step_units(self._here.variables), step_info
 
     def _widened(self, solution: QpSolution) -> QpSolution:
         """Raise a cap that keeps the step from doing anything for the violation."""
@@ -195,14 +197,16 @@ class QpSolver:
             if qp.penalty == highest or left <= (before - least) / PENALTY_RISE:
                 return solution
 
-    def _solved(self, qp: QpSettings, corrected: bool = False, predicted: bool = False) -> QpSteps:
+    def _solved(
+        self, qp: QpSettings, corrected: bool = False, predicted: bool = False
+    ) -> tuple[Solved, list[m.QpSolutionTaken]]:
+        """The workers take the same solution, as their step or as its correction."""
+        assembler, worst = self._assembler, self._here.merit.worst
         region, start = step_region(self._region, self._here.variables, qp.cap)
-        first = max(1.0, 0.1 * qp.penalty * min(self._here.merit.worst, 1e6))
-        merit, links = posed(
-            self._assembler,
-            lambda index_map: m.PoseQp(
+        poses = [
+            m.PoseQp(
                 shared=start[index_map.shared, 0],
-                barrier=first,
+                barrier=max(1.0, 0.1 * qp.penalty * min(worst, 1e6)),
                 magnitude=qp.magnitude,
                 penalty=qp.penalty,
                 cap=qp.cap,
@@ -210,43 +214,63 @@ class QpSolver:
                 allow_indefinite=qp.allow_indefinite,
                 corrected=corrected,
                 predicted=predicted,
-            ),
+            )
+            for index_map in assembler.index_maps
+        ]
+        tolerance = max(qp.tolerance, PENALTY_ROUNDING * qp.penalty)
+        met = max(FINER * self._termination.tolerance, ROW_ROUNDING * worst)
+        correcting = corrected or predicted
+        if assembler.condenses and tuning.on.condensed_qp:
+            requests = [CondenseQp(pose, tolerance, met) for pose in poses]
+            solved = solve_condensed(assembler, region, requests, correcting)
+            if solved and solved.taken is not None:
+                return solved, solved.taken
+            if solved and not corrected and _is_optional(poses[0], solved.met_concavity):
+                raise _GivenUp
+        solved = self._by_rounds(poses, region, start, Termination(tolerance), met)
+        multipliers = solved.multipliers * qp.magnitude
+        return solved, assembler.ask(
+            lambda s: m.TakeQpSolution(multipliers[s.links, 0], correcting), m.QpSolutionTaken
         )
-        unknowns = Elastic(region, qp.penalty)
-        unknowns.begin(start, links, first, PUSH)
-        termination = Termination(max(qp.tolerance, PENALTY_ROUNDING * qp.penalty))
-        steps = QpSteps(self._assembler, unknowns, merit, Barrier.for_a_qp(first), termination)
+
+    def _by_rounds(
+        self,
+        poses: Sequence[m.PoseQp],
+        region: Region,
+        start: Floats,
+        termination: Termination,
+        met: float,
+    ) -> Solved:
+        """By the decomposed interior-point loop, at three rounds for each of its iterations."""
+        pose, each = poses[0], iter(poses)
+        merit, links = posed(self._assembler, lambda index_map: next(each))
+        unknowns = Elastic(region, pose.penalty)
+        unknowns.begin(start, links, pose.barrier, PUSH)
+        barrier = Barrier.for_a_qp(pose.barrier)
+        steps = QpSteps(self._assembler, unknowns, merit, barrier, termination)
         if not steps.linearise():
             raise NoAnswer(self._assembler.last_failure)
-        met = max(FINER * self._termination.tolerance, ROW_ROUNDING * self._here.merit.worst)
         for count in range(MAX_ITERATIONS):
             feasible = steps.errors.violation <= met
             if (
                 feasible and optimality(steps.errors) <= termination.tolerance
             ) or not steps.advance():
                 break
-            if count >= PATIENCE and (
-                predicted or (qp.allow_indefinite and steps.system.last_regularisation)
-            ):
-                if not corrected:
+            if count >= PATIENCE and _is_optional(pose, bool(steps.system.last_regularisation)):
+                if not pose.corrected:
                     raise _GivenUp
                 break
-        return steps
-
-    def _take_solution(self, multipliers: Floats, corrected: bool) -> list[m.QpSolutionTaken]:
-        return self._assembler.ask(
-            lambda s: m.TakeQpSolution(multipliers[s.links, 0], corrected), m.QpSolutionTaken
-        )
+        gap = min(steps.errors.products, steps.errors.pairs * termination.tolerance)
+        shifts = steps.system.last_regularisation, steps.system.factor.regularisation
+        return Solved(steps.variables, steps.multipliers, gap, *map(bool, shifts), taken=None)
 
     def _solution(self, qp: QpSettings) -> QpSolution:
-        """The workers take the same solution as their step."""
         assembler, region, here = self._assembler, self._region, self._here
         try:
-            steps = self._solved(qp)
+            solved, replies = self._solved(qp)
         except _GivenUp:
             return self._solution(replace(qp, allow_indefinite=False))
-        multipliers = steps.multipliers * qp.magnitude
-        replies = self._take_solution(multipliers, corrected=False)
+        multipliers = solved.multipliers * qp.magnitude
         gradient = assembler.sum_shared([reply.gradient for reply in replies])
         uncertainty = assembler.sum_uncertainty([reply.uncertainty for reply in replies])
         errors = design_errors(
@@ -255,20 +279,23 @@ class QpSolver:
         left = excess(assembler.sum_links([reply.links for reply in replies]), region)
         step_info = StepInfo(multiplier=largest(multipliers), infeasibility=float(left.sum()))
         step_info = total([step_info, assembler.total([reply.step_info for reply in replies])])
-        if qp.allow_indefinite and _needs_convex_qp(steps, qp, step_info):
+        if qp.allow_indefinite and _needs_convex_qp(solved, qp, step_info):
             return self._solution(replace(qp, allow_indefinite=False))
-        gap = min(steps.errors.products, steps.errors.pairs * steps.termination.tolerance)
         return QpSolution(
             qp,
-            steps.variables * step_units(here.variables),
+            solved.variables * step_units(here.variables),
             multipliers,
             total([errors, assembler.total([reply.errors for reply in replies])]),
             step_info,
-            gap * qp.magnitude,
+            solved.gap * qp.magnitude,
         )
 
 
-def _needs_convex_qp(steps: QpSteps, qp: QpSettings, step_info: StepInfo) -> bool:
+def _is_optional(pose: m.PoseQp, met_concavity: bool) -> bool:
+    return pose.predicted or (pose.allow_indefinite and met_concavity)
+
+
+def _needs_convex_qp(solved: Solved, qp: QpSettings, step_info: StepInfo) -> bool:
     """Whether a step rests on huge multipliers or on negative curvature, which are poorly known.
 
     A nonconvex QP still serves where its constraints hold the minimum within the trust radius.
@@ -278,4 +305,4 @@ def _needs_convex_qp(steps: QpSteps, qp: QpSettings, step_info: StepInfo) -> boo
     if step_info.curvature < min(step_info.slope, -MAX_CONCAVITY * step_info.slope):
         return True
     far = step_info.size > min(0.49 * qp.cap, qp.radius)
-    return bool(steps.system.last_regularisation and (far or steps.system.factor.regularisation))
+    return solved.met_concavity and (far or solved.concave)

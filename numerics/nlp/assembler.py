@@ -39,6 +39,7 @@ def check(index_map: IndexMap, values: Floats, shape: tuple[int, ...]) -> Floats
 
 class Assembler:
     def __init__(self, team: Team, index_maps: Sequence[IndexMap], shared: int, links: int) -> None:
+        self.condenses = False  # whether every worker knows condensed_messages.py
         self.team, self.index_maps, self.shared, self.links = team, index_maps, shared, links
         self.last_failure = ""  # why the latest failed evaluation failed
 

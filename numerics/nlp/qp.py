@@ -1,6 +1,7 @@
 """The QP subproblem of SQP, and the KKT residuals of an iterate that may lie on its bounds."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Qp:
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
+
+
+class QpPoint(NamedTuple):
+    """A batch's part of a QP's solution."""
+
+    point: Floats
+    values: Floats
+    multipliers: Floats  # of its own rows
 
 
 def step_units(variables: Floats) -> Floats:

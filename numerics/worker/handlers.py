@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.nlp import condensed_messages as c
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, total
 from coopt.numerics.nlp.model import OVERFLOW, Undefined
+from coopt.numerics.nlp.qp import QpPoint
 from coopt.numerics.worker.batch_state import BatchState
+from coopt.numerics.worker.condensing import Condensation, is_small
 from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
 from coopt.numerics.worker.newton import Linearisation
-from coopt.numerics.worker.phases import check_order
+from coopt.numerics.worker.phases import OutOfOrder, check_order
 
 NOTHING = np.zeros(0)
 OVERFLOWED = Accuracy(residual=1e300)
@@ -26,6 +29,7 @@ def _finite(*measures: object) -> bool:
 class WorkerHalf:
     def __init__(self, parts: Sequence[BatchState], shared: int, links: int) -> None:
         self.parts, self.shared, self.links = parts, shared, links
+        self._condensation: Condensation | None = None
         self.handlers: dict[type, Callable[[Any], object]] = {
             m.Begin: lambda r: self.tried(lambda part: part.begin(r.barrier)),
             m.Centre: lambda r: self.tried(lambda part: part.centre(r)),
@@ -42,11 +46,16 @@ class WorkerHalf:
             m.LineariseSqp: self._linearise_sqp,
             m.PoseQp: self._pose_qp,
             m.TakeQpSolution: self._take_solution,
+            c.CondenseQp: self._condense_qp,
+            c.CheckQp: self._check_qp,
+            c.WithdrawQp: self._withdraw_qp,
             m.TrySqpStep: self._try_sqp_step,
         }
 
     def handle(self, request: object) -> object:
         check_order(request, self.parts)
+        if not isinstance(request, c.CheckQp | c.WithdrawQp):
+            self._condensation = None
         with np.errstate(all="ignore"):  # replies are checked for overflow instead
             return self.handlers[type(request)](request)
 
@@ -143,18 +152,48 @@ class WorkerHalf:
         return self.tried(pose)
 
     def _take_solution(self, request: m.TakeQpSolution) -> m.QpSolutionTaken:
-        solved = [part.block for part in self.parts]
+        blocks = [part.block for part in self.parts]
+        solved = [QpPoint(b.point, b.values, b.unknowns.iterate.multipliers) for b in blocks]
         for part in self.parts:
             part.posed = None
-        if request.corrected:
+        return self._taken(solved, request.link_multipliers, request.corrected)
+
+    def _condense_qp(self, request: c.CondenseQp) -> c.Condensed:
+        if not all(map(is_small, self.parts)):
+            return c.Condensed(None, None)
+        for part in self.parts:
+            part.posed = None
+        self._condensation = Condensation(self.parts, self.shared, self.links, request)
+        return c.Condensed(self._condensation.condensed(), None)
+
+    def _check_qp(self, request: c.CheckQp) -> c.Condensed:
+        condensation = self._condensed()
+        if (solved := condensation.solved(request)) is None:
+            return c.Condensed(condensation.condensed(), None)
+        links = request.multipliers[: self.links] * condensation.request.pose.magnitude
+        return c.Condensed(None, self._taken(solved, links, request.corrected))
+
+    def _withdraw_qp(self, request: c.WithdrawQp) -> m.Done:
+        self._condensed().withdraw()
+        return m.Done()
+
+    def _condensed(self) -> Condensation:
+        if self._condensation is None:
+            raise OutOfOrder("the coordinator sent CheckQp or WithdrawQp before CondenseQp")
+        return self._condensation
+
+    def _taken(
+        self, solved: Sequence[QpPoint], link_multipliers: Floats, corrected: bool
+    ) -> m.QpSolutionTaken:
+        if corrected:
             changes = [
-                part.sqp_block.correct(block, request.link_multipliers[part.links])
+                part.sqp_block.correct(block, link_multipliers[part.links])
                 for part, block in zip(self.parts, solved, strict=True)
             ]
             return m.QpSolutionTaken(KktResiduals(), total(changes), NOTHING, NOTHING, NOTHING)
         reports, step_infos, links = zip(
             *(
-                part.sqp_block.take_solution(block, request.link_multipliers[part.links])
+                part.sqp_block.take_solution(block, link_multipliers[part.links])
                 for part, block in zip(self.parts, solved, strict=True)
             ),
             strict=True,

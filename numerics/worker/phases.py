@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.condensed_messages import CondenseQp
 from coopt.numerics.worker.batch_state import BatchState
 
 
@@ -40,6 +41,7 @@ NEEDS: dict[type, Phase] = {
     m.LeaveRestoration: POSED,
     m.LineariseSqp: IN_SQP,
     m.PoseQp: SQP_LINEARISED,
+    CondenseQp: SQP_LINEARISED,
     m.TakeQpSolution: POSED,
     m.TrySqpStep: SQP_STEPPED,
 }

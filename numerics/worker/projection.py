@@ -13,10 +13,10 @@ from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.nlp.measures import Merit, StepInfo, violation
 from coopt.numerics.nlp.messages import AimProjection, PoseQp
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
-from coopt.numerics.nlp.qp import excess, narrowed, scaled_qp, step_units
+from coopt.numerics.nlp.qp import Qp, QpPoint, excess, narrowed, scaled_qp, step_units
 from coopt.numerics.nlp.termination import NOISY_ROWS
 from coopt.numerics.worker.kkt import Kkt
-from coopt.numerics.worker.newton import AcceptedIterate, NewtonBlock, row_terms
+from coopt.numerics.worker.newton import AcceptedIterate, row_terms
 from coopt.numerics.worker.sqp import SqpBlock, SqpStep
 
 
@@ -126,9 +126,9 @@ class ProjectionBlock(SqpBlock):
         self._exact = self.model.hessian(at.point, at.weights) if self.aim.descend else None
         return 0.0
 
-    def pose(self, request: PoseQp, shared: Floats) -> NewtonBlock:
+    def subproblem(self, request: PoseQp) -> tuple[Qp, Region]:
         if self.aim.descend:
-            return super().pose(request, shared)
+            return super().subproblem(request)
         point, constant = self.accepted.point, self.accepted.values[:-1]
         derivatives = self._known_derivatives()
         if request.predicted and (models := self._learnt.outputs):
@@ -142,9 +142,9 @@ class ProjectionBlock(SqpBlock):
         self._qp_hessian = Hessian(Sparse(self._diagonal, metric))
         slopes = Derivatives(-self.aim.length * metric * self._next_step, derivatives.jacobian)
         model = scaled_qp(constant, slopes, self._qp_hessian, self._units, self._magnitude)
-        return self._elastic(model, narrowed(self.region, self.aim.margin), request, shared)
+        return model, narrowed(self.region, self.aim.margin)
 
-    def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
+    def correct(self, solved: QpPoint, link_multipliers: Floats) -> StepInfo:
         """No correction is refused for what it costs the objective."""
         return replace(super().correct(solved, link_multipliers), slope=0.0)
 

@@ -1,5 +1,6 @@
 """The worker's half of an SQP step, for one batch: poses the QP, and takes its solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,8 @@ from coopt.numerics.nlp.messages import PoseQp
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
 from coopt.numerics.nlp.qp import (
     PUSH,
+    Qp,
+    QpPoint,
     design_errors,
     excess,
     scaled_qp,
@@ -20,6 +23,7 @@ from coopt.numerics.nlp.qp import (
     step_units,
     stepped,
 )
+from coopt.numerics.worker.condensed_lane import Guess
 from coopt.numerics.worker.kkt import Kkt
 from coopt.numerics.worker.newton import (
     AcceptedIterate,
@@ -54,6 +58,8 @@ class SqpStep:
 class SqpBlock:
     """`share` is this batch's part of the identity: 1 for a local variable, and 1/n for one that n
     disciplines share. The `estimate` is used only if the model has no Hessian."""
+
+    guesses: Sequence[Guess] = ()  # each lane's active limits, in the last QP at this iterate
 
     def __init__(
         self,
@@ -112,7 +118,7 @@ class SqpBlock:
         self._trial = point, values
         self.travel = self.travel + np.abs(point - before.point)
         self.accepted = AcceptedIterate(point, values, weights)
-        self._hessian_weights = weights
+        self._hessian_weights, self.guesses = weights, ()
         self._exact = self.model.hessian(point, weights)
         if self._exact is None:
             if reset is not None:
@@ -133,6 +139,15 @@ class SqpBlock:
 
     def pose(self, request: PoseQp, shared: Floats) -> NewtonBlock:
         """The elastic QP at the iterate, ready for the interior-point loop."""
+        model, region = self.subproblem(request)
+        region, start = step_region(region, self.accepted.point[: self.kkt.variables], request.cap)
+        unknowns = Elastic(region, request.penalty)
+        block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
+        unknowns.begin(start, block.rows, request.barrier, PUSH)
+        return block
+
+    def subproblem(self, request: PoseQp) -> tuple[Qp, Region]:
+        """The QP at the iterate, and the region that its step must end in."""
         derivatives, accepted = self._known_derivatives(), self.accepted
         constant = accepted.values[:-1]
         if request.corrected:
@@ -143,9 +158,9 @@ class SqpBlock:
         self._units, self._magnitude = step_units(accepted.point), request.magnitude
         self._qp_hessian = self._hessian(request)
         model = scaled_qp(constant, derivatives, self._qp_hessian, self._units, self._magnitude)
-        return self._elastic(model, self.region, request, shared)
+        return model, self.region
 
-    def correct(self, solved: NewtonBlock, link_multipliers: Floats) -> StepInfo:
+    def correct(self, solved: QpPoint, link_multipliers: Floats) -> StepInfo:
         """Take the QP's solution as the corrected step. The size is that of the change."""
         assert self.step is not None
         before, step = self.step.corrected, solved.point * self._units
@@ -153,12 +168,12 @@ class SqpBlock:
         return StepInfo(
             slope=float(np.vdot(self._known_derivatives().gradient, step)),
             size=largest((step - before) / (1.0 + np.abs(self.accepted.point))),
-            infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
+            infeasibility=self._violation(solved),
             second_order=self._second_order(solved, before, step),
         )
 
     def take_solution(
-        self, solved: NewtonBlock, link_multipliers: Floats
+        self, solved: QpPoint, link_multipliers: Floats
     ) -> tuple[Linearisation, StepInfo, Floats]:
         """Take the QP's solution as the step, and find the KKT residuals with its multipliers."""
         derivatives, local, rows = self._known_derivatives(), self.kkt.variables, self.kkt.rows
@@ -186,7 +201,7 @@ class SqpBlock:
             multiplier=largest(multipliers),
             curvature=float(np.vdot(step, self._qp_hessian.times(step))),
             squares=float(np.vdot(step, self._share * step)) if self._exact else 0.0,
-            infeasibility=float(excess(solved.rows, self.region, self._row_noise()).sum()),
+            infeasibility=self._violation(solved),
             second_order=self._second_order(solved, 0 * step, step),
         )
         linearisation = reported(errors, derivatives, self.accepted, gradient[local:], shared)
@@ -195,15 +210,6 @@ class SqpBlock:
     def snapshot(self) -> SqpBlockState:
         point, estimate = self.accepted.point, self._estimate.snapshot()
         return SqpBlockState(point, self._hessian_weights, self._share, estimate, self.travel)
-
-    def _elastic(
-        self, model: Model, region: Region, request: PoseQp, shared: Floats
-    ) -> NewtonBlock:
-        region, start = step_region(region, self.accepted.point[: self.kkt.variables], request.cap)
-        unknowns = Elastic(region, request.penalty)
-        block = NewtonBlock(model, self.kkt, unknowns, np.concatenate([start, shared]))
-        unknowns.begin(start, block.rows, request.barrier, PUSH)
-        return block
 
     def _values(self, point: Floats) -> Floats:
         return self.model.values(point)
@@ -224,19 +230,22 @@ class SqpBlock:
         constant = self.accepted.values + beyond - turn @ step
         return constant[:-1], Derivatives(gradient, Sparse(pattern, values))
 
-    def _second_order(self, solved: NewtonBlock, touch: Floats, step: Floats) -> float:
+    def _violation(self, solved: QpPoint) -> float:
+        return float(excess(solved.values[: self.kkt.rows], self.region, self._row_noise()).sum())
+
+    def _second_order(self, solved: QpPoint, touch: Floats, step: Floats) -> float:
         """The violation that the learnt curvature predicts at `step`, beyond that of the tangents
         at `touch`. A row counts only as far as that error could take it past a limit."""
         if (models := self._estimate.outputs) is None:
             return 0.0
         (before, turn), rows = models.beyond(touch), self.kkt.rows
         gap = np.abs(models.beyond(step)[0] - before - turn @ (step - touch))
-        felt = sum(excess(solved.rows + way * gap[:rows], self.region) for way in (1, -1))
+        felt = sum(excess(solved.values[:rows] + way * gap[:rows], self.region) for way in (1, -1))
         violation = np.minimum(gap[:rows], felt).sum() + gap[rows:-1].sum()
         return float(np.nan_to_num(violation, posinf=0.0))
 
-    def _weights(self, solved: NewtonBlock, link_multipliers: Floats) -> Floats:
-        multipliers = solved.unknowns.iterate.multipliers * self._magnitude
+    def _weights(self, solved: QpPoint, link_multipliers: Floats) -> Floats:
+        multipliers = solved.multipliers * self._magnitude
         return np.concatenate([multipliers, link_multipliers, np.ones_like(solved.values[-1:])])
 
     def _known_derivatives(self) -> Derivatives:

@@ -1,0 +1,145 @@
+"""The master's half of a QP that it solves itself, from the workers' condensed parts.
+
+That takes one round to gather them, and one to check each solution. A worker that finds fault with
+one posts more of its limits (numerics/worker/condensed_lane.py).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.master.small_qp import SmallQp, SmallSolution, solve_small
+from coopt.numerics.nlp import condensed_messages as c
+from coopt.numerics.nlp import messages as m
+from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
+from coopt.numerics.nlp.model import Region
+
+# An honest worker has posted every limit long before this many checks.
+MAX_CHECKS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A QP's solution, scaled. The workers have `taken` it, unless that is None."""
+
+    variables: Floats
+    multipliers: Floats  # of the links
+    gap: float
+    met_concavity: bool
+    concave: bool
+    taken: list[m.QpSolutionTaken] | None
+
+
+def solve_condensed(
+    assembler: Assembler, region: Region, requests: Sequence[c.CondenseQp], corrected: bool
+) -> Solved | None:
+    """`region` is that of the steps. None if a worker is too large to condense its QP."""
+    offers = [reply.qp for reply in assembler.team.ask(requests, c.Condensed)]
+    parts = [offer for offer in offers if offer is not None]
+    if len(parts) < len(offers):
+        return None
+    request = requests[0]
+    for _ in range(MAX_CHECKS):
+        whole = _Whole(assembler, region, parts, request.pose.penalty)
+        with np.errstate(all="ignore"):
+            found = solve_small(whole.qp, request.tolerance, request.violation)
+        if not (np.isfinite(found.point).all() and np.isfinite(found.multipliers).all()):
+            break
+        replies = assembler.team.ask(whole.checks(found, corrected), c.Condensed)
+        taken = [reply.taken for reply in replies if reply.taken is not None]
+        if len(taken) == len(replies) and found.solved:
+            return whole.solved(found, taken)
+        if not any(reply.qp for reply in replies):
+            break
+        parts = [reply.qp or part for reply, part in zip(replies, parts, strict=True)]
+    assembler.tell(c.WithdrawQp(), m.Done)
+    return whole.solved(found, None)
+
+
+class _Whole:
+    """The unknowns are the shared entries, then each worker's directions. The rows are the links'
+    upper limits and equalities, their lower limits, and then each worker's posted rows."""
+
+    def __init__(
+        self, assembler: Assembler, region: Region, parts: Sequence[c.CondensedQp], penalty: float
+    ) -> None:
+        self._shared, self._links = size, height = assembler.shared, assembler.links
+        self._places: list[tuple[Indices, Indices]] = []
+        for index_map, part in zip(assembler.index_maps, parts, strict=True):
+            columns = np.concatenate([index_map.shared, size + np.arange(part.reach.size)])
+            rows = np.concatenate([index_map.links, height + np.arange(part.above.size)])
+            size, height = size + part.reach.size, height + part.above.size
+            _check(index_map, part, len(columns), len(rows))
+            self._places.append((columns, rows))
+        columns, rows = map(list, zip(*self._places, strict=True))
+        gradient = np.bincount(np.concatenate(columns), _all(parts, "gradient"), size)
+        constant = np.bincount(np.concatenate(rows), _all(parts, "constant"), height)
+        down, across, slopes = _joined([part.jacobian for part in parts], rows, columns)
+        # A link with two limits has a second row, at the end, for its lower one.
+        lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
+        has_upper, has_lower = np.isfinite(upper), np.isfinite(lower)
+        twice = self._twice = np.flatnonzero(has_upper & has_lower & (lower < upper))
+        again = np.isin(down, twice)
+        down = np.concatenate([down, height + np.searchsorted(twice, down[again])])
+        across, slopes = (np.concatenate([each, each[again]]) for each in (across, slopes))
+        constant = np.concatenate([constant, constant[twice] - lower[twice]])
+        constant[: self._links] -= np.where(has_upper, upper, lower)
+        has_lower[twice] = False
+        *places, curvatures = _joined([part.hessian for part in parts], columns, columns)
+        reach, second = _all(parts, "reach"), np.ones(len(twice))
+        self.qp = SmallQp(
+            Sparse(Pattern((size, size), *places), curvatures[:, None]),
+            gradient.astype(np.float64),
+            Sparse(Pattern((len(constant), size), down, across), slopes[:, None]),
+            constant,
+            np.concatenate([penalty * has_upper, _all(parts, "above"), 0 * second]),
+            np.concatenate([penalty * has_lower, _all(parts, "below"), penalty * second]),
+            np.concatenate([region.lower[:, 0], -reach]),
+            np.concatenate([region.upper[:, 0], reach]),
+        )
+
+    def checks(self, found: SmallSolution, corrected: bool) -> list[c.CheckQp]:
+        multipliers = self._multipliers(found)
+        return [
+            c.CheckQp(found.point[columns], multipliers[rows], corrected)
+            for columns, rows in self._places
+        ]
+
+    def solved(self, found: SmallSolution, taken: list[m.QpSolutionTaken] | None) -> Solved:
+        step, links = found.point[: self._shared, None], self._multipliers(found)[: self._links]
+        return Solved(step, links[:, None], found.gap, found.met_concavity, found.concave, taken)
+
+    def _multipliers(self, found: SmallSolution) -> Floats:
+        multipliers = found.multipliers.copy()
+        multipliers[self._twice] += multipliers[len(multipliers) - len(self._twice) :]
+        return multipliers
+
+
+def _all(parts: Sequence[c.CondensedQp], name: str) -> Floats:
+    return np.concatenate([getattr(part, name) for part in parts])
+
+
+def _joined(
+    matrices: Sequence[c.Entries], rows: Sequence[Indices], columns: Sequence[Indices]
+) -> tuple[Indices, Indices, Floats]:
+    return (
+        np.concatenate([at[each.rows] for at, each in zip(rows, matrices, strict=True)]),
+        np.concatenate([at[each.columns] for at, each in zip(columns, matrices, strict=True)]),
+        np.concatenate([each.values for each in matrices]),
+    )
+
+
+def _check(index_map: IndexMap, part: c.CondensedQp, size: int, height: int) -> None:
+    check(index_map, part.gradient, (size,))
+    check(index_map, part.constant, (height,))
+    costs = [check(index_map, each, (part.above.size,)) for each in (part.above, part.below)]
+    sound = (np.minimum(*costs) >= 0).all() and (np.maximum(*costs) > 0).all()
+    sound &= (check(index_map, part.reach, (part.reach.size,)) > 0).all()
+    for matrix, count in ((part.hessian, size), (part.jacobian, height)):
+        check(index_map, matrix.values, (matrix.values.size,))
+        for places, end in ((matrix.rows, count), (matrix.columns, size)):
+            sound &= places.shape == matrix.values.shape and ((places >= 0) & (places < end)).all()
+    if not sound:
+        raise BadReply(index_map.name, "a condensed QP whose parts do not fit together")
