@@ -24,6 +24,9 @@ SERIES = {
     "shared": ("two-system-qp", {"size": 4000}, "shared", 20),
     "small-disciplines": ("power-flow", {"case": "case5_pjm"}, "scenarios", 200),
     "chain": ("growth_chain:chain", {}, "disciplines", 100),
+    "width": ("growth_wide:duct", {"hessians": True}, "width", 1000),
+    "width-jacobians": ("growth_wide:duct", {"hessians": False}, "width", 1000),
+    "black-boxes": ("growth_wide:fleet", {}, "disciplines", 500),
 }
 COLUMNS = {
     "set-up": lambda run: run["setup"],

@@ -313,6 +313,8 @@ class Worker:
         preparation = self._preparation
         parts = preparation.parts(request)
         sizes, begun = (preparation.shared.size, preparation.links.size), preparation.request
+        for part in parts:
+            part.kkt.discloses = self._eliminates and begun.method == "schur"
         self._half = half_for(begun.method, parts, *sizes, begun.options)
         self._recent = RecentIterates()
         return c.Scaled()

@@ -14,6 +14,7 @@ from coopt.numerics.master.small_qp import SmallQp, SmallSolution, solve_small
 from coopt.numerics.nlp import condensed_messages as c
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
+from coopt.numerics.nlp.condensed_qps import joined
 from coopt.numerics.nlp.model import Region
 
 # An honest worker has posted every limit long before this many checks.
@@ -68,15 +69,13 @@ class _Whole:
         self._shared, self._links = size, height = assembler.shared, assembler.links
         self._places: list[tuple[Indices, Indices]] = []
         for index_map, part in zip(assembler.index_maps, parts, strict=True):
-            columns = np.concatenate([index_map.shared, size + np.arange(part.reach.size)])
+            columns = np.concatenate([index_map.shared, size + np.arange(part.lower.size)])
             rows = np.concatenate([index_map.links, height + np.arange(part.above.size)])
-            size, height = size + part.reach.size, height + part.above.size
+            size, height = size + part.lower.size, height + part.above.size
             _check(index_map, part, len(columns), len(rows))
             self._places.append((columns, rows))
-        columns, rows = map(list, zip(*self._places, strict=True))
-        gradient = np.bincount(np.concatenate(columns), _all(parts, "gradient"), size)
-        constant = np.bincount(np.concatenate(rows), _all(parts, "constant"), height)
-        down, across, slopes = _joined([part.jacobian for part in parts], rows, columns)
+        qp = joined(parts, self._places, size, height)
+        down, across, slopes = qp.jacobian.rows, qp.jacobian.columns, qp.jacobian.values
         # A link with two limits has a second row, at the end, for its lower one.
         lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
         has_upper, has_lower = np.isfinite(upper), np.isfinite(lower)
@@ -84,20 +83,19 @@ class _Whole:
         again = np.isin(down, twice)
         down = np.concatenate([down, height + np.searchsorted(twice, down[again])])
         across, slopes = (np.concatenate([each, each[again]]) for each in (across, slopes))
-        constant = np.concatenate([constant, constant[twice] - lower[twice]])
+        constant = np.concatenate([qp.constant, qp.constant[twice] - lower[twice]])
         constant[: self._links] -= np.where(has_upper, upper, lower)
         has_lower[twice] = False
-        *places, curvatures = _joined([part.hessian for part in parts], columns, columns)
-        reach, second = _all(parts, "reach"), np.ones(len(twice))
+        hessian, second = qp.hessian, np.ones(len(twice))
         self.qp = SmallQp(
-            Sparse(Pattern((size, size), *places), curvatures[:, None]),
-            gradient.astype(np.float64),
+            Sparse(Pattern((size, size), hessian.rows, hessian.columns), hessian.values[:, None]),
+            qp.gradient,
             Sparse(Pattern((len(constant), size), down, across), slopes[:, None]),
             constant,
-            np.concatenate([penalty * has_upper, _all(parts, "above"), 0 * second]),
-            np.concatenate([penalty * has_lower, _all(parts, "below"), penalty * second]),
-            np.concatenate([region.lower[:, 0], -reach]),
-            np.concatenate([region.upper[:, 0], reach]),
+            np.concatenate([penalty * has_upper, qp.above, 0 * second]),
+            np.concatenate([penalty * has_lower, qp.below, penalty * second]),
+            np.concatenate([region.lower[:, 0], qp.lower]),
+            np.concatenate([region.upper[:, 0], qp.upper]),
         )
 
     def checks(self, found: SmallSolution, corrected: bool) -> list[c.CheckQp]:
@@ -117,26 +115,13 @@ class _Whole:
         return multipliers
 
 
-def _all(parts: Sequence[c.CondensedQp], name: str) -> Floats:
-    return np.concatenate([getattr(part, name) for part in parts])
-
-
-def _joined(
-    matrices: Sequence[c.Entries], rows: Sequence[Indices], columns: Sequence[Indices]
-) -> tuple[Indices, Indices, Floats]:
-    return (
-        np.concatenate([at[each.rows] for at, each in zip(rows, matrices, strict=True)]),
-        np.concatenate([at[each.columns] for at, each in zip(columns, matrices, strict=True)]),
-        np.concatenate([each.values for each in matrices]),
-    )
-
-
 def _check(index_map: IndexMap, part: c.CondensedQp, size: int, height: int) -> None:
     check(index_map, part.gradient, (size,))
     check(index_map, part.constant, (height,))
     costs = [check(index_map, each, (part.above.size,)) for each in (part.above, part.below)]
     sound = (np.minimum(*costs) >= 0).all() and (np.maximum(*costs) > 0).all()
-    sound &= (check(index_map, part.reach, (part.reach.size,)) > 0).all()
+    lower, upper = (check(index_map, each, (part.lower.size,)) for each in (part.lower, part.upper))
+    sound &= (lower < upper).all()
     for matrix, count in ((part.hessian, size), (part.jacobian, height)):
         check(index_map, matrix.values, (matrix.values.size,))
         for places, end in ((matrix.rows, count), (matrix.columns, size)):

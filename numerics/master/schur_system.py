@@ -5,8 +5,9 @@ adds up over a Schur complement (Haynsworth), so the whole Newton system has the
 the negative eigenvalues here and in the workers together number the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
+from itertools import pairwise
 
 import numpy as np
 
@@ -123,10 +124,10 @@ class SchurSystem:
             )
             self._entries.append(len(reduction.schur))
             members = self.places[-1][reduction.members]
-            for clique in np.split(members, np.cumsum(reduction.sizes)[:-1]):
-                high, low = triangle(len(clique))
-                rows.append(clique[high])
-                columns.append(clique[low])
+            for cliques in _runs(members, reduction.sizes):
+                high, low = triangle(cliques.shape[1])
+                rows.append(cliques[:, high].ravel())
+                columns.append(cliques[:, low].ravel())
         diagonal = np.arange(self.order)
         pattern = self._pattern = Pattern(
             (self.order, self.order),
@@ -136,6 +137,14 @@ class SchurSystem:
         self._ldl = ldl_for(pattern)
         self._row_entries = _row_entries(pattern, assembler.shared)
         self._layout = layout
+
+
+def _runs(members: Indices, sizes: Indices) -> Iterator[Indices]:
+    """Each run of cliques of one size, as the rows of an array."""
+    starts = np.cumsum(sizes) - sizes
+    for first, end in pairwise([*np.flatnonzero(np.diff(sizes, prepend=-1)), len(sizes)]):
+        count, size = end - first, sizes[first]
+        yield members[starts[first] :][: count * size].reshape(count, size)
 
 
 def _row_entries(pattern: Pattern, shared: int) -> tuple[Indices, Indices]:

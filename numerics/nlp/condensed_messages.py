@@ -34,9 +34,10 @@ class CondensedQp:
     constant: Floats  # the rows at no step
     above: Floats
     below: Floats
-    reach: Floats  # no step within the cap goes this far along a direction
+    lower: Floats  # finite bounds on the directions
+    upper: Floats
 
-    SCHEMA = "CondensedQp: hessian gradient jacobian constant above below reach"
+    SCHEMA = "CondensedQp: hessian gradient jacobian constant above below lower upper"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class CondenseQp:
 
 @dataclass(frozen=True, eq=False)
 class Condensed:
-    """To `CondenseQp`: the `qp`, or nothing from a worker that is too large.
+    """To `CondenseQp`: the `qp`, or nothing from a worker that is too large for that.
 
     To `CheckQp`: a new `qp` with more limits posted, or else the solution has been `taken`.
     """

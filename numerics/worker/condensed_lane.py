@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.rigid import DEPENDENT
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
+from coopt.numerics.nlp.condensed_messages import CondensedQp, Entries
 
 # A direction whose curvature is below this fraction of the Hessian's largest entry is the master's.
 FLAT = 1e-8
@@ -40,6 +42,7 @@ class DenseQp:
     upper: Floats
     penalty: Floats
     rows: int
+    cap: float  # on each entry of the point
 
     @property
     def variables(self) -> int:
@@ -54,21 +57,10 @@ class Guess(NamedTuple):
     below: Mask
 
 
-class Block(NamedTuple):
-    """A lane's part of a `CondensedQp`, dense."""
-
-    hessian: Floats
-    gradient: Floats
-    jacobian: Floats
-    constant: Floats
-    above: Floats
-    below: Floats
-
-
 class CondensedLane:
     """The `secrets` are factors near 1, two for each limit. They hide the local units."""
 
-    block: Block
+    block: CondensedQp
     point: Floats  # of the last solution that was checked
     multipliers: Floats  # likewise, by limit
 
@@ -146,13 +138,19 @@ class CondensedLane:
         curved = qp.hessian @ basis
         curved[:, 0] += qp.gradient
         reduced = basis[:, 1:].T @ curved
-        self.block = Block(
-            reduced[:, 1:],
+        high, low = triangle(len(reduced))
+        down, across = np.nonzero(jacobian[:, 1:])
+        directions = len(reduced) - len(qp.gradient) + qp.variables
+        reach = np.full(directions, 4 * qp.cap * qp.variables**0.5)  # beyond any step in the cap
+        self.block = CondensedQp(
+            Entries(high, low, reduced[high, low + 1]),
             reduced[:, 0],
-            jacobian[:, 1:],
+            Entries(down, across, jacobian[down, across + 1]),
             jacobian[:, 0],
             costs * is_upper,
             costs * (~is_upper | self._equal[posted]),
+            -reach,
+            reach,
         )
 
     def _on_held_limits(self) -> tuple[Floats, Floats]:
@@ -169,13 +167,13 @@ class CondensedLane:
         basis[fixed, 0], basis[local:, 1:] = target[qp.rows + fixed], np.eye(shared)
         rows = np.flatnonzero(held[: qp.rows])
         norms = np.linalg.norm(qp.slopes[rows], axis=1) + 1e-300
-        turn, triangle, order = _pivoted_qr(qp.slopes[np.ix_(rows, free)].T / norms)
-        rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > DEPENDENT))
+        turn, factor, order = _pivoted_qr(qp.slopes[np.ix_(rows, free)].T / norms)
+        rank = int(np.count_nonzero(np.abs(factor.diagonal()) > DEPENDENT))
         self._release(rows[order[rank:]])
         rows = self._rows = rows[order[:rank]]
         self._inverse = turn[:, :0]
         if rank:
-            inverse = lapack.dtrtri(np.triu(triangle[:rank, :rank]))[0]
+            inverse = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
             self._inverse = turn[:, :rank] @ inverse.T / norms[order[:rank]]
             missed = qp.slopes[rows] @ basis
             missed[:, 0] += qp.constant[rows] - target[rows]

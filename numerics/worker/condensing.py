@@ -6,24 +6,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from coopt.numerics.hessians.quasi_newton import MAX_DENSE
-from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Indices, dense
-from coopt.numerics.nlp.condensed_messages import CheckQp, CondensedQp, CondenseQp, Entries
+from coopt.numerics.nlp.condensed_messages import CheckQp, CondensedQp, CondenseQp
+from coopt.numerics.nlp.condensed_qps import joined
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.qp import Qp, QpPoint, step_region
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.condensed_lane import CondensedLane, DenseQp, Guess
+from coopt.numerics.worker.open_lane import OpenLane
 from coopt.numerics.worker.sqp import SqpBlock
 
 # Dense algebra, lane by lane, serves up to this many rows, and batches of this many lanes.
 MAX_ROWS, MAX_LANES = 2000, 16
+# Beyond this many entries in a worker's large Jacobians, the workers had better share the work.
+MAX_ENTRIES = 1_000_000
 # A row is taken to be active if its last multiplier was above this, and a bound if it is this near.
 ACTIVE = 1e-6
 
 
-def is_small(part: BatchState) -> bool:
-    entries, lanes = part.sqp_block.accepted.point.shape
-    return entries <= MAX_DENSE and part.kkt.rows <= MAX_ROWS and lanes <= MAX_LANES
+def can_condense(parts: Sequence[BatchState]) -> bool:
+    """A discipline that is too large for dense algebra can only send its whole QP."""
+    large = [part.sqp_block for part in parts if not _is_small(part.sqp_block)]
+    entries = sum(block.derivatives.jacobian.values.size for block in large if block.derivatives)
+    return (
+        all(part.shared.shape[1] <= MAX_LANES for part in parts)
+        and all(block.kkt.discloses for block in large)
+        and entries <= MAX_ENTRIES
+    )
+
+
+def _is_small(block: SqpBlock) -> bool:
+    return len(block.accepted.point) <= MAX_DENSE and block.kkt.rows <= MAX_ROWS
 
 
 class Condensation:
@@ -42,30 +55,15 @@ class Condensation:
         """None if it has overflowed."""
         size, height = self._shared, self._links
         self._places: list[tuple[Indices, Indices]] = []
-        blocks, hessians, jacobians, reaches = [], [], [], []
+        blocks = []
         for part, lanes in zip(self._parts, self._lanes, strict=True):
             for k, lane in enumerate(lanes):
                 blocks.append(block := lane.block)
-                directions, posted = len(block.gradient) - len(part.shared), len(block.above)
-                columns = np.concatenate([part.shared[:, k], size + np.arange(directions)])
-                rows = np.concatenate([part.links[:, k], height + np.arange(posted)])
-                size, height = size + directions, height + posted
+                columns = np.concatenate([part.shared[:, k], size + np.arange(len(block.lower))])
+                rows = np.concatenate([part.links[:, k], height + np.arange(len(block.above))])
+                size, height = size + len(block.lower), height + len(block.above)
                 self._places.append((columns, rows))
-                high, low = triangle(len(columns))
-                hessians.append((columns[high], columns[low], block.hessian[high, low]))
-                down, across = np.nonzero(block.jacobian)
-                jacobians.append((rows[down], columns[across], block.jacobian[down, across]))
-                reach = 4 * self.request.pose.cap * lane.qp.variables**0.5
-                reaches.append(np.full(directions, reach))
-        columns, rows = map(np.concatenate, zip(*self._places, strict=True))
-        _, gradient, _, constant, above, below = zip(*blocks, strict=True)
-        qp = CondensedQp(
-            Entries(*map(np.concatenate, zip(*hessians, strict=True))),
-            np.bincount(columns, np.concatenate(gradient), size).astype(np.float64),
-            Entries(*map(np.concatenate, zip(*jacobians, strict=True))),
-            np.bincount(rows, np.concatenate(constant), height).astype(np.float64),
-            *map(np.concatenate, (above, below, reaches)),
-        )
+        qp = joined(blocks, self._places, size, height)
         arrays = qp.hessian.values, qp.gradient, qp.jacobian.values, qp.constant, qp.above, qp.below
         return qp if all(np.isfinite(array).all() for array in arrays) else None
 
@@ -82,7 +80,7 @@ class Condensation:
             return None
         found = []
         for part, model, lanes in zip(self._parts, self._models, self._lanes, strict=True):
-            part.sqp_block.guesses = [lane.guess() for lane in lanes]
+            part.sqp_block.guesses = [x.guess() for x in lanes if isinstance(x, CondensedLane)]
             point = np.stack([lane.point for lane in lanes], axis=1)
             multipliers = np.stack([lane.multipliers[: part.kkt.rows] for lane in lanes], axis=1)
             found.append(QpPoint(point, model.values(point), multipliers))
@@ -93,10 +91,13 @@ class Condensation:
             part.sqp_block.step, part.sqp_block.accepted = step, accepted
 
 
-def _lanes(block: SqpBlock, request: CondenseQp) -> tuple[Qp, list[CondensedLane]]:
+def _lanes(block: SqpBlock, request: CondenseQp) -> tuple[Qp, Sequence[CondensedLane | OpenLane]]:
     pose, point = request.pose, block.accepted.point
     model, region = block.subproblem(pose)
     region = step_region(region, point[: block.kkt.variables], pose.cap)[0]
+    if not _is_small(block):
+        every = range(point.shape[1])
+        return model, [OpenLane(model, region, lane, pose.penalty, pose.cap) for lane in every]
     random, lanes = np.random.default_rng(zlib.crc32(point.tobytes())), []
     for lane in range(point.shape[1]):
         qp = _dense_qp(model, region, lane, pose.penalty, pose.cap)
@@ -124,6 +125,7 @@ def _dense_qp(model: Qp, region: Region, lane: int, penalty: float, cap: float) 
         np.concatenate([region.row_upper[:, lane], region.upper[:, lane]]),
         np.concatenate([np.full(rows, penalty), highest[:local]]),
         rows,
+        cap,
     )
 
 

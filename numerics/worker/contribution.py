@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.linalg.unreduced import Unreduced
 from coopt.numerics.nlp.messages import Reduction
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.kkt import Eliminated
@@ -49,17 +50,20 @@ class Contribution:
         """Lanes with the same places share a clique, so scenarios send one matrix together."""
         groups = [group for of_part in by_part for group in of_part]
         cliques: dict[bytes, tuple[Indices, Floats]] = {}
+        pieces = []
         for group, places in zip(groups, self._flat, strict=True):
+            if isinstance(group.factors, Unreduced):
+                pieces.append(group.factors.cliques(places[:, 0]))
+                continue
             schur = group.factors.schur
             if places.shape[1] > 1 and (places == places[:, :1]).all():
                 places, schur = places[:, :1], schur.sum(axis=1, keepdims=True)
             for members, values in zip(places.T, schur.T, strict=True):
                 known = cliques.get(key := members.tobytes())
                 cliques[key] = members, values if known is None else known[1] + values
-        all_members, all_values = zip(*cliques.values(), strict=True)
-        schur = np.concatenate(all_values)
+        pieces += [(np.array([len(at)]), at, values) for at, values in cliques.values()]
+        sizes, members, schur = map(np.concatenate, zip(*pieces, strict=True))
         if not (np.isfinite(schur).all() and np.isfinite(rhs).all()):
             return SINGULAR
-        sizes = np.array([len(members) for members in all_members], dtype=np.int64)
         excess = sum(group.excess for group in groups)
-        return Reduction(sizes, np.concatenate(all_members), schur, rhs, excess, False)
+        return Reduction(sizes, members, schur, rhs, excess, False)

@@ -13,7 +13,7 @@ from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo,
 from coopt.numerics.nlp.model import OVERFLOW, Undefined
 from coopt.numerics.nlp.qp import QpPoint
 from coopt.numerics.worker.batch_state import BatchState
-from coopt.numerics.worker.condensing import Condensation, is_small
+from coopt.numerics.worker.condensing import Condensation, can_condense
 from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
 from coopt.numerics.worker.newton import Linearisation
 from coopt.numerics.worker.phases import OutOfOrder, check_order
@@ -159,7 +159,7 @@ class WorkerHalf:
         return self._taken(solved, request.link_multipliers, request.corrected)
 
     def _condense_qp(self, request: c.CondenseQp) -> c.Condensed:
-        if not all(map(is_small, self.parts)):
+        if not can_condense(self.parts):
             return c.Condensed(None, None)
         for part in self.parts:
             part.posed = None

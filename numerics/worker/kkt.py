@@ -17,6 +17,7 @@ from coopt.numerics.linalg.ldl import DENSE_ORDER
 from coopt.numerics.linalg.pivoted import Partition, PivotedFactors
 from coopt.numerics.linalg.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, sparse_rigid_rows
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.unreduced import Unreduced
 from coopt.numerics.nlp.model import Hessian, Region
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 NO_ROWS = np.zeros(0, dtype=np.int64)
 MAX_PARTITIONS = 16
+# A matrix is sent unreduced if its Schur complement would have this many times its entries.
+MAX_FILL = 10
 
 # Batches of one pattern share a plan while any uses it. It holds work space, so threads do not.
 _PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
@@ -48,7 +51,7 @@ class Eliminated:
 
     lanes: Indices | slice
     border: Indices
-    factors: Factors
+    factors: Factors | Unreduced
     excess: int  # negative eigenvalues of the local matrices, less the number that is right
 
 
@@ -59,6 +62,7 @@ class Kkt:
         self.variables, self.rows = len(region.lower), len(region.row_lower)
         self.shared, self.links = shared, links
         self._equal = region.row_lower[:, 0] == region.row_upper[:, 0]
+        self.discloses = False  # whether the master may get local matrices, where that pays
         self._batched = batched
         self._structure: tuple[Pattern | None, Pattern, int] | None = None
 
@@ -72,6 +76,8 @@ class Kkt:
         """Factor every lane, or return None if the local matrix of one is singular."""
         parts = self._assemble(hessian, jacobian, diagonal)
         lanes = np.arange(diagonal.shape[1])
+        if self._is_wide():
+            return [self._unreduced(parts, lane) for lane in lanes.tolist()]
         groups: list[Eliminated] = []
         if self._batched and not careful:
             groups, lanes = self._in_vector_lanes(parts, jacobian)
@@ -125,6 +131,17 @@ class Kkt:
         self._pivoted: dict[int, PivotedFactors] = {}
         self._known_rigid: dict[int, Indices] = {}
         self._plan: FixedPivots | None = None
+
+    def _is_wide(self) -> bool:
+        border = len(self._border) + max(int(self._equal.sum()) - self.variables, 0)
+        fill = border**2 / 2 / max(len(self.pattern.rows), 1)
+        return self.discloses and border > DENSE_ORDER and fill > MAX_FILL
+
+    def _unreduced(self, parts: list[Floats], lane: int) -> Eliminated:
+        column = np.concatenate([part[:, lane : lane + 1] for part in parts])
+        border = np.concatenate([self._border, np.arange(self.first_border)])
+        factors = Unreduced(Sparse(self.pattern, column), border)
+        return Eliminated(slice(lane, lane + 1), border, factors, -self._right_negative(border))
 
     def _in_vector_lanes(
         self, parts: list[Floats], jacobian: Sparse
