@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from coopt.numerics.nlp import condensed_messages as condensed
 from coopt.numerics.nlp import measures, messages
 from coopt.protocol import (
     analysis,
@@ -27,6 +28,7 @@ PAGE = (DOCS / "protocol.md").read_text() + (DOCS / "messages.md").read_text()
 NESTED = (
     *(*cases.MESSAGES, cases.Offer, cases.Edit, cases.Term, cases.Sample),
     *budgets.MESSAGES,
+    *(*condensed.MESSAGES, condensed.CondensedQp, condensed.Entries),
     *(*elimination.MESSAGES, elimination.Disclosure, elimination.Answer, elimination.Stance),
     *(*analysis.MESSAGES, analysis.Free, analysis.Equality, analysis.Block, analysis.Measured),
     *likeness.MESSAGES,
