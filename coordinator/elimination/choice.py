@@ -7,6 +7,7 @@ from coopt.coordinator.elimination.space import Space
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
+from coopt.coordinator.setup.borders import WIDE, width
 from coopt.coordinator.setup.merging import Merged
 from coopt.coordinator.setup.preparation import SQP_TOLERANCE, earlier_of, used_by
 from coopt.numerics.nlp.assembler import BadReply
@@ -18,10 +19,8 @@ from coopt.protocol.text import listed
 
 logger = logging.getLogger("coopt")
 
-# Elimination pays where a discipline reads this many coupling entries: its analyses cost some runs.
-WIDE = 10
-# And where the free design entries, each of which may cost every discipline a run, are at most this
-# many times those entries.
+# Elimination pays where the free design entries, each of which may cost every discipline a run, are
+# at most this many times the coupling entries that one reads.
 DESIGN_PER_ENTRY = 2
 # The reduced problem and the coupled system's factors are dense, so it is chosen only up to these.
 MAX_DESIGN, MAX_ADJOINT_DESIGN, MAX_DISCIPLINES = 200, 1000, 12
@@ -38,7 +37,7 @@ def may_eliminate(settings: Settings, declarations: Sequence[Declaration]) -> bo
     if form is not None:
         return form == "eliminated" and any(d.produces for d in declarations)
     few = len(declarations) <= MAX_DISCIPLINES
-    return few and not any(d.has_hessian for d in declarations) and _width(declarations) >= WIDE
+    return few and not any(d.has_hessian for d in declarations) and width(declarations) >= WIDE
 
 
 def chosen_space(
@@ -104,15 +103,6 @@ def _has_adjoints(space: Space) -> bool:
     """A discipline with no derivatives must then be differenced by every coupling that it reads."""
     widths = [len(seat.reads) for seat in space.seats if seat.is_differenced]
     return len(widths) < len(space.seats) and max(widths, default=0) < WIDE
-
-
-def _width(declarations: Sequence[Declaration]) -> int:
-    """The most coupling entries that one discipline reads."""
-    produced = {name for d in declarations for name in d.produces}
-    return max(
-        sum(q.size for q in d.shared if q.name in produced and q.name in d.reads)
-        for d in declarations
-    )
 
 
 def _problem(

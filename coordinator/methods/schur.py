@@ -12,6 +12,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from coopt.coordinator.setup.borders import WIDE, width
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MethodState
 from coopt.numerics import tuning
@@ -47,7 +48,8 @@ class Schur:
         elif state is None and prepared.newton:
             self.steps = ProjectedSteps(*problem, linear=prepared.linear)
         else:
-            self.steps = SqpSteps(*problem, state, inexact=prepared.inexact)
+            wide = prepared.inexact or width(prepared.declarations) >= WIDE
+            self.steps = SqpSteps(*problem, state, inexact=prepared.inexact, wide=wide)
 
     def run(self) -> Generator[Iteration, None, Ending]:
         return minimise(self.steps)

@@ -1,4 +1,4 @@
-"""Refuses a discipline whose Schur complement would be too large to send."""
+"""How wide the disciplines' borders are, and which are too wide to send."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,18 @@ from coopt.coordinator.setup.merging import Merged
 from coopt.protocol import limits
 from coopt.protocol.declarations import Declaration, free, limited
 from coopt.protocol.errors import ProblemError
+
+# Couplings are wide if a discipline reads this many of their entries.
+WIDE = 10
+
+
+def width(declarations: Sequence[Declaration]) -> int:
+    """The most coupling entries that one discipline reads."""
+    produced = {name for d in declarations for name in d.produces}
+    return max(
+        sum(q.size for q in d.shared if q.name in produced and q.name in d.reads)
+        for d in declarations
+    )
 
 
 def check_borders(declarations: Sequence[Declaration], merged: Merged) -> None:

@@ -69,6 +69,7 @@ class QpSettings:
     radius: float  # the trust radius of a nonconvex QP
     regularisation: float = 0.0
     allow_indefinite: bool = True
+    floor: float = 0.0  # of a condensed QP, as in `step_region`
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,8 +222,9 @@ class QpSolver:
         met = max(FINER * self._termination.tolerance, ROW_ROUNDING * worst)
         correcting = corrected or predicted
         if assembler.condenses and tuning.on.condensed_qp:
-            requests = [CondenseQp(pose, tolerance, met) for pose in poses]
-            solved = solve_condensed(assembler, region, requests, correcting)
+            requests = [CondenseQp(pose, qp.floor, tolerance, met) for pose in poses]
+            floored = step_region(self._region, self._here.variables, qp.cap, qp.floor)[0]
+            solved = solve_condensed(assembler, floored, requests, correcting)
             if solved and solved.taken is not None:
                 return solved, solved.taken
             if solved and not corrected and _is_optional(poses[0], solved.met_concavity):

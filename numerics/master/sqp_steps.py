@@ -59,6 +59,12 @@ MISPREDICTED = 2.0
 MIN_MOVE_OFF_A_BOUND = 1e-3
 # An inexact model is refined before a step is cut shorter than this.
 DOUBTED_LENGTH = 0.02
+# With wide couplings a step leaves a positive variable this fraction of its value: fields go with
+# inverse powers of thicknesses and the like, and their linear models reach no further.
+FLOOR = 0.5
+# Or else this factor to the power of the full steps in a row that left the violation lower, or
+# below the second figure. So a variable can still fall by many orders of magnitude.
+FLOOR_FALL, SMALL_VIOLATION = 0.8, 0.1
 
 
 @dataclass
@@ -76,10 +82,11 @@ class StepControl:
     short: int = 0  # or were cut very short
     idle: int = 0  # steps since the last gain that stood clear of the noise
     least: float = math.inf  # the ℓ1 merit after that gain
+    calm: int = 0  # full steps in a row that did not raise the violation
 
     SCHEMA = (
         "StepControl: cap penalty radius error magnitude fresh fruitless within_noise short "
-        "idle? least?"
+        "idle? least? calm?"
     )
 
 
@@ -99,7 +106,8 @@ class SqpSteps:
     """They go on from `state` if there is one, and else begin at `start`.
 
     `advance` hands the QP's step to the line search, for which this class is a `Path`. A model is
-    `inexact` if its values, too, change when its differences are refined.
+    `inexact` if its values, too, change when its differences are refined, and `wide` if wide
+    couplings lie in or behind it.
     """
 
     restoration_push = 1e-4  # the iterates may lie on their bounds, where no barrier can begin
@@ -114,8 +122,9 @@ class SqpSteps:
         state: SqpState | None = None,
         *,
         inexact: bool = False,
+        wide: bool = False,
     ) -> None:
-        self._inexact = inexact
+        self._inexact, self._is_wide = inexact, wide
         self._is_doubtful = inexact  # whether the iterate's own values may be what refuses a step
         self.assembler, self.region, self.termination = assembler, region, termination
         self.length, self._control = 0.0, StepControl(fresh=start.multipliers is None)
@@ -255,10 +264,12 @@ class SqpSteps:
 
     def accept(self, length: float) -> bool:
         before, size = self._control, self._solution.step_info.size
+        is_calm = length == 1 and self._trial.merit.worst <= max(self.merit.worst, SMALL_VIOLATION)
         self._control = replace(
             before,
             radius=max(RADIUS_RISE * length * size, MIN_RADIUS),
             cap=self._next_cap(length),
+            calm=(before.calm + 1) * is_calm,
             fresh=before.fresh and length * size < MIN_MOVE,
             short=(before.short + 1) * (length < JAMMED_LENGTH),
         )
@@ -350,7 +361,8 @@ class SqpSteps:
         tolerance = min(max(INEXACTNESS * control.error**2, finest), MAX_COARSENING * finest)
         self._solver = QpSolver(assembler, self.region, termination, self._here)
         qp = QpSettings(magnitude, tolerance, control.cap, control.penalty, control.radius)
-        self._solution = self._solver.solve(qp)
+        floor = min(FLOOR, FLOOR_FALL**control.calm) * self._is_wide
+        self._solution = self._solver.solve(replace(qp, floor=floor))
         needed = PENALTY_RISE * self._solution.step_info.multiplier / magnitude
         control.penalty = max(MIN_PENALTY, min(self._solution.qp.penalty, needed))
         control.error = min(max(optimality(self.errors) / magnitude, self.errors.violation), 1.0)

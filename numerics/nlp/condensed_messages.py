@@ -45,10 +45,11 @@ class CondenseQp:
     """Eliminate from this QP all that no posted limit bears on. Reply: `Condensed`."""
 
     pose: PoseQp
+    floor: float  # as in `step_region`
     tolerance: float  # of a multiplier's sign
     violation: float  # that counts as none
 
-    SCHEMA = "CondenseQp: pose tolerance violation"
+    SCHEMA = "CondenseQp: pose floor tolerance violation"
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,10 +76,16 @@ def scaled_qp(
     )
 
 
-def step_region(region: Region, variables: Floats, cap: float) -> tuple[Region, Floats]:
-    """Where a step from `variables` may go, and a step well inside that to start from."""
+def step_region(
+    region: Region, variables: Floats, cap: float, floor: float = 0.0
+) -> tuple[Region, Floats]:
+    """Where a step from `variables` may go, and a step well inside that to start from.
+
+    A variable whose bound keeps it positive falls to no less than `floor` times its value.
+    """
     units = step_units(variables)
-    lower = np.maximum((region.lower - variables) / units, -cap)
+    least = np.where(region.lower > 0, np.maximum(region.lower, floor * variables), region.lower)
+    lower = np.maximum((least - variables) / units, -cap)
     upper = np.minimum((region.upper - variables) / units, cap)
     steps = replace(region, lower=lower, upper=upper, unit=np.ones_like(units))
     return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)

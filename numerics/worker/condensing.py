@@ -94,7 +94,7 @@ class Condensation:
 def _lanes(block: SqpBlock, request: CondenseQp) -> tuple[Qp, Sequence[CondensedLane | OpenLane]]:
     pose, point = request.pose, block.accepted.point
     model, region = block.subproblem(pose)
-    region = step_region(region, point[: block.kkt.variables], pose.cap)[0]
+    region = step_region(region, point[: block.kkt.variables], pose.cap, request.floor)[0]
     if not _is_small(block):
         every = range(point.shape[1])
         return model, [OpenLane(model, region, lane, pose.penalty, pose.cap) for lane in every]
