@@ -10,7 +10,7 @@ from coopt.numerics.methods import (
     nogales_messages,
     variable_metric_messages,
 )
-from coopt.numerics.nlp import condensed_messages, messages
+from coopt.numerics.nlp import condensed_messages, messages, stand_in_messages
 from coopt.protocol import (
     analysis,
     budgets,
@@ -38,6 +38,7 @@ MESSAGES = (
     *budgets.MESSAGES,
     *messages.MESSAGES,
     *condensed_messages.MESSAGES,
+    *stand_in_messages.MESSAGES,
     *copy_messages.MESSAGES,
     *nogales_messages.MESSAGES,
     *multilevel_messages.MESSAGES,

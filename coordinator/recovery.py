@@ -15,6 +15,7 @@ from coopt.coordinator.cases.posing import posing_of
 from coopt.coordinator.checkpoint import RunCheckpoint
 from coopt.coordinator.choices.space import ChoicesFound, Space
 from coopt.coordinator.costs import Costs
+from coopt.coordinator.dear import Dearness
 from coopt.coordinator.elimination.hosting import Hosting
 from coopt.coordinator.elimination.reduced import GivenUp
 from coopt.coordinator.elimination.run import eliminated
@@ -77,6 +78,7 @@ class Supervisor:
         self._names: Names | None = None
         self.has_choices = False
         self._choices: Space | None = None
+        self._dearness: Dearness | None = None
         self._goodbye = Goodbye("failed", "the coordinator met an error, which its own log shows")
 
     def gather(self, links: Sequence[Quantity]) -> None:
@@ -86,7 +88,7 @@ class Supervisor:
         if list(map(id, team.hellos)) != list(map(id, self._hellos)):
             self._hellos, self._names, self.standing = team.hellos, None, None
             self.previous = None
-            self._choices = None
+            self._choices = self._dearness = None
         if self._merged is None:
             declarations = [d for member in team.members for d in member]
             limits = [*links, *(q for hello in team.hellos for q in hello.links)]
@@ -104,6 +106,10 @@ class Supervisor:
         assert self._merged is not None, "the team has not gathered"
         self._choices = self._choices or Space(self.team, self._merged)
         return self._choices
+
+    def dearness(self) -> Dearness:
+        self._dearness = self._dearness or Dearness(self.team)
+        return self._dearness
 
     def vacate(self) -> None:
         """The workers are about to leave the last optimum."""
@@ -216,12 +222,14 @@ class _Recovery:
         previous, self._supervisor.previous = self._supervisor.previous, None
         if self._settings.case.task == "analyse":
             return analyse(self._team, self._settings, self._costs, self._pass)
+        dearness = self._supervisor.dearness()
         if self._hosting and (result := self._eliminated(self._hosting, resume)):
+            dearness.pass_over('the couplings were eliminated, which couplings="idf" prevents')
             self._best.offer(result, WORTHWHILE * (self._settings.tolerance or SQP_TOLERANCE))
             return result
         return coordinate(
             self._team,
-            self._settings,
+            dataclasses.replace(self._settings, dear=dearness.dear(self._settings.method)),
             self._costs,
             observe=self._pass,
             resume=resume,

@@ -27,6 +27,7 @@ class Settings:
     case: Case = field(default_factory=Case)
     posing: Posing = field(default_factory=Posing)
     budget: Budget = field(default_factory=Budget)  # of the whole call
+    dear: tuple[str, ...] = ()  # the disciplines that are stood in for between their runs
 
     def __post_init__(self) -> None:
         options = read_options(self.method, method_named(self.method).Options, self.options)

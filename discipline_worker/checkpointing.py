@@ -71,6 +71,7 @@ class CheckpointedWorker:
                 folder.close()
             raise
         self.declarations = self._worker.declarations
+        self.dear = self._worker.approximations.declaring
         self._budgeted = BudgetedWorker(self._worker, folder.own if folder else None)
 
     @property

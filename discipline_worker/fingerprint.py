@@ -80,6 +80,10 @@ def _pair(describe: Callable[[Hasher], str]) -> str:
     return paired(digest, text_digest(describe(_first_release))) if "<lambda>" in names else digest
 
 
+def is_same_value(one: object, other: object) -> bool:
+    return _describe(one, 0, _source) == _describe(other, 0, _source)
+
+
 def rules_digest(rules: object) -> str:
     """Of plain values, tuples, dicts and records."""
     return text_digest(repr(_with_declared_names(rules)))

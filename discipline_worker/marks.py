@@ -6,6 +6,7 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import TRACED
 from coopt.discipline_worker.reporting import Design
+from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.hessians.learnt_outputs import LearntOutputs
 from coopt.numerics.linalg.sparse import Sparse
 from coopt.numerics.nlp import messages as m
@@ -18,6 +19,16 @@ from coopt.numerics.worker.projection import ProjectionBlock, Secants
 
 # A method that learns no curvature itself has it learnt from this many of its last iterates.
 REMEMBERED = 6
+
+
+def is_differenced(model: ScaledModel) -> bool:
+    """Whether its Jacobian costs runs of its function."""
+    discipline, differences = model.form.discipline, model.differences
+    return discipline.derivatives not in TRACED and (
+        not (discipline.jacobian or discipline.vjp)
+        or discipline.derivatives == "complex-step"
+        or bool(differences and differences.uncertainty().values.any())
+    )
 
 
 class MarkedBatch:
@@ -36,12 +47,7 @@ class MarkedBatch:
         earlier = before._track if before and before._part is part and self._is_lone else ()
         self._track: tuple[tuple[AcceptedIterate, Sparse], ...]
         self._track = (*earlier, (accepted, self.jacobian))[-REMEMBERED:]
-        discipline, differences = model.form.discipline, model.differences
-        self.differenced = discipline.derivatives not in TRACED and (
-            not (discipline.jacobian or discipline.vjp)
-            or discipline.derivatives == "complex-step"
-            or bool(differences and differences.uncertainty().values.any())
-        )
+        self.differenced = is_differenced(model)
 
     def for_projection(self) -> tuple[BatchState, ProjectionBlock]:
         (batch, accepted, region), old = self.design.kept(), self._part

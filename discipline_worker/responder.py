@@ -2,9 +2,10 @@
 
 import logging
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from coopt.numerics.nlp.stand_in_messages import ListCosts
 from coopt.protocol.capabilities import announcing, known_messages
 from coopt.protocol.choices import ListChoices
 from coopt.protocol.codec import Codec
@@ -14,7 +15,7 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.forms import schema_of
 from coopt.protocol.framing import UNNUMBERED
 from coopt.protocol.limits import Malformed
-from coopt.protocol.text import printable
+from coopt.protocol.text import listed, printable
 
 logger = logging.getLogger("coopt")
 
@@ -32,6 +33,7 @@ class Responder:
         self.welcomes = 0
         self.goodbye: Goodbye | None = None
         self.has_choices = False  # if so, it serves no coordinator that would pass over them
+        self.dear: Sequence[str] = ()  # its disciplines that have a cost or an approximation
         self._answer, self._codec, self._who, self._apart = answer, codec, who, apart
         self._coordinator: str | None = None
         self._number = UNNUMBERED
@@ -54,6 +56,12 @@ class Responder:
             self.welcomes += 1
             if message.instance != self._coordinator:
                 self._coordinator, self._number = message.instance, UNNUMBERED
+                if self.dear and not self.coordinator_knows(ListCosts):
+                    logger.warning(
+                        "%s: cost and approximation go unused, since the coordinator is too old: "
+                        "upgrade its coopt",
+                        listed(self.dear),
+                    )
             return None
         if number == UNNUMBERED:
             raise Malformed(f"{type(message).__name__} came with no number")

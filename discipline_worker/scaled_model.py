@@ -1,5 +1,6 @@
 """A batch of disciplines as the loop's `Model`: scaled, and without its fixed variables."""
 
+import copy
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -88,6 +89,14 @@ class ScaledModel:
         self._last_derivatives: tuple[Floats, Derivatives] | None = None
         self._jacobian_pattern: Pattern | None = None
         self._hessian_pattern: Pattern | None = None
+
+    def on(self, evaluator: Evaluator) -> "ScaledModel":
+        """Another function of the same inputs and outputs, in the same scales."""
+        other = copy.copy(self)
+        other.evaluator, other.recent, other._magnitude = evaluator, deque(maxlen=2), None
+        other.differences = evaluator if isinstance(evaluator, Differencing) else None
+        other.rescale(self.scale, self.factors)
+        return other
 
     def variables(self, point: Floats) -> Floats:
         """All of them, in the user's units, and never outside the bounds."""

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from coopt.discipline_worker.analysing import Analysis
+from coopt.discipline_worker.approximations import Approximations
 from coopt.discipline_worker.case import CaseInHand
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
@@ -26,8 +27,10 @@ from coopt.discipline_worker.recent_iterates import RecentIterates
 from coopt.discipline_worker.reporting import Design, reports
 from coopt.discipline_worker.sensitivity.fixed import as_declared, price_fixed
 from coopt.discipline_worker.sensitivity.optimum import REQUESTS, Optimum
+from coopt.discipline_worker.standing_in import StandingIn, refine_some
 from coopt.discipline_worker.violations import violations
 from coopt.numerics.nlp.model import Undefined
+from coopt.numerics.nlp.stand_in_messages import DropStandIns, FitStandIns, ListCosts, RefineSome
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.numerics.worker.newton import NewtonBlock
 from coopt.protocol import analysis as a
@@ -69,6 +72,7 @@ class Worker:
         with self.ledger.timing("setup"):
             self._disciplines = sorted(map(built, disciplines), key=lambda d: d.name)
             self.declarations = tuple(declare(discipline) for discipline in self._disciplines)
+            self.approximations = Approximations(self._disciplines)
         self._apart, self.offers = apart, Offers(apart, offered)
         self.case = CaseInHand(self._disciplines, self.offers, start or {}, designs)
         self.designs, self.choices = self.case.designs, self.case.choices
@@ -80,6 +84,7 @@ class Worker:
         self.best: tuple[c.LocalResult, ...] = ()  # the best design, if the run ended elsewhere
         self._marked: list[Design] | None = None  # in place of the last accepted iterate
         self._half: WorkerHalf | None = None
+        self._standing_in: StandingIn | None = None
         self._optimum: Optimum | None = None
         self._analysis: Analysis | None = None
         self._eliminates = eliminates or not apart
@@ -90,6 +95,8 @@ class Worker:
         if isinstance(request, cases.Describe | cases.Pose | cases.Keep):
             with self.ledger.timing("setup"):
                 return self._of_case(request)
+        if isinstance(request, ListCosts):
+            return self.approximations.listed()
         if isinstance(request, Liken):
             return likened(request, self._disciplines, self.designs, self._apart)
         if isinstance(request, ListChoices | Locate | Settle):
@@ -131,6 +138,8 @@ class Worker:
                     return self._probe(request)
                 case v.ListViolations():
                     return self._violations(request.level)
+                case RefineSome():
+                    return refine_some(request, self._preparation.batches, self.half)
                 case v.Examine():
                     return self._preparation.examine(request)
                 case v.Nudge() | v.MoveOrigin() | v.KeepBest():
@@ -138,6 +147,8 @@ class Worker:
                 case v.KeepIncumbent() | v.RecallIncumbent():
                     return self._note(request)
             assert self._half is not None, "the run has not been set up"
+            if self._standing_in or isinstance(request, FitStandIns):
+                return self._stand_in(request)
             reply = self._half.handle(request)
             self._recent.mark(self._round, self._half.parts)
             return reply
@@ -194,6 +205,7 @@ class Worker:
 
     def close(self) -> None:
         self._evaluators.close()
+        self.approximations.close()
 
     def _of_case(self, request: cases.Describe | cases.Pose | cases.Keep) -> object:
         if isinstance(request, cases.Describe):
@@ -293,6 +305,17 @@ class Worker:
             self.best = _locals(elimination.reports())
         return reply
 
+    def _stand_in(self, request: object) -> object:
+        if isinstance(request, FitStandIns):
+            batches = self._preparation.batches
+            self._standing_in = StandingIn(request, batches, self.half, self.approximations)
+            return self._standing_in.fitted()
+        standing_in = self._standing_in
+        assert standing_in is not None
+        if isinstance(request, DropStandIns):
+            self._standing_in = None
+        return standing_in.handle(request)
+
     def _rebegin(self, request: cases.Rebegin) -> bool:
         half, self._half = self._half, None
         if half is None or not all(isinstance(p.original, NewtonBlock) for p in half.parts):
@@ -316,7 +339,7 @@ class Worker:
         for part in parts:
             part.kkt.discloses = self._eliminates and begun.method == "schur"
         self._half = half_for(begun.method, parts, *sizes, begun.options)
-        self._recent = RecentIterates()
+        self._recent, self._standing_in = RecentIterates(), None
         return c.Scaled()
 
     def _review(self, request: c.Review) -> c.Reviewed:

@@ -53,6 +53,7 @@ def worker(options: Namespace, output: TextIO) -> int:
         worker.results_file = worker.results_file or here / f"coopt-{worker_name(names)}.json"
         responder = Responder(worker.answer, CODEC, listed(names), apart=True)
         responder.has_choices = any(map(has_choices, worker.declarations))
+        responder.dear = worker.dear
         hello = responder.greeting(worker.hello(links=link_limits(problem)))
         try:
             with closing(Line(str(address), credentials)) as line:

@@ -23,7 +23,7 @@ class Department:
     needs: tuple[str, ...] = ()
 
 
-def _problem(departments, design):
+def as_problem(departments, design):
     guesses = {name: guess for d in departments for name, guess in d.gives.items()}
     passed = {name: coopt.Variable(name, start=guess) for name, guess in guesses.items()}
     return coopt.Problem(
@@ -58,7 +58,7 @@ def study(departments, start, lower, upper, step):
 
     def solve(mode, settings):
         design = coopt.Variable("design", len(start), start=start, lower=lower, upper=upper)
-        result = solved(_problem(departments, design), **settings)
+        result = solved(as_problem(departments, design), **settings)
         return Run.of(result, np.ravel(result.shared["design"]).tolist())
 
     uses = np.ones((1 + rows, len(start)), dtype=bool)

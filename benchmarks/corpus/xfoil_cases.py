@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from coopt import EvaluationError
+from coopt import EvaluationError, Variable
 from corpus.cases import Case
-from corpus.departments import Department, study
+from corpus.departments import Department, as_problem, study
 from corpus.running import charged
 
 CONDITIONS = {"xfoil": (3e6, 0.5), "xfoil:2": (1e6, 0.8), "xfoil:3": (6e6, 0.3)}  # Re, lift
@@ -41,7 +41,7 @@ def _depth(design, x):
     return 2 * np.sqrt(x) * (1 - x) * weight + 0.002 * x
 
 
-def _outline(design):
+def outline(design):
     x, (front, rear) = STATIONS, design[3:] / 100
     camber, half = x * (1 - x) * (front * (1 - x) + rear * x), _depth(design, x) / 2
     return np.column_stack(
@@ -51,8 +51,8 @@ def _outline(design):
 
 def _aerodynamics(reynolds, lift, v):
     with tempfile.TemporaryDirectory(dir=".") as folder, charged():
-        outline = _outline(v["design"])
-        np.savetxt(Path(folder, "section.dat"), outline, "%.12f", header="section", comments="")
+        points = outline(v["design"])
+        np.savetxt(Path(folder, "section.dat"), points, "%.12f", header="section", comments="")
         try:
             printed = subprocess.run(
                 ["xfoil"],
@@ -88,17 +88,25 @@ def _performance(lift, v):
     return {"thrust": 9.81 * (PAYLOAD + v["mass"]) * (v["drag"] + others) / lift}
 
 
-def _wing(reynolds, lift):
+def _departments(reynolds, lift):
     if not shutil.which("xfoil"):
         raise FileNotFoundError("xfoil is not installed")
     aerodynamics = partial(_aerodynamics, reynolds, lift)
-    departments = [
+    return [
         Department("aerodynamics", aerodynamics, margins={"trim": 1}, gives={"drag": 0.006}),
         Department("structure", _structure, margins={"spar": 1}, gives={"mass": 110.0}),
         Department("tanks", _tanks, margins={"fuel": 1}),
         Department("performance", partial(_performance, lift), "thrust", needs=("drag", "mass")),
     ]
-    return study(departments, START, LOWER, UPPER, PEERS_STEP)
+
+
+def problem(reynolds, lift):
+    design = Variable("design", len(START), start=START, lower=LOWER, upper=UPPER)
+    return as_problem(_departments(reynolds, lift), design)
+
+
+def _wing(reynolds, lift):
+    return study(_departments(reynolds, lift), START, LOWER, UPPER, PEERS_STEP)
 
 
 def xfoil_cases():

@@ -17,6 +17,7 @@ from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MethodState
 from coopt.numerics import tuning
 from coopt.numerics.master.loop import minimise
+from coopt.numerics.master.managed_steps import ManagedSteps
 from coopt.numerics.master.newton_steps import NewtonState, NewtonSteps
 from coopt.numerics.master.projected_step import ProjectedSteps
 from coopt.numerics.master.sqp_steps import SqpSteps
@@ -47,6 +48,8 @@ class Schur:
             self.steps = ProjectedSteps(*problem, state)
         elif state is None and prepared.newton:
             self.steps = ProjectedSteps(*problem, linear=prepared.linear)
+        elif prepared.dear:
+            self.steps = ManagedSteps(*problem, state, prepared.dear)
         else:
             wide = prepared.inexact or width(prepared.declarations) >= WIDE
             self.steps = SqpSteps(*problem, state, inexact=prepared.inexact, wide=wide)

@@ -77,6 +77,8 @@ class Preparation:
         self.newton = exact if self._entry.newton is None else self._entry.newton
         default = NEWTON_TOLERANCE if self.newton and exact else SQP_TOLERANCE
         self.tolerance = float(settings.tolerance or default)
+        self.dear = settings.dear
+        self.newton &= not self.dear  # stand-ins are managed among SQP steps
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)

@@ -41,6 +41,8 @@ RETAKES = 3
 CANCELLED = 1e-6
 # A relative move of this length, if the slopes explain it, rules out a rounded term.
 TESTING_MOVE = 1e-2
+# An input is on a bound within this relative distance.
+ON_A_BOUND = 1e-7
 
 
 @dataclass
@@ -55,8 +57,12 @@ class Progress:
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
     tested: Mask | None = None  # the inputs that long steps have shown to hide no rounded term
+    thrifty: bool = False  # whether inputs on a bound keep forward differences
 
-    SCHEMA = "Progress: point values central misled turns hovering coasted_to grouped stale tested"
+    SCHEMA = (
+        "Progress: point values central misled turns hovering coasted_to grouped stale tested "
+        "thrifty?"
+    )
 
 
 class Differences:
@@ -108,6 +114,9 @@ class Differences:
             if (evident and not progress.grouped) or estimate.agrees(site, FINAL_TOLERANCE):
                 return self._turn_central()
             return self._after_failed_check(site)
+        if progress.thrifty and _on_a_bound(site).any():
+            progress.thrifty, progress.stale = False, True
+            return True
         if progress.grouped and not estimate.agrees(site, FINAL_TOLERANCE):
             return self._after_failed_check(site)
         return not (evident and estimate.agrees(site, FINAL_TOLERANCE)) and self._remeasure(site)
@@ -126,6 +135,11 @@ class Differences:
         if below_noise.any() and not self._progress.central:
             return not self._turn_central()
         return estimate.agrees(site, FINAL_TOLERANCE) or not self._after_failed_check(site)
+
+    def economise(self) -> None:
+        """Have the first central differences leave out the inputs on a bound, whose slopes seldom
+        need them. A further refinement takes those in."""
+        self._progress.thrifty |= not self._progress.turns
 
     def outdate(self) -> None:
         """The inputs' magnitudes have risen, so the last Jacobian's steps were too short."""
@@ -235,6 +249,16 @@ class Differences:
         return sweep
 
     def _sweep(self, site: Site, columns: Mask, steps: Floats) -> Sweep:
+        estimate, progress = self._estimate, self._progress
+        held = columns & _on_a_bound(site) & (progress.central and progress.thrifty)
+        sweep = self._sweep_as(site, columns & ~held, steps, progress.central)
+        if not held.any():
+            return sweep
+        if estimate.sweep is not None:  # its runs are still known
+            steps = np.where(estimate.sweep.steps > 0, estimate.sweep.steps, steps)
+        return sweep.updated(self._sweep_as(site, held, steps, central=False))
+
+    def _sweep_as(self, site: Site, columns: Mask, steps: Floats, central: bool) -> Sweep:
         """A noisy output's zero slopes are uncertain, so they are kept where there is room."""
         if self._progress.grouped:
             groups = self._sparsity.groups(columns)
@@ -245,7 +269,7 @@ class Differences:
             floor = np.where(noisy, -1.0, 0.0)
         else:
             floor = lines.MARGIN * noisy * self._estimate.findings.noise
-        return take_sweep(site, groups, steps, floor, central=self._progress.central)
+        return take_sweep(site, groups, steps, floor, central=central)
 
     def _wanted(self, site: Site) -> Floats:
         estimate = self._estimate
@@ -308,3 +332,8 @@ class Differences:
         if changed := self._estimate.remeasure(site):
             self._sparsity, self._progress.stale = Sparsity(len(site.rows)), True
         return changed
+
+
+def _on_a_bound(site: Site) -> Mask:
+    gap = np.minimum(site.point - site.box.lower, site.box.upper - site.point)
+    return np.asarray(site.box.movable & (gap <= ON_A_BOUND * site.lengths))

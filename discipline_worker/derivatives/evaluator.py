@@ -130,6 +130,9 @@ class FunctionEvaluator:
     def confirm(self, inputs: Floats) -> bool:
         return self._differences.confirm(self.visit(inputs))
 
+    def economise(self) -> None:
+        self._differences.economise()
+
     def snapshot(self) -> dict[str, Any]:
         """Whatever decides which points are asked for next, as plain data."""
         return {"checked": self._imaginary_part_checked, **self._differences.snapshot()}

@@ -51,6 +51,10 @@ def extended(
     here = point[:, 0]
     if samples and largest((here - samples[-1][0]) / (1 + np.abs(here))) < SAME_POINT:
         samples = samples[:-1]
+    return (*samples[-steps:], sample_of(point, values, derivatives))
+
+
+def sample_of(point: Floats, values: Floats, derivatives: Derivatives) -> Sample:
     gradients = np.concatenate([dense(derivatives.jacobian), derivatives.gradient.T])
     noise = VALUE_ROUNDING * (np.abs(values) + np.abs(gradients) @ np.abs(point))
     uncertainty = SLOPE_ROUNDING * np.abs(gradients)
@@ -58,7 +62,7 @@ def extended(
         noise += derivatives.noise
     if derivatives.uncertainty is not None:
         uncertainty += dense(derivatives.uncertainty)
-    return (*samples[-steps:], (here, values[:, 0], gradients, noise[:, 0], uncertainty))
+    return point[:, 0], values[:, 0], gradients, noise[:, 0], uncertainty
 
 
 class OutputModels:

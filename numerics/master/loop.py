@@ -8,6 +8,7 @@ whoever consumes its iterations decides when to stop early.
 from collections.abc import Generator
 
 from coopt.numerics import tuning
+from coopt.numerics.master.managed_steps import ManagedSteps
 from coopt.numerics.master.restoration import restore
 from coopt.numerics.master.steps import Ending, Iteration, Steps, iteration_of
 from coopt.numerics.nlp import messages as m
@@ -47,5 +48,7 @@ def minimise(steps: Steps) -> Generator[Iteration, None, Ending]:
 
 def _differences_refined(steps: Steps, confirming: bool) -> bool:
     """Whether some discipline's finite differences could be made better, and have been."""
+    if isinstance(steps, ManagedSteps):
+        return steps.refine_differences(confirming) and steps.refresh()
     replies = steps.assembler.tell(m.RefineDifferences(confirming), m.DifferencesRefined)
     return any(reply.changed for reply in replies) and steps.refresh()

@@ -24,7 +24,7 @@ from coopt.numerics.master.qp_solver import (
 )
 from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler, BadReply
-from coopt.numerics.nlp.measures import KktResiduals, Merit, residual_merit, total
+from coopt.numerics.nlp.measures import KktResiduals, Merit, StepInfo, residual_merit, total
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.qp import STEP_CAP, excess, stepped
@@ -83,10 +83,13 @@ class StepControl:
     idle: int = 0  # steps since the last gain that stood clear of the noise
     least: float = math.inf  # the ℓ1 merit after that gain
     calm: int = 0  # full steps in a row that did not raise the violation
+    reach: float = MIN_RADIUS  # the stand-ins' trust radius (managed_steps.py)
+    setbacks: int = 0  # the times that they have found no step
+    pause: int = 0  # SQP steps before they are tried again
 
     SCHEMA = (
         "StepControl: cap penalty radius error magnitude fresh fruitless within_noise short "
-        "idle? least? calm?"
+        "idle? least? calm? reach? setbacks? pause?"
     )
 
 
@@ -159,6 +162,10 @@ class SqpSteps:
     @property
     def multipliers(self) -> Floats:
         return self._solution.multipliers
+
+    @property
+    def step_info(self) -> StepInfo:
+        return self._solution.step_info
 
     def advance(self) -> bool:
         """Take one step. False if none is acceptable, or worth its evaluations."""

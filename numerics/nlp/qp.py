@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coopt.numerics.linalg.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Mask, Sparse
 from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.measures import (
     RUNAWAY,
@@ -89,6 +89,16 @@ def step_region(
     upper = np.minimum((region.upper - variables) / units, cap)
     steps = replace(region, lower=lower, upper=upper, unit=np.ones_like(units))
     return steps, pushed_inside(np.zeros_like(units), lower, upper, PUSH)
+
+
+def trust_region(region: Region, centre: Floats, held: Mask, radius: float) -> Region:
+    """With the `held` variables within `radius` step units of the centre."""
+    reach = np.where(held, radius * step_units(centre), np.inf)
+    lower, upper = (
+        np.maximum(region.lower, centre - reach),
+        np.minimum(region.upper, centre + reach),
+    )
+    return replace(region, lower=lower, upper=upper)
 
 
 def narrowed(region: Region, margin: float) -> Region:

@@ -86,6 +86,14 @@ class SqpBlock:
     def estimate(self) -> HessianEstimate:
         return self._estimate
 
+    @property
+    def exact_hessian(self) -> Hessian | None:
+        return self._exact
+
+    def propose(self, point: Floats, values: Floats, weights: Floats) -> None:
+        """Make a point that stand-ins led to the last trial point."""
+        self._trial, self._trial_weights = (point, values), weights
+
     def merit(self) -> tuple[Merit, Floats]:
         """Of the last trial point, with the batch's parts of the links there."""
         values, rows = self._trial[1], self.kkt.rows
