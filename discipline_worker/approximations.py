@@ -54,7 +54,7 @@ class Approximations:
 
 
 class _Approximation:
-    """A `Model`, once it is `beside` a batch. No budget pays for its runs, and none ends a solve."""
+    """A `Model`, once it is `beside` a batch. Its runs are in no budget, and may fail."""
 
     _model: ScaledModel
 

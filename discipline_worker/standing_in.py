@@ -104,7 +104,7 @@ class _Twin:
         self._model: StandIn | Taylor | _Aside = _Aside(batch.model)
         if dear:
             size = len(form.free)
-            is_small = 0 < size and size * max(form.size, size) <= MAX_NUMBERS
+            is_small = 0 < size * max(form.size, size) <= MAX_NUMBERS
             self._model = (
                 StandIn(block, self.read, approximations.model_for(batch))
                 if is_small and not block.exact_hessian

@@ -155,6 +155,10 @@ def test_the_page_on_studies_prints_what_it_shows(shell, capsys):
     assert front["cost"][2] == pytest.approx(800 * (ground + 10 * (pi / ground) ** 0.5), rel=1e-5)
 
 
+def test_the_page_on_dear_disciplines_prints_what_it_shows(shell, capsys):
+    assert follow(blocks(ROOT / "docs/dear-disciplines.md"), shell, capsys)["result"].success
+
+
 def test_the_page_on_choices_prints_what_it_shows(shell, capsys):
     assert follow(blocks(ROOT / "docs/choices.md"), shell, capsys)["result"].feasible
 

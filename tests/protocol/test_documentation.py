@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from coopt.numerics.nlp import condensed_messages as condensed
-from coopt.numerics.nlp import measures, messages
+from coopt.numerics.nlp import measures, messages, stand_in_messages
 from coopt.protocol import (
     analysis,
     budgets,
@@ -32,6 +32,7 @@ NESTED = (
     *(*elimination.MESSAGES, elimination.Disclosure, elimination.Answer, elimination.Stance),
     *(*analysis.MESSAGES, analysis.Free, analysis.Equality, analysis.Block, analysis.Measured),
     *likeness.MESSAGES,
+    *stand_in_messages.MESSAGES,
     *(Declaration, Quantity, messages.Move, verdicts.Violation),
     *(*sensitivity.MESSAGES, sensitivity.Shift, sensitivity.Lever),
     *(measures.Merit, measures.KktResiduals, measures.StepInfo, measures.Accuracy),

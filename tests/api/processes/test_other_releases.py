@@ -178,3 +178,22 @@ def test_an_old_worker_is_refused_an_analysis_by_name_and_still_solves(shell, fi
             solver.solve(options={"couplings": "eliminated"})
         assert solver.solve().objective == pytest.approx(SELLAR_OPTIMUM)
     assert "optimal" in old.ends().err
+
+
+DEAR = """
+from coopt.problems.sellar import sellar
+
+problem = sellar()
+problem.disciplines[1].cost = 60
+"""
+
+
+@pytest.mark.parametrize("old", ["coordinator", "worker"])
+def test_a_cost_goes_unused_with_the_first_release_and_is_warned_of(shell, first_release, old):
+    (shell.folder / "dear.py").write_text(DEAR)
+    commands = [COOPT] * 3
+    commands[old == "worker"] = first_release
+    started = start(shell, commands, "dear.py")
+    check_solved(*started)
+    log, who = (started[0].err, "worker of first") if old == "worker" else (started[2].err, old)
+    assert f"second: cost and approximation go unused, since the {who} is too old" in log
