@@ -10,6 +10,7 @@ from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
 from coopt.discipline_worker.marks import is_differenced
 from coopt.discipline_worker.scaled_model import ScaledModel
+from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp import stand_in_messages as s
 from coopt.numerics.nlp.measures import StepInfo, largest
@@ -26,6 +27,8 @@ from coopt.numerics.worker.stand_in import StandIn, Taylor
 
 # A `StandIn` is dense, so it serves up to this many values times variables.
 MAX_NUMBERS = 1_000_000
+# A cheap discipline keeps no Jacobian that was taken closer than this to the next iterate.
+MIN_APART = 1e-6
 
 
 class StandingIn:
@@ -151,7 +154,7 @@ class _Twin:
         if self._kept:
             self.real.sqp_block.propose(*self._kept)
             if isinstance(self._model, _Aside):
-                self.real.sqp_block.estimate.restore(self._best.estimate)
+                self.real.sqp_block.estimate.restore(_thinned(self._best))
 
     def _reached(self) -> SqpBlockState:
         """The curvature that was learnt of a stand-in is dropped, since its next form differs."""
@@ -160,6 +163,13 @@ class _Twin:
         state = replace(block.snapshot(), weights=block.accepted.weights)
         is_real = isinstance(self._model, _Aside)
         return state if is_real else replace(state, estimate=self._first.estimate)
+
+
+def _thinned(state: SqpBlockState) -> EstimateState:
+    """A solve ends in tiny steps. Over those, finer differences would look like huge curvature."""
+    here, samples = state.point[:, 0], state.estimate.samples
+    apart = (own for own in samples if largest((own[0] - here) / step_units(here)) > MIN_APART)
+    return replace(state.estimate, samples=tuple(apart))
 
 
 class _Aside:

@@ -64,6 +64,7 @@ class ManagedSteps(SqpSteps):
     def _take(self, found: Point) -> bool:
         here, control = self.level(self.merit), self._control
         self._trial, control.fresh, control.setbacks = found, False, max(control.setbacks - 1, 0)
+        control.error = 0.0  # it may have fallen very far, and the QP has to be fine enough to tell
         self._linearisation_failed = not self._linearise(moved=True)
         if self._linearisation_failed:
             self.revert()

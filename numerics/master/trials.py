@@ -23,7 +23,7 @@ from coopt.numerics.nlp.termination import ACCEPTABLE, Verdict
 # The most SQP steps on one problem with stand-ins, and its tolerance over the real one's.
 MAX_STEPS, FINER = 100, 0.1
 # The most real runs between two iterates, and the most in a row that are not kept.
-MAX_TRIALS, MAX_MISSES = 8, 4
+MAX_TRIALS, MAX_MISSES = 12, 4
 # A further trial must promise this share of what the earlier ones have gained.
 WORTHWHILE = 0.02
 # Unless the last one has left only this share of the violation: the next may remove the rest.
