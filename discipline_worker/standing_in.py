@@ -133,6 +133,7 @@ class _Twin:
             real.batched,
             replace(state, point=point),
         )
+        self._inner.kkt.discloses = real.kkt.discloses
         return self._inner
 
     def try_real(self) -> None:
