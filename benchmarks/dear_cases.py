@@ -116,3 +116,52 @@ def fin():
         ]
     )
     return problem, partial(_fin, 10)
+
+
+def mirrored_fin(v):
+    """Thick where the real one is thin, and the worse for a stronger fan."""
+    return _fin(10, v | {"t": v["t"][::-1], "film": 2500 / max(v["film"], 1)})
+
+
+def rippled_fin(v):
+    return {"heat": _fin(10, v)["heat"] * (1 + 0.05 * np.sin(8 * np.sum(v["t"] * np.arange(6))))}
+
+
+def _chip(cells, v):
+    """Steady conduction in a square board with a cooled edge and one hot spot, by five-point
+    differences. The copper's thickness is bilinear in its values at 3 × 2 stations."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    centres, faces = (np.arange(cells) + 0.5) / cells, np.arange(cells) / cells
+
+    def copper(x, y):
+        hats = np.array([np.interp(x, [0, 0.5, 1], row) for row in np.eye(3)])
+        return (hats.T @ v["copper"].reshape(3, 2) @ np.array([1 - y, y])).ravel()
+
+    eye, slope = sparse.identity(cells), sparse.diags([1.0, -1.0], [0, -1], (cells, cells))
+    across, along = sparse.kron(slope, eye), sparse.kron(eye, slope)
+    cooled, closed = np.where(faces == 0, 2.0, 1.0), np.where(faces == 0, 0.0, 1.0)
+    matrix = across.T @ sparse.diags(copper(faces, centres) * cooled.repeat(cells)) @ across
+    matrix += along.T @ sparse.diags(copper(centres, faces) * np.tile(closed, cells)) @ along
+    spot = np.exp(-20 * np.add.outer((centres - v["place"]) ** 2, (centres - 0.3) ** 2)).ravel()
+    spot /= spot.sum()
+    return {"warming": spot @ spsolve(matrix.tocsc(), spot)}
+
+
+def board():
+    """The board that is cheapest in copper, wiring and wear, on 48 × 48 cells and on 8 × 8."""
+    copper = Variable("copper", 6, start=1, lower=0.05, upper=5)
+    place, warming = Variable("place", start=0.5, lower=0.1, upper=0.9), Variable("warming")
+
+    def budget(v):
+        weights = np.array([1, 1, 2, 2, 1, 1]) / 8
+        return {"cost": weights @ v["copper"] + 3 * (1 - v["place"]) ** 2 + np.exp(v["warming"])}
+
+    heat = Discipline(
+        "heat", partial(_chip, 48), shared=[copper, place], outputs=[Coupling(warming)]
+    )
+    money = Discipline(
+        "budget", budget, shared=[copper, place, warming], outputs=[Objective("cost")]
+    )
+    return Problem([heat, money]), partial(_chip, 8)

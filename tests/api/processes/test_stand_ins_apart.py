@@ -10,9 +10,7 @@ from coopt import Solver
 def test_an_approximation_serves_with_no_local_name_on_the_wire(shell):
     with Solver(bind=shell.address, expect=2, wait=60) as solver, recording(shell.port) as tapped:
         address, record = tapped
-        for name in ("ramp", "spring"):
-            own = "--connect", address, "--discipline", name
-            shell.coopt("worker", f"{dear.__file__}:approximated", *own)
+        shell.coopt("worker", f"{dear.__file__}:approximated", "--connect", address)
         result = solver.solve()
         solver.close()
 
