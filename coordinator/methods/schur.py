@@ -44,14 +44,14 @@ class Schur:
         self._prepared = prepared
         problem = prepared.assembler, prepared.region, prepared.start, self._termination()
         state = prepared.resumed.method.steps if prepared.resumed else None
+        wide = prepared.inexact or width(prepared.declarations) >= WIDE
         if isinstance(state, NewtonState):
             self.steps = ProjectedSteps(*problem, state)
         elif state is None and prepared.newton:
             self.steps = ProjectedSteps(*problem, linear=prepared.linear)
         elif prepared.dear:
-            self.steps = ManagedSteps(*problem, state, prepared.dear)
+            self.steps = ManagedSteps(*problem, state, prepared.dear, wide)
         else:
-            wide = prepared.inexact or width(prepared.declarations) >= WIDE
             self.steps = SqpSteps(*problem, state, inexact=prepared.inexact, wide=wide)
 
     def run(self) -> Generator[Iteration, None, Ending]:

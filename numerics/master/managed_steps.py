@@ -30,9 +30,10 @@ class ManagedSteps(SqpSteps):
         termination: Termination,
         state: SqpState | None,
         dear: Sequence[str],
+        wide: bool,
     ) -> None:
         self._dear = tuple(dear)
-        super().__init__(assembler, region, start, termination, state)
+        super().__init__(assembler, region, start, termination, state, wide=wide)
 
     def advance(self) -> bool:
         """Each setback of the stand-ins doubles the SQP steps before they are tried again."""
