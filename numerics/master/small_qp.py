@@ -23,7 +23,8 @@ ROUNDING = 1e-14
 # Dependent equalities leave the system singular without this on their diagonal.
 ROW_REGULARISATION = 1e-14
 MAX_REGULARISATION = 1e30
-# A regularised step does not reach its target, so μ falls by no more than this factor.
+# A regularised step does not reach its target, so μ falls by no more than this factor, and stays
+# above that fraction of the error in stationarity.
 NONCONVEX_CENTRING = 0.2
 
 
@@ -148,7 +149,8 @@ def solve_small(qp: SmallQp, tolerance: float, violation: float) -> SmallSolutio
             break
         residual, mean = np.concatenate([slope, rows]), float(products.mean())
         least = 0.1 * tolerance
-        target = np.full_like(products, max(NONCONVEX_CENTRING * mean, least))
+        held = min(mean, NONCONVEX_CENTRING * largest(slope))
+        target = np.full_like(products, max(NONCONVEX_CENTRING * mean, held, least))
         if not system.shift:
             _, gaps, prices = at.direction(system, residual, 0 * products)
             length = at.reach(gaps, prices, 1.0)
