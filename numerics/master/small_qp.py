@@ -18,6 +18,9 @@ from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.qp import PUSH
 
 MAX_ITERATIONS = 60
+# Complementarity is held to this fraction of the tolerance. That costs one iteration, and keeps the
+# barrier from pushing a step along a flat valley.
+CLOSER = 1e-3
 # The relative rounding of a residual's terms.
 ROUNDING = 1e-14
 # Dependent equalities leave the system singular without this on their diagonal.
@@ -136,7 +139,7 @@ def solve_small(qp: SmallQp, tolerance: float, violation: float) -> SmallSolutio
         slope += qp.gradient - low + high
         rows = qp.jacobian.times(point)[:, 0] + qp.constant - over + under
         products = at.gaps * at.prices
-        if products.max() <= tolerance:
+        if products.max() <= CLOSER * tolerance:
             terms = sizes[0].symmetric_times(abs(point)) + sizes[1].transposed_times(abs(weights))
             row_terms = sizes[1].times(abs(point))[:, 0] + over + under
             solved = bool(
@@ -148,7 +151,7 @@ def solve_small(qp: SmallQp, tolerance: float, violation: float) -> SmallSolutio
         if solved or not system.factor(low + high, over + under):
             break
         residual, mean = np.concatenate([slope, rows]), float(products.mean())
-        least = 0.1 * tolerance
+        least = 0.1 * CLOSER * tolerance
         held = min(mean, NONCONVEX_CENTRING * largest(slope))
         target = np.full_like(products, max(NONCONVEX_CENTRING * mean, held, least))
         if not system.shift:
