@@ -13,7 +13,7 @@ from coopt.discipline_worker.approximations import Approximations
 from coopt.discipline_worker.case import CaseInHand
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
-from coopt.discipline_worker.discipline import Discipline, built
+from coopt.discipline_worker.discipline import TRACED, Discipline, built
 from coopt.discipline_worker.eliminating import Elimination
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.learnt import Learnt
@@ -38,6 +38,7 @@ from coopt.protocol import cases
 from coopt.protocol import conversation as c
 from coopt.protocol import elimination as e
 from coopt.protocol import verdicts as v
+from coopt.protocol.borders import check_borders
 from coopt.protocol.checkpoints import sealed, unsealed
 from coopt.protocol.choices import ListChoices, Locate, Settle
 from coopt.protocol.collector import collector_paused
@@ -231,6 +232,10 @@ class Worker:
     def _prepare(self, request: c.Prepare) -> c.Prepared:
         self._round, self._half, state = request.round, None, self._recalled
         self._elimination = None
+        if request.method == "schur":
+            pairs = zip(self.declarations, self._disciplines, strict=True)
+            dense = [own for own, d in pairs if not (self._eliminates and _may_be_sparse(d))]
+            check_borders(dense, request.shared, request.links)
         self._incumbent, self.best, self._reported, self._marked = None, (), None, None
         (request, earlier), starts = self.case.to_solve(request, state), self.case.starts
         # Any other run may have failed, and have taken what it met there for noise.
@@ -436,6 +441,10 @@ class Worker:
 
 def _with_counts(report: c.Report, amounts: Amounts) -> c.Report:
     return replace(report, evaluations=calls_in(amounts), seconds=amounts.get("seconds", 0.0))
+
+
+def _may_be_sparse(discipline: Discipline) -> bool:
+    return bool(discipline.jacobian) or discipline.derivatives in TRACED
 
 
 def _locals(reported: Iterable[c.Report]) -> tuple[c.LocalResult, ...]:

@@ -7,9 +7,9 @@ from coopt.coordinator.elimination.space import Space
 from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
-from coopt.coordinator.setup.borders import WIDE, width
 from coopt.coordinator.setup.merging import Merged
 from coopt.coordinator.setup.preparation import SQP_TOLERANCE, earlier_of, used_by
+from coopt.coordinator.setup.width import WIDE, width
 from coopt.numerics.nlp.assembler import BadReply
 from coopt.protocol import elimination as e
 from coopt.protocol.conversation import Prepare

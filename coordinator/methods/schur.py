@@ -12,8 +12,8 @@ from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from coopt.coordinator.setup.borders import WIDE, width
 from coopt.coordinator.setup.preparation import Preparation
+from coopt.coordinator.setup.width import WIDE, width
 from coopt.coordinator.solver_state import MethodState
 from coopt.numerics import tuning
 from coopt.numerics.master.loop import minimise

@@ -9,7 +9,6 @@ import numpy as np
 from coopt.coordinator.methods.catalogue import METHODS
 from coopt.coordinator.result import Result, is_analysis
 from coopt.coordinator.settings import Settings
-from coopt.coordinator.setup.borders import check_borders
 from coopt.coordinator.setup.merging import Merged
 from coopt.coordinator.setup.starting_values import started_at, starting_values
 from coopt.coordinator.setup.warm_start_units import restated
@@ -29,6 +28,7 @@ from coopt.numerics.nlp.team import Team
 from coopt.numerics.nlp.termination import Termination
 from coopt.protocol import conversation as c
 from coopt.protocol import verdicts as v
+from coopt.protocol.borders import check_borders
 from coopt.protocol.cases import Rebegin, Rebegun
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.text import listed
@@ -82,8 +82,6 @@ class Preparation:
         self.shared, self.links = list(merged.shared.values()), list(merged.links.values())
         self.lower, self.upper = joined(self.shared, "lower"), joined(self.shared, "upper")
         self.free, self.limited = free(self.shared), limited(self.links)
-        if self._entry.newton is not False and self._entry.decomposed:
-            check_borders(self.declarations, merged)
         self._floor = np.zeros_like(self.lower)  # of the scales
         self.origin = np.zeros_like(self.lower)  # a scaled entry is (value - origin) / scale
         self._pinned = np.zeros(np.count_nonzero(self.free), bool)
@@ -110,6 +108,9 @@ class Preparation:
     ) -> None:
         """Go on from `state` if every worker recalls its own of the round `stamp`, and else begin
         at the `earlier` design, if any."""
+        workers_check = self._settings.method == "schur" and self.assembler.condenses
+        if self._entry.newton is not False and self._entry.decomposed and not workers_check:
+            check_borders(self.declarations, self.shared, self.links)
         team, earlier = self.assembler.team, earlier and restated(earlier, self.merged)
         prepared = team.ask(
             [self.request(k, earlier, first_round) for k in range(len(team))], c.Prepared
