@@ -1,6 +1,7 @@
 """A worker started apart takes part in an elimination only by its flag, and disguises its own."""
 
 import struct
+from pathlib import Path
 
 import pytest
 from support import plates
@@ -37,3 +38,17 @@ def test_without_the_flag_the_couplings_stay_variables(shell):
         with pytest.raises(ProblemError, match="was started without --allow-elimination"):
             solver.solve(options=ASKED)
         assert "couplings" not in solver.solve(max_iterations=0).problem
+
+
+def test_a_wide_sparse_matrix_stays_at_home_without_the_flag(shell):
+    """Its dense Schur complement crosses instead, and that is far larger."""
+    target, sent = Path(__file__).parents[2] / "numerics/worker/test_wide_and_sparse.py", []
+    for flags in ([], ["--allow-elimination"]):
+        with Solver(bind=shell.address, expect=2, wait=60) as solver:
+            settings = "--set", "hessians=true", "--connect", shell.address
+            worker = shell.coopt("worker", f"{target}:problem", *settings, *flags)
+            result = solver.solve()
+        worker.ends(0)
+        assert result.status == "optimal"
+        sent.append(result.bytes)
+    assert sent[0] > 5 * sent[1]
