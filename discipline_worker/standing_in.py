@@ -16,7 +16,7 @@ from coopt.numerics.nlp import stand_in_messages as s
 from coopt.numerics.nlp.measures import StepInfo, largest
 from coopt.numerics.nlp.messages import DifferencesRefined, Done
 from coopt.numerics.nlp.model import Derivatives, Hessian
-from coopt.numerics.nlp.qp import step_units, trust_region
+from coopt.numerics.nlp.qp import excess, step_units, trust_region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.contribution import summed
@@ -29,6 +29,8 @@ from coopt.numerics.worker.stand_in import StandIn, Taylor
 MAX_NUMBERS = 1_000_000
 # A cheap discipline keeps no Jacobian that was taken closer than this to the next iterate.
 MIN_APART = 1e-6
+# A trial may add to a dear row's violation this share of Σ |slope · move|.
+MAX_STRAY = 0.25
 
 
 class StandingIn:
@@ -65,7 +67,9 @@ class StandingIn:
                 by_part = {own.real: own for own in twins}
                 with np.errstate(all="ignore"):
                     tried = real.tried(lambda part: by_part[part].try_real())
-                return s.RealTried(tried, StepInfo(size=max(own.distance() for own in twins)))
+                move = StepInfo(size=max(own.distance() for own in twins))
+                strayed = not tried.failure and any(own.has_strayed() for own in twins)
+                return s.RealTried(tried, move, strayed)
             case s.KeepTrial():
                 for own in twins:
                     own.keep()
@@ -147,6 +151,19 @@ class _Twin:
     def distance(self) -> float:
         step = self._reached().point - self._at.point
         return largest(step * self.read / step_units(self._at.point))
+
+    def has_strayed(self) -> bool:
+        """Whether the trial broke a row by much of what the step did to it. The merit misses that
+        where the multipliers are still small."""
+        real, at, derivatives = self.real, self._at, self.real.sqp_block.derivatives
+        if isinstance(self._model, _Aside) or derivatives is None:
+            return False
+        (point, values, _), rows = self._trial, slice(real.kkt.rows)
+        noise = None if derivatives.noise is None else derivatives.noise[rows]
+        rise = excess(values[rows], real.region, noise) - excess(at.values[rows], real.region)
+        return bool(
+            (rise > MAX_STRAY * derivatives.jacobian.term_sizes(point - at.point)[rows]).any()
+        )
 
     def keep(self) -> None:
         self._best, self._kept = self._reached(), self._trial

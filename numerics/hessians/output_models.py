@@ -100,11 +100,11 @@ class OutputModels:
         """A Hessian for the directions that no step has taken, sized by the last step's error."""
         ways = self._steps / lengths(self._steps)[:, None]
         miss = weights[:, 0] @ self._miss / lengths(self._steps[-1])
-        novelty = max(ways[-1] @ _unexplored(ways[:-1]) @ ways[-1], MIN_NOVELTY)
+        novelty = max(ways[-1] @ unexplored(ways[:-1]) @ ways[-1], MIN_NOVELTY)
         size = abs(miss @ ways[-1]) / novelty + SIDEWAYS * lengths(miss)
-        return np.asarray(size * _unexplored(ways) / np.outer(self._units, self._units))
+        return np.asarray(size * unexplored(ways) / np.outer(self._units, self._units))
 
 
-def _unexplored(ways: Floats) -> Floats:
+def unexplored(ways: Floats) -> Floats:
     """A smoothed projection on the orthogonal complement of these unit vectors."""
     return np.asarray(np.linalg.inv(np.eye(ways.shape[1]) + ways.T @ ways / EXPLORED**2), float)

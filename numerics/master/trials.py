@@ -32,7 +32,7 @@ CLOSING_IN = 0.1
 ENOUGH, GOOD = 0.1, 0.5
 # The trust radius after a first miss, over that trial's distance. A second miss halves it.
 AFTER_A_MISS = 1.5
-# The ℓ1 merit prices the violation at this many times the largest multiplier.
+# The ℓ1 merit prices the violation at this many times the largest multiplier, real or foretold.
 PRICE = 1.2
 
 
@@ -55,13 +55,13 @@ class Trials:
             solved = self._solved(last.variables, back=last is best)
             if solved is None or self._is_stuck(solved, best.merit):
                 break
-            self._price = PRICE * solved.step_info.multiplier
+            self._price = PRICE * max(solved.step_info.multiplier, real.step_info.multiplier)
             promised = self._gain(best.merit, solved.merit)
             least = max(self._noise, WORTHWHILE * self._gain(here.merit, best.merit))
             if promised <= (0.0 if closing_in else least):
                 break
-            trial, distance = self._tried(solved.variables)
-            gain = self._gain(best.merit, trial.merit) if trial else 0.0
+            trial, distance, strayed = self._tried(solved.variables)
+            gain = self._gain(best.merit, trial.merit) if trial and not strayed else 0.0
             if trial and gain > ENOUGH * promised and self._passes(trial.merit):
                 self._assembler.tell(s.KeepTrial(), Done)
                 if gain > GOOD * promised and distance > 0.9 * self.radius:
@@ -108,17 +108,18 @@ class Trials:
             return None
         return steps
 
-    def _tried(self, variables: Floats) -> tuple[Point | None, float]:
-        """The real disciplines where the stand-ins led, and how far that is from the iterate."""
+    def _tried(self, variables: Floats) -> tuple[Point | None, float, bool]:
+        """The real disciplines where the stand-ins led, with the other fields of `RealTried`."""
         assembler = self._assembler
         replies = assembler.tell(s.TryReal(), s.RealTried)
         distance = assembler.total([reply.move for reply in replies]).size
         if assembler.failed([reply.tried.failure for reply in replies]):
-            return None, distance
+            return None, distance, True
         merit = assembler.total([reply.tried.merit for reply in replies])
         links = assembler.sum_links([reply.tried.links for reply in replies])
         own = residual_merit(excess(links, self._real.region), 0.0)
-        return Point(total([merit, own]), variables, links), distance
+        strayed = any(reply.strayed for reply in replies)
+        return Point(total([merit, own]), variables, links), distance, strayed
 
     def _is_stuck(self, solved: SqpSteps, best: Merit) -> bool:
         """Whether the violation stays, which is restoration's to deal with."""

@@ -67,8 +67,9 @@ class RealTried:
     move: (
         StepInfo  # its size is the distance from the iterate, as `PoseStandIns.radius` measures it
     )
+    strayed: bool  # whether a dear discipline's row is broken by much of its move
 
-    SCHEMA = "RealTried: tried move"
+    SCHEMA = "RealTried: tried move strayed"
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,12 @@ approximation models in optimization". Its curvature is learnt from the earlier 
 from the values at each trial point, which cost no Jacobian.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
-from coopt.numerics.hessians.output_models import OutputModels, Sample, sample_of
-from coopt.numerics.hessians.secant_fit import TINY, dot
+from coopt.numerics.hessians.output_models import OutputModels, Sample, sample_of, unexplored
+from coopt.numerics.hessians.secant_fit import TINY, dot, lengths
 from coopt.numerics.linalg.sparse import Floats, Mask, Pattern, Sparse, dense
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Undefined
 from coopt.numerics.nlp.qp import step_units
@@ -19,6 +21,10 @@ from coopt.numerics.worker.sqp import SqpBlock
 MAX_FAILURES = 3
 # An output's approximation is multiplied by at most this. It is not used below the inverse.
 MAX_FACTOR = 3.0
+# Nor if it explains less than this share of the squares of the real slopes' changes.
+MIN_EXPLAINED = 0.5
+# Nor, until the next iterate, if the trial points were foretold this many times as well without it.
+WORSE = 1.5
 # The relative ridge in the fit to the trial points.
 RIDGE = 1e-10
 # That fit bends an output most in the variables that move it most, and this much in the others.
@@ -68,7 +74,11 @@ class StandIn:
         self._failures = 0
         self._pattern: Pattern | None = None
         self._used = here[2] != 0
+        self._misleads = np.zeros(len(self._noise), bool)
         self._fit(approximation)
+        # It is judged against the stand-in that it would be without it, by their summed misses.
+        self._rival = StandIn(block, read, None) if self._approximation else None
+        self._misses = np.zeros((2, len(self._noise)))
 
     def values(self, point: Floats) -> Floats:
         values = self._correction(point[:, 0])[0][:, None]
@@ -106,9 +116,17 @@ class StandIn:
 
     def learn(self, point: Floats, values: Floats) -> None:
         """Pass through the real `values` at this point too."""
+        misleads = self._misleads
+        if self._rival and self._approximation:
+            with suppress(Undefined):
+                self._misses += [abs(m.values(point) - values)[:, 0] for m in (self, self._rival)]
+            self._rival.learn(point, values)
+            misleads = misleads | (self._misses[0] > WORSE * (self._misses[1] + self._noise))
+            misleads |= self._failures >= MAX_FAILURES
         self._trials.append((point, values))
-        if self._failures >= MAX_FAILURES and self._approximation:
-            self._fit(None)
+        if (misleads != self._misleads).any():
+            self._misleads = misleads
+            self._fit(self._approximation)
         else:
             self._interpolate()
 
@@ -119,7 +137,7 @@ class StandIn:
                 theirs = [_sample(approximation, sample[0]) for sample in samples]
             except Undefined:
                 theirs = []
-            self._factors = _factors(samples, theirs, self._units * self._read)
+            self._factors = _factors(samples, theirs, self._units * self._read) * ~self._misleads
             if self._factors.any():
                 self._approximation = approximation
                 samples = tuple(map(self._less, samples, theirs))
@@ -129,7 +147,9 @@ class StandIn:
             bowl = self._models.unexplored_curvature(self._weights)
         else:
             bowl = np.diag(self._share / self._units**2) * (not self._approximation)
-        self._bowl = np.nan_to_num(bowl, posinf=0.0, neginf=0.0) * np.outer(self._read, self._read)
+        self._whole_bowl = np.nan_to_num(bowl, posinf=0.0, neginf=0.0) * np.outer(
+            self._read, self._read
+        )
         effects = np.max([np.abs(s[2]) for s in self._samples], axis=0) * self._units * self._read
         effects /= effects.max(axis=1, keepdims=True) + TINY
         moving = np.where(effects.any(axis=1, keepdims=True), effects > 0, self._read)
@@ -151,6 +171,10 @@ class StandIn:
         their noise: a kernel regression, whose kernel has no value and no slope at the iterate."""
         self._ways = np.zeros((len(self._values), 0, len(self._point)))
         self._amounts = self._ways[..., 0]
+        tried = np.array([point[:, 0] - self._point for point, _ in self._trials])
+        tried = tried.reshape(-1, len(self._point)) * self._read / self._units
+        across = unexplored(tried / lengths(tried)[:, None]) * self._units[:, None] / self._units
+        self._bowl = across.T @ self._whole_bowl @ across
         steps, misses = [], []
         for point, values in self._trials:
             try:
@@ -203,5 +227,7 @@ def _factors(real: tuple[Sample, ...], cheap: list[Sample], units: Floats) -> Fl
     ours, theirs = (np.array([sample[2] * units for sample in each]) for each in (real, cheap))
     if len(real) > 1:
         ours, theirs = np.diff(ours, axis=0), np.diff(theirs, axis=0)
-    factors = dot(ours, theirs).sum(axis=0) / (dot(theirs, theirs).sum(axis=0) + TINY)
-    return np.where(factors > 1 / MAX_FACTOR, np.minimum(factors, MAX_FACTOR), 0.0)
+    both = dot(ours, theirs).sum(axis=0)
+    factors = both / (dot(theirs, theirs).sum(axis=0) + TINY)
+    explains = both * factors > MIN_EXPLAINED * dot(ours, ours).sum(axis=0)
+    return np.where(explains & (factors > 1 / MAX_FACTOR), np.minimum(factors, MAX_FACTOR), 0.0)
