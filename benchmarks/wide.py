@@ -1,6 +1,7 @@
 """Runs of codes that exchange wide couplings, beside the best MDF.
 
-    python benchmarks/wide.py FOLDER [PROBLEM...] [--widths 10 50 200 1000] [--digits 7] [--vjp]
+    python benchmarks/wide.py FOLDER [PROBLEM...] [--widths 10 50 200 1000] [--starts 5]
+        [--digits 7 | --vjp]
 
 FOLDER holds `wide_cases.py`, with the wing, the wall, the peer and the test of arrival: the latest
 runs agree on a design within 1e-4 of the optimum, with limits and couplings met to 1e-6. The peer
@@ -12,7 +13,10 @@ printed to so many.
 With `--vjp` the codes give products too, which count as runs do, and the wing's stresses are two
 aggregates. The peer is then that of `wide_adjoint.py`.
 
-The wing and the wall were looked at while the method was written. The bearing was not.
+Each further start moves every variable by up to a tenth of its range, for the peer too. The problem
+`openaerostruct` is run only if it is named. It has one width, and its optimum is the published one.
+
+The wings and the wall were looked at while the method was written. The bearing was not.
 """
 
 import argparse
@@ -25,6 +29,7 @@ from pathlib import Path
 import numpy as np
 from wide_adjoint import best_adjoint, with_products
 from wide_bearing import bearing
+from wide_openaerostruct import SPLIT, split_wing
 
 import coopt
 
@@ -34,14 +39,22 @@ BUDGET = 3000  # of runs, for one set-up of MDF
 CACHE = Path(__file__).resolve().parent.parent / ".cache" / "wide"
 
 
-def made(cases, name, width, vjp):
-    if name == "bearing":
-        return bearing(cases, width)
-    return cases.make(name, width, STRENGTHS[name], rows=name == "wing" and not vjp)
+def made(cases, name, width, vjp, start):
+    if name in STRENGTHS:
+        case = cases.make(name, width, STRENGTHS[name], rows=name == "wing" and not vjp)
+    else:
+        case = bearing(cases, width) if name == "bearing" else split_wing(cases)
+    if start:
+        shift = np.random.default_rng(start).uniform(-0.1, 0.1, case.x0.size)
+        case.x0 = np.clip(case.x0 + shift * (case.upper - case.lower), case.lower, case.upper)
+        case.design = {k: (x, *case.design[k][1:]) for k, x in case.named(case.x0).items()}
+    return case
 
 
 def reference(cases, case):
     """By tightly converged differences, since a complex step for each entry is slow when wide."""
+    if case.name == "openaerostruct":
+        return SPLIT.optimum
     for size in (100.0, 10.0, 1.0):  # of the objective. SLSQP may step to where no analysis exists
         tight = cases.Mdf(case, cases.Tally(case), False, "reuse", tolerance=1e-12, step=1e-6)
         with suppress(cases.Stop):
@@ -57,9 +70,9 @@ def printing(function, digits):
     return run
 
 
-def cached_peer(cases, case, width, vjp, fresh):
+def cached_peer(cases, case, width, vjp, start, fresh):
     """The optimum, the peer's runs and products, and its set-up."""
-    path = CACHE / f"{case.name}-{width}{'-vjp' * vjp}.json"
+    path = CACHE / f"{case.name}-{width}{'-vjp' * vjp}{f'-{start}' * bool(start)}.json"
     if fresh or not path.exists():
         optimum = reference(cases, case)
         if vjp:
@@ -87,17 +100,19 @@ def ours(cases, case, optimum, vjp):
     return tally.reached, ending
 
 
-def row(cases, name, width, options):
-    case = made(cases, name, width, options.vjp)
-    optimum, peer, setup = cached_peer(cases, case, width, options.vjp, options.fresh)
+def row(cases, name, width, start, options):
+    """Prints it, and returns the ratio."""
+    case = made(cases, name, width, options.vjp, start)
+    optimum, peer, setup = cached_peer(cases, case, width, options.vjp, start, options.fresh)
     arrived, ending = ours(cases, case, optimum, options.vjp)
-    ratio = sum(arrived) / sum(peer) if arrived and peer else np.nan
+    ratio = sum(arrived or [np.inf]) / sum(peer or [BUDGET])
     text = f"{name} {width}: {shown(arrived)} / MDF {shown(peer)} ({setup}) = {ratio:.2f}; {ending}"
     if options.digits:
         for code in case.codes:
             code.function = printing(code.function, options.digits)
         text += f"; printed: {ours(cases, case, optimum, False)[1]}"
-    return text
+    print(text, flush=True)
+    return ratio
 
 
 def main():
@@ -105,6 +120,7 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("problems", nargs="*", default=[*STRENGTHS, "bearing"])
     parser.add_argument("--widths", nargs="+", type=int, default=[10, 50, 200, 1000])
+    parser.add_argument("--starts", type=int, default=1)
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--digits", type=int)
     kinds.add_argument("--vjp", action="store_true")
@@ -114,9 +130,11 @@ def main():
     import wide_cases
 
     warnings.simplefilter("ignore", RuntimeWarning)  # SLSQP's, when it clips a step to the bounds
-    for width in options.widths:
-        for name in options.problems:
-            print(row(wide_cases, name, width, options), flush=True)
+    for name in options.problems:
+        for width in [18] if name == "openaerostruct" else options.widths:
+            ratios = [row(wide_cases, name, width, k, options) for k in range(options.starts)]
+            if options.starts > 1:
+                print(f"{name} {width}: the median ratio is {np.median(ratios):.2f}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The coupled system as the coordinator knows it: a linear model of each discipline about its
 latest run, and the analysis that makes the couplings agree."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,8 @@ MAX_PASSES, PATIENCE = 80, 20
 STALLED, NEAR = 4, 30.0
 # No analysis is asked for a gap below this, nor below the second figure times the noise.
 FINEST, ABOVE_NOISE = 1e-9, 3.0
+# A failed run is tried again this many times, each this share of the way back to the last one.
+RETRIES, DRAWN_BACK = 2, 0.3
 # A secant is learnt only from a move of this many times the noise.
 TELLING = 30.0
 # A move with less than this share outside the measured ones begins a new set of secants.
@@ -99,13 +102,22 @@ class System:
         """Of its noisiest output."""
         return float(np.sqrt(seat.by_output((self.noise(seat) / self.sizes(seat)) ** 2).max()))
 
-    def passed_noise(self, seat: Seat) -> Floats:
-        """What the noise of the couplings that it reads adds to its values."""
-        noise, response = np.zeros(len(self.units)), self.responses[seat]
-        for other in self.space.seats:
-            noise[other.gives] = self.noise(other)[other.produced]
-        scattered = response.right * (noise / self.units)[seat.reads, None]
-        return np.asarray(norm(response.left @ np.linalg.qr(scattered).R.T, axis=1))
+    def passed_on(self, errors: Mapping[Seat, Floats]) -> tuple[dict[Seat, Floats], float]:
+        """What these errors of the couplings add to the values that read them, by the estimated
+        slopes. And the largest error of a discipline's couplings, in their units."""
+        relative, passed = np.zeros(len(self.units)), {}
+        for seat, own in errors.items():
+            relative[seat.gives] = own[seat.produced] / self.units[seat.gives]
+        for seat, response in self.responses.items():
+            triangle = np.linalg.qr(response.right * relative[seat.reads, None]).R
+            passed[seat] = norm(response.left @ triangle.T, axis=1)
+        return passed, max(float(norm(relative[seat.gives])) for seat in errors)
+
+    def deck_rounding(self, seat: Seat) -> float:
+        """How far a deck has moved its latest point, in units."""
+        run = self.runs[seat]
+        units = seat.point(self.design_units[seat.design], self.units[seat.reads])
+        return float(norm((seat.point(run.design, run.couplings) - run.asked) / units))
 
     def coupling_noise(self) -> float:
         """In their units."""
@@ -165,10 +177,8 @@ class System:
                 return Analysed(design, couplings, space.gathered(values), dict(self.runs), gap)
             if waited >= PATIENCE:
                 break
-            due = {seat: [point] for seat, point in points.items() if gaps[seat] > wanted}
-            for seat, (run,) in run_all(self.team, due, differences=False).items():
-                if isinstance(run, str):
-                    raise Undefined(run)
+            due = {seat: point for seat, point in points.items() if gaps[seat] > wanted}
+            for seat, run in self._answered(due).items():
                 if gaps[seat] < np.inf:
                     measured[seat] = self._learn_secant(seat, run, measured[seat])
                 self.runs[seat] = run
@@ -183,14 +193,29 @@ class System:
             ready = [seat for seat in waiting if np.isfinite(inside[seat.reads]).all()]
             if not ready:
                 raise Undefined("a cycle of couplings has no start")
-            points = {s: [s.point(design[s.design], inside[s.reads])] for s in ready}
-            for seat, (run,) in run_all(self.team, points, differences=False).items():
-                if isinstance(run, str):
-                    raise Undefined(run)
+            points = {s: s.point(design[s.design], inside[s.reads]) for s in ready}
+            for seat, run in self._answered(points).items():
                 self.runs[seat], produced[seat.gives] = run, run.values[seat.produced]
             couplings = np.where(np.isnan(couplings), produced, couplings)
         self._couplings = produced
         self.renew_units(design)
+
+    def _answered(self, points: dict[Seat, Floats]) -> dict[Seat, Run]:
+        """A code that fails runs again, with its couplings drawn back toward its latest run's. The
+        prediction may have overshot, or the code may fail at one point and not at the next."""
+        found: dict[Seat, Run] = {}
+        for tries in range(RETRIES, -1, -1):
+            asked = {seat: [point] for seat, point in points.items() if seat not in found}
+            answers = run_all(self.team, asked, differences=False) if asked else {}
+            for seat, (run,) in answers.items():
+                if isinstance(run, Run):
+                    found[seat] = run
+                elif tries and seat in self.runs:
+                    back = (self.runs[seat].asked - points[seat]) * ~seat.is_design
+                    points[seat] = points[seat] + DRAWN_BACK * back
+                else:
+                    raise Undefined(run)
+        return found
 
     def _gap(self, seat: Seat, point: Floats) -> float:
         """From its latest run. Infinite if that was of another design."""

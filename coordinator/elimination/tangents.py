@@ -21,6 +21,8 @@ from coopt.numerics.nlp.model import Undefined
 
 # The least relative step of a forward and of a central difference, and the most of either.
 FORWARD, CENTRAL, LONGEST = 1e-7, 1e-5, 0.03
+# A step is at least this many times what a deck rounds away, so that it keeps its direction.
+DECK = 10.0
 # Where a step fails, or a deck rounds it away, these multiples of it are tried in turn.
 RETRIES = (1.0, -1.0, 30.0, -30.0, 1e3, -1e3)
 # The slopes' relative error may be this share of the last move, but need not be below the second.
@@ -97,8 +99,7 @@ class Tangents:
         for seat, found in self._differences(probes).items():
             for asked, probe in zip(probes[seat], found, strict=True):
                 self._learn(seat, asked.couplings, probe)
-        system = self._system
-        return {seat: self._error(seat, system.noise(seat), system.sizes(seat)) for seat in seats}
+        return {seat: self._error(seat, self._system.sizes(seat)) for seat in seats}
 
     def _by_design(self, seats: Sequence[Seat]) -> None:
         system, tangents = self._system, self._system.tangents()
@@ -199,10 +200,10 @@ class Tangents:
         """Forward and central. Each balances the noise against a curvature of about 1."""
         if seat.step is not None:
             return seat.step, seat.step
-        noise = self._system.relative_noise(seat)
+        noise, least = self._system.relative_noise(seat), DECK * self._system.deck_rounding(seat)
         return (
-            min(max(2 * noise ** (1 / 2), FORWARD), LONGEST),
-            min(max(noise ** (1 / 3), CENTRAL), LONGEST),
+            min(max(2 * noise ** (1 / 2), FORWARD, least), LONGEST),
+            min(max(noise ** (1 / 3), CENTRAL, least), LONGEST),
         )
 
     def _resolution(self) -> float:
@@ -211,19 +212,26 @@ class Tangents:
         return max(EXACT / (10 if self._central else 1), self._system.coupling_noise() / step)
 
     def _errors(self, by_seat: Sequence[Floats]) -> tuple[Floats, Floats]:
-        """The couplings' noise moves each value by its estimated slopes, or as the design would."""
-        system, noises, errors = self._system, [], []
-        for seat, slopes in zip(self._space.seats, by_seat, strict=True):
+        """A coupling's error moves each value by its estimated slopes, or as the design would. In
+        a slope it is the noise over the producer's step, whatever step its reader takes."""
+        system, space = self._system, self._space
+        noise = {seat: system.noise(seat) for seat in space.seats}
+        of_values, _ = system.passed_on(noise)
+        of_slopes, relative = system.passed_on(
+            {seat: own / self._steps[seat][self._central] for seat, own in noise.items()}
+        )
+        noises, errors = [], []
+        for seat, slopes in zip(space.seats, by_seat, strict=True):
             steepest = np.abs(slopes * system.design_units)[:, self._columns].max(axis=1)
-            passed = np.maximum(system.passed_noise(seat), system.coupling_noise() * steepest)
-            noise = system.noise(seat) + passed
-            noises.append(2 * noise)
-            errors.append(self._error(seat, noise, steepest))
-        gathered = self._space.gathered
-        return gathered(noises), gathered(errors)[:, None] / system.design_units
+            passed = np.maximum(of_values[seat], system.coupling_noise() * steepest)
+            noises.append(2 * (noise[seat] + passed))
+            passed = np.maximum(of_slopes[seat], relative * steepest)
+            errors.append(self._error(seat, steepest) + passed)
+        return space.gathered(noises), space.gathered(errors)[:, None] / system.design_units
 
-    def _error(self, seat: Seat, noise: Floats, steepest: Floats) -> Floats:
+    def _error(self, seat: Seat, steepest: Floats) -> Floats:
         """Of a difference, in units."""
         step, curvature = self._steps[seat][self._central], self._system.curvature[seat]
         truncation = step**2 / 6 if self._central else step / 2
+        noise = self._system.noise(seat)
         return np.asarray(noise / step + truncation * np.maximum(steepest, curvature))
