@@ -15,6 +15,7 @@ aggregates. The peer is then that of `wide_adjoint.py`.
 
 Each further start moves every variable by up to a tenth of its range, for the peer too. The problem
 `openaerostruct` is run only if it is named. It has one width, and its optimum is the published one.
+It is slow, so its peer has only the mixing that is best on every other problem.
 
 The wings and the wall were looked at while the method was written. The bearing was not.
 """
@@ -78,7 +79,8 @@ def cached_peer(cases, case, width, vjp, start, fresh):
         if vjp:
             found = best_adjoint(cases, case, optimum, BUDGET)
         else:
-            found = cases.best_mdf(case, False, optimum, MIXINGS, BUDGET)
+            mixings = MIXINGS[:1] if case.name == "openaerostruct" else MIXINGS
+            found = cases.best_mdf(case, False, optimum, mixings, BUDGET)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps([optimum, *found]))
     return json.loads(path.read_text())
