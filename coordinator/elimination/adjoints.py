@@ -16,7 +16,7 @@ from coopt.coordinator.elimination.response import outside
 from coopt.coordinator.elimination.runs import multiply_all
 from coopt.coordinator.elimination.space import Seat
 from coopt.coordinator.elimination.system import System
-from coopt.coordinator.elimination.tangents import Slopes, Tangents
+from coopt.coordinator.elimination.tangents import TINY, Slopes, Tangents
 from coopt.numerics.linalg.sparse import Floats, Mask
 
 # The slopes' relative error may be this share of the last move, but need not be below the second.
@@ -37,7 +37,7 @@ class Adjoints:
         self._followed = {seat: np.zeros((len(seat.gives), self._space.size)) for seat in seats}
         # Q: an orthonormal basis of the couplings' weights that have been measured alone.
         self._measured = {seat: np.zeros((len(seat.gives), 0)) for seat in seats}
-        self._misses = {seat: [1.0] for seat in seats}
+        self._misses: dict[Seat, list[float]] = {seat: [] for seat in seats}
 
     def slopes(self) -> Slopes:
         system, space = self._system, self._space
@@ -87,9 +87,8 @@ class Adjoints:
             vectors, lengths, _ = np.linalg.svd(
                 outside(measured, rest / sizes), full_matrices=False
             )
-            # The estimate is taken to be wrong by as much as its last products found, or the move.
-            doubt = 1.0 if move is None else max(move, *self._misses[seat][-2:])
-            if lengths[0] * doubt > max(INEXACTNESS * (move or 0.0), EXACT):
+            allowed = max(INEXACTNESS * (move or 0.0), EXACT) / max(lengths[0], TINY)
+            if system.is_doubted(seat, self._misses[seat], move or 1.0, allowed):
                 direction = outside(measured, vectors[:, 0])
                 yield seat, direction / norm(direction)
 

@@ -13,7 +13,7 @@ import numpy as np
 from coopt.coordinator.elimination.adjoints import Adjoints
 from coopt.coordinator.elimination.scatter import measure_scatter
 from coopt.coordinator.elimination.system import FINEST, Analysed, System
-from coopt.coordinator.elimination.tangents import Share, Slopes, Tangents
+from coopt.coordinator.elimination.tangents import Share, Slopes, Tangents, steps_of
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.termination import NOISY_ROWS
@@ -34,9 +34,9 @@ LONG_MOVE = 3e-3
 # With noise the iterates wander further than that. So once care has been ended, or where the noise
 # exceeds the second figure, it takes a move of this length.
 VERY_LONG_MOVE, NOISY = 0.2, 1e-11
-# Differences turn central after this many moves in a row that are shorter than the second figure:
-# a forward one's bias is then much of the change in the slopes, and spoils the learnt curvature.
-MAX_SHORT_MOVES, SHORT_MOVE = 3, 1e-5
+# Differences turn central after this many moves in a row that are shorter than the second figure
+# times a forward step. Its bias is then much of the slopes' change, and spoils the learnt curvature.
+MAX_SHORT_MOVES, SHORT_MOVE = 3, 40.0
 # The analyses that are remembered.
 KEPT = 256
 # The form is given up after this many analyses in a row have failed, each at a shorter step.
@@ -98,10 +98,12 @@ class Reduced:
         move = self._move(base.design)
         if self._care and move > self._long_move:
             self._care, self._long_move = Care.ADAPTIVE, VERY_LONG_MOVE
-        self._short_moves = (self._short_moves + 1) * (move < SHORT_MOVE)
-        if self._short_moves >= MAX_SHORT_MOVES:
-            self._care = Care.CENTRAL
         system.go_to(base)
+        system.age(move)
+        short = SHORT_MOVE * max(steps_of(system, seat)[0] for seat in self.space.seats)
+        self._short_moves = (self._short_moves + 1) * (move < short < LONGEST)
+        if self._short_moves >= MAX_SHORT_MOVES:
+            self._care, self._long_move = Care.CENTRAL, max(self._long_move, 5 * short)
         system.renew_units(base.design)
         if self.slopes is None:
             measure_scatter(system)

@@ -19,7 +19,7 @@ MAX_PASSES, PATIENCE = 80, 20
 # After this many such passes, a gap within the second figure times the tolerance is taken as noise.
 STALLED, NEAR = 4, 30.0
 # No analysis is asked for a gap below this, nor below the second figure times the noise.
-FINEST, ABOVE_NOISE = 1e-9, 3.0
+FINEST, ABOVE_NOISE = 1e-11, 3.0
 # A failed run is tried again this many times, each this share of the way back to the last one.
 RETRIES, DRAWN_BACK = 2, 0.3
 # A secant is learnt only from a move of this many times the noise.
@@ -57,6 +57,8 @@ class System:
         self.magnitude, self.origin = np.zeros((2, len(space.free)))  # of the design, if known
         self.scatter = {seat: np.zeros(len(seat.target)) for seat in space.seats}  # measured noise
         self.curvature = dict(self.scatter)  # of each value, along the line of that measurement
+        # How far the design has moved since a Jacobian last took a first probe, a second, and so on.
+        self.ages: dict[Seat, list[float]] = {seat: [] for seat in space.seats}
         self._least_sizes: dict[Seat, Floats] = {}  # since that was measured
         self._least_noise = 0.0  # that a stalled analysis has shown
         self._factored: Feedback | None = None
@@ -78,6 +80,22 @@ class System:
 
     def learn(self, seat: Seat, response: Response) -> None:
         self.responses[seat], self._factored = response, None
+
+    def age(self, move: float) -> None:
+        self.ages = {seat: [age + move for age in own] for seat, own in self.ages.items()}
+
+    def is_doubted(self, seat: Seat, misses: list[float], move: float, allowed: float) -> bool:
+        """Whether the estimate may be wrong by more than is `allowed`, along the probe that would
+        follow those with these `misses`. If so, that probe is taken to be made.
+
+        It is taken to be wrong by as much as the last probes found, or as the design has moved
+        since a Jacobian went so deep.
+        """
+        ages, depth = self.ages[seat], len(misses)
+        age = min(max(ages[depth], move), 1.0) if depth < len(ages) else 1.0
+        if doubted := max(age, *[1.0, *misses][-2:]) > allowed:
+            ages[depth : depth + 1] = [0.0]
+        return doubted
 
     def tangents(self) -> Floats:
         """Y = (I - G)⁻¹B: the couplings' slopes by the design."""

@@ -29,6 +29,7 @@ RETRIES = (1.0, -1.0, 30.0, -30.0, 1e3, -1e3)
 INEXACTNESS, EXACT = 3e-3, 1e-6
 # A probe counts if this share of its move is new, once bounds and decks have had their way.
 NEW_SHARE = 0.1
+TINY = 1e-100
 
 # Some places among the rows and the objective, and one discipline's terms of their slopes.
 Share = tuple[Indices, Floats]
@@ -64,12 +65,12 @@ class Tangents:
         self._system, self._space = system, system.space
         self._columns, self._move, self._central = columns, move, central
         seats = self._space.seats
-        self._steps = {seat: self._step(seat) for seat in seats}
+        self._steps = {seat: steps_of(system, seat) for seat in seats}
         # P: the couplings' moves that went with each design variable's, by one of that variable.
         self._followed = {seat: np.zeros((len(seat.reads), len(columns))) for seat in seats}
         # Q: an orthonormal basis of the moves that have been measured at a fixed design.
         self._measured = {seat: np.zeros((len(seat.reads), 0)) for seat in seats}
-        self._misses = {seat: [1.0] for seat in seats}
+        self._misses: dict[Seat, list[float]] = {seat: [] for seat in seats}
 
     def slopes(self) -> Slopes:
         self._by_design(self._space.seats)
@@ -130,9 +131,8 @@ class Tangents:
             rest = tangents[seat.reads] / system.units[seat.reads, None] - self._followed[seat]
             rest = outside(measured, (rest * system.design_units)[:, self._columns])
             vectors, sizes, _ = np.linalg.svd(rest, full_matrices=False)
-            # The estimate is taken to be wrong by as much as its last probes found, or the move.
-            doubt = 1.0 if move is None else max(move, *self._misses[seat][-2:])
-            if sizes[0] * doubt > max(INEXACTNESS * (move or 0.0), self._resolution()):
+            allowed = max(INEXACTNESS * (move or 0.0), self._resolution()) / max(sizes[0], TINY)
+            if system.is_doubted(seat, self._misses[seat], move or 1.0, allowed):
                 direction = outside(measured, vectors[:, 0])
                 yield seat, [_Probe(np.zeros(len(seat.design)), direction / norm(direction))]
 
@@ -196,16 +196,6 @@ class Tangents:
         move = (run.couplings - other.couplings) / self._system.units[seat.reads]
         return _Probe(run.design - other.design, move, run.values - other.values)
 
-    def _step(self, seat: Seat) -> tuple[float, float]:
-        """Forward and central. Each balances the noise against a curvature of about 1."""
-        if seat.step is not None:
-            return seat.step, seat.step
-        noise, least = self._system.relative_noise(seat), DECK * self._system.deck_rounding(seat)
-        return (
-            min(max(2 * noise ** (1 / 2), FORWARD, least), LONGEST),
-            min(max(noise ** (1 / 3), CENTRAL, least), LONGEST),
-        )
-
     def _resolution(self) -> float:
         """The relative error of the tangents themselves."""
         step = max(steps[self._central] for steps in self._steps.values())
@@ -235,3 +225,14 @@ class Tangents:
         truncation = step**2 / 6 if self._central else step / 2
         noise = self._system.noise(seat)
         return np.asarray(noise / step + truncation * np.maximum(steepest, curvature))
+
+
+def steps_of(system: System, seat: Seat) -> tuple[float, float]:
+    """Forward and central. Each balances the noise against a curvature of about 1."""
+    if seat.step is not None:
+        return seat.step, seat.step
+    noise, least = system.relative_noise(seat), DECK * system.deck_rounding(seat)
+    return (
+        min(max(2 * noise ** (1 / 2), FORWARD, least), LONGEST),
+        min(max(noise ** (1 / 3), CENTRAL, least), LONGEST),
+    )
