@@ -20,7 +20,7 @@ from coopt.coordinator.elimination.tangents import TINY, Slopes, Tangents
 from coopt.numerics.linalg.sparse import Floats, Mask
 
 # The slopes' relative error may be this share of the last move, but need not be below the second.
-INEXACTNESS, EXACT = 3e-3, 1e-8
+INEXACTNESS, EXACT = 2e-2, 1e-8
 
 
 class Adjoints:

@@ -12,6 +12,7 @@ import numpy as np
 
 from coopt.coordinator.elimination.reduced import Reduced
 from coopt.coordinator.elimination.space import Space, part
+from coopt.coordinator.elimination.system import WIDE_RANGE
 from coopt.coordinator.network.roster import Roster
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.conversation import LocalResult
@@ -33,7 +34,7 @@ class Statement:
         ends, variables = np.cumsum([q.size for q in space.variables]), []
         for q, end in zip(space.variables, ends, strict=True):
             started = q if start is None else replace(q, start=start[end - q.size : end])
-            variables.append(part(started, free([q])))
+            variables.append(_sized(part(started, free([q]))))
         self.objective = "the objective"
         taken = {self.objective}
         self.variables, self.rows = [*_unique(variables, taken)], [*_unique(space.rows, taken)]
@@ -47,6 +48,14 @@ class Statement:
 
 
 Hosting = Callable[[Statement, Reduced], AbstractContextManager[Host]]
+
+
+def _sized(variable: Quantity) -> Quantity:
+    """A start at zero says nothing of its size, so a quarter of a modest range stands for that."""
+    quarter = (variable.upper - variable.lower) / 4
+    unsized = variable.scale is None and variable.start is not None and not variable.start.any()
+    is_modest = ((quarter > 1) & (quarter < WIDE_RANGE)).all()
+    return replace(variable, scale=quarter) if unsized and is_modest else variable
 
 
 def _unique(named: Sequence[Quantity], taken: set[str]) -> Iterator[Quantity]:

@@ -35,7 +35,7 @@ LONG_MOVE = 3e-3
 # exceeds the second figure, it takes a move of this length.
 VERY_LONG_MOVE, NOISY = 0.2, 1e-11
 # Differences turn central after this many moves in a row that are shorter than the second figure
-# times a forward step. Its bias is then much of the slopes' change, and spoils the learnt curvature.
+# times a forward step, whose bias is then much of the slopes' change and spoils the curvature.
 MAX_SHORT_MOVES, SHORT_MOVE = 3, 40.0
 # The analyses that are remembered.
 KEPT = 256

@@ -57,7 +57,7 @@ class System:
         self.magnitude, self.origin = np.zeros((2, len(space.free)))  # of the design, if known
         self.scatter = {seat: np.zeros(len(seat.target)) for seat in space.seats}  # measured noise
         self.curvature = dict(self.scatter)  # of each value, along the line of that measurement
-        # How far the design has moved since a Jacobian last took a first probe, a second, and so on.
+        # How far the design has moved since a Jacobian last took a first probe, a second, ...
         self.ages: dict[Seat, list[float]] = {seat: [] for seat in space.seats}
         self._least_sizes: dict[Seat, Floats] = {}  # since that was measured
         self._least_noise = 0.0  # that a stalled analysis has shown

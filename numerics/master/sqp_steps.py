@@ -33,7 +33,10 @@ from coopt.numerics.nlp.termination import ACCEPTABLE, Termination, optimality
 
 # The cap on a step rises by this factor, up to this value, while full steps reach it.
 CAP_RISE, MAX_CAP = 3.0, 100.0
-# With noisy outputs it is a trust region, which never falls below this.
+# An inexact model's cap begins at this: a long step makes its couplings dear to converge, and voids
+# what was learnt of their slopes.
+INEXACT_CAP = 0.3
+# With noisy or inexact outputs it is a trust region, which never falls below this.
 MIN_CAP = 1e-3
 # Enter restoration after this many steps in a row that promise nothing for the violation.
 MAX_FRUITLESS = 2
@@ -130,7 +133,9 @@ class SqpSteps:
         self._inexact, self._is_wide = inexact, wide
         self._is_doubtful = inexact  # whether the iterate's own values may be what refuses a step
         self.assembler, self.region, self.termination = assembler, region, termination
-        self.length, self._control = 0.0, StepControl(fresh=start.multipliers is None)
+        self._usual_cap = INEXACT_CAP if inexact else STEP_CAP
+        self.length = 0.0
+        self._control = StepControl(self._usual_cap, fresh=start.multipliers is None)
         self._correction: Floats | None = None
         self._on_probation = False  # whether the correction is predicted, and has not been tried
         self._linearisation_failed = False  # if so, some workers may have moved to the failed point
@@ -323,12 +328,12 @@ class SqpSteps:
                 if 2 * found > foretold - 0.5 * step_info.curvature
                 else cap
             )
-        return min(STEP_CAP, 2 * cap)
+        return min(self._usual_cap, 2 * cap)
 
     def _is_wary(self) -> bool:
         """Forward differences of exact outputs are uncertain too, but good enough to step by."""
         too_noisy = self.termination.too_noisy(self.merit, self.errors)
-        return tuning.on.trust_region and too_noisy and self._is_noisy()
+        return tuning.on.trust_region and (self._inexact or (too_noisy and self._is_noisy()))
 
     def _is_noisy(self) -> bool:
         return not self.termination.certain(self.merit, self.errors)
