@@ -36,7 +36,7 @@ LONG_MOVE = 3e-3
 VERY_LONG_MOVE, NOISY = 0.2, 1e-11
 # Differences turn central after this many moves in a row that are shorter than the second figure
 # times a forward step, whose bias is then much of the slopes' change and spoils the curvature.
-MAX_SHORT_MOVES, SHORT_MOVE = 3, 40.0
+MAX_SHORT_MOVES, SHORT_MOVE = 3, 80.0
 # The analyses that are remembered.
 KEPT = 256
 # The form is given up after this many analyses in a row have failed, each at a shorter step.

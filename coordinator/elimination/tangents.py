@@ -228,11 +228,12 @@ class Tangents:
 
 
 def steps_of(system: System, seat: Seat) -> tuple[float, float]:
-    """Forward and central. Each balances the noise against a curvature of about 1."""
+    """Forward and central. Each balances the noise against outputs that bend within a fraction
+    of a unit, as the aggregates of fields do."""
     if seat.step is not None:
         return seat.step, seat.step
     noise, least = system.relative_noise(seat), DECK * system.deck_rounding(seat)
     return (
-        min(max(2 * noise ** (1 / 2), FORWARD, least), LONGEST),
-        min(max(noise ** (1 / 3), CENTRAL, least), LONGEST),
+        min(max(noise ** (1 / 2), FORWARD, least), LONGEST),
+        min(max(noise ** (1 / 3) / 4, CENTRAL, least), LONGEST),
     )

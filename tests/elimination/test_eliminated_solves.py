@@ -1,6 +1,8 @@
 """With the couplings eliminated, a solve finds SLSQP's optimum and prices in few runs."""
 
 import logging
+import shutil
+import zlib
 
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ from coopt import (
     Solver,
     Variable,
     analyse,
+    load,
     solve,
 )
 from coopt.report.command import write_report
@@ -142,6 +145,39 @@ def test_a_deck_that_rounds_its_inputs_ends_in_success():
     assert result.objective == pytest.approx(optimum(), abs=1e-4)
 
 
+LOWER = """
+{ for (i = 1; i <= NF; i++) x[++m] = $i }
+END {
+  n = m - 2; print "BELOW"
+  for (i = 1; i <= n; i++) {
+    s += x[n + 3 - i] / n; b = 0.6 - 1.2 / (exp(2 * s) + 1) + 0.2 * x[i + 2] + x[2]
+    printf "%.6e\\n", b
+  }
+  printf "COST %.6e\\nPEAK %.6e\\n", (x[2] - 1) ^ 2 + 0.1 * x[1] ^ 2, 100 * b
+}
+"""
+FILE = """
+shared = { power = {}, above = { size = 12 } }
+local = { bias = { start = 0.2, lower = -1, upper = 2 } }
+program = { command = ["awk", "-f", "{{here}}/lower.awk", "deck"], templates = { deck = "deck" } }
+[outputs]
+below = { kind = "coupling", size = 12, after = "BELOW" }
+cost = { kind = "objective", after = "COST" }
+peak = { kind = "constraint", upper = 150, after = "PEAK" }
+"""
+
+
+@pytest.mark.skipif(not shutil.which("awk"), reason="needs awk")
+def test_a_legacy_program_beside_an_exact_function_is_solved_to_its_digits(tmp_path):
+    deck = "{{power:13.5e}} {{bias:13.5e}}\n{{above:13.5e}}\n"
+    for name, text in {"lower.awk": LOWER, "lower.toml": FILE, "deck": deck}.items():
+        (tmp_path / name).write_text(text)
+    problem = Problem([plates.problem(12).disciplines[0], load(tmp_path / "lower.toml")])
+    result = solve(problem, workers=0)
+    assert is_eliminated(result) and result.success and runs(result) < 200
+    assert result.objective == pytest.approx(optimum(12), abs=1e-5)
+
+
 def test_an_objective_with_four_digits_is_not_taken_for_flat():
     level, field = Variable("level", start=3), Variable("field", 12)
     source = Discipline(
@@ -201,6 +237,22 @@ def test_a_step_to_where_a_code_fails_is_shortened():
     result = solve(plates.problem(wrap=fragile), workers=0)
     assert len(failures) == 2 and is_eliminated(result)
     assert result.objective == pytest.approx(optimum(), abs=1e-7)
+
+
+def test_a_code_that_fails_at_one_point_in_seven_does_not_end_the_elimination():
+    def flaky(function):
+        def run(v):
+            begun.append(v)
+            drawn = zlib.crc32(np.hstack([*v.values()]).tobytes())
+            if len(begun) == 3 or (len(begun) > 9 and drawn % 7 == 0):
+                raise EvaluationError("no mesh")
+            return function(v)
+
+        return run
+
+    begun = []
+    result = solve(plates.problem(12, flaky), workers=0)
+    assert is_eliminated(result) and result.objective == pytest.approx(optimum(12), abs=1e-7)
 
 
 def test_couplings_that_the_design_does_not_determine_become_variables_again(caplog):

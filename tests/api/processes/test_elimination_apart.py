@@ -32,6 +32,15 @@ def test_couplings_are_eliminated_with_no_local_name_or_value_on_the_wire(shell)
         assert struct.pack("<d", secret) not in traffic and struct.pack(">d", secret) not in traffic
 
 
+def test_a_worker_started_apart_gives_products_in_its_disguised_units(shell):
+    with Solver(bind=shell.address, expect=2, wait=60) as solver:
+        flags = "--connect", shell.address, "--allow-elimination"
+        shell.coopt("worker", f"{plates.__file__}:adjoint_problem", *flags)
+        result = solver.solve()
+    assert result.status == "optimal" and 0 < result.evaluations["upper"]["vjp"] < 100
+    assert result.objective == pytest.approx(plates.optimum(), abs=1e-7)
+
+
 def test_without_the_flag_the_couplings_stay_variables(shell):
     with Solver(bind=shell.address, expect=2, wait=60) as solver:
         shell.coopt("worker", f"{plates.__file__}:problem", "--connect", shell.address)
