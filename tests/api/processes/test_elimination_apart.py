@@ -18,13 +18,13 @@ def test_couplings_are_eliminated_with_no_local_name_or_value_on_the_wire(shell)
         flags = "--connect", address, "--allow-elimination", "--offer", "bias"
         worker = shell.coopt("worker", f"{plates.__file__}:problem", *flags)
         result = solver.solve()
-        again = solver.solve(start=result, max_iterations=0)
+        again = solver.solve(start=result)
         solver.close()
-        assert "iteration_limit" in worker.ends(1).err
+        assert "optimal" in worker.ends(0).err
 
     assert result.status == "optimal" and result.problem["couplings"] == "eliminated"
     assert result.objective == pytest.approx(plates.optimum(), abs=1e-7)
-    assert again.objective == pytest.approx(result.objective, abs=1e-4)
+    assert again.history[0]["objective"] == pytest.approx(result.objective, abs=1e-4)
     assert result.local["upper"] == {} and set(result.local["lower"]) == {"bias"}
     traffic = b"".join(record)
     assert b"bias" in traffic and b"tilt" not in traffic and b"peak" not in traffic
