@@ -1,11 +1,14 @@
 """Runs of each discipline to reach the optimum: coopt against the best of OpenMDAO and GEMSEO.
 
-    python benchmarks/runs.py [PROBLEM...] [--derivatives analytic|differences] [--fresh]
+    python benchmarks/runs.py [PROBLEM...] [--derivatives analytic|differences] [--starts 5] [--fresh]
 
 A solver has arrived when the disciplines' latest runs agree on a design within 1e-4 of the optimum,
 with constraints and couplings met to 1e-6. The peer is the one with the fewest calls in all, of
 OpenMDAO and GEMSEO, MDF and IDF, with SLSQP, over four scalings of the objective and three of the
 variables. coopt gets no scaling. Peers' results are kept in .cache/runs, until `--fresh`.
+
+Each further start moves every bounded variable by up to a tenth of its range, for the peer too.
+Rounds are all of the run's, with its set-up and its checks, over its iterations.
 """
 
 import argparse
@@ -20,7 +23,7 @@ import tempfile
 import warnings
 
 import numpy as np
-from runs_cases import CACHE, CASES
+from runs_cases import CACHE, CASES, moved
 from runs_tally import Stop, Tally
 
 import coopt
@@ -67,11 +70,11 @@ def best_peer(case, analytic):
     return best
 
 
-def cached_peer(name, derivatives, fresh):
+def cached_peer(name, case, derivatives, fresh):
     path = CACHE / f"{name}-{derivatives}.json"
     if fresh or not path.exists():
         with warnings.catch_warnings(action="ignore"):
-            best = best_peer(CASES[name], derivatives == "analytic")
+            best = best_peer(case, derivatives == "analytic")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(best))
     return json.loads(path.read_text())
@@ -79,10 +82,11 @@ def cached_peer(name, derivatives, fresh):
 
 def ours(case, analytic):
     """The tally at arrival, and how the run ended by its own test."""
-    tally, status = Tally(case, analytic, BUDGET), "over budget"
+    tally, status, rounds = Tally(case, analytic, BUDGET), "over budget", ""
     with contextlib.suppress(Stop):
-        status = coopt.solve(coopt.Problem(tally.disciplines), workers=0).status
-    return tally.reached, f"{status} at {shown(tally.counts())}"
+        result = coopt.solve(coopt.Problem(tally.disciplines), workers=0)
+        status, rounds = result.status, f"{result.rounds / result.iterations:.1f}"
+    return tally.reached, f"{status} at {shown(tally.counts())} | {rounds}"
 
 
 def shown(counts):
@@ -92,27 +96,37 @@ def shown(counts):
     return " + ".join(f"{mean:.4g}" for mean in np.mean(list(counts.values()), axis=0))
 
 
+def row(name, kind, start, fresh):
+    """Prints it, and returns the ratio."""
+    case, label = (moved(CASES[name], start), f"{name}-{start}") if start else (CASES[name], name)
+    peer = cached_peer(label, case, kind, fresh)
+    counts, ending = ours(case, kind == "analytic")
+    totals = [Tally.total(each) if each else np.inf for each in (counts, peer["counts"])]
+    ratio = totals[0] / totals[1]
+    cells = [label, kind, shown(counts), shown(peer["counts"]), f"{ratio:.2f}", peer["setup"]]
+    print(f"| {' | '.join(cells)} | {ending} |", flush=True)
+    return ratio
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(CASES))
     parser.add_argument("--derivatives", choices=["analytic", "differences"])
+    parser.add_argument("--starts", type=int, default=1)
     parser.add_argument("--fresh", action="store_true", help="run the peers again")
     arguments = parser.parse_args()
     for name in set(arguments.problems) - CASES.keys():
         parser.error(f"there is no problem {name}: choose from {', '.join(CASES)}")
     print("Functions + Jacobians per discipline.\n")
-    print("| problem | derivatives | coopt | peer | ratio | the peer | coopt's own stop |")
-    print("|---" * 7 + "|")
+    print("| problem | derivatives | coopt | peer | ratio | the peer | coopt's own stop | rounds |")
+    print("|---" * 8 + "|")
     for name in arguments.problems or CASES:
         for kind in (
             [arguments.derivatives] if arguments.derivatives else ["analytic", "differences"]
         ):
-            peer = cached_peer(name, kind, arguments.fresh)
-            counts, ending = ours(CASES[name], kind == "analytic")
-            both = counts and peer["counts"]
-            ratio = f"{Tally.total(counts) / Tally.total(peer['counts']):.2f}" if both else ""
-            row = [name, kind, shown(counts), shown(peer["counts"]), ratio, peer["setup"], ending]
-            print(f"| {' | '.join(row)} |", flush=True)
+            ratios = [row(name, kind, k, arguments.fresh) for k in range(arguments.starts)]
+            if arguments.starts > 1:
+                print(f"| {name}, the median | {kind} | | | {np.median(ratios):.2f} | | | |")
 
 
 if __name__ == "__main__":

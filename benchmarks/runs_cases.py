@@ -4,7 +4,7 @@ import runpy
 import shutil
 import subprocess
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 
 import coopt
 from coopt import Constraint, Coupling, Discipline, Objective, Problem, Variable
+from coopt.discipline_worker.discipline import built, layout_of
 from coopt.problems.sellar import sellar
 from coopt.problems.speed_reducer import speed_reducer
 
@@ -25,6 +26,20 @@ class Case:
     optimum: float
     feasible: float = 1e-6  # of a value's magnitude, where that exceeds 1
     steps: tuple[float, ...] = (1e-7,)  # the relative differences that peers may choose from
+
+
+def moved(case, seed):
+    """From another start: each bounded variable moves by up to a tenth of its range."""
+    disciplines, starts = [built(d) for d in case.build().disciplines], {}
+    random = np.random.default_rng(seed)
+    for d in disciplines:
+        for q in layout_of(d).local + layout_of(d).reads:
+            if q.start is not None and np.isfinite(width := q.upper - q.lower).all():
+                start = np.clip(
+                    q.start + width * random.uniform(-0.1, 0.1, q.size), q.lower, q.upper
+                )
+                q.start[:] = starts.setdefault(q.name, start)
+    return replace(case, build=lambda: Problem(disciplines))
 
 
 @cache
