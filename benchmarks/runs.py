@@ -1,6 +1,7 @@
 """Runs of each discipline to reach the optimum: coopt against the best of OpenMDAO and GEMSEO.
 
-    python benchmarks/runs.py [PROBLEM...] [--derivatives analytic|differences] [--starts 5] [--fresh]
+    python benchmarks/runs.py [PROBLEM...] [--derivatives analytic|differences]
+        [--starts 5] [--fresh]
 
 A solver has arrived when the disciplines' latest runs agree on a design within 1e-4 of the optimum,
 with constraints and couplings met to 1e-6. The peer is the one with the fewest calls in all, of
