@@ -90,11 +90,15 @@ def refine_some(
             at, derivatives = part.sqp_block.accepted, part.sqp_block.derivatives
             doubt = gradient_uncertainty(derivatives, at.weights) if derivatives else None
             harmless = request.of_dear and doubt is not None and largest(doubt) < request.harmless
-            if request.of_dear and isinstance(batch.source, FunctionEvaluator):
-                batch.source.economise()
+            _economise(batch, request.of_dear)
             with np.errstate(all="ignore"):
                 changed |= part.model.refine_differences(at.point, request.confirming or harmless)
     return DifferencesRefined(changed)
+
+
+def _economise(batch: Batch, dear: bool) -> None:
+    if dear and isinstance(batch.source, FunctionEvaluator):
+        batch.source.economise()
 
 
 class _Twin:
@@ -109,6 +113,7 @@ class _Twin:
         self.read = np.broadcast_to(inputs[:, None], self._at.point.shape)
         self.differenced = dear and is_differenced(batch.model)
         self._model: StandIn | Taylor | _Aside = _Aside(batch.model)
+        _economise(batch, dear)
         if dear:
             size = len(form.free)
             is_small = 0 < size * max(form.size, size) <= MAX_NUMBERS

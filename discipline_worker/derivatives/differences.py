@@ -57,7 +57,7 @@ class Progress:
     grouped: bool = False  # whether the last sweep relied on the sparsity
     stale: bool = False  # whether the last Jacobian has to be taken again
     tested: Mask | None = None  # the inputs that long steps have shown to hide no rounded term
-    thrifty: bool = False  # whether inputs on a bound keep forward differences
+    thrifty: bool = False  # see `economise`
 
     SCHEMA = (
         "Progress: point values central misled turns hovering coasted_to grouped stale tested "
@@ -137,8 +137,8 @@ class Differences:
         return estimate.agrees(site, FINAL_TOLERANCE) or not self._after_failed_check(site)
 
     def economise(self) -> None:
-        """Have the first central differences leave out the inputs on a bound, whose slopes seldom
-        need them. A further refinement takes those in."""
+        """For a dear discipline. Stay forward after a mispredicted step, which trial points mend
+        for less. Leave the inputs on a bound out of central differences, until refined again."""
         self._progress.thrifty |= not self._progress.turns
 
     def outdate(self) -> None:
@@ -297,7 +297,7 @@ class Differences:
         doubtful = unexplained and not estimate.findings.verified
         if doubtful and not estimate.agrees(site, RUNNING_TOLERANCE) and self._remeasure(site):
             return True
-        progress.stay_central |= miss > MISLEADING
+        progress.stay_central |= miss > MISLEADING and not progress.thrifty
         return progress.stay_central and not progress.central and self._turn_central()
 
     def _finds_stairs(self, site: Site) -> bool:

@@ -8,7 +8,7 @@ and slopes, so the loop judges it as any other. Where the stand-ins find nothing
 from collections.abc import Sequence
 
 from coopt.numerics.master.qp_solver import Point
-from coopt.numerics.master.sqp_steps import SqpState, SqpSteps
+from coopt.numerics.master.sqp_steps import MIN_RADIUS, SqpState, SqpSteps
 from coopt.numerics.master.trials import Trials
 from coopt.numerics.nlp.assembler import Assembler
 from coopt.numerics.nlp.messages import DifferencesRefined
@@ -41,6 +41,8 @@ class ManagedSteps(SqpSteps):
         if control.pause:
             control.pause -= 1
             return super().advance()
+        if self._is_wary():  # in a small region, the noise's own hollows would hold the run
+            control.reach = max(control.reach, MIN_RADIUS)
         trials = Trials(self, self._dear, control.reach)
         found, control.reach = trials.best(), trials.radius
         if found and self._take(found):

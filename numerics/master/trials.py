@@ -118,8 +118,9 @@ class Trials:
         merit = assembler.total([reply.tried.merit for reply in replies])
         links = assembler.sum_links([reply.tried.links for reply in replies])
         own = residual_merit(excess(links, self._real.region), 0.0)
-        strayed = any(reply.strayed for reply in replies)
-        return Point(total([merit, own]), variables, links), distance, strayed
+        trial = Point(total([merit, own]), variables, links)
+        worse = trial.merit.infeasibility > self._real.merit.infeasibility
+        return trial, distance, worse and any(reply.strayed for reply in replies)
 
     def _is_stuck(self, solved: SqpSteps, best: Merit) -> bool:
         """Whether the violation stays, which is restoration's to deal with."""

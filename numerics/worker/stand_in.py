@@ -23,6 +23,8 @@ MAX_FAILURES = 3
 MAX_FACTOR = 3.0
 # Nor if it explains less than this share of the squares of the real slopes' changes.
 MIN_EXPLAINED = 0.5
+# That is not asked where the noise exceeds this share of the slopes: it may be most of the change.
+NOISY = 1e-5
 # Nor, until the next iterate, if the trial points were foretold this many times as well without it.
 WORSE = 1.5
 # The relative ridge in the fit to the trial points.
@@ -230,4 +232,5 @@ def _factors(real: tuple[Sample, ...], cheap: list[Sample], units: Floats) -> Fl
     both = dot(ours, theirs).sum(axis=0)
     factors = both / (dot(theirs, theirs).sum(axis=0) + TINY)
     explains = both * factors > MIN_EXPLAINED * dot(ours, ours).sum(axis=0)
+    explains |= real[-1][3] > NOISY * np.abs(real[-1][2]) @ units
     return np.where(explains & (factors > 1 / MAX_FACTOR), np.minimum(factors, MAX_FACTOR), 0.0)
