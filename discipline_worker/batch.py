@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,12 +23,13 @@ from coopt.discipline_worker.scale_probe import InitialDerivatives, ScaleProbe
 from coopt.discipline_worker.scaled_model import ScaledModel, stacked
 from coopt.discipline_worker.spans import spans
 from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp import presolve, saddles, scaling
 from coopt.numerics.nlp.bounds import pushed_inside
 from coopt.numerics.nlp.measures import largest
-from coopt.numerics.nlp.model import Region
-from coopt.numerics.nlp.start import WARM_PUSH, Start
+from coopt.numerics.nlp.model import Region, Undefined
+from coopt.numerics.nlp.start import COLD_PUSH, WARM_PUSH, Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.numerics.worker.sqp import SqpBlock
@@ -195,6 +197,8 @@ class Batch:
             1 / scale,
             scaling.row_unit(*self._limits, row_scale),
         )
+        if request.newton and not (self._warm or self.state):
+            self._push_inside(region, scale / self._first_scale[local])
         start = Start(self._point)
         if self._warm and self.state is None:
             multipliers, prices = earlier_multipliers(self.forms, self._earlier)
@@ -211,6 +215,18 @@ class Batch:
         learnt, self.learnt = self.learnt, None
         inherited = learnt.for_model(model) if learnt and len(self.forms) == 1 else None
         return BatchState(model, region, start, shared, links, share, batched, resumed, inherited)
+
+    def _push_inside(self, region: Region, raised: Floats) -> None:
+        """Keep a cold start's distance from the bounds in the scales that were `raised` since it
+        was placed. A gap that is tiny in its variable's scale jams the first steps."""
+        push = COLD_PUSH * np.minimum(scaling.ORDINARY / raised, 1.0)
+        point, own = self._point.copy(), self._point[: len(raised)]
+        inside = pushed_inside(own, region.lower, region.upper, push)
+        point[: len(raised)] = np.where(raised > 1, inside, own)
+        if tuning.on.second_push and not np.array_equal(point, self._point):
+            with suppress(Undefined):
+                self.model.values(point)
+                self._point = point
 
     def start_at_the_end(self, part: BatchState, shared: Floats) -> None:
         """Make the last iterate a warm start, for a model whose parameters are about to change."""

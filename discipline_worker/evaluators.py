@@ -58,16 +58,12 @@ class Evaluators:
                 found.append(self._function(form.discipline))
         if alike:
             from coopt.discipline_worker.tracing.catalogue import Catalogue
-            from coopt.discipline_worker.tracing.evaluators import traced_evaluators
+            from coopt.discipline_worker.tracing.evaluators import family_evaluators
 
             catalogue = self._catalogue = self._catalogue or Catalogue()
             catalogue.recount(self._runs)
             batch = self._batch = False if request.alone else request.options.get("batch")
-            self._traced = [
-                each
-                for group in alike.values()
-                for each in traced_evaluators(group, batch, catalogue)
-            ]
+            self._traced = family_evaluators(alike.values(), batch, catalogue)
         return found + self._traced
 
     def beside(self, changed: Sequence[Discipline], like: Evaluator) -> list[Evaluator]:

@@ -2,7 +2,7 @@
 
 import importlib.util
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
@@ -22,6 +22,8 @@ BATCH_ENTRIES = 32_768
 # otherwise cost Python calls.
 PAYING_INSTRUCTIONS = 25_000
 PAYING_LANES = 48
+# Once they are loaded, they gain from this many lanes, or this many instructions in all of them.
+GAINING_LANES, GAINING_INSTRUCTIONS = 4, 1_000
 # Warn if one function needs this many separate traces.
 MANY_TRACES = 8
 
@@ -34,14 +36,22 @@ def traced_evaluators(
     `batch` forces the vector kernels on or off for CasADi's traces. None uses them where they pay.
     The `catalogue` has the traces of earlier calls.
     """
-    catalogue = catalogue or Catalogue()
-    groups = list(catalogue.groups(disciplines))
-    _explain_splits(groups, catalogue)
+    return family_evaluators([disciplines], batch, catalogue or Catalogue())
+
+
+def family_evaluators(
+    families: Iterable[Sequence[Discipline]], batch: bool | None, catalogue: Catalogue
+) -> list[Evaluator]:
+    """As `traced_evaluators`, where only the members of one family may be in one batch."""
+    groups: list[Group] = []
+    for family in families:
+        groups += (own := list(catalogue.groups(family)))
+        _explain_splits(own, catalogue)
+    by_casadi = {id(t): t for t, members in groups if members[0].derivatives == "casadi"}
+    loaded = batch is None and _batching_pays(by_casadi.values(), catalogue.runs)
     evaluators: list[Evaluator] = []
     for traced, members in groups:
-        batched = members[0].derivatives == "casadi" and (
-            _batching_pays(traced, catalogue.runs) if batch is None else batch
-        )
+        batched = id(traced) in by_casadi and (batch or (loaded and _gains(traced, catalogue.runs)))
         trace = traced.trace.vectorised if batched else traced.trace
         evaluators += [TracedEvaluator(m, trace, traced, batched) for m in _cut(members)]
     return evaluators
@@ -58,17 +68,29 @@ def reposed(
     traced, old = evaluator.traced, evaluator.disciplines
     new = [by_name[discipline.name] for discipline in old]
     undecided = batch is None and old[0].derivatives == "casadi" and not evaluator.batched
-    if undecided and _batching_pays(traced, catalogue.runs):
+    if undecided and _batching_pays([traced], catalogue.runs):
         return False
     if serves := all(map(partial(catalogue.still_serves, traced), old, new)):
         evaluator.take(new)
     return serves
 
 
-def _batching_pays(traced: Traced, runs: int) -> bool:
+def _lanes(traced: Traced, runs: int) -> int:
     """A solver that has been used again and again is likely to be used as often once more."""
-    lanes = traced.lanes * (max(runs, 1) if traced.lanes > 1 else 1)
-    pays = lanes >= PAYING_LANES or lanes * traced.trace.instructions >= PAYING_INSTRUCTIONS
+    return traced.lanes * (max(runs, 1) if traced.lanes > 1 else 1)
+
+
+def _gains(traced: Traced, runs: int) -> bool:
+    lanes = _lanes(traced, runs)
+    return bool(lanes >= GAINING_LANES or lanes * traced.trace.instructions >= GAINING_INSTRUCTIONS)
+
+
+def _batching_pays(traces: Iterable[Traced], runs: int) -> bool:
+    sizes = [(_lanes(t, runs), t.trace.instructions) for t in traces if _gains(t, runs)]
+    pays = (
+        sum(lanes for lanes, _ in sizes) >= PAYING_LANES
+        or sum(lanes * instructions for lanes, instructions in sizes) >= PAYING_INSTRUCTIONS
+    )
     if pays and importlib.util.find_spec("numba") is None:
         if runs <= 1:
             log.warning('Scenarios would run faster in batches, which need pip install ".[casadi]"')
