@@ -219,10 +219,11 @@ class Batch:
     def _push_inside(self, region: Region, raised: Floats) -> None:
         """Keep a cold start's distance from the bounds in the scales that were `raised` since it
         was placed. A gap that is tiny in its variable's scale jams the first steps."""
-        push = COLD_PUSH * np.minimum(scaling.ORDINARY / raised, 1.0)
         point, own = self._point.copy(), self._point[: len(raised)]
-        inside = pushed_inside(own, region.lower, region.upper, push)
-        point[: len(raised)] = np.where(raised > 1, inside, own)
+        gaps = np.minimum(own - region.lower, region.upper - own)
+        most = np.nan_to_num(gaps, posinf=0) * (np.clip(raised, 1, scaling.ORDINARY) - 1)
+        inside = pushed_inside(own, region.lower, region.upper, COLD_PUSH)
+        point[: len(raised)] = np.clip(inside, own - most, own + most)
         if tuning.on.second_push and not np.array_equal(point, self._point):
             with suppress(Undefined):
                 self.model.values(point)

@@ -7,6 +7,7 @@ import numpy as np
 
 from coopt.discipline_worker.scaled_model import stacked
 from coopt.discipline_worker.standard_form import StandardForm
+from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp import scaling
 from coopt.numerics.nlp.start import start_push
@@ -79,7 +80,10 @@ def _first(
     if earlier is not None and earlier.local is not None:
         known = flat_values(earlier.local.local, local)
         start = np.clip(np.where(np.isnan(known), start, known), lower, upper)
-    return scaling.starting_point(start, lower, upper, scale, push), scale, ceiling
+    point = scaling.starting_point(start, lower, upper, scale, push)
+    if newton and earlier is None and tuning.on.gentle_push:
+        point = scaling.gently_pushed(start, point, lower, upper)
+    return point, scale, ceiling
 
 
 def _bounds(form: StandardForm) -> tuple[Floats, Floats]:

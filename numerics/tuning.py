@@ -19,6 +19,7 @@ class Tuning:
     sqp_fallback: bool = True
     presolve: bool = True
     centred_start: bool = True
+    gentle_push: bool = True
     second_push: bool = True
     # Both kinds
     second_order_correction: bool = True

@@ -60,10 +60,13 @@ class Graph:
         size = max(self.model.size, int(units.max()) + 1)
         return units, pattern(units[self.readers[kept]], self.variables[kept], (size, size))
 
-    def pieces(self, hubs: Mask) -> Indices:
-        """The piece of each term, if the `hubs` may be shared variables and links."""
+    def pieces(self, hubs: Mask, largest: float) -> Indices | None:
+        """The piece of each term, if the `hubs` may be shared variables and links. None if one
+        would have more than the `largest` share of the terms."""
         units, graph = self.without(hubs)
         components = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+        if np.bincount(components[units]).max() > largest * len(units):
+            return None
         components[np.diff(graph.indptr) == 0] = NOBODY
         return self.adopted(units, components)
 

@@ -12,13 +12,13 @@ from coopt.whole.blocks import joined
 from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
 from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
 from coopt.whole.model import WholeModel, distinct, members, renumbered
-from coopt.whole.structure import BUNDLES
+from coopt.whole.structure import BUNDLES, LARGE_PIECE
 
 # Refinement stops after this many visits of a term, but has at least and at most so many rounds.
 MAX_VISITS, MIN_ROUNDS, MAX_ROUNDS = 20_000_000, 24, 400
 ROUNDS_TO_A_CHECK = 4
-# A piece with this many terms is worth a discipline of its own.
-LARGE_PIECE = 2_000
+# If one piece of each kind is only this share of the model, refining costs more than tracing.
+TRACED_SHARE = 1 / 32
 # Fewer like pieces than this are no batch. If they are small, they are packed with other kinds ...
 MIN_BATCH = 4
 # ... into blocks of this share of the model's terms.
@@ -36,7 +36,13 @@ def likeness(model: WholeModel, labels: Indices) -> Likeness:
     pieces = _Pieces(model, labels)
     colours = pieces.first
     best = pieces.ordered_by(np.zeros_like(colours))
-    if _count(best.kinds) == _count(pieces.kinds(colours)):
+    sizes = np.bincount(labels)
+
+    def serves() -> bool:
+        traced = (sizes / class_sizes(best.kinds)).sum() / len(labels)
+        return traced <= TRACED_SHARE or _count(best.kinds) <= _count(pieces.kinds(colours))
+
+    if serves():
         return best
     rounds = int(np.clip(MAX_VISITS // len(labels), MIN_ROUNDS, MAX_ROUNDS))
     classes = 0
@@ -46,7 +52,7 @@ def likeness(model: WholeModel, labels: Indices) -> Likeness:
             colours = np.where(pieces.is_inner, mixed(colours + heard), colours)
         other = pieces.ordered_by(np.where(pieces.is_inner, colours, heard))
         best = min(best, other, key=lambda each: _count(each.kinds))
-        if _count(best.kinds) <= _count(pieces.kinds(colours)):
+        if serves():
             break
         before, classes = classes, _count(colours)
         if classes == before:

@@ -1,7 +1,6 @@
 """Reads an .nl file, text or binary (Gay, "Writing .nl files", SAND2005-7907P)."""
 
 import logging
-import struct
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,16 +9,25 @@ import numpy as np
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.protocol.declarations import NO_BOUND
 from coopt.protocol.errors import ProblemError
-from coopt.whole.model import Terms, WholeModel
+from coopt.whole.model import Terms, WholeModel, ranges
 from coopt.whole.nl_header import Header, Unsupported, read_header
-from coopt.whole.nl_sums import CONSTANT, Sums, inlined
+from coopt.whole.nl_records import (
+    DATA,
+    LIMIT_NUMBERS,
+    CutShort,
+    Fault,
+    Records,
+    records_of,
+    refuse_function,
+)
+from coopt.whole.nl_sums import CONSTANT, Expressions, inlined
 
 log = logging.getLogger("coopt")
 
 # The suffixes that are kept, with their kinds: 0 is on variables, and 1 on constraints.
 _SUFFIXES = {("block", 1), ("ipopt_zL_in", 0), ("ipopt_zU_in", 0)}
-_REAL_SUFFIX = 4
-_UNDEFINED = -1
+_BEGINS_SEGMENT = np.isin(np.arange(256), list(b"COVFJGrbxdkS"))
+_NO_COUNTS = "{text} lacks the whole numbers with which this segment begins"
 
 
 def contents(path: Path) -> bytes:
@@ -60,184 +68,191 @@ def _names(path: Path, fewest: int, most: int) -> list[str]:
 
 
 def read_nl(data: bytes, name: str) -> WholeModel:
-    header, reader = read_header(data, name), None
+    header = read_header(data, name)
     try:
         if header.logical:
             raise Unsupported("logical constraints")
         if header.complementary:
             raise Unsupported("complementarity constraints")
-        reader = _Reader(header, data)
         with np.errstate(all="ignore"):
-            return reader.model(name)
+            return _Reader(header, records_of(header, data)).model(name)
     except Unsupported as what:
         raise Unsupported(f"{name} has {what}: coopt cannot solve it") from None
-    except (IndexError, struct.error):
+    except CutShort:
         raise ProblemError(f"{name} is cut short: it ends within a segment") from None
-    except _Incomplete as fault:
-        raise ProblemError(f"{name} is cut short or malformed: {fault}") from None
-    except ValueError as fault:
-        assert reader is not None
-        raise ProblemError(f"{name}, {reader.cursor.place()}: {str(fault)[:200]}") from None
-
-
-class _Incomplete(Exception):
-    """A fault of the whole file, which has no place in it."""
+    except Fault as fault:
+        where = f", {fault.place}" if fault.place else " is cut short or malformed"
+        raise ProblemError(f"{name}{where}: {fault}") from None
 
 
 class _Reader:
-    """Until the end, each objective has a vertex. Only the first one is kept."""
+    """Reads all segments of one letter at once. A segment is known by its first record, its *head*.
 
-    def __init__(self, header: Header, data: bytes) -> None:
-        self.header, self.cursor = header, header.cursor(data)
+    Until the end, each objective has a vertex. Only the first one is kept.
+    """
+
+    def __init__(self, header: Header, records: Records) -> None:
+        self.header, self.records = header, records
         self.first_row = header.variables + header.defined
         self.objective = self.first_row + header.constraints
-        size = self.objective + max(header.objectives, 1)
-        self.sums = Sums(self.cursor, self.first_row)
-        self.depth = [0] * header.variables + [_UNDEFINED] * (size - header.variables)
-        self.limits = np.tile([-np.inf, np.inf], (size, 1))
-        self.start, self.sense = np.zeros(size), 1.0
+        self.size = self.objective + max(header.objectives, 1)
+        self.limits = np.tile([-np.inf, np.inf], (self.size, 1))
+        self.start, self.sense = np.zeros(self.size), 1.0
         self.suffixes: dict[str, Floats] = {}
-        self.seen: set[str] = set()
-        self.linear: list[bytes] = []
-        self.linear_targets: list[int] = []
-        self.linear_counts: list[int] = []
-        self.defining: list[tuple[int, int, float]] = []  # linear terms of defined variables
+        self._heads = np.flatnonzero(_BEGINS_SEGMENT[records.letter])
+        self._letters = records.letter[self._heads]
+        self._ends = np.append(self._heads[1:], len(records))
 
     def model(self, name: str) -> WholeModel:
-        readers = {
-            "C": self._constraint, "O": self._objective, "V": self._defined, "F": self._function,
-            "J": self._linear, "G": self._linear, "r": self._limits, "b": self._limits,
-            "x": self._starts, "d": self._starts, "k": self._columns, "S": self._suffix,
-        }  # fmt: skip
-        while letter := self.cursor.segment():
-            if letter not in readers:
-                raise ValueError(f"no segment begins with {letter!a}")
-            readers[letter](letter)
-        self._check_complete()
-        return self._assembled(name, self._terms())
+        records, top = self.records, np.arange(min(1, len(self.records)))
+        records.refuse(top, ~_BEGINS_SEGMENT[records.letter[top]], "{text} begins no segment")
+        for head in self._of("F")[:1].tolist():
+            refuse_function(records.name(head))
+        for head in self._of("S")[:, None]:
+            self._suffix(head)
+        terms, defined = self._terms()
+        for letter in "rb":
+            self._limits(letter)
+        for letter in "xd":
+            self._starts(letter)
+        self._lines(heads := self._of("k"), records.integers(heads, 0, _NO_COUNTS))
+        return self._assembled(name, terms, self._depth(terms, defined))
 
-    def _constraint(self, letter: str) -> None:
-        (index,) = self.cursor.integers(1)
-        self._row(self.first_row + _within(index, self.header.constraints, "constraint"))
+    def _of(self, letter: str) -> Indices:
+        return self._heads[self._letters == ord(letter)]
 
-    def _objective(self, letter: str) -> None:
-        index, maximises = self.cursor.integers(2)
-        self._row(self.objective + _within(index, self.header.objectives, "objective"))
-        if index == 0 and maximises:
-            self.sense = -1.0
+    def _end(self, heads: Indices) -> Indices:
+        return self._ends[np.searchsorted(self._heads, heads)]
 
-    def _row(self, vertex: int) -> None:
-        self._expression(vertex)
-        self.depth[vertex] = self.first_row  # deeper than any defined variable
+    def _vertices(self, heads: Indices, first: int, count: int, what: str) -> Indices:
+        indices = self.records.integers(heads, 0, _NO_COUNTS)
+        wrong = (indices < 0) | (indices >= count)
+        self.records.refuse(heads, wrong, f"there is no {what} {{value}}", indices)
+        return first + indices
 
-    def _defined(self, letter: str) -> None:
-        vertex, count, _ = self.cursor.integers(3)
-        _within(vertex - self.header.variables, self.header.defined, "defined variable")
-        leaves: list[int] = []
-        if count:
-            indices, weights = self._pairs(count, self.first_row, "variable")
-            leaves = indices.tolist()
-            self.defining += zip([vertex] * count, leaves, weights.tolist(), strict=True)
-        first = len(self.sums.leaves)
-        self._expression(vertex)
-        depths = [self.depth[leaf] for leaf in leaves + self.sums.leaves[first:]]
-        if _UNDEFINED in depths:
-            raise ValueError(f"variable {vertex} uses one that is not yet defined")
-        self.depth[vertex] = 1 + max(depths, default=0)
+    def _rows(self, constraints: Indices, objectives: Indices) -> Indices:
+        header = self.header
+        return np.append(
+            self._vertices(constraints, self.first_row, header.constraints, "constraint"),
+            self._vertices(objectives, self.objective, header.objectives, "objective"),
+        )
 
-    def _expression(self, vertex: int) -> None:
-        if self.depth[vertex] != _UNDEFINED:
-            raise ValueError("this segment is repeated")
-        self.sums.read(vertex)
+    def _lines(self, heads: Indices, counts: Indices, exactly: bool = True) -> Indices:
+        """The records of numbers that follow these heads."""
+        records, room = self.records, self._end(heads) - heads - 1
+        if ((counts > room) & (heads + 1 + room == len(records))).any():
+            raise CutShort
+        wrong = (counts < 0) | (counts > room) | (exactly & (counts < room))
+        records.refuse(heads, wrong, "{text} is followed by {value} lines", room)
+        lines = ranges(heads + 1, counts)
+        records.refuse(lines, records.letter[lines] != DATA, "{text} is not a line of numbers")
+        return lines
 
-    def _function(self, letter: str) -> None:
-        self.cursor.integers(3)
-        raise Unsupported(f"the imported function {self.cursor.name()[:200]!a}".replace("'", '"'))
+    def _pairs(self, lines: Indices, end: int, what: str) -> tuple[Indices, Floats]:
+        records, fault = self.records, "{text} is not an index and a number"
+        indices, values = records.integers(lines, 0, fault), records.field(lines, 1)
+        records.refuse(lines, np.isnan(values) | (records.count[lines] != 2), fault)
+        wrong = (indices < 0) | (indices >= end)
+        records.refuse(lines, wrong, f"there is no {what} {{value}}", indices)
+        return indices, values
 
-    def _linear(self, letter: str) -> None:
-        index, count = self.cursor.integers(2)
-        if letter == "J":
-            vertex = self.first_row + _within(index, self.header.constraints, "constraint")
-        else:
-            vertex = self.objective + _within(index, self.header.objectives, "objective")
-        self.linear += self.cursor.pairs(count)
-        self.linear_targets.append(vertex)
-        self.linear_counts.append(count)
+    def _terms(self) -> tuple[Terms, Indices]:
+        """All terms, and the defined variables in the order of their segments."""
+        header, records = self.header, self.records
+        constraints, objectives, definitions = map(self._of, "COV")
+        defined = self._vertices(definitions, 0, self.first_row, "defined variable")
+        records.refuse(definitions, defined < header.variables, "{text} is no defined variable")
+        counts = records.integers(definitions, 1, _NO_COUNTS)
+        lines = self._lines(definitions, counts, exactly=False)
+        own = np.repeat(defined, counts), *self._pairs(lines, self.first_row, "variable")
+        rows = self._rows(constraints, objectives)
+        maximises = records.integers(objectives, 1, _NO_COUNTS) != 0
+        self.sense = -1.0 if maximises[rows[len(constraints) :] == self.objective].any() else 1.0
+        heads = np.concatenate([constraints, objectives, definitions])
+        order = np.argsort(heads, kind="stable")
+        targets, heads = np.append(rows, defined)[order], heads[order]
+        begin = heads + 1 + np.append(0 * rows, counts)[order]
+        expressions = Expressions(records, begin, self._end(heads), self.first_row)
+        repeated = np.bincount(targets)[targets] > 1
+        records.refuse(heads[::-1], repeated[::-1], "this segment is repeated")
+        if len(rows) < header.constraints + header.objectives:
+            raise Fault("a constraint or an objective has no expression")
+        linear = (np.append(*both) for both in zip(self._linear(), own, strict=True))
+        return expressions.terms(targets, (next(linear), next(linear), next(linear))), defined
+
+    def _linear(self) -> tuple[Indices, Indices, Floats]:
+        header, heads = self.header, (self._of("J"), self._of("G"))
+        counts = self.records.integers(np.append(*heads), 1, _NO_COUNTS)
+        lines = self._lines(np.append(*heads), counts)
+        if len(lines) != header.nonzeros:
+            raise Fault(f"it has {len(lines)} nonzeros, and its header says {header.nonzeros}")
+        leaves, weights = self._pairs(lines, header.variables, "variable")
+        return np.repeat(self._rows(*heads), counts), leaves, weights
+
+    def _depth(self, terms: Terms, defined: Indices) -> Indices:
+        variables, rank = self.header.variables, np.full(self.size, len(defined))
+        rank[defined] = np.arange(len(defined))
+        reads = terms.leaves >= variables
+        leaves, users = terms.leaves[reads], terms.target[terms.readers[reads]]
+        if (rank[leaves] == len(defined)).any():
+            raise Fault("a defined variable is used, but has no expression")
+        inner = np.flatnonzero(users < self.first_row)
+        inner = inner[np.argsort(rank[users[inner]], kind="stable")]
+        leaves, users = leaves[inner], users[inner]
+        early = "variable {value} uses one that is not yet defined"
+        self.records.refuse(self._of("V")[rank[users]], rank[leaves] >= rank[users], early, users)
+        depth = [1] * self.header.defined
+        for leaf, user in zip(*(np.array([leaves, users]) - variables).tolist(), strict=True):
+            depth[user] = max(depth[user], depth[leaf] + 1)
+        # A row is deeper than any defined variable.
+        rows = np.full(self.objective + 1 - self.first_row, self.first_row)
+        return np.concatenate([np.zeros(variables, np.int64), np.array(depth, np.int64), rows])
 
     def _limits(self, letter: str) -> None:
+        records, heads = self.records, self._of(letter)
         first, count = self._span(on_rows=letter == "r")
-        self.seen.add(letter)
-        self.limits[first : first + count] = np.reshape(self.cursor.limits(count), (count, 2))
+        if count and not len(heads):
+            raise Fault("the limits of its variables or its constraints are missing")
+        records.refuse(heads, np.arange(len(heads)) > 0, "this segment is repeated")
+        lines = self._lines(heads, np.full(len(heads), count))
+        kinds = records.integers(lines, 0, "{text} is no kind of limit")
+        records.refuse(lines, (kinds < 0) | (kinds > 4), "{text} is no kind of limit")
+        one, other = records.field(lines, 1), records.field(lines, 2)
+        lower = np.where(kinds % 2 == 0, one, -np.inf)
+        upper = np.where(kinds == 0, other, np.where(kinds % 3 == 1, one, np.inf))
+        wanted = np.array(LIMIT_NUMBERS)[kinds]
+        wrong = (records.count[lines] != 1 + wanted) | np.isnan(lower) | np.isnan(upper)
+        records.refuse(lines, wrong, "this kind of limit needs {value} numbers", wanted)
+        self.limits[first : first + count] = np.column_stack([lower, upper])
 
     def _starts(self, letter: str) -> None:
-        first, count = self._span(on_rows=letter == "d")
-        what = "constraint" if letter == "d" else "variable"
-        indices, values = self._pairs(self.cursor.integers(1)[0], count, what)
-        if not np.isfinite(values).all():
-            raise ValueError("a starting value is not finite")
+        (first, count), heads = self._span(on_rows=letter == "d"), self._of(letter)
+        lines = self._lines(heads, self.records.integers(heads, 0, _NO_COUNTS))
+        indices, values = self._pairs(lines, count, "constraint" if letter == "d" else "variable")
+        self.records.refuse(lines, np.isinf(values), "a starting value is not finite")
         self.start[first + indices] = values
 
-    def _columns(self, letter: str) -> None:
-        self.cursor.skip_counts(self.cursor.integers(1)[0])
-
-    def _suffix(self, letter: str) -> None:
-        kind, count = self.cursor.integers(2)
-        name, whole = self.cursor.name(), not kind & _REAL_SUFFIX
+    def _suffix(self, head: Indices) -> None:
+        kind, count = (self.records.integers(head, place, _NO_COUNTS) for place in (0, 1))
+        name, lines = self.records.name(int(head[0])), self._lines(head, count)
         if name in ("sosno", "sos"):
             raise Unsupported("special ordered sets (SOS constraints)")
-        if (name, kind & 3) not in _SUFFIXES:
-            self.cursor.pairs(count, whole)
-            return
-        first, size = self._span(on_rows=bool(kind & 3))
-        indices, values = self._pairs(count, size, f'entry of the suffix "{name}" at', whole)
-        if name not in self.suffixes:
-            self.suffixes[name] = np.full(self.objective + 1, np.nan)
-        self.suffixes[name][first + indices] = values
+        if (name, int(kind[0]) & 3) in _SUFFIXES:
+            first, size = self._span(on_rows=bool(kind[0] & 3))
+            indices, values = self._pairs(lines, size, f'entry of the suffix "{name}" at')
+            if name not in self.suffixes:
+                self.suffixes[name] = np.full(self.objective + 1, np.nan)
+            self.suffixes[name][first + indices] = values
 
     def _span(self, on_rows: bool) -> tuple[int, int]:
         return (self.first_row, self.header.constraints) if on_rows else (0, self.header.variables)
 
-    def _pairs(
-        self, count: int, end: int, what: str, whole: bool = False
-    ) -> tuple[Indices, Floats]:
-        indices, values = self.cursor.decoded(self.cursor.pairs(count, whole), whole)
-        for wrong in indices[(indices < 0) | (indices >= end)][:1]:
-            _within(wrong, end, what)
-        return indices, values
-
-    def _check_complete(self) -> None:
-        header = self.header
-        if _UNDEFINED in self.depth[self.first_row : self.objective + header.objectives]:
-            raise _Incomplete("a constraint or an objective has no expression")
-        if "b" not in self.seen or (header.constraints and "r" not in self.seen):
-            raise _Incomplete("the limits of its variables or its constraints are missing")
-        if len(self.linear) != header.nonzeros:
-            raise _Incomplete(
-                f"it has {len(self.linear)} nonzeros, and its header says {header.nonzeros}"
-            )
-
-    def _terms(self) -> Terms:
-        leaves, weights = self.cursor.decoded(self.linear)
-        if ((leaves < 0) | (leaves >= self.header.variables)).any():
-            raise _Incomplete("a linear term has a variable that does not exist")
-        targets = np.repeat(np.array(self.linear_targets, np.int64), self.linear_counts)
-        more = np.reshape(self.defining, (-1, 3))
-        terms = self.sums.terms(
-            np.concatenate([targets, more[:, 0].astype(np.int64)]),
-            np.concatenate([leaves, more[:, 1].astype(np.int64)]),
-            np.concatenate([weights, more[:, 2]]),
-        )
-        if (np.array(self.depth)[terms.leaf_pool] == _UNDEFINED).any():
-            raise _Incomplete("a defined variable is used, but has no expression")
-        return terms[(terms.weight != 0) & (terms.target <= self.objective)]
-
-    def _assembled(self, name: str, terms: Terms) -> WholeModel:
+    def _assembled(self, name: str, terms: Terms, depth: Indices) -> WholeModel:
         header, size = self.header, self.objective + 1
-        depth = np.array(self.depth[:size])
-        depth[self.objective] = self.first_row
+        terms = terms[(terms.weight != 0) & (terms.target <= self.objective)]
         terms = inlined(terms, header.variables, depth)
-        if not np.isfinite(terms.weight).all() or np.isnan(terms.number_pool).any():
-            raise _Incomplete("a coefficient is not finite")
+        if not np.isfinite(terms.weight).all():
+            raise Fault("a coefficient is not finite")
         lower, upper = self.limits[:size].T
         lower = np.where(lower <= -NO_BOUND, -np.inf, lower)
         upper = np.where(upper >= NO_BOUND, np.inf, upper)
@@ -245,7 +260,7 @@ class _Reader:
         constant = in_row & (terms.shape == CONSTANT)
         offsets = np.bincount(terms.target[constant], terms.weight[constant], size)
         if not np.isfinite(offsets).all():
-            raise _Incomplete("a constant is not finite")
+            raise Fault("a constant is not finite")
         counts = np.isfinite(lower) | np.isfinite(upper)
         counts[self.objective] = True
         definitions = terms[~in_row]
@@ -264,9 +279,3 @@ class _Reader:
             self.sense,
             self.suffixes,
         )
-
-
-def _within(index: int, count: int, what: str) -> int:
-    if not 0 <= index < count:
-        raise ValueError(f"there is no {what} {index}")
-    return index

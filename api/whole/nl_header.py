@@ -7,10 +7,10 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Mask
 from coopt.protocol.errors import ProblemError
-from coopt.whole.nl_cursors import HEADER_LINES, BinaryCursor, Cursor, TextCursor
 
+HEADER_LINES = 10
 # The fewest and the most numbers on each line after the first.
-_COUNTS = (3, 6), (2, 6), (2, 2), (3, 3), (2, 4), (5, 5), (2, 2), (2, 2), (5, 5)
+_COUNTS = (3, 6), (2, 6), (2, 2), (2, 3), (2, 4), (2, 5), (2, 2), (2, 2), (5, 5)
 _BYTE_ORDERS = {0: "<" if sys.byteorder == "little" else ">", 1: "<", 2: ">"}
 _MAX_OPTIONS = 9
 
@@ -36,11 +36,6 @@ class Header:
     takes_suffixes: bool
     integer: Mask
     length: int
-
-    def cursor(self, data: bytes) -> Cursor:
-        if self.letter == "g":
-            return TextCursor(data[self.length :])
-        return BinaryCursor(data, self.length, self.byte_order, short_codes=self.letter == "z")
 
 
 def read_header(data: bytes, name: str) -> Header:

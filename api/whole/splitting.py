@@ -8,7 +8,7 @@ import numpy as np
 from coopt.adapters.adapting import require
 from coopt.problem import Problem
 from coopt.protocol.errors import ProblemError
-from coopt.whole.blocks import Block, cut, disciplines_of
+from coopt.whole.blocks import MAX_NAMES, Block, cut, disciplines_of
 from coopt.whole.model import WholeModel, renumbered
 
 log = logging.getLogger("coopt")
@@ -19,6 +19,10 @@ MIN_TERMS = 100
 
 def blocks_of(model: WholeModel) -> list[Block]:
     """Those that the suffix `block` gives, or else those that are found."""
+    if model.variables + model.objective - model.first_row > MAX_NAMES:  # no row has a name
+        from coopt.whole.copies import without_repeats
+
+        model = without_repeats(model)
     labels, order = np.zeros(len(model.terms), np.int64), np.arange(model.size)
     suffix = model.suffixes.get("block", np.full(1, np.nan))
     is_given = bool(len(labels) and np.isfinite(suffix).any())

@@ -1,16 +1,17 @@
 """Finds the pieces of a model: a few candidate splits, each made in near-linear time.
 
-Shared variables and links stand out by their degree, or by being rare where all else repeats. What
-has neither may be a chain. No step depends on the order of the variables or the constraints.
+Shared variables and links stand out by their degree, by being rare where all else repeats, or by
+having copies. What has none of these may be a chain. No step depends on the order of the variables
+or the constraints.
 """
 
-from collections.abc import Iterable
-from itertools import islice, product
+from itertools import product
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Indices, Mask
 from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
+from coopt.whole.copies import copied
 from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
 from coopt.whole.model import distinct
 from coopt.whole.windows import windows
@@ -39,25 +40,54 @@ PER_DENSE_CUBE = 3e-5
 # prefers the one with the least border, which is the one that its author would name.
 PER_BORDER_ENTRY = 150.0
 BUNDLES = 128  # small pieces are bundled to about this many blocks
+LARGE_PIECE = 2_000  # a piece with this many terms is worth a discipline of its own
 
 
 def found_pieces(graph: Graph) -> Indices | None:
     """The piece of each term in the cheapest useful split, if there is one."""
-    model = graph.model
-    colours, colouring = first_colours(model), Colouring(model.terms)
-    for _ in range(COLOUR_ROUNDS):
-        colours = mixed(colours + colouring.heard(colours))
+    model, search = graph.model, _Search(graph)
     is_variable = np.arange(model.size) < model.variables
     variable_hubs = _above_gaps(graph.degree * is_variable, VARIABLE_GAPS)
     row_hubs = _above_gaps(graph.degree * ~is_variable, ROW_GAPS)
     hubs = [variables | rows for variables, rows in product(variable_hubs, row_hubs)]
-    best = _cheapest(graph, map(graph.pieces, [*hubs, *_rare(graph, colours)]))
-    if best is None or len(distinct(graph.borders(best)[1])) > FEW:
-        few = sorted((own for own in hubs if own.sum() <= FEW), key=np.count_nonzero)
-        cuts = (windows(graph, own, colours) for own in few)
-        chains = (labels for labels in cuts if labels is not None and _cost(graph, labels) < np.inf)
-        best = _cheapest(graph, [*islice(chains, 1), *([] if best is None else [best])])
-    return best
+    hubs.sort(key=np.count_nonzero)
+    if any(map(search.settled_by, hubs)):
+        return search.best
+    colours, colouring = first_colours(model), Colouring(model.terms)
+    for _ in range(COLOUR_ROUNDS):
+        colours = mixed(colours + colouring.heard(colours))
+    if any(map(search.settled_by, [*_rare(graph, colours), *copied(model, COLOUR_ROUNDS)])):
+        return search.best
+    if search.border > FEW:
+        cuts = (windows(graph, own, colours) for own in hubs if own.sum() <= FEW)
+        any(search.offer(labels) for labels in cuts if labels is not None)
+    return search.best
+
+
+class _Search:
+    """Keeps the cheapest of the splits that it is offered."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.best: Indices | None = None
+        self.border = np.inf
+        self._graph, self._least, self._tried = graph, np.inf, set[bytes]()
+
+    def offer(self, labels: Indices) -> bool:
+        """Whether the split is of any use."""
+        cost, border = _cost(self._graph, labels)
+        if cost < self._least:
+            self.best, self.border, self._least = labels, border, cost
+        return cost < np.inf
+
+    def settled_by(self, hubs: Mask) -> bool:
+        """Offer the split at these hubs. True if the best is so fine that a search cannot gain."""
+        if (key := hubs.tobytes()) not in self._tried:
+            self._tried.add(key)
+            if (labels := self._graph.pieces(hubs, MAX_PIECE_SHARE)) is not None:
+                self.offer(labels)
+        if self.best is None or self.border > FEW:
+            return False
+        return bool(np.bincount(self.best).max() <= min(LARGE_PIECE, len(self.best) / BUNDLES))
 
 
 def given_pieces(graph: Graph, blocks: Indices) -> Indices:
@@ -98,32 +128,25 @@ def _rare(graph: Graph, colours: Colours) -> list[Mask]:
     return [rare & (np.arange(len(rare)) < graph.model.variables), rare]
 
 
-def _cheapest(graph: Graph, candidates: Iterable[Indices]) -> Indices | None:
-    least, best = np.inf, None
-    for labels in candidates:
-        if (cost := _cost(graph, labels)) < least:
-            least, best = cost, labels
-    return best
-
-
-def _cost(graph: Graph, labels: Indices) -> float:
-    """Infinite for a split that is of no use."""
+def _cost(graph: Graph, labels: Indices) -> tuple[float, int]:
+    """Infinite for a split that is of no use. And the size of its border."""
     sizes = np.bincount(labels)
     if sizes.max() > MAX_PIECE_SHARE * len(labels):
-        return np.inf
+        return np.inf, 0
     pieces, vertices = graph.borders(labels)
     border = len(distinct(vertices))
     if border > min(MAX_BORDER, MAX_BORDER_SHARE * graph.model.variables):
-        return np.inf
+        return np.inf, border
     own = np.bincount(pieces, minlength=len(sizes))
     kinds = mixed(sizes * (border + 1) + own, 1)
     repeats = class_sizes(kinds)
     together = class_sizes(kinds + summed(pieces, mixed(vertices), len(sizes)))
     blocks = np.clip(BUNDLES / repeats, 1 / together, 1)  # the share of a block that each piece is
-    return float(
+    cost = (
         (sizes * (PER_TERM + PER_BORDER_AND_TERM * own)).sum()
         + (PER_TRACED_TERM * sizes / (blocks * repeats)).sum()
         + (blocks * (PER_BLOCK + PER_SCHUR_ENTRY * own**2)).sum()
         + PER_DENSE_CUBE * border**3
         + PER_BORDER_ENTRY * min(border, FEW)
     )
+    return float(cost), border

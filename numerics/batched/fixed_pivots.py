@@ -6,6 +6,7 @@ all lanes run in step. A test solve with M shows in which lanes the pivots were 
 
 import numpy as np
 
+from coopt.numerics.batched.delays import delayed
 from coopt.numerics.batched.lanes import WIDTH, plain, vectors
 from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
@@ -19,6 +20,8 @@ MAX_RESIDUAL = 1e-4
 # Choose the pivots again when they fail in some lane, but only at the 1st, 2nd, 4th, ... failure
 # and at most this many times, because a singular matrix fails with any pivots.
 MAX_NEW_PLANS = 8
+# Each time, pivots that cancel are delayed in at most this many rounds. One may hide another.
+MAX_DELAYS = 8
 # The values come in up to this many arrays (a diagonal, a Jacobian, a Hessian and its low-rank
 # terms), because concatenating them would cost a copy.
 PARTS = 5
@@ -27,18 +30,9 @@ PARTS = 5
 class _Plan:
     """The symbolic factorisation for one choice of pivots, and the test solve's right-hand side."""
 
-    def __init__(
-        self,
-        pattern: Pattern,
-        variables: int,
-        equalities: Indices,
-        pivots: Pivots,
-        border: Indices,
-    ) -> None:
-        self.pattern = pattern
-        self.pivots = pivots
-        self.border = border
-        order, starts = elimination_order(pattern, variables, equalities, pivots, border)
+    def __init__(self, pattern: Pattern, pivots: Pivots, order: Indices, starts: Indices) -> None:
+        self.pattern, self.pivots, self.starts = pattern, pivots, starts
+        self.border = order[starts[-1] :]
         self.panels = panels_of(pattern, order, starts)
         largest_panel = np.diff(self.panels.base)[:-1].max(initial=0)
         self.scratch = vectors(max(3 * len(order), largest_panel))
@@ -54,7 +48,7 @@ class FixedFactors:
     """
 
     def __init__(self, plan: _Plan, values: tuple[Floats, ...]) -> None:
-        self._plan = plan
+        self.plan = plan
         self._values = values
         lanes, border, base = values[0].shape[1], len(plan.border), plan.panels.base
         self._factors = vectors((lanes - 1) // WIDTH * base[-2] + base[-1])
@@ -67,22 +61,32 @@ class FixedFactors:
         self.residual = summary[1]
         self.healthy = self.residual <= MAX_RESIDUAL
 
+    def with_delays(self) -> "FixedFactors | None":
+        """Factors in an order that delays the pivots which cancel in the first unhealthy lane."""
+        plan = self.plan
+        tile, lane = divmod(int(self.healthy.argmin()), WIDTH)
+        factor = self._factors[tile * WIDTH * plan.panels.base[-2] + lane :: WIDTH]
+        order = delayed(plan.panels, plan.starts, factor)
+        return (
+            FixedFactors(_Plan(plan.pattern, plan.pivots, *order), self._values) if order else None
+        )
+
     def forward(self, rhs: Floats) -> Floats:
         """Forward elimination, linear in `rhs`. The border part is rhs_b - K_bm M⁻¹ rhs_m."""
         work = np.empty(rhs.shape)
-        solve_tiles(self._plan.panels, self._factors, True, plain(rhs), self._plan.scratch, work)
+        solve_tiles(self.plan.panels, self._factors, True, plain(rhs), self.plan.scratch, work)
         return work
 
     def backward(self, work: Floats, border_step: Floats) -> Floats:
         """Back substitution: the solution with this border part. `work` comes from `forward`."""
-        plan = self._plan
+        plan = self.plan
         solution = np.array(work, np.float64, order="C")
         solution[plan.border] = border_step
         solve_tiles(plan.panels, self._factors, False, solution, plan.scratch, solution)
         return solution
 
     def times(self, vector: Floats) -> Floats:
-        pattern, product = self._plan.pattern, np.zeros(vector.shape)
+        pattern, product = self.plan.pattern, np.zeros(vector.shape)
         add_product(pattern.rows, pattern.columns, self._values, plain(vector), product)
         return product
 
@@ -115,17 +119,22 @@ class FixedPivots:
         if self._failures.bit_count() > 1 or self._failures.bit_length() > MAX_NEW_PLANS:
             return factors
         pivots = self._pivots(np.concatenate(values))
-        if all(map(np.array_equal, pivots, self._plan.pivots)):
-            return factors
-        plan = self._planned(pivots)
-        other = FixedFactors(plan, values)
-        if other.healthy.sum() <= factors.healthy.sum():
-            return factors
-        self._plan = plan
-        return other
+        same = all(map(np.array_equal, pivots, self._plan.pivots))
+        other: FixedFactors | None = (
+            factors if same else FixedFactors(self._planned(pivots), values)
+        )
+        for left in range(MAX_DELAYS, -1, -1):
+            if other is None:
+                break
+            if other.healthy.sum() > factors.healthy.sum():
+                factors, self._plan = other, other.plan
+            other = other.with_delays() if left and not other.healthy.all() else None
+        return factors
 
     def _pivots(self, values: Floats) -> Pivots:
         return chosen_pivots(self._pattern, values, self._variables, self._equalities)
 
     def _planned(self, pivots: Pivots) -> _Plan:
-        return _Plan(self._pattern, self._variables, self._equalities, pivots, self.border)
+        pattern, border = self._pattern, self.border
+        order = elimination_order(pattern, self._variables, self._equalities, pivots, border)
+        return _Plan(pattern, pivots, *order)

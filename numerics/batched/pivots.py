@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
+from coopt.numerics.batched.matching import cheapest_matching
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern
 
 # Clip magnitudes to between this and its inverse, so that a zero in one lane does not rule out a
@@ -13,8 +13,7 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern
 MAGNITUDE_RANGE = 1e30
 # Constraints and the objective are scaled to about 1, so a diagonal below this is a poor 1×1 pivot.
 WEAK_DIAGONAL = 1e-4
-# Costs are rounded to integers, this many per factor of e, because the matching algorithm may not
-# terminate on floating-point costs.
+# Costs are rounded to integers, this many per factor of e. Ties then end most searches at once.
 COST_STEPS = 8
 
 
@@ -43,13 +42,8 @@ def chosen_pivots(pattern: Pattern, values: Floats, variables: int, equalities: 
     )
     rows, columns = np.divmod(places, max(1, variables))
     gain = np.round(COST_STEPS * (entries - diagonal[columns] / 2))
-    costs = sparse.csr_matrix(
-        (gain.max(initial=0) + 1 - gain, (rows, columns)), (len(equalities), variables)
-    )
-    partners = min_weight_full_bipartite_matching(costs)[1] if len(equalities) else equalities
-    return Pivots(
-        partners.astype(np.int64), np.setdiff1d(np.flatnonzero(diagonal == least), partners)
-    )
+    partners = cheapest_matching(rows, columns, -gain, (len(equalities), variables))
+    return Pivots(partners, np.setdiff1d(np.flatnonzero(diagonal == least), partners))
 
 
 def _summed(places: Indices, values: Floats, chosen: Mask) -> tuple[Indices, Floats]:

@@ -35,6 +35,8 @@ NEAR_BOUND = 1e-3
 ON_BOUND = 1e-6
 # A start on a lower bound this small is a guard against zero, and no magnitude.
 GUARD = 1e-8
+# A start with less than this share of the usual gap to its bound is meant to be on that bound.
+LEAST_GAP_SHARE = 1e-4
 
 
 def default_start(given: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -133,6 +135,17 @@ def starting_point(
     """The first point that is evaluated, in the user's units."""
     values, low, high = ((each - origin) / scale for each in (start, lower, upper))
     return np.clip(pushed_inside(values, low, high, push) * scale + origin, lower, upper)
+
+
+def gently_pushed(start: Floats, pushed: Floats, lower: Floats, upper: Floats) -> Floats:
+    """A start inside its bounds gets the geometric mean of its own gap and the `pushed` one.
+
+    Such a start was usually computed, as the trace components of a flowsheet are. Pushed to one
+    value, they would make its equilibria singular.
+    """
+    bound = np.where(pushed > start, lower, np.where(pushed < start, upper, start))
+    share = np.divide(start - bound, pushed - bound, np.zeros_like(start), where=pushed != bound)
+    return np.where(share > LEAST_GAP_SHARE, bound + (pushed - bound) * np.sqrt(share), pushed)
 
 
 def far_scale(

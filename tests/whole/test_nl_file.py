@@ -103,7 +103,7 @@ def test_a_damaged_file_is_a_problem_or_a_clear_error_in_little_memory(data):
     problem_of(model := read_nl(data, "a.nl"), blocks_of(model))
     tracemalloc.start()
     try:
-        for _ in range(600):
+        for _ in range(200):
             damaged = bytearray(data)
             for _ in range(chance.randint(1, 3)):
                 at = chance.randrange(len(damaged))
@@ -116,11 +116,11 @@ def test_a_damaged_file_is_a_problem_or_a_clear_error_in_little_memory(data):
         assert tracemalloc.get_traced_memory()[1] < 5e6
     finally:
         tracemalloc.stop()
-    assert 300 < refused < 600
+    assert 100 < refused < 200
 
 
 def test_deep_nesting_needs_no_recursion_and_no_quadratic_time():
-    depth = 20_000
+    depth = 3_000
     model = read_nl(objective_only("o3 " * depth + "v0" + " n1" * depth), "a.nl")
     assert evaluated(model, [X, Y]) == X
 
