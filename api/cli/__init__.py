@@ -1,6 +1,8 @@
 """The command line's grammar and exit codes. A command's module is imported when it is run."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import math
 import signal
@@ -13,6 +15,7 @@ from coopt.protocol.errors import DisciplineError, ProblemError
 
 SUCCESS, NO_SOLUTION, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
+_OBJECTS_TO_A_COLLECTION = 200_000
 _TARGET = "a built-in problem's name, file.py[:name], a discipline file .toml or a model .nl"
 _RUN, _STUDIES = "coopt.cli.run_commands:run", "coopt.cli.study_commands"
 
@@ -24,7 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         signal.signal(number, signal.default_int_handler)
     try:
         from coopt.launch.threads import load_blas_with_one_thread
+        from coopt.protocol.platform import keep_freed_memory
 
+        if options.command == "-AMPL":  # no code of the user's runs, and the process is short
+            gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
+            atexit.register(gc.freeze)  # or the exit would sweep numba's objects
+            keep_freed_memory()
         show_log(getattr(options, "quiet", False))
         with reserve_standard_output() as output:
             if options.command != "keygen":

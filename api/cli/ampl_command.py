@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
 from typing import TextIO
 
@@ -50,7 +51,7 @@ def solve(arguments: Namespace, output: TextIO) -> int:
             workers = options.workers
             if workers is None:
                 workers = cores() if len(data) >= BYTES_FOR_WORKERS and cores() > 1 else 0
-            spares = fork_spares(workers)
+            spares = fork_spares(workers, _load_batches if len(data) >= BYTES_FOR_WORKERS else None)
             stack.callback(_dismiss, spares)
             model = load_nl(source, data)
             if fault := model.contradiction():
@@ -86,6 +87,17 @@ def _solved(plan: WorkerPlan, options: AmplOptions, start: Result | None, output
             return call.run(Case(start=call.start(start)))
     except DisciplineError as error:
         return error.result or Result("failed", str(error))
+
+
+def _load_batches() -> None:
+    """What a worker would load only once it had its blocks."""
+    from coopt.discipline_worker.tracing.tapes import load_tapes
+    from coopt.numerics.batched.loading import load_kernels
+
+    for module in ("checkpointing", "tracing.evaluators", "tracing.casadi_trace"):
+        import_module(f"coopt.discipline_worker.{module}")
+    load_tapes()
+    load_kernels()
 
 
 def _dismiss(spares: list[Spare]) -> None:

@@ -4,6 +4,7 @@ They are forked on Linux only, from a process with one thread, before any code o
 run. From then on they live as a worker that was started afresh does.
 """
 
+import contextlib
 import ctypes
 import gc
 import os
@@ -13,7 +14,7 @@ import subprocess
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import IO, NoReturn
 
 from coopt.launch import child
@@ -26,13 +27,13 @@ _POLL_SECONDS = 0.002
 class Spare:
     """As much of `subprocess.Popen` as a launcher uses."""
 
-    def __init__(self, elders: Sequence["Spare"]) -> None:
+    def __init__(self, elders: Sequence["Spare"], meanwhile: Callable[[], None] | None) -> None:
         theirs, ours = os.pipe()
         self.pid = os.fork()
         if self.pid == 0:
             for descriptor in (ours, *(elder.stdin.fileno() for elder in elders)):
                 os.close(descriptor)
-            _live(theirs)
+            _live(theirs, meanwhile)
         os.close(theirs)
         self.stdin: IO[bytes] = open(ours, "wb")  # noqa: SIM115
         self._code: int | None = None
@@ -60,20 +61,24 @@ class Spare:
         self.wait()
 
 
-def fork_spares(count: int) -> list[Spare]:
+def fork_spares(count: int, meanwhile: Callable[[], None] | None = None) -> list[Spare]:
+    """Each calls `meanwhile` while its parent is loading the problem."""
     spares: list[Spare] = []
     if count and sys.stdin and platform.can_fork():
         gc.freeze()  # or each worker's collector would copy every page that it looks at
         while len(spares) < min(count, _MAX_SPARES):
-            spares.append(Spare(spares))
+            spares.append(Spare(spares, meanwhile))
     return spares
 
 
-def _live(lifeline: int) -> NoReturn:
+def _live(lifeline: int, meanwhile: Callable[[], None] | None) -> NoReturn:
     try:
         os.setsid()
         os.dup2(lifeline, 0)
         os.close(lifeline)
+        if meanwhile:
+            with contextlib.suppress(Exception):  # the worker will meet it again, and report it
+                meanwhile()
         sys.path[:], folder, environment = pickle.load(sys.stdin.buffer)
     except BaseException:  # its parent has ended without needing it
         os._exit(0)

@@ -36,6 +36,8 @@ class BlockFunction:
     constants: Floats = field(repr=False)  # the terms' weights, their numbers, and the offset
     varying: Indices = field(repr=False)  # the constants that the parameter replaces
 
+    is_generated = True
+
     def __call__(self, inputs: dict[str, Any]) -> dict[str, Any]:
         import casadi
 

@@ -7,7 +7,6 @@ linearised equalities, or come nearest to that, within the bounds.
 from collections.abc import Generator
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from coopt.coordinator.analysis.balance import Balance, balance
 from coopt.coordinator.analysis.couplings import Couplings
@@ -94,6 +93,8 @@ class Trim:
         reach = MAX_MOVE * np.maximum(scale, np.abs(point))
         room = np.maximum(self._lower - point, -reach), np.minimum(self._upper - point, reach)
         bounds = room[0] / scale / norm, room[1] / scale / norm
+        from scipy.optimize import lsq_linear  # a fifth of the time that starting coopt takes
+
         step = lsq_linear(matrix, wanted / norm, bounds, method="bvls").x * norm * scale
         for halving in range(1 + HALVINGS * patient):
             share = 0.5**halving

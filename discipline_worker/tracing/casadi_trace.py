@@ -1,7 +1,7 @@
 """A function traced by CasADi, with its exact sparse derivatives, evaluated lane by lane."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.layout import Slots
-from coopt.discipline_worker.tracing.expressions import expressions
+from coopt.discipline_worker.tracing.casadi_constants import Skeleton, rebuilt, skeleton_of
+from coopt.discipline_worker.tracing.expressions import Expressions, expressions
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 Routine = Callable[..., Floats]
@@ -47,6 +48,39 @@ class CasadiTrace:
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
         self._traced = expressions(discipline, symbolic)
+        self._joined: dict[bytes, CasadiTrace] = {}
+
+    @cached_property
+    def form(self) -> tuple[Hashable, Floats] | None:
+        if self._skeleton is None:
+            return None
+        shapes = tuple((name, shape) for name, (_, shape) in self._traced.reported.items())
+        key = self._skeleton.rows.tobytes(), self._traced.parameters.numel(), shapes
+        return key, self._skeleton.constants
+
+    def with_symbols_for(self, varying: Indices) -> "CasadiTrace":
+        if varying.tobytes() not in self._joined:
+            traced, symbols = self._traced, casadi.SX.sym("c", len(varying))
+            assert self._skeleton is not None
+            whole = rebuilt(self._skeleton, [traced.inputs, traced.parameters], varying, symbols)
+            sizes = [
+                traced.outputs.numel(),
+                *(flat.numel() for flat, _ in traced.reported.values()),
+            ]
+            outputs, *others = casadi.vertsplit(whole, np.cumsum([0, *sizes]).tolist())
+            pairs = zip(traced.reported.items(), others, strict=True)
+            reported = {name: (flat, shape) for (name, (_, shape)), flat in pairs}
+            twin = self._joined[varying.tobytes()] = CasadiTrace.__new__(CasadiTrace)
+            parameters = casadi.vertcat(traced.parameters, symbols)
+            twin._traced = Expressions(traced.inputs, parameters, outputs, reported)
+        return self._joined[varying.tobytes()]
+
+    @cached_property
+    def _skeleton(self) -> Skeleton | None:
+        traced = self._traced
+        whole = casadi.vertcat(traced.outputs, *(flat for flat, _ in traced.reported.values()))
+        arguments = [traced.inputs, traced.parameters]
+        return skeleton_of(casadi.Function("traced", arguments, [casadi.densify(whole)]))
 
     def assume_zero(self, parameters: Indices) -> None:
         """Substitute zero for these entries of the parameters. Call this before any evaluation."""

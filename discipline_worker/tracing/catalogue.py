@@ -7,7 +7,7 @@ such parameters can share a trace.
 import importlib.util
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import flattened, floats_in, outline
 from coopt.discipline_worker.tracing.sameness import Labels
-from coopt.numerics.linalg.sparse import Indices
+from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 KEPT_TRACES = 64
@@ -33,6 +33,14 @@ class Traced:
     constants: dict[str, int]  # the `Labels` of the float parameters that are traced as constants
     trace: Any
     lanes: int = 0  # how many disciplines it has served
+    # If it joins several traces: by discipline, its own one and the constants in which they differ.
+    parts: dict[str, tuple["Traced", Floats]] = field(default_factory=dict)
+
+    def parameters_of(self, discipline: Discipline) -> Floats:
+        if not self.parts:
+            return flattened(discipline.parameters, self.symbolic)
+        own, constants = self.parts[discipline.name]
+        return np.concatenate([own.parameters_of(discipline), constants])
 
 
 Group = tuple[Traced, list[Discipline]]
@@ -72,6 +80,7 @@ class Catalogue:
 
     def still_serves(self, traced: Traced, old: Discipline, new: Discipline) -> bool:
         """Whether the trace of `old` is also that of `new`, which has other parameters."""
+        traced = traced.parts[old.name][0] if traced.parts else traced
         for name, value in new.parameters.items():
             if value is not (before := old.parameters[name]) and not (
                 name in traced.symbolic
@@ -84,7 +93,7 @@ class Catalogue:
         """Why two groups with the same code cannot share a trace, for a warning."""
         one, other, labels = first[1][0], second[1][0], self._labels
         if labels.of(one.function) != labels.of(other.function):
-            return "their functions hold different data. Pass what differs as float parameters"
+            return "their functions hold different data, which changes more than their constants"
         if one.parameters.keys() != other.parameters.keys():
             return "their parameters have different names"
         for name, value in one.parameters.items():

@@ -12,7 +12,6 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Calls, FailedEvaluation
 from coopt.discipline_worker.meter import charge
 from coopt.discipline_worker.tracing.catalogue import Traced
-from coopt.discipline_worker.tracing.parameters import flattened
 from coopt.discipline_worker.tracing.trace import Trace
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Sparse
 from coopt.protocol.declarations import joined
@@ -43,9 +42,9 @@ class TracedEvaluator:
         return self._parts[lanes]
 
     def take(self, disciplines: Sequence[Discipline]) -> None:
-        self.disciplines, symbolic = disciplines, self.traced.symbolic
+        self.disciplines = disciplines
         self._names = [discipline.name for discipline in disciplines]
-        self._parameters = np.stack([flattened(d.parameters, symbolic) for d in disciplines], 1)
+        self._parameters = np.stack(list(map(self.traced.parameters_of, disciplines)), 1)
 
     def values(self, inputs: Floats) -> Floats:
         charge(self._names)

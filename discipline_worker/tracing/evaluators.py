@@ -9,6 +9,7 @@ from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.evaluator import Evaluator
 from coopt.discipline_worker.tracing.catalogue import Catalogue, Group, Traced
 from coopt.discipline_worker.tracing.evaluator import TracedEvaluator
+from coopt.discipline_worker.tracing.joining import joined
 from coopt.discipline_worker.tracing.sameness import code_of
 
 log = logging.getLogger("coopt")
@@ -45,7 +46,7 @@ def family_evaluators(
     """As `traced_evaluators`, where only the members of one family may be in one batch."""
     groups: list[Group] = []
     for family in families:
-        groups += (own := list(catalogue.groups(family)))
+        groups += (own := joined(list(catalogue.groups(family))))
         _explain_splits(own, catalogue)
     by_casadi = {id(t): t for t, members in groups if members[0].derivatives == "casadi"}
     loaded = batch is None and _batching_pays(by_casadi.values(), catalogue.runs)
@@ -108,7 +109,8 @@ def _cut(members: list[Discipline]) -> list[list[Discipline]]:
 def _explain_splits(groups: Sequence[Group], catalogue: Catalogue) -> None:
     by_code: dict[object, list[Group]] = {}
     for traced, members in groups:
-        by_code.setdefault(code_of(members[0].function), []).append((traced, members))
+        if not getattr(members[0].function, "is_generated", False):  # no user could mend it
+            by_code.setdefault(code_of(members[0].function), []).append((traced, members))
     for alike in by_code.values():
         if len(alike) >= MANY_TRACES:
             one, other = (members[0].name for _, members in alike[:2])

@@ -1,6 +1,8 @@
 """A function traced by JAX in double precision, with exact first and second derivatives."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,9 +11,10 @@ import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.compression import CompressedMatrix, Product
+from coopt.discipline_worker.tracing.jax_constants import Skeleton
 from coopt.discipline_worker.tracing.parameters import Cut, flattened
 from coopt.discipline_worker.tracing.trace import called, check_shape, without_our_frames
-from coopt.numerics.linalg.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Sparse
 from coopt.protocol.errors import DisciplineError, ProblemError
 
 
@@ -38,10 +41,32 @@ class JaxTrace:
     """A `Trace` by JAX. The user's function runs once, and all compiled code replays its jaxpr."""
 
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
-        layout = layout_of(discipline)
-        self._reported_names: list[str] = []
-        replay = self._traced(discipline, symbolic)
+        from jax.extend.core import jaxpr_as_fun
 
+        layout = layout_of(discipline)
+        self._shape = layout.outputs.size, layout.inputs.size
+        self._reported_names: list[str] = []
+        self._joined: dict[bytes, JaxTrace] = {}
+        self._jaxpr = self._traced(discipline, symbolic)
+        self._differentiate(jaxpr_as_fun(self._jaxpr))
+
+    @cached_property
+    def form(self) -> tuple[Hashable, Floats] | None:
+        try:
+            with _double_precision():
+                self._skeleton = Skeleton(self._jaxpr)
+            hash(key := (self._skeleton.key(), *self._reported_names))
+        except TypeError:  # a random key is no array, and a primitive's setting may be a list
+            return None
+        return key, self._skeleton.constants
+
+    def with_symbols_for(self, varying: Indices) -> "JaxTrace":
+        if varying.tobytes() not in self._joined:
+            twin = self._joined[varying.tobytes()] = copy.copy(self)
+            twin._differentiate(self._skeleton.function(varying))
+        return self._joined[varying.tobytes()]
+
+    def _differentiate(self, replay: Callable[..., Any]) -> None:
         def outputs(inputs: Any, parameters: Any) -> Any:
             return replay(inputs, parameters)[0]
 
@@ -59,8 +84,8 @@ class JaxTrace:
         self._forward = _compiled(jax.vmap(forward, (None, None, 0)))
         self._reverse = _compiled(jax.vmap(reverse, (None, None, 0)))
         self._hessian_product = _compiled(jax.vmap(hessian_product, (None, None, None, 0)))
-        self._jacobian = CompressedMatrix((layout.outputs.size, layout.inputs.size), False)
-        self._hessian = CompressedMatrix((layout.inputs.size, layout.inputs.size), True)
+        self._jacobian = CompressedMatrix(self._shape, False)
+        self._hessian = CompressedMatrix((self._shape[1], self._shape[1]), True)
 
     def values(self, inputs: Floats, parameters: Floats) -> Floats:
         return np.stack([self._outputs(*lane) for lane in _lanes(inputs, parameters)], 1)
@@ -88,10 +113,8 @@ class JaxTrace:
             for lane in _lanes(inputs, parameters)
         ]
 
-    def _traced(self, discipline: Discipline, symbolic: Sequence[str]) -> Callable[..., Any]:
+    def _traced(self, discipline: Discipline, symbolic: Sequence[str]) -> Any:
         """Maps (inputs, parameters) to the outputs with a role as one vector, then the others."""
-        from jax.extend.core import jaxpr_as_fun
-
         layout = layout_of(discipline)
 
         def flat(inputs: Any, parameters: Any) -> list[Any]:
@@ -106,12 +129,11 @@ class JaxTrace:
         examples = np.zeros(layout.inputs.size), flattened(discipline.parameters, symbolic)
         try:
             with _double_precision():
-                replay: Callable[..., Any] = jaxpr_as_fun(jax.make_jaxpr(flat)(*examples))
+                return jax.make_jaxpr(flat)(*examples)
         except ProblemError:
             raise
         except Exception as error:
             raise _explained(discipline.name, error) from without_our_frames(error)
-        return replay
 
 
 def _cutting(flat: Any) -> Cut:

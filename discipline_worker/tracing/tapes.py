@@ -6,6 +6,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from coopt.discipline_worker.tracing.instructions import instructions_of
 from coopt.numerics.batched.differentiation import Derivatives, differentiated
 from coopt.numerics.batched.operations import BINARY, Op
 
@@ -22,6 +23,13 @@ def tapes(function: Any) -> Derivatives | None:
     return differentiated(tape, function.nnz_in(0), function.nnz_out(0), rules)
 
 
+def load_tapes() -> None:
+    """numba loads or compiles a kernel at its first call."""
+    x = casadi.SX.sym("x")
+    if derivatives := tapes(casadi.Function("square", [x], [x * x])):
+        derivatives.values(np.ones((1, 1)))
+
+
 @cache
 def _rule(op: int) -> Any:
     """The tape of one operation's first and second derivatives by its two operands."""
@@ -36,46 +44,10 @@ def _rule(op: int) -> Any:
 
 
 def _tape(function: Any) -> Any:
-    theirs = _serialised(function)
-    if theirs is None:
-        theirs = [_instruction(function, k) for k in range(function.n_instructions())]
-    tape = np.array(theirs, np.int32).reshape(-1, 4)
+    if (tape := instructions_of(function)) is None:
+        return None
     codes, which = np.unique(tape[:, 0], return_inverse=True)
     if not _OURS.keys() >= set(codes.tolist()):
         return None
     tape[:, 0] = np.array([_OURS[code] for code in codes.tolist()])[which]
     return tape
-
-
-def _instruction(function: Any, k: int) -> list[int]:
-    """One instruction as CasADi stores it: operation, target and two operands."""
-    code = function.instruction_id(k)
-    fields = function.instruction_output(k)[:1]
-    if code == casadi.OP_CONST:
-        fields += np.array([function.instruction_constant(k)]).view(np.int32).tolist()
-    elif code == casadi.OP_OUTPUT:
-        fields += function.instruction_input(k) + function.instruction_output(k)[1:]
-    else:
-        fields += function.instruction_input(k) * 2
-    return [code, *fields, 0, 0, 0][:4]
-
-
-def _serialised(function: Any) -> Any:
-    """Parse all instructions from `serialize()`, four times faster than asking for each.
-
-    It writes each byte as two letters, and each instruction as 16 bytes. That format is
-    undocumented, so we search for the first instructions and check a sample of the rest. Returns
-    None if they are not as expected.
-    """
-    count = function.n_instructions()
-    if count == 0:
-        return np.zeros((0, 4), np.int32)
-    letters = np.frombuffer(function.serialize().encode(), np.uint8) - np.uint8(ord("a"))
-    raw = (letters[0:-1:2] | letters[1::2] << 4).tobytes()
-    sample = sorted({*range(min(count, 8)), *np.linspace(0, count - 1, 64).astype(int).tolist()})
-    expected = np.array([_instruction(function, k) for k in sample], np.int32)
-    first = raw.rfind(expected[:8].tobytes(), 0, len(raw) - 16 * max(0, count - 8))
-    if first < 0:
-        return None
-    instructions = np.frombuffer(raw, np.int32, 4 * count, first).reshape(count, 4)
-    return instructions if np.array_equal(instructions[sample], expected) else None

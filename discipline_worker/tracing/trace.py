@@ -1,14 +1,14 @@
 """What CasADi's and JAX's traces share: their interface, and the call of the user's function."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import TracebackType
 from typing import Any, Protocol
 
 from coopt.discipline_worker.derivatives.returned import refuse_truth_value
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.discipline_worker.tracing.parameters import Cut, Shape, with_symbols
-from coopt.numerics.linalg.sparse import Floats, Sparse
+from coopt.numerics.linalg.sparse import Floats, Indices, Sparse
 from coopt.protocol.errors import ProblemError, near_name
 
 
@@ -23,6 +23,15 @@ class Trace(Protocol):
 
     def reported(self, inputs: Floats, parameters: Floats) -> list[dict[str, Any]]:
         """Each lane's numeric outputs that have no role, by the model's names."""
+        ...
+
+    @property
+    def form(self) -> tuple[Hashable, Floats] | None:
+        """A key that is equal for traces which differ only in their constants, and those."""
+        ...
+
+    def with_symbols_for(self, varying: Indices) -> "Trace":
+        """The trace in which these of its constants are further parameters."""
         ...
 
 

@@ -116,6 +116,37 @@ def chain(steps):
     return m
 
 
+def extensive(scenarios, stages):
+    """Each scenario has its own copy of the first half of the stages, with their balances."""
+    m = with_duals()
+    m.stock = pyo.Var(range(scenarios), range(stages + 1), initialize=1)
+    m.order = pyo.Var(range(scenarios), range(stages), bounds=(0, 2))
+    for s, t in m.order:
+        early = t < stages // 2
+        demand = 1 + np.sin(t + (0 if early else s)) / 2
+        m.rows.add(m.stock[s, t + 1] == 0.9 * m.stock[s, t] + m.order[s, t] - demand)
+        if s and early:
+            m.rows.add(m.order[s, t] == m.order[0, t])
+        if s and t <= stages // 2:
+            m.rows.add(m.stock[s, t] == m.stock[0, t])
+    m.cost = pyo.Objective(expr=sum((v - 1) ** 2 for v in m.component_data_objects(pyo.Var)))
+    return m
+
+
+def tied_grids(scenarios, side=9):
+    """Too few scenarios for a degree to stand out. Each is a mesh, with copies of two entries."""
+    m = with_duals()
+    m.u = pyo.Var(range(scenarios), range(side), range(side))
+    for s, i, j in m.u:
+        if 0 < i < side - 1 and 0 < j < side - 1:
+            around = m.u[s, i - 1, j] + m.u[s, i + 1, j] + m.u[s, i, j - 1] + m.u[s, i, j + 1]
+            m.rows.add(4 * m.u[s, i, j] - around == np.sin(s + i * j) + 2)
+        if s and i == j and i in (3, 5):
+            m.rows.add(m.u[s, i, j] == m.u[0, i, j])
+    m.cost = pyo.Objective(expr=sum(v**2 for v in m.u.values()))
+    return m
+
+
 def write_shuffled(m, path, seed):
     from pyomo.repn.plugins.nl_writer import NLWriter
 

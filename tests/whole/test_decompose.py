@@ -3,7 +3,18 @@
 import casadi
 import pyomo.environ as pyo
 import pytest
-from support.nl_files import TEXT, by_ipopt, chain, newsvendor, plants, tree, write_shuffled
+from pyomo.core.expr import differentiate
+from support.nl_files import (
+    TEXT,
+    by_ipopt,
+    chain,
+    extensive,
+    newsvendor,
+    plants,
+    tied_grids,
+    tree,
+    write_shuffled,
+)
 
 from coopt import ProblemError, Result, solve
 from coopt.adapters import decompose, from_scenarios, write_back
@@ -13,6 +24,7 @@ MODELS = {
     "scenarios": lambda: plants(20),
     "link": lambda: plants(20, budget=True),
     "tree": lambda: tree(3, 8),
+    "copies": lambda: tied_grids(4),
     "chain": lambda: chain(600),
 }
 
@@ -57,6 +69,24 @@ def test_many_small_scenarios_are_bundled():
 def test_a_chain_is_cut_at_its_one_state():
     blocks, functions, shared, links = outline(decompose(chain(600)))
     assert (shared, links) == (blocks - 1, 0) and functions <= 3
+
+
+@pytest.mark.parametrize(("scenarios", "shared", "links"), [(2, 0, 2), (3, 2, 0)])
+def test_a_few_scenarios_are_found_by_their_copies(scenarios, shared, links):
+    blocks, _, *border = outline(decompose(tied_grids(scenarios)))
+    assert (blocks, *border) == (scenarios + 1, shared, links)  # the corners are one more
+
+
+def test_a_balance_that_each_scenario_repeats_is_kept_once_and_the_duals_still_hold(tmp_path):
+    m = extensive(80, 6)
+    problem = decompose(m)
+    rows = sum(q.size for d in problem.disciplines for q in layout_of(d).constraints)
+    assert rows == len(m.rows) - 79 * 3
+    write_back(solve(problem, workers=0, options={"batch": False}), m)
+    assert pyo.value(m.cost) == pytest.approx(by_ipopt(m, tmp_path / "a.nl")[0], rel=1e-6)
+    assert max(abs(pyo.value(row.body) - row.lb) for row in m.rows.values()) < 1e-7
+    lagrangian = m.cost.expr - sum(m.dual[row] * row.body for row in m.rows.values())
+    assert max(map(abs, differentiate(lagrangian, wrt_list=[*m.stock.values()]))) < 1e-6
 
 
 def test_a_dense_model_is_one_discipline():

@@ -13,6 +13,7 @@ from coopt.whole.nl_file import load_nl, read_nl
 from coopt.whole.nl_header import Unsupported
 from coopt.whole.splitting import blocks_of, problem_of
 
+OLDEST = TEXT.replace(b"\n 0 0 0\n", b"\n 0 0\n", 1).replace(b"\n0 0 0 0 0\n", b"\n0 0\n")
 X, Y = 0.3, 1.7
 SMOOTH = "tanh tan sqrt sinh sin log10 log exp cosh cos atanh - atan asinh asin - acos".split()  # noqa: SIM905
 VALUES = {f"o{code} v0": getattr(math, f)(X) for code, f in enumerate(SMOOTH, 37) if f != "-"} | {
@@ -43,7 +44,8 @@ def test_an_operator_computes_what_python_does(expression):
 
 
 @pytest.mark.parametrize(
-    "data", [TEXT, TEXT.replace(b"\n", b"\t#a\r\n"), binary(), binary(">"), binary("<", "z")]
+    "data",
+    [TEXT, TEXT.replace(b"\n", b"\t#a\r\n"), binary(), binary(">"), binary("<", "z"), OLDEST],
 )
 def test_every_encoding_gives_the_same_model(data):
     model = read_nl(data, "a.nl")

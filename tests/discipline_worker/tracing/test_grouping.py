@@ -33,6 +33,10 @@ def scaled(factor, v):
     return {"c": v["x"][0] * factor}
 
 
+def nested(depth, v):
+    return {"c": np.sin(nested(depth - 1, v)["c"]) if depth else v["x"][0]}
+
+
 def closure(factor):
     return lambda v: scaled(factor, v)
 
@@ -125,9 +129,9 @@ def test_a_parameter_that_is_needed_as_a_number_stays_one(derivatives, use):
 @pytest.mark.parametrize(
     ("scenario", "reason"),
     [
-        (lambda k: (closure(k), {}), "their functions hold different data"),
-        (lambda k: (lambda v: scaled(v["n"], v), {"n": k}), 'parameter "n" differs'),
-        (lambda k: (lambda v: scaled(math.exp(v["p"]), v), {"p": k / 2}), '"p" as a number'),
+        (lambda k: (lambda v: nested(k, v), {}), "their functions hold different data"),
+        (lambda k: (lambda v: nested(v["n"], v), {"n": k}), 'parameter "n" differs'),
+        (lambda k: (lambda v: nested(int(v["p"]), v), {"p": 1.0 * k}), '"p" as a number'),
     ],
 )
 def test_the_log_says_why_many_could_not_be_batched(caplog, scenario, reason):

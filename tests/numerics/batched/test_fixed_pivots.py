@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from coopt.numerics.batched.fixed_pivots import FixedPivots
 from coopt.numerics.batched.lanes import kernel
+from coopt.numerics.batched.matching import cheapest_matching
 from coopt.numerics.linalg.sparse import Pattern
 
 
@@ -205,3 +207,30 @@ def test_values_that_come_in_parts_pass_the_check_of_the_factors():
     factors = batch.plan().factor(*np.array_split(batch.values, 3))
     assert factors.healthy.all()
     assert_agrees_with_numpy(batch, factors)
+
+
+def test_pivots_that_cancel_in_a_regular_matrix_are_delayed(monkeypatch):
+    """Balances with coefficients of 1: every entry is as good as any, and many minors vanish."""
+    random, size, mended = np.random.default_rng(0), 12, 0
+    for _ in range(60):
+        balances = np.maximum(np.eye(size), random.random((size, size)) < 0.25)
+        matrix = np.block([[np.eye(size), balances.T], [balances, 0 * balances]])
+        batch = Batch(matrix[None], matrix != 0, size, np.arange(size, 2 * size), np.arange(0))
+        factors = batch.plan().factor(batch.values)
+        if factors.healthy.all():
+            assert_agrees_with_numpy(batch, factors)
+            with monkeypatch.context() as patch:
+                patch.setattr("coopt.numerics.batched.fixed_pivots.MAX_DELAYS", 0)
+                mended += not batch.plan().factor(batch.values).healthy.all()
+    assert mended >= 5
+
+
+def test_the_matching_costs_what_scipys_does():
+    random = np.random.default_rng(0)
+    for height in range(1, 30):
+        shape = height, height + height % 4
+        present = (random.random(shape) < 0.3) | np.eye(*shape, dtype=bool)
+        costs = np.where(present, random.integers(-9, 9, shape), np.inf)
+        chosen = cheapest_matching(*present.nonzero(), costs[present], shape)
+        assert len(set(chosen)) == height
+        assert costs[range(height), chosen].sum() == costs[linear_sum_assignment(costs)].sum()
