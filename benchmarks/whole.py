@@ -1,18 +1,21 @@
 """`coopt STUB -AMPL` beside an `ipopt` executable, on the same .nl files.
 
-    python benchmarks/whole.py IPOPT FOLDER [--large] [--pyomo-source DIR] [--only TEXT]
+    python benchmarks/whole.py IPOPT FOLDER [--sources DIR [--large]] [--only TEXT]
 
-Each model is written to FOLDER unless it is there, and every .nl file in FOLDER is solved. Each
-process is timed from its start to its exit, and its CPU seconds include those of its workers.
+With `--sources`, the models of whole_models.py are written to FOLDER unless they are there. Every
+.nl file in FOLDER is solved. Each process is timed from its start to its exit, and its CPU seconds
+include those of its workers.
 """
 
 import argparse
+import os
 import resource
 import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -20,26 +23,57 @@ import numpy as np
 from coopt.whole.blocks import cut, disciplines_of
 from coopt.whole.nl_file import load_nl
 
+COOPT = shutil.which("coopt", path=Path(sys.executable).parent)
+# pip compiles what it installs. A checkout is compiled by the first run, unless this forbids it.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+NO_ANSWER = -1
+
+
+class Run(NamedTuple):
+    wall: float
+    cpu: float
+    code: int = NO_ANSWER
+    values: np.ndarray = np.zeros(0)
+    duals: np.ndarray = np.zeros(0)
+    log: str = ""
+
 
 def run(solver, file, limit):
-    """Wall and CPU seconds, the result code, the values and the duals, and the log."""
+    """With no option, as an option could change its path. It is killed after `limit` seconds."""
     solution = file.with_suffix(".sol")
     solution.unlink(missing_ok=True)
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    done = subprocess.run(
-        [solver, file, "-AMPL", f"max_wall_time={limit}"], capture_output=True, text=True
-    )
+    try:
+        log = subprocess.run(
+            [solver, file, "-AMPL"], capture_output=True, text=True, timeout=limit, env=ENVIRONMENT
+        ).stderr
+    except subprocess.TimeoutExpired:
+        log = ""
     wall, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
     cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     if not solution.exists():
-        return wall, cpu, -1, np.zeros(0), np.zeros(0), done.stderr
-    head, _, tail = solution.read_text().partition("Options\n")[2].partition("objno")
+        return Run(wall, cpu)
+    return Run(wall, cpu, *answer_in(solution), log)
+
+
+def answer_in(solution):
+    """The result code, the values and the duals of a .sol file, text or binary."""
+    data = solution.read_bytes()
+    if data[4:10] == b"binary":  # Ipopt answers a binary file so: records between their lengths
+        records, at = [], 0
+        while at < len(data):
+            length = int.from_bytes(data[at : at + 4], sys.byteorder)
+            records.append(data[at + 4 : at + 4 + length])
+            at += length + 8
+        first = next(k for k, record in enumerate(records) if record.startswith(b"Options"))
+        duals, values, code = records[first + 1 : first + 4]
+        return int(np.frombuffer(code, np.int32)[1]), np.frombuffer(values), np.frombuffer(duals)
+    head, _, tail = data.decode().partition("Options\n")[2].partition("objno")
     numbers = np.array(head.split(), float)
     options = int(numbers[0])
     duals, values = numbers[[options + 2, options + 4]].astype(int)
     first = len(numbers) - values
-    code = int(tail.split()[1])
-    return wall, cpu, code, numbers[first:], numbers[first - duals : first], done.stderr
+    return int(tail.split()[1]), numbers[first:], numbers[first - duals : first]
 
 
 def judge(file):
@@ -70,40 +104,49 @@ def judge(file):
 
 
 def compare(file, ipopt, limit):
-    coopt = shutil.which("coopt", path=Path(sys.executable).parent)
-    theirs, ours = run(ipopt, file, limit), run(coopt, file, limit)
-    line = f"{file.stem:28} codes {theirs[2]:3} {ours[2]:3}"
-    line += f"  wall {theirs[0]:6.1f} {ours[0]:6.1f}  cpu {theirs[1]:6.1f} {ours[1]:6.1f}"
-    if len(theirs[3]) and len(ours[3]):
+    theirs, ours = run(ipopt, file, limit), run(COOPT, file, limit)
+    line = f"{file.stem:28} codes {theirs.code:3} {ours.code:3}"
+    line += f"  wall {theirs.wall:5.1f} {ours.wall:5.1f}  cpu {theirs.cpu:5.1f} {ours.cpu:5.1f}"
+    line += f"  ratio {'>' if theirs.code == NO_ANSWER else ' '}{theirs.wall / ours.wall:5.2f}"
+    if ours.code == 0:
         judged = judge(file)
-        (reference, _), (found, error) = judged(*theirs[3:5]), judged(*ours[3:5])
-        duals = abs(ours[4] - theirs[4]).max(initial=0) / abs(theirs[4]).max(initial=1e-6)
-        line += f"  objective {(found - reference) / max(1, abs(reference)):8.0e} duals {duals:.0e}"
-        line += f" our dual error {error:.0e}"
-    print(line, " ", ours[5].partition("\n")[0].partition("; ")[2], flush=True)
+        found, error = judged(ours.values, ours.duals)
+        line += f"  objective {found:.9g}, dual error {error:.0e}"
+        if len(theirs.values):
+            reference = judged(theirs.values, theirs.duals)[0]
+            duals = abs(ours.duals - theirs.duals).max(initial=0)
+            line += f"  differences {(found - reference) / max(1, abs(reference)):.0e}"
+            line += f" {duals / abs(theirs.duals).max(initial=1e-6):.0e}"
+    print(line, " ", ours.log.partition("\n")[0].partition("; ")[2], flush=True)
+
+
+def write_models(folder, sources, large, only):
+    import whole_models
+
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, build in (whole_models.large if large else whole_models.small)(sources).items():
+        file = folder / f"{name.replace(' ', '_')}.nl"
+        if only in file.stem and not file.exists():
+            build().write(str(file))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("ipopt")
+    parser.add_argument("ipopt", type=Path)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--sources", type=Path, metavar="DIR", help="see whole_models.py")
     parser.add_argument("--large", action="store_true", help="write the large models instead")
-    parser.add_argument("--pyomo-source", type=Path, metavar="DIR")
     parser.add_argument("--only", default="", metavar="TEXT", help="those with this in their name")
     parser.add_argument("--seconds", type=float, default=600, help="the limit of each solve")
     options = parser.parse_args()
-    import whole_models
-
-    models = whole_models.models(options.large, options.pyomo_source)
-    options.folder.mkdir(parents=True, exist_ok=True)
-    for name, build in models.items():
-        file = options.folder / f"{name.replace(' ', '_')}.nl"
-        if options.only in file.stem and not file.exists():
-            build().write(str(file))
-    print("each pair is Ipopt, then coopt; differences are relative to Ipopt's")
-    for file in sorted(options.folder.glob("*.nl")):
-        if options.only in file.stem:
-            compare(file, options.ipopt, options.seconds)
+    if options.sources:
+        os.environ["PATH"] += f"{os.pathsep}{options.ipopt.resolve().parent}"  # for IDAES
+        write_models(options.folder, options.sources.resolve(), options.large, options.only)
+    files = [file for file in sorted(options.folder.glob("*.nl")) if options.only in file.stem]
+    run(COOPT, files[0], 600)  # the first run on a machine compiles the kernels
+    print("pairs: Ipopt, coopt. Differences, relative to Ipopt's: of the objective, of the duals")
+    for file in files:
+        compare(file, options.ipopt, options.seconds)
 
 
 if __name__ == "__main__":

@@ -157,7 +157,10 @@ def storage(sources, hours):
     folder = sources / "oemof-solph/examples/storage_investment"
     data = pandas.read_csv(folder / "storage_investment.csv")[:hours]
     main = runpy.run_path(str(folder / "v1_invest_optimize_all_technologies.py"))["main"]
-    with mock.patch("pandas.read_csv", lambda _: data), mock.patch("oemof.tools.logger.define_logging"):
+    with (
+        mock.patch("pandas.read_csv", lambda _: data),
+        mock.patch("oemof.tools.logger.define_logging"),
+    ):
         return solph.Model(main(optimize=False))
 
 
@@ -202,24 +205,24 @@ def small(sources):
         "burgers 20x100": lambda: burgers(20, 100),
         "parapint stochastic 3": lambda: parapint_stochastic(3),
         "flowsheet 50": lambda: flowsheet(50),
-        "storage 2000": lambda: storage(sources, 2000),
+        "storage 336": lambda: storage(sources, 336),
         "optimal control": lambda: scripted(sources, "run_Optimal_Control.py"),
         "path constraint": lambda: scripted(sources, "run_Path_Constraint.py"),
         "parameter estimation": lambda: scripted(sources, "run_Parameter_Estimation.py"),
         "car": lambda: scripted(sources, "car_example.py"),
         "distillation": lambda: scripted(sources, "run_distill.py"),
-        "gas network 3": lambda: gas_network(sources, 3),
+        "gas network 1": lambda: gas_network(sources, 1),
     }
 
 
 def large(sources):
     return {
-        "farmer 1500": lambda: farmer(1500),
-        "farmer with CVaR 500": lambda: farmer_cvar(500),
-        "aircond 20x20x20": lambda: aircond(20, 20, 20),
-        "semibatch 56": lambda: semibatch(sources, 56),
-        "parapint stochastic 2000": lambda: parapint_stochastic(2000),
+        "farmer 10000": lambda: farmer(10_000),
+        "farmer with CVaR 1000": lambda: farmer_cvar(1000),
+        "aircond 10x10x12": lambda: aircond(10, 10, 12),
+        "semibatch 28": lambda: semibatch(sources, 28),
+        "parapint stochastic 8000": lambda: parapint_stochastic(8000),
         "flowsheet 500": lambda: flowsheet(500),
-        "gas network 8": lambda: gas_network(sources, 8),
-        "storage 8760": lambda: storage(sources, 8760),
+        "gas network 3": lambda: gas_network(sources, 3),
+        "storage 2000": lambda: storage(sources, 2000),
     }

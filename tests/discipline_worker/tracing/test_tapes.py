@@ -6,7 +6,7 @@ import pytest
 from support.tracing import assert_all_close, dense, evaluators, everything, traced
 
 from coopt import Discipline, Objective, Variable
-from coopt.discipline_worker.tracing import tapes
+from coopt.discipline_worker.tracing import instructions, tapes
 from coopt.numerics.batched.interpreter import Tape
 from coopt.numerics.batched.operations import BINARY, Op
 
@@ -153,8 +153,8 @@ def test_a_constant_function_needs_no_inputs_or_outputs(derivatives, batch, inpu
 def test_a_tape_is_read_one_by_one_where_casadi_stores_it_in_another_way(monkeypatch):
     x = casadi.SX.sym("x", 40)
     function = casadi.Function("f", [x], [casadi.sin(x) * 0.3 - x[0] / x[::-1]])
-    assert tapes._serialised(function) is not None
+    assert instructions._serialised(function) is not None
     at_once = tapes._tape(function)
     monkeypatch.setattr(casadi.Function, "serialize", lambda self: "another format")
-    assert tapes._serialised(function) is None
+    assert instructions._serialised(function) is None
     np.testing.assert_array_equal(tapes._tape(function), at_once)
