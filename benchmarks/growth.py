@@ -28,12 +28,14 @@ SERIES = {
     "width-jacobians": ("growth_wide:duct", {"hessians": False}, "width", 1000),
     "black-boxes": ("growth_wide:fleet", {}, "disciplines", 500),
 }
+ITERATIONS = {"black-boxes": 2}  # at most, for time
 COLUMNS = {
     "set-up": lambda run: run["setup"],
     "solve": lambda run: run["solve"],
     "iterations": lambda run: run["iterations"],
     "ms/iteration": lambda run: 1e3 * run["solve"] / run["iterations"],
     "kB/round": lambda run: run["bytes"] / 1e3 / run["rounds"],
+    "MB sent": lambda run: run["bytes"] / 1e6,
     "first MB": lambda run: run["megabytes"][0],
     "sum MB": lambda run: sum(run["megabytes"]),
 }
@@ -48,7 +50,8 @@ def grow(name, arguments):
     rows = []
     for size in (smaller, 10 * smaller):
         sized = settings | {growing: size}
-        run = measure_coopt(problem, sized, arguments.repeats, workers=2, options=options)
+        keywords = {"workers": 2, "options": options, "max_iterations": ITERATIONS.get(name)}
+        run = measure_coopt(problem, sized, arguments.repeats, **keywords)
         if not run["success"]:
             print(f"{size:12} {run['status']}")
             return

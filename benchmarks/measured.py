@@ -32,7 +32,12 @@ def measure(solver, problem, settings, time_limit=None, **arguments):
 
 
 def measure_coopt(problem, settings, repeats, **arguments):
-    """The best times of `repeats` runs, after one that fills caches and one that weighs workers."""
+    """The best times of `repeats` runs, after one that fills caches and one that weighs workers.
+
+    With no `repeats` there is only the second.
+    """
+    if not repeats:
+        return measure("coopt", problem, settings, weigh=True, **arguments)
     runs = []
     for weigh in [False, True] + [False] * repeats:
         runs.append(measure("coopt", problem, settings, weigh=weigh, **arguments))
@@ -59,9 +64,10 @@ def _coopt(problem, weigh, **arguments):
         workers.update({c.pid: _peak(c.pid) for c in psutil.Process().children(recursive=True)})
 
     result = coopt.solve(problem, callback=weigh_workers if weigh else None, **arguments)
-    fields = ("success", "status", "objective", "iterations", "rounds", "bytes")
+    fields = ("status", "objective", "iterations", "rounds", "bytes")
     return {
         **{field: getattr(result, field) for field in fields},
+        "success": result.success or result.iterations == arguments.get("max_iterations"),
         **{part: result.timing[part] for part in ("setup", "solve")},
         "megabytes": list(workers.values()),
     }
