@@ -16,6 +16,7 @@ def declared(problem, name, differenced=False, **declarations):
     for discipline in disciplines:
         discipline.cost = 1 if "cost" in declarations else None
         discipline.jacobian = None if differenced else discipline.jacobian
+        discipline.hessian = None
         vars(discipline).update(declarations if discipline.name == name else {})
     return Problem(disciplines)
 
