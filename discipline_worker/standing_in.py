@@ -53,7 +53,7 @@ class StandingIn:
 
     def fitted(self) -> s.StandInsFitted:
         twins = self._twins
-        read = (1.0 * own.read[len(own.real.region.lower) :] for own in twins)
+        read = (own.read[len(own.real.region.lower) :].astype(np.float64) for own in twins)
         entries = summed((own.real.shared for own in twins), read, self._real.shared)
         return s.StandInsFitted(entries, any(own.differenced for own in twins))
 

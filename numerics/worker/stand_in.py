@@ -45,7 +45,7 @@ class Taylor:
     def values(self, point: Floats) -> Floats:
         step, at = point - self._at.point, self._derivatives
         rise = ((at.gradient + self._hessian.times(step) / 2) * step).sum(axis=0, keepdims=True)
-        return self._at.values + np.concatenate([at.jacobian.times(step), rise])
+        return np.asarray(self._at.values + np.concatenate([at.jacobian.times(step), rise]))
 
     def derivatives(self, point: Floats) -> Derivatives:
         turn = self._hessian.times(point - self._at.point)
