@@ -144,7 +144,7 @@ class Discipline:
         if not isinstance(self.jobs, int) or self.jobs < 1:
             raise ProblemError(f"{name}: jobs takes an int of 1 or more, not {self.jobs!r}")
         cost: object = self.cost
-        is_seconds = isinstance(cost, Real) and 0 < float(cost) < math.inf and cost is not True
+        is_seconds = cost is not True and isinstance(cost, Real) and 0 < float(cost) < math.inf
         if not (cost is None or is_seconds):
             raise ProblemError(f"{name}: cost takes a positive number of seconds, not {cost!r}")
         cheap: object = self.approximation
