@@ -1,11 +1,12 @@
-"""Fuzzes the decoder, guided by coverage, from a specimen of every message. Needs atheris.
+"""Fuzzes the decoder of messages, or the reader of .nl files, guided by coverage. Needs atheris.
 
-    python benchmarks/fuzz.py [SECONDS]
+    python benchmarks/fuzz.py [SECONDS] [messages | nl]
 
-Any outcome but a message or a clean refusal stops it, and so does an input that takes over five
-seconds or 512 MB.
+It starts from a specimen of every message, or of each encoding. Any outcome but an answer or a
+clean refusal stops it, and so does an input that takes over five seconds or 512 MB.
 """
 
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
@@ -14,16 +15,37 @@ import atheris
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-with atheris.instrument_imports(include=["coopt.protocol"]):
-    from support.specimens import BODIES, decode_or_refuse
 
-    from coopt.protocol.framing import cut
+def messages():
+    with atheris.instrument_imports(include=["coopt.protocol"]):
+        from support.specimens import BODIES, decode_or_refuse
+
+        from coopt.protocol.framing import cut
+
+    return [*BODIES, *cut(1, BODIES[0])], decode_or_refuse
+
+
+def nl():
+    with atheris.instrument_imports(include=["coopt.whole"]):
+        from support.nl_files import TEXT, binary
+
+        from coopt import ProblemError
+        from coopt.whole.nl_file import read_nl
+        from coopt.whole.splitting import blocks_of, problem_of
+
+    def declare_or_refuse(data):
+        with contextlib.suppress(ProblemError):
+            problem_of(model := read_nl(data, "a.nl"), blocks_of(model))
+
+    return [TEXT, binary(), binary(">"), binary("<", "z")], declare_or_refuse
+
 
 if __name__ == "__main__":
     seconds = int(sys.argv[1]) if len(sys.argv) > 1 else 600
+    seeds, target = nl() if sys.argv[2:] == ["nl"] else messages()
     corpus = Path(tempfile.mkdtemp(prefix="coopt-fuzz-"))
-    for number, seed in enumerate([*BODIES, *cut(1, BODIES[0])]):
+    for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
     flags = [f"-max_total_time={seconds}", f"-artifact_prefix={corpus}/", "-seed=1", "-timeout=5"]
-    atheris.Setup([sys.argv[0], *flags, "-rss_limit_mb=512", str(corpus)], decode_or_refuse)
+    atheris.Setup([sys.argv[0], *flags, "-rss_limit_mb=512", str(corpus)], target)
     atheris.Fuzz()

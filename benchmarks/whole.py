@@ -19,14 +19,21 @@ from typing import NamedTuple
 
 import casadi
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from coopt.whole.blocks import cut, disciplines_of
 from coopt.whole.nl_file import load_nl
+from coopt.whole.nl_header import read_header
 
 COOPT = shutil.which("coopt", path=Path(sys.executable).parent)
 # pip compiles what it installs. A checkout is compiled by the first run, unless this forbids it.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
 NO_ANSWER = -1
+# In rows of length 1, over variables of size 1: the distance within which a limit is active, and
+# the singular value below which rows are dependent.
+ACTIVE, DEPENDENT = 1e-6, 1e-6
+MAX_JUDGED = 13_000  # the duals of a model with more variables are not compared
 
 
 class Run(NamedTuple):
@@ -76,47 +83,70 @@ def answer_in(solution):
     return int(tail.split()[1]), numbers[first:], numbers[first - duals : first]
 
 
-def judge(file):
-    """A function that gives an answer's objective, and its error in the dual KKT conditions.
+class Judge:
+    """The whole model in one piece, for both answers."""
 
-    That error says whether duals are right even where they are not unique. It is the largest
-    multiplier, of a row or a bound, times the distance (up to 1) to the limit that its sign names.
-    """
-    model = load_nl(file)
-    (block,) = cut(model, np.zeros(len(model.terms), int), np.arange(model.size))
-    (whole,) = disciplines_of(model, [block])
-    x, rows = casadi.SX.sym("x", model.variables), [p.vertices for p in block.constraints]
-    inputs = {f"input {k}": x[part.vertices.tolist()] for k, part in enumerate(block.local)}
-    *bodies, objective = whole.function(inputs).values()
-    rows, bodies = np.concatenate([np.zeros(0, int), *rows]), casadi.vertcat(*bodies)
-    vertices = np.concatenate([np.arange(model.variables), rows])
+    def __init__(self, file):
+        model = self.model = load_nl(file)
+        (block,) = cut(model, np.zeros(len(model.terms), int), np.arange(model.size))
+        (whole,) = disciplines_of(model, [block])
+        x, rows = casadi.SX.sym("x", model.variables), [p.vertices for p in block.constraints]
+        inputs = {f"input {k}": x[part.vertices.tolist()] for k, part in enumerate(block.local)}
+        *bodies, objective = whole.function(inputs).values()
+        rows, bodies = np.concatenate([np.zeros(0, int), *rows]), casadi.vertcat(*bodies)
+        vertices = np.concatenate([np.arange(model.variables), rows])
+        self.rows = rows - model.first_row
+        self.lower, self.upper = model.lower[vertices], model.upper[vertices]
+        self._symbols = x, objective, bodies
+        self._objective = casadi.Function("f", [x], [objective])
 
-    def judged(values, duals):
-        duals = duals[rows - model.first_row]
-        reduced = casadi.gradient(objective - casadi.dot(casadi.DM(duals), bodies), x)
-        found = casadi.Function("f", [x], [objective, bodies, reduced])(values)
-        value, levels, prices = (each.full().ravel() for each in found)
-        levels, prices = np.append(values, levels), model.sense * np.append(prices, duals)
-        gaps = np.where(prices > 0, levels - model.lower[vertices], model.upper[vertices] - levels)
-        return value[0], abs(prices * np.clip(gaps, 0, 1)).max()
+    def objective(self, answer):
+        return float(self._objective(answer.values))
 
-    return judged
+    def duals(self, answer):
+        """The answer's error in the dual KKT conditions, and which rows have unique duals.
+
+        The error is the largest multiplier, of a row or a bound, times the distance (up to 1) to
+        the limit that its sign names. A dual is unique if its row is in no linear dependence among
+        the active rows and bounds, which shows in a random vector's projection on the null space.
+        """
+        x, objective, bodies = self._symbols
+        outputs = [bodies, casadi.gradient(objective, x), casadi.jacobian(bodies, x)]
+        levels, gradient, jacobian = casadi.Function("f", [x], outputs)(answer.values)
+        jacobian, duals = sparse.csr_array(jacobian.sparse()), answer.duals[self.rows]
+        levels = np.append(answer.values, levels.full())
+        prices = self.model.sense * np.append(gradient.full().ravel() - duals @ jacobian, duals)
+        gaps = np.where(prices > 0, levels - self.lower, self.upper - levels)
+        size = np.maximum(abs(answer.values), 1)
+        norms = np.sqrt(jacobian**2 @ size**2) + 1e-300
+        room = np.minimum(levels - self.lower, self.upper - levels) / np.append(size, norms)
+        held, active = np.split(room < ACTIVE, [len(size)])
+        matrix = sparse.diags_array(active / norms) @ jacobian @ sparse.diags_array(size * ~held)
+        across, down = (DEPENDENT * sparse.eye_array(n) for n in matrix.shape[::-1])
+        factors = splu(sparse.block_array([[across, matrix.T], [matrix, -down]], format="csc"))
+        null = np.random.default_rng(0).standard_normal(len(duals)) * active
+        for _ in range(3):
+            null = -DEPENDENT * factors.solve(np.append(0 * size, null))[len(size) :]
+        return abs(prices * np.clip(gaps, 0, 1)).max(), self.rows[abs(null) < 1e-6]
 
 
 def compare(file, ipopt, limit):
+    if read_header(file.read_bytes(), file.name).integer.any():
+        print(f"{file.stem:28} is left out: Ipopt would relax its integer variables")
+        return
     theirs, ours = run(ipopt, file, limit), run(COOPT, file, limit)
     line = f"{file.stem:28} codes {theirs.code:3} {ours.code:3}"
     line += f"  wall {theirs.wall:5.1f} {ours.wall:5.1f}  cpu {theirs.cpu:5.1f} {ours.cpu:5.1f}"
     line += f"  ratio {'>' if theirs.code == NO_ANSWER else ' '}{theirs.wall / ours.wall:5.2f}"
-    if ours.code == 0:
-        judged = judge(file)
-        found, error = judged(ours.values, ours.duals)
-        line += f"  objective {found:.9g}, dual error {error:.0e}"
-        if len(theirs.values):
-            reference = judged(theirs.values, theirs.duals)[0]
-            duals = abs(ours.duals - theirs.duals).max(initial=0)
-            line += f"  differences {(found - reference) / max(1, abs(reference)):.0e}"
-            line += f" {duals / abs(theirs.duals).max(initial=1e-6):.0e}"
+    if ours.code == theirs.code == 0:
+        judge = Judge(file)
+        reference = judge.objective(theirs)
+        line += f"  objective {(judge.objective(ours) - reference) / max(1, abs(reference)):.0e}"
+        if len(ours.duals) and len(ours.values) <= MAX_JUDGED:
+            error, unique = judge.duals(ours)
+            apart = abs(ours.duals - theirs.duals)[unique].max(initial=0)
+            line += f"  unique duals {apart / abs(theirs.duals[unique]).max(initial=1e-6):.0e}"
+            line += f" ({len(unique)} of {len(ours.duals)})  our dual error {error:.0e}"
     print(line, " ", ours.log.partition("\n")[0].partition("; ")[2], flush=True)
 
 
@@ -144,7 +174,7 @@ def main():
         write_models(options.folder, options.sources.resolve(), options.large, options.only)
     files = [file for file in sorted(options.folder.glob("*.nl")) if options.only in file.stem]
     run(COOPT, files[0], 600)  # the first run on a machine compiles the kernels
-    print("pairs: Ipopt, coopt. Differences, relative to Ipopt's: of the objective, of the duals")
+    print("pairs: Ipopt, coopt. Then differences, relative to Ipopt's")
     for file in files:
         compare(file, options.ipopt, options.seconds)
 

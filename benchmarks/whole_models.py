@@ -217,12 +217,12 @@ def small(sources):
 
 def large(sources):
     return {
-        "farmer 10000": lambda: farmer(10_000),
+        "farmer 12000": lambda: farmer(12_000),
         "farmer with CVaR 1000": lambda: farmer_cvar(1000),
         "aircond 10x10x12": lambda: aircond(10, 10, 12),
         "semibatch 28": lambda: semibatch(sources, 28),
-        "parapint stochastic 8000": lambda: parapint_stochastic(8000),
-        "flowsheet 500": lambda: flowsheet(500),
+        "parapint stochastic 12000": lambda: parapint_stochastic(12_000),
+        "flowsheet 700": lambda: flowsheet(700),
         "gas network 3": lambda: gas_network(sources, 3),
         "storage 2000": lambda: storage(sources, 2000),
     }

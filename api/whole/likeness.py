@@ -3,6 +3,7 @@
 This only decides how many traces are needed. Whether two blocks share one is checked exactly.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +13,19 @@ from coopt.whole.blocks import joined
 from coopt.whole.colours import Colouring, Colours, class_sizes, first_colours, mixed, summed
 from coopt.whole.graph import NOBODY, SEVERAL, Graph, owners
 from coopt.whole.model import WholeModel, distinct, members, renumbered
-from coopt.whole.structure import BUNDLES, LARGE_PIECE
+from coopt.whole.structure import LARGE_PIECE
 
 # Refinement stops after this many visits of a term, but has at least and at most so many rounds.
-MAX_VISITS, MIN_ROUNDS, MAX_ROUNDS = 20_000_000, 24, 400
+MAX_VISITS, MIN_ROUNDS, MAX_ROUNDS = 20_000_000, 24, 96
 ROUNDS_TO_A_CHECK = 4
 # If one piece of each kind is only this share of the model, refining costs more than tracing.
 TRACED_SHARE = 1 / 32
+# A block costs as much time as tracing this many terms of every form. So the best bundle has the
+# geometric mean of this and the model's terms.
+TERMS_TO_A_BLOCK = 40
+TRACED_AT_ONCE = 100  # terms of one form, which take as long to trace as a block takes to declare
+# Like pieces are not bundled into fewer blocks than this, which fill two workers' vector lanes.
+MIN_BUNDLES = 16
 # Fewer like pieces than this are no batch. If they are small, they are packed with other kinds ...
 MIN_BATCH = 4
 # ... into blocks of this share of the model's terms.
@@ -127,11 +134,13 @@ def bundled(graph: Graph, labels: Indices, kinds: Colours) -> Indices:
     order = np.argsort(groups, kind="stable")
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-    wanted = np.clip(np.minimum(repeats // BUNDLES, LARGE_PIECE // sizes), 1, together)
+    fitting = min(math.isqrt(TERMS_TO_A_BLOCK * len(labels)), LARGE_PIECE) // sizes
+    wanted = np.clip(np.minimum(fitting, repeats // MIN_BUNDLES), 1, together)
     blocks = groups * len(sizes) + rank * (together // wanted) // together
     # A piece is small beside the model, and beside the piece that a typical term is in.
     limit = min(PACKED_SHARE * len(labels), LARGE_PIECE)
-    crumb = 8 * sizes * repeats <= np.median(sizes[labels])
+    typical = np.median(sizes[labels])
+    crumb = (8 * sizes * repeats <= typical) | (sizes * wanted <= min(typical / 3, TRACED_AT_ONCE))
     packed = np.flatnonzero(crumb | ((repeats < MIN_BATCH) & (2 * sizes <= limit)))
     packed = packed[np.lexsort((kinds[packed], sizes[packed]))]
     blocks[packed] = -1 - (np.cumsum(sizes[packed]) // (PACKED_SHARE * len(labels)))

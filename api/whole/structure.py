@@ -39,7 +39,7 @@ PER_DENSE_CUBE = 3e-5
 # For each of the first `FEW` entries of the border. In a small model, where no split is slow, this
 # prefers the one with the least border, which is the one that its author would name.
 PER_BORDER_ENTRY = 150.0
-BUNDLES = 128  # small pieces are bundled to about this many blocks
+BUNDLES = 128  # small pieces are bundled to at most about this many blocks
 LARGE_PIECE = 2_000  # a piece with this many terms is worth a discipline of its own
 
 

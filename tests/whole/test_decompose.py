@@ -63,7 +63,7 @@ def test_like_scenarios_share_one_function_beside_the_first_stage():
 
 
 def test_many_small_scenarios_are_bundled():
-    assert outline(decompose(plants(512))) == (129, 2, 1, 0)
+    assert outline(decompose(plants(512))) == (17, 2, 1, 0)
 
 
 def test_a_chain_is_cut_at_its_one_state():
