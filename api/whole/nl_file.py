@@ -60,7 +60,8 @@ def load_nl(path: Path, data: bytes | None = None) -> WholeModel:
 def _names(path: Path, fewest: int, most: int) -> list[str]:
     if not path.is_file():
         return []
-    names = [line.decode(errors="replace") for line in contents(path).splitlines()]
+    lines = contents(path).rstrip().splitlines()
+    names = [line.strip().decode(errors="replace") for line in lines]
     if not fewest <= len(names) <= most:
         log.warning("%s is left out: it has %d names, not %d", path.name, len(names), most)
         return []

@@ -130,7 +130,7 @@ def test_deep_nesting_needs_no_recursion_and_no_quadratic_time():
 def test_names_that_belong_to_another_model_are_left_out(tmp_path, caplog):
     (tmp_path / "a.nl").write_bytes(TEXT)
     (tmp_path / "a.col").write_text("x\ny\nz\n")
-    (tmp_path / "a.row").write_text("total\ngain\n")
+    (tmp_path / "a.row").write_text("total \r\ngain\r\n\r\n")
     model = load_nl(tmp_path / "a.nl")
     assert [model.label(vertex) for vertex in (0, 3, 4)] == ["_svar[1]", "total", "gain"]
     assert "a.col is left out" in caplog.text
