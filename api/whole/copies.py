@@ -1,6 +1,7 @@
 """Rows that tie a variable to its copy, as an extensive form does, and what they make redundant."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -87,7 +88,7 @@ def without_repeats(model: WholeModel) -> WholeModel:
 def _equal(terms: Terms, rows: Indices, others: Indices) -> bool:
     """Exactly, whatever their hashes say. The `terms` are sorted by target."""
 
-    def of(targets: Indices) -> tuple[object, ...]:
+    def of(targets: Indices) -> tuple[Any, ...]:
         first, end = (np.searchsorted(terms.target, targets, side) for side in ("left", "right"))
         own = terms[ranges(first, end - first)]
         return end - first, own.shape, own.weight, own.leaves, own.numbers
