@@ -2,8 +2,9 @@
 
     python benchmarks/wide_growth.py FOLDER [--widths 100 1000 10000] [--rows]
 
-It solves the wall of `wide.py` with one launched worker. With `--rows`, each station has a limit of
-its own. Time is the CPU seconds of both processes, and memory the sum of their peaks.
+It solves the wall of `wide.py` with one launched worker, for ten iterations.
+With `--rows`, each station has a limit of its own. Time is the CPU seconds of both processes, and
+memory the sum of their peaks.
 """
 
 import argparse
@@ -26,11 +27,11 @@ def main():
     for width in sorted(options.widths):  # so that each peak is a new one
         problem = wide_cases.problem(wide_cases.make("wall", width, 2, options.rows))
         began = sum(os.times()[:4])
-        result = coopt.solve(problem, workers=1, max_iterations=200)
+        result = coopt.solve(problem, workers=1, max_iterations=10)
         seconds = sum(os.times()[:4]) - began
         usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
         print(
-            f"{width}: {result.status} in {result.iterations} iterations, {seconds:.1f} s, "
+            f"{width}: {seconds:.1f} s, "
             f"{sum(usage.ru_maxrss for usage in usages) / 1e3:.0f} MB of memory, "
             f"{result.bytes / 1e6:.1f} MB sent",
             flush=True,

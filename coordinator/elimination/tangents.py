@@ -26,7 +26,7 @@ DECK = 10.0
 # Where a step fails, or a deck rounds it away, these multiples of it are tried in turn.
 RETRIES = (1.0, -1.0, 30.0, -30.0, 1e3, -1e3)
 # The slopes' relative error may be this share of the last move, but need not be below the second.
-INEXACTNESS, EXACT = 5e-3, 1e-6
+INEXACTNESS, EXACT = 5e-3, 1e-7
 # A probe counts if this share of its move is new, once bounds and decks have had their way.
 NEW_SHARE = 0.1
 TINY = 1e-100
