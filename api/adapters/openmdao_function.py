@@ -170,7 +170,8 @@ class OpenMDAOFunction:
         seeds = {s: np.zeros(np.size(problem.get_val(s))) for s in _sources(self.outputs)}
         for name, weight in weights.items():
             seed = seeds[(of := self.outputs[name]).source]
-            np.add.at(seed, of.rows(np.arange(len(seed))), np.ravel(weight) * of.factor)
+            entries = np.arange(len(seed)) if of.entries is None else of.entries
+            np.add.at(seed, entries, np.ravel(weight) * of.factor)
         with self._differentiating(inputs):
             if not self._is_linearised:
                 products.linearise(self._totals)

@@ -44,13 +44,11 @@ class Adjoints:
         errors = self._differences.whole([seat for seat in space.seats if seat.is_differenced])
         self._by_own_rows()
         while directions := dict(self._unmeasured()):
-            weights = {seat: [self._weights(seat, q)] for seat, q in directions.items()}
-            for seat, (product,) in multiply_all(system.team, system.runs, weights).items():
+            asked = {seat: [self._weights(seat, q)] for seat, q in directions.items()}
+            for seat, (product,) in multiply_all(system.team, system.runs, asked).items():
                 self._learn(seat, directions[seat], product)
-        adjoints, shares = (
-            system.adjoints(),
-            np.zeros((len(space.seats), space.size, len(space.free))),
-        )
+        adjoints = system.adjoints()
+        shares = np.zeros((len(space.seats), space.size, len(space.free)))
         noise, error = np.zeros((2, space.size))
         for seat, share in zip(space.seats, shares, strict=True):
             weights = np.zeros((len(seat.target), space.size))
@@ -74,8 +72,8 @@ class Adjoints:
             own[np.arange(len(rows)), seat.own], own[:, seat.produced] = 1.0, followed[:, rows].T
             weights[seat] = list(own)
         for seat, products in multiply_all(system.team, system.runs, weights).items():
-            for row, *pair in zip(seat.own, weights[seat], products, strict=True):
-                self._correct(seat, *pair, 1.0 * (np.arange(len(seat.target)) == row))
+            for row, asked, product in zip(seat.own, weights[seat], products, strict=True):
+                self._correct(seat, asked, product, 1.0 * (np.arange(len(seat.target)) == row))
 
     def _unmeasured(self) -> Iterator[tuple[Seat, Floats]]:
         system, move, adjoints = self._system, self._move, self._system.adjoints()
