@@ -56,17 +56,13 @@ def reference(cases, case):
     """By tightly converged differences, since a complex step for each entry is slow when wide."""
     if case.name == "openaerostruct":
         return SPLIT.optimum
-    for size in (100.0, 10.0, 1.0):  # of the objective. SLSQP may step to where no analysis exists
-        tally = cases.Tally(case, budget=BUDGET)
-        tight = cases.Mdf(case, tally, False, "reuse", tolerance=1e-12, step=1e-6)
+    for size in (100.0, 10.0, 1.0):  # of the objective. SLSQP may end far from feasible
+        tight = cases.Mdf(case, cases.Tally(case), False, "reuse", tolerance=1e-12, step=1e-6)
         with suppress(cases.Stop):
-            return cases.slsqp(case, tight, size=size, ftol=1e-9 * size)[0]
-        # Or it may circle the optimum, within the differences' error.
-        if sum(tally.counts) > BUDGET and all(
-            np.allclose(tight.v[k], np.clip(tight.v[k], *sides), rtol=0, atol=1e-7)
-            for k, sides in case.limits.items()
-        ):
-            return tight.f[0]
+            objective = cases.slsqp(case, tight, size=size, ftol=1e-9 * size)[0]
+            limited = [(tight.v[k], sides) for k, sides in case.limits.items()]
+            if all(np.allclose(v, np.clip(v, *sides), atol=1e-6) for v, sides in limited):
+                return objective
     raise SystemExit(f"SLSQP finds no optimum of the {case.name}")
 
 
