@@ -6,6 +6,7 @@ import numpy as np
 
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats
+from coopt.numerics.linalg.unreduced import Unreduced
 from coopt.numerics.master.barrier import Barrier
 from coopt.numerics.master.newton_steps import NewtonSteps
 from coopt.numerics.master.steps import Ending
@@ -119,6 +120,7 @@ class Centre:
         if found is None:
             return np.zeros((pulls.shape[1],) * 2)
         factors, border = found[0].factors, found[0].border
+        assert not isinstance(factors, Unreduced), "only the method schur sends those"
         rigid = np.zeros((len(border), len(border)))
         rigid[triangle(len(border))] = rigid.T[triangle(len(border))] = factors.schur[:, 0]
         inverse = np.linalg.pinv(rigid, hermitian=True) if len(border) else rigid

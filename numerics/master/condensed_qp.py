@@ -82,7 +82,7 @@ class _Whole:
         twice = self._twice = np.flatnonzero(has_upper & has_lower & (lower < upper))
         again = np.isin(down, twice)
         down = np.concatenate([down, height + np.searchsorted(twice, down[again])])
-        across, slopes = (np.concatenate([each, each[again]]) for each in (across, slopes))
+        across, slopes = np.append(across, across[again]), np.append(slopes, slopes[again])
         constant = np.concatenate([qp.constant, qp.constant[twice] - lower[twice]])
         constant[: self._links] -= np.where(has_upper, upper, lower)
         has_lower[twice] = False

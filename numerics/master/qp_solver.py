@@ -263,8 +263,8 @@ class QpSolver:
                     raise _GivenUp
                 break
         gap = min(steps.errors.products, steps.errors.pairs * termination.tolerance)
-        shifts = steps.system.last_regularisation, steps.system.factor.regularisation
-        return Solved(steps.variables, steps.multipliers, gap, *map(bool, shifts), taken=None)
+        shifts = bool(steps.system.last_regularisation), bool(steps.system.factor.regularisation)
+        return Solved(steps.variables, steps.multipliers, gap, *shifts, taken=None)
 
     def _solution(self, qp: QpSettings) -> QpSolution:
         assembler, region, here = self._assembler, self._region, self._here

@@ -67,7 +67,7 @@ class CondensedLane:
     def __init__(self, qp: DenseQp, guess: Guess, secrets: Floats) -> None:
         self.qp, self._secrets, self._failures = qp, secrets, 0
         self._equal = qp.lower == qp.upper
-        self._held, self._above, self._below = (each.copy() for each in guess)
+        self._held, self._above, self._below = guess.held.copy(), guess.above.copy(), guess.below.copy()
         self._condense()
 
     def holds(self, step: Floats, multipliers: Floats, tolerance: float, violation: float) -> bool:
@@ -78,8 +78,8 @@ class CondensedLane:
         qp, held, limits = self.qp, self._held, len(self._held)
         links = len(qp.constant) - limits
         self.point = self._basis[:, 0] + self._basis[:, 1:] @ step
-        prices = np.bincount(self._posted, multipliers[links:] * self._factors, limits)
-        prices = np.concatenate([prices, multipliers[:links]], dtype=np.float64)
+        posted = np.bincount(self._posted, multipliers[links:] * self._factors, limits)
+        prices = np.concatenate([posted, multipliers[:links]], dtype=np.float64)
         slope = qp.hessian @ self.point + qp.gradient + prices @ qp.slopes
         prices[self._rows] = -slope[self._free] @ self._inverse
         slope += prices[self._rows] @ qp.slopes[self._rows]
