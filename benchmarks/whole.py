@@ -138,7 +138,7 @@ def compare(file, ipopt, limit):
     line = f"{file.stem:28} codes {theirs.code:3} {ours.code:3}"
     line += f"  wall {theirs.wall:5.1f} {ours.wall:5.1f}  cpu {theirs.cpu:5.1f} {ours.cpu:5.1f}"
     line += f"  ratio {'>' if theirs.code == NO_ANSWER else ' '}{theirs.wall / ours.wall:5.2f}"
-    if ours.code == theirs.code == 0:
+    if {ours.code, theirs.code} <= {0, 1}:
         judge = Judge(file)
         reference = judge.objective(theirs)
         line += f"  objective {(judge.objective(ours) - reference) / max(1, abs(reference)):.0e}"

@@ -93,7 +93,7 @@ def by_parapint(count):
         print("optimal", objective)
 
 
-def parapint(python, count=300):
+def parapint(python, count=30):
     launcher = [Path(python).with_name("mpiexec"), "-n", str(PROCESSES), python, "-m", "mpi4py"]
     for role, command in (("by_parapint", launcher), ("by_coopt", [sys.executable])):
         before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()

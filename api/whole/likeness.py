@@ -16,7 +16,7 @@ from coopt.whole.model import WholeModel, distinct, members, renumbered
 from coopt.whole.structure import LARGE_PIECE
 
 # Refinement stops after this many visits of a term, but has at least and at most so many rounds.
-MAX_VISITS, MIN_ROUNDS, MAX_ROUNDS = 20_000_000, 24, 96
+MAX_VISITS, MIN_ROUNDS, MAX_ROUNDS = 20_000_000, 24, 400
 ROUNDS_TO_A_CHECK = 4
 # If one piece of each kind is only this share of the model, refining costs more than tracing.
 TRACED_SHARE = 1 / 32
