@@ -33,6 +33,10 @@ class _Selection:
         return self.factors.entries_times(matrix.values)
 
 
+# The last steps to an optimum jitter by less than this, relative to the variables.
+LONG_MOVE = 1e-4
+
+
 def _sparse_kind(batched: bool) -> type[Sparse]:
     if not batched:
         return Sparse
@@ -73,7 +77,7 @@ class ScaledModel:
         self._of_outputs = Pattern((form.size, form.layout.outputs.size), form.target, form.source)
         self._users_errors = np.geterr()
         self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
-        self.previous: Floats | None = None  # the last other point that had derivatives taken
+        self.previous: Floats | None = None  # where each entry came from, in its last long move
         self.fixed_columns: tuple[Floats, Sparse] | None = None  # at a point, if differenced
         self.failure: FailedEvaluation | None = None
         self.apart = False
@@ -161,7 +165,9 @@ class ScaledModel:
         with self._users_code():
             raw = self.evaluator.jacobian(self.inputs(point))
         if self.recent and self.recent[-1][0] is not point:
-            self.previous = self.recent[-1][0]
+            last = self.recent[-1][0]
+            moved = np.abs(point - last) > LONG_MOVE * np.maximum(np.abs(point), 1.0)
+            self.previous = last if self.previous is None else np.where(moved, last, self.previous)
         self.recent.append((point, raw))
         return self.from_jacobian(raw)
 

@@ -1,15 +1,11 @@
 """One damped BFGS matrix for a discipline's whole Lagrangian."""
 
-import numpy as np
 
 from coopt.numerics.hessians.interface import EstimateState
+from coopt.numerics.hessians.output_models import is_informative
 from coopt.numerics.hessians.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton
 from coopt.numerics.linalg.sparse import Floats
-from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Derivatives, Hessian
-
-# Skip the update after a step below this, relative to the point: rounding dominates its change.
-MIN_INFORMATIVE_STEP = 1e-12
 
 
 class LagrangianBfgs:
@@ -28,7 +24,7 @@ class LagrangianBfgs:
         if before is None:
             return
         step = point - before[0]
-        if largest(step / (1.0 + np.abs(point))) > MIN_INFORMATIVE_STEP:
+        if is_informative(step, point, derivatives):
             old, new = (at.lagrangian_gradient(weights) for at in (before[1], derivatives))
             matrix.update(step, new - old)
 

@@ -24,8 +24,9 @@ SPARE_STEPS = 2
 MAX_STEPS, MAX_NUMBERS = 30, 200_000
 # If those limits leave fewer steps than this, keep none: BFGS does better.
 MIN_STEPS = 3
-# A sample replaces the last one if it is closer than this, relative to the variables.
-SAME_POINT = 1e-12
+# Over a shorter step, relative to the variables, rounding makes up the change in exact slopes. The
+# second figure is for differenced ones.
+MIN_STEP, MIN_DIFFERENCED_STEP = 1e-12, 1e-9
 # The relative rounding of a value's terms, and of a derivative.
 VALUE_ROUNDING, SLOPE_ROUNDING = 1e-15, 1e-14
 # Weights on the prediction errors of a quadratic, a power law, and one with a fitted constant, so
@@ -39,6 +40,11 @@ MIN_NOVELTY = 0.1
 SIDEWAYS = 0.1
 
 
+def is_informative(step: Floats, point: Floats, derivatives: Derivatives) -> bool:
+    least = MIN_STEP if derivatives.uncertainty is None else MIN_DIFFERENCED_STEP
+    return largest(step / (1.0 + np.abs(point))) > least
+
+
 def extended(
     samples: tuple[Sample, ...], point: Floats, values: Floats, derivatives: Derivatives
 ) -> tuple[Sample, ...]:
@@ -49,7 +55,7 @@ def extended(
     if steps < MIN_STEPS or len(point) > MAX_DENSE:
         return ()
     here = point[:, 0]
-    if samples and largest((here - samples[-1][0]) / (1 + np.abs(here))) < SAME_POINT:
+    if samples and not is_informative(here - samples[-1][0], here, derivatives):
         samples = samples[:-1]
     return (*samples[-steps:], sample_of(point, values, derivatives))
 

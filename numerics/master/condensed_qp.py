@@ -48,6 +48,8 @@ def solve_condensed(
             found = solve_small(whole.qp, request.tolerance, request.violation)
         if not (np.isfinite(found.point).all() and np.isfinite(found.multipliers).all()):
             break
+        if request.pose.allow_indefinite and found.concave and not found.solved:
+            break  # the convex QP will serve
         replies = assembler.team.ask(whole.checks(found, corrected), c.Condensed)
         taken = [reply.taken for reply in replies if reply.taken is not None]
         if len(taken) == len(replies) and found.solved:

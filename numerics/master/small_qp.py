@@ -23,8 +23,8 @@ MAX_ITERATIONS = 60
 CLOSER = 1e-3
 # The relative rounding of a residual's terms.
 ROUNDING = 1e-14
-# Dependent equalities leave the system singular without this on their diagonal.
-ROW_REGULARISATION = 1e-14
+# On the rows' diagonal. Without it, rounding would drive dependent equalities' multipliers apart.
+ROW_REGULARISATION = 1e-10
 MAX_REGULARISATION = 1e30
 # A regularised step does not reach its target, so μ falls by no more than this factor, and stays
 # above that fraction of the error in stationarity.
@@ -73,7 +73,7 @@ class _System:
             if ldl.negative == self._rows and not ldl.singular:
                 self.shift, self.last_shift = shift, shift or self.last_shift
                 return True
-            if ldl.negative > self._rows or loosening > 1e-9:
+            if ldl.negative > self._rows or loosening > 1e-8:
                 shift = RISE * shift or FALL * self.last_shift or FIRST_REGULARISATION
             else:
                 loosening *= 1e3

@@ -303,7 +303,9 @@ class SqpSteps:
             control.idle, control.least = 0, value
         # At an exact fit the noise vanishes with the objective, and the differences' bias does not.
         exact_fit = abs(merit.objective) < termination.tolerance and termination.feasible(errors)
-        if exact_fit and errors.uncertainty and control.idle >= 2 * MAX_IDLE:
+        # Steps may also creep about on one stair of an output whose noise has not been seen yet.
+        creeping = self._solution.step_info.size < MIN_MOVE
+        if (exact_fit or creeping) and errors.uncertainty and control.idle >= 2 * MAX_IDLE:
             return True
         ending = self._is_noisy() and termination.acceptable_at_a_stall(merit, errors)
         return ending and control.idle >= MAX_IDLE

@@ -100,6 +100,9 @@ class Termination:
         level = max(
             level, min(noisy, self._max_noisy_error(merit, errors)), UNRESOLVED * errors.uncertainty
         )
+        if errors.uncertainty and 0 < merit.objective < self.tolerance**2:
+            # An exact fit that was scaled up on a plateau is held to the user's own units.
+            level = max(level, min(self.tolerance * self.objective_unit, MAX_NOISY_ERROR))
         feasible = errors.violation <= max(
             ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
         )

@@ -67,7 +67,11 @@ class CondensedLane:
     def __init__(self, qp: DenseQp, guess: Guess, secrets: Floats) -> None:
         self.qp, self._secrets, self._failures = qp, secrets, 0
         self._equal = qp.lower == qp.upper
-        self._held, self._above, self._below = guess.held.copy(), guess.above.copy(), guess.below.copy()
+        self._held, self._above, self._below = (
+            guess.held.copy(),
+            guess.above.copy(),
+            guess.below.copy(),
+        )
         self._condense()
 
     def holds(self, step: Floats, multipliers: Floats, tolerance: float, violation: float) -> bool:
