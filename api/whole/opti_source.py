@@ -57,8 +57,8 @@ def opti_source(opti: Any, name: str) -> OptiSource:
         )
     except RuntimeError as error:
         raise ProblemError(
-            f"{name}: CasADi cannot expand the model to scalar expressions with numbers for its "
-            f"parameters: {str(error).strip().splitlines()[-1]}"
+            f"{name}: CasADi cannot expand the model to scalar expressions, or a parameter lacks "
+            f"its set_value: {str(error).strip().splitlines()[-1].strip()}"
         ) from error
     segments, defined = _segments(function, name)
     integer = [s for s in opti.advanced.symvar(opti.x) if opti.advanced.get_meta(s).domain]

@@ -100,9 +100,10 @@ class Termination:
         level = max(
             level, min(noisy, self._max_noisy_error(merit, errors)), UNRESOLVED * errors.uncertainty
         )
-        if errors.uncertainty and 0 < merit.objective < self.tolerance**2:
-            # An exact fit that was scaled up on a plateau is held to the user's own units.
-            level = max(level, min(self.tolerance * self.objective_unit, MAX_NOISY_ERROR))
+        # At an exact fit the noise vanishes with the objective, and the differences' bias does not.
+        exact_fit = 0 < merit.objective < min(self.tolerance, errors.objective_terms) ** 2
+        if exact_fit and errors.uncertainty and errors.objective_terms < self.tolerance**0.5:
+            level = max(level, MAX_NOISY_ERROR)
         feasible = errors.violation <= max(
             ACCEPTABLE * self.tolerance, NOISY_ROWS * errors.row_noise
         )
