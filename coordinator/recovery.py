@@ -17,8 +17,8 @@ from coopt.coordinator.choices.space import ChoicesFound, Space
 from coopt.coordinator.costs import Costs
 from coopt.coordinator.dear import Dearness
 from coopt.coordinator.elimination.hosting import Hosting
-from coopt.coordinator.elimination.reduced import GivenUp
-from coopt.coordinator.elimination.run import eliminated
+from coopt.coordinator.elimination.reduced import GivenUp, Strayed
+from coopt.coordinator.elimination.run import eliminated, is_final
 from coopt.coordinator.network.network_team import WorkerReplaced
 from coopt.coordinator.network.reception import Absent
 from coopt.coordinator.network.roster import Roster
@@ -172,6 +172,7 @@ class _Recovery:
         self._unsaved: Callable[[], RunCheckpoint] | None = None
         self._has_advanced = False
         self._hosting = supervisor.hosting  # until the elimination of the couplings is given up
+        self._has_strayed = False  # if so, the checkpoints are passed over until there is a new one
         self._best = StoredBest(None)
 
     def outcome(self, lasting: bool) -> Result:
@@ -222,6 +223,8 @@ class _Recovery:
         previous, self._supervisor.previous = self._supervisor.previous, None
         if self._settings.case.task == "analyse":
             return analyse(self._team, self._settings, self._costs, self._pass)
+        if resume and not resume.solver and (stored := self._final_result()):
+            return stored
         dearness = self._supervisor.dearness()
         if self._hosting and (result := self._eliminated(self._hosting, resume)):
             dearness.pass_over('the couplings were eliminated, which couplings="idf" prevents')
@@ -238,13 +241,22 @@ class _Recovery:
             previous=previous,
         )
 
+    def _final_result(self) -> Result | None:
+        """An eliminated run stores no solver's state, so it would pay to find its end again."""
+        if self._folder and not (self._has_advanced or self._folder.may_have_changed):
+            with contextlib.suppress(ProblemError):
+                stored = Result.load(self._folder.path)
+                return stored if is_final(stored, self._settings) else None
+        return None
+
     def _eliminated(self, hosting: Hosting, resume: RunCheckpoint | None) -> Result | None:
-        """Once it is given up, the run goes on from its last design, as it would after a fault."""
+        """Once it is given up, the run goes on as after a fault, or anew if it has strayed."""
         try:
             return eliminated(self._team, self._settings, self._costs, hosting, self._pass, resume)
         except GivenUp as reason:
-            logger.warning("going on with the couplings as variables, since %s", reason)
-            self._hosting = None
+            self._hosting, self._has_strayed = None, isinstance(reason, Strayed)
+            how = "beginning again" if self._has_strayed else "going on"
+            logger.warning("%s with the couplings as variables, since %s", how, reason)
             raise
 
     def _gather(self) -> None:
@@ -314,7 +326,7 @@ class _Recovery:
         """Have every worker recall the latest of the checkpoints that most of them hold."""
         team, ours = self._team, self._saved()
         name = None
-        if ours:
+        if ours and not self._has_strayed:
             held = [reply.names for reply in team.ask([Inventory()] * len(team), Held)]
             name = max(reversed(ours), key=lambda name: sum(name in names for names in held))
             lacking = [m for m, names in zip(team.members, held, strict=True) if name not in names]
@@ -330,7 +342,7 @@ class _Recovery:
     def _pass(self, row: dict[str, Any], snapshot: Callable[[], RunCheckpoint]) -> bool:
         if self._folder and not self._has_advanced:
             self._folder.save_counts(self._run, self._costs.counts())
-        self._has_advanced = True
+        self._has_advanced, self._has_strayed = True, False
         if self._is_checkpointed():
             self._checkpoint(snapshot)
             self._settings.budget.save()

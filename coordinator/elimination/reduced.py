@@ -53,6 +53,10 @@ class GivenUp(Exception):
     """The couplings cannot be eliminated from this problem, for the reason in the text."""
 
 
+class Strayed(GivenUp):
+    """The analyses may have followed a wrong solution, so their last design is of no use."""
+
+
 class Reduced:
     """`design` holds the fixed entries' values. `tolerance` is that of the solve."""
 

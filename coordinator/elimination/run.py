@@ -17,7 +17,7 @@ from coopt.coordinator.costs import Costs
 from coopt.coordinator.elimination.choice import chosen_space, may_eliminate
 from coopt.coordinator.elimination.design import Design
 from coopt.coordinator.elimination.hosting import Host, Hosting, Statement
-from coopt.coordinator.elimination.reduced import NAME, GivenUp, Reduced
+from coopt.coordinator.elimination.reduced import NAME, GivenUp, Reduced, Strayed
 from coopt.coordinator.elimination.space import Space
 from coopt.coordinator.elimination.system import System
 from coopt.coordinator.network.roster import Roster
@@ -32,7 +32,7 @@ from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.scaling import default_start
 from coopt.numerics.nlp.team import Reply
 from coopt.protocol import elimination as e
-from coopt.protocol.budgets import BudgetSpent
+from coopt.protocol.budgets import FIRST_STATUSES, BudgetSpent
 from coopt.protocol.conversation import Collect, Collected
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError
@@ -72,6 +72,17 @@ def eliminated(
         raise DisciplineError(str(error), error.sender) from None
 
 
+def is_final(stored: Result, settings: Settings) -> bool:
+    """Whether a run's `stored` result is all that a resume in this form could find."""
+    solved_to = stored.problem.get("tolerance", np.inf)
+    return (
+        stored.success
+        and stored.problem.get("couplings") == "eliminated"
+        and settings.options.get("couplings", "idf") != "idf"
+        and solved_to <= (settings.tolerance or SQP_TOLERANCE)
+    )
+
+
 class _Run:
     """It is also the team that the analyses see, so that it can count the rounds."""
 
@@ -103,6 +114,7 @@ class _Run:
         design = default_start(design, space.lower, space.upper)
         warm = earlier is not None and not is_analysis(earlier)
         tolerance = float(settings.tolerance or SQP_TOLERANCE)
+        self._outline["tolerance"] = tolerance
         self._reduced = Reduced(System(self, space, starts[1]), design, tolerance, warm)
         self._statement = Statement(space, design if earlier and not warm else None)
         self._start = None
@@ -145,6 +157,13 @@ class _Run:
                 raise
         if found.status == "failed":
             raise GivenUp(found.message)
+        if found.status == "infeasible" and self._settings.options["couplings"] is None:
+            raise Strayed("no feasible design was found with them eliminated")
+        if self._resume and found.status in FIRST_STATUSES and not found.iterations:
+            logger.warning(
+                "this resume took no step: with the couplings eliminated each one pays for its "
+                "start again, so raise the budget by more at a time"
+            )
         signalled = found.status == "interrupted" and not self._is_stopped
         return self._restated(found, self._team.salvage if signalled else self.ask)
 

@@ -10,6 +10,7 @@ from support import plates
 from support.plates import optimum, slope
 
 from coopt import (
+    Constraint,
     Coupling,
     Discipline,
     DisciplineError,
@@ -278,9 +279,55 @@ def test_couplings_that_the_design_does_not_determine_become_variables_again(cap
 
 def test_an_impossible_limit_is_named():
     changes = {"peak": {"upper": -500}, "power": 1, "tilt": 0}
-    result = solve(plates.problem(), workers=0, changes=changes)
+    result = solve(
+        plates.problem(), workers=0, changes=changes, options={"couplings": "eliminated"}
+    )
     assert is_eliminated(result) and result.status == "infeasible" and not result.feasible
     assert "lower's peak" in result.message and result.violations[0]["name"] == "peak"
+
+
+def test_an_infeasible_end_is_tried_again_from_the_declared_start(tmp_path, caplog):
+    """The echo agrees at ±1 whatever the level, and only at +1 is there a feasible design."""
+    field = Variable("field", 12, start=-1)
+    echo = Variable("echo", 12, start=-1)
+    source = Discipline(
+        "source",
+        lambda v: {"field": 2 * v["echo"] / (1 + v["echo"] ** 2), "f": (v["level"] - 1) ** 2},
+        shared=[echo],
+        local=[Variable("level", start=0.5, lower=0, upper=1)],
+        outputs=[Coupling(field), Objective("f")],
+    )
+    meter = Discipline(
+        "meter",
+        lambda v: {"echo": v["field"], "sum": np.mean(v["field"]) + 0.1 * v["trim"]},
+        shared=[field],
+        local=[Variable("trim", start=0.5, lower=0, upper=1)],
+        outputs=[Coupling(echo), Constraint("sum", lower=0.9)],
+    )
+    problem = Problem([source, meter])
+    result = solve(problem, workers=0, run_dir=tmp_path)
+    assert "beginning again with the couplings as variables" in caplog.text
+    direct = solve(problem, workers=0, options={"couplings": "idf"})
+    assert not is_eliminated(result) and result.status == direct.status
+    path = [row["objective"] for row in direct.history]
+    assert [row["objective"] for row in result.history] == pytest.approx(path)
+
+
+def test_a_finished_run_is_repeated_for_nothing_unless_more_is_asked(tmp_path):
+    def call(**settings):
+        return solve(plates.problem(12), workers=0, run_dir=tmp_path, **settings)
+
+    first = call(tolerance=1e-4)
+    again = call(tolerance=1e-4, max_evaluations=runs(first))
+    assert again.status == "optimal" and again.evaluations == first.evaluations
+    assert again.local == first.local and again.best.objective == first.objective
+    assert runs(call(tolerance=1e-6)) > runs(first)
+
+
+def test_a_resume_that_cannot_pay_for_a_step_says_so(tmp_path, caplog):
+    first = solve(plates.problem(12), workers=0, run_dir=tmp_path, max_iterations=1)
+    solve(plates.problem(12), workers=0, run_dir=tmp_path, max_evaluations=runs(first) + 5)
+    assert "this resume took no step" in caplog.text
 
 
 def test_a_budget_is_kept_and_leaves_a_design_that_can_be_used(plain, tmp_path):
