@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,6 +54,12 @@ class Approximations:
             cheap.close()
 
 
+def try_approximation(batch: Batch) -> None:
+    """Run the approximation of a placed batch at its start, and raise whatever goes wrong."""
+    with closing(_Approximation(batch.form.discipline)) as cheap:
+        cheap.beside(batch).run_at(batch.first_inputs())
+
+
 class _Approximation:
     """A `Model`, once it is `beside` a batch. Its runs are in no budget, and may fail."""
 
@@ -95,6 +102,9 @@ class _Approximation:
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         return False
 
+    def run_at(self, inputs: Floats) -> None:
+        self._without_exit(self._model.evaluator.values, inputs)
+
     def close(self) -> None:
         if self._evaluator:
             self._evaluator.close()
@@ -102,7 +112,7 @@ class _Approximation:
     def _answer(self, ask: Callable[[Floats], Answer], point: Floats) -> Answer:
         token = meter.current.set(None)
         try:
-            return ask(point)
+            return self._without_exit(ask, point)
         except (Undefined, DisciplineError) as failure:
             if not self._has_warned:
                 self._has_warned, cause = True, failure.__cause__
@@ -111,6 +121,13 @@ class _Approximation:
             raise Undefined(f"{self._name} has no answer") from None
         finally:
             meter.current.reset(token)
+
+    def _without_exit(self, ask: Callable[[Floats], Answer], point: Floats) -> Answer:
+        try:
+            return ask(point)
+        except SystemExit as error:
+            text = f"{self._name}: its code called exit({error.code!r})"
+            raise DisciplineError(text, self._name) from None
 
 
 def _as_discipline(real: Discipline, name: str) -> Discipline:
@@ -125,8 +142,15 @@ def _as_discipline(real: Discipline, name: str) -> Discipline:
     ours, theirs = _interface(real), _interface(cheap)
     inputs = {key for key in theirs if key.startswith("the input")}
     if differing := sorted(k for k in ours.keys() | inputs if ours.get(k) != theirs.get(k)):
+        lacking = [key for key in differing if key not in theirs]
+        unlike = [key for key in differing if key in theirs]
+        faults = [
+            f"{verb} {listed(keys)}"
+            for verb, keys in (("lacks", lacking), ("differs in", unlike))
+            if keys
+        ]
         raise ProblemError(
-            f"{real.name}: its approximation, {cheap.name}, differs in {listed(differing)}: give "
+            f"{real.name}: its approximation, {cheap.name}, {' and '.join(faults)}: give "
             "it the same inputs and outputs, with the same names, sizes and units"
         )
     return cheap

@@ -31,7 +31,8 @@ def cautions(
     if kinked := [name for reply in replies for name in reply.kinked]:
         found.append(
             f"{listed(kinked)} has a kink or a jump at this design, or wrong derivatives: the "
-            "design may be no minimum, and its prices may hold on one side only"
+            "design may be no minimum, and its prices may hold on one side only. `coopt check` "
+            "tests the derivatives"
         )
     unused = np.zeros_like(prepared.lower)
     unused[prepared.free] = (

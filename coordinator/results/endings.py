@@ -48,7 +48,10 @@ def describe(
             return "infeasible", _conflict(last, prepared, reports, violated_links)
         case Ending.RUNAWAY:
             return "failed", f"the problem seems unbounded: {_runaways(last, prepared, reports)}"
-    hint = "try another start, and look for wrong derivatives or outputs that jump or have kinks"
+    hint = (
+        "try another start, and look for wrong derivatives or outputs that jump or have kinks. "
+        "`coopt check` tests the derivatives"
+    )
     if failure:
         hint = f"the last failed evaluation was {failure}"
     return "failed", f"no step improves on this design, at {reached(errors)}: {hint}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from coopt.discipline_worker.approximations import try_approximation
 from coopt.discipline_worker.batch import Batch
 from coopt.discipline_worker.checks.findings import Findings
 from coopt.discipline_worker.checks.hessian import check_hessian
@@ -116,6 +117,9 @@ class Subject:
         assert evaluator is not None and self.outputs is not None
         with reporting_errors(findings):
             refuse_forgotten_couplings(self.discipline, self.outputs, shared_names)
+        if self._batch and self.discipline.approximation is not None:
+            with reporting_errors(findings):
+                try_approximation(self._batch)
         with reporting_errors(findings):
             site = self._iterate(evaluator)
             if not closely:

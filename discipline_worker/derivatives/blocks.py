@@ -89,7 +89,8 @@ def _block(block: Any, down: tuple[int, ...], across: tuple[int, ...], what: str
         return Entries.joined([])
     if squeezed(array.shape) not in (squeezed(shape), squeezed(down + across)):
         hint = ": is it transposed?" if array.shape == shape[::-1] else ""
-        raise ProblemError(f"{what} has the shape {array.shape}, but needs {shape}{hint}")
+        needed = shape if down else across
+        raise ProblemError(f"{what} has the shape {array.shape}, but needs {needed}{hint}")
     places: Any
     if sparse:
         places, values = np.ravel_multi_index(array.coords, array.shape), array.data

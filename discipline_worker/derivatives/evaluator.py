@@ -222,6 +222,8 @@ class FunctionEvaluator:
         needed = ~finite & free[entries.columns] & (matrix == "Jacobian" or free[entries.rows])
         if needed.any():
             if matrix == "Jacobian":
+                own = self._discipline
+                matrix = "vjp" if own.vjp and not own.jacobian else matrix
                 matrix += f' of "{self._layout.outputs.label(entries.rows[needed][0])}"'
             raise self._runs.code.failure(f"its {matrix} is not finite", point)
         return entries.where(finite)

@@ -89,7 +89,7 @@ def load(path: str | os.PathLike[str]) -> Discipline:
         journal=_owner("journal", file, program).flag("journal", True),
         rename=rename,
         version=file.raw("version"),
-        cost=_owner("cost", file, program).positive("cost"),
+        cost=_owner("cost", file, program).positive("cost", "number of seconds"),
         approximation=(cheap := file.text("approximation")) and Path(path).parent / cheap,
     )
 

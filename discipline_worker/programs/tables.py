@@ -98,10 +98,10 @@ class Table:
             raise self.error(f"{key} takes a positive whole number or a list, not {value!r}")
         return tuple(values)
 
-    def positive(self, key: str) -> float | None:
+    def positive(self, key: str, what: str = "number") -> float | None:
         value = self.raw(key)
         if value is not None and not (type(value) in (int, float) and value > 0):
-            raise self.error(f"{key} takes a positive number, not {value!r}")
+            raise self.error(f"{key} takes a positive {what}, not {value!r}")
         return None if value is None else float(value)
 
     def choice(self, key: str, choices: Collection[str]) -> str | None:

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from support import dear, plates, programs
+from support.checking import check_disciplines
 
 import coopt
 from coopt import Discipline, EvaluationError, Objective, Problem, ProblemError, Variable, solve
@@ -68,12 +69,34 @@ def fails_beyond_the_start(v):
     return dear.rough_ramp(v)
 
 
-@pytest.mark.parametrize("approximation", [mirrored, fails_beyond_the_start, lambda v: 1 / 0])
+@pytest.mark.parametrize(
+    "approximation", [mirrored, fails_beyond_the_start, lambda v: 1 / 0, lambda v: sys.exit(3)]
+)
 def test_a_misleading_or_failing_approximation_leaves_the_answer(approximation, caplog):
     result = solve(dear.problem(approximation=approximation), workers=0)
     assert_is_the_real_optimum(result)
     assert runs(result) <= 2 * runs(plain())
     assert caplog.text.count("the approximation of ramp") == (approximation is not mirrored)
+
+
+@pytest.mark.parametrize(
+    ("approximation", "fault"),
+    [
+        (dear.rough_ramp, "no fault"),
+        (lambda v: 1 / 0, "the approximation of ramp: its function raised ZeroDivisionError"),
+        (lambda v: sys.exit(3), "the approximation of ramp: its code called exit(3)"),
+        (lambda v: {"f": 1.0}, '"load"'),
+        (
+            Discipline(
+                "rough", dear.rough_ramp, local=[Variable("s", 3)], outputs=[Objective("f")]
+            ),
+            'lacks the output "load"',
+        ),
+    ],
+)
+def test_check_runs_the_approximation(approximation, fault):
+    code, report = check_disciplines(*dear.problem(approximation=approximation).disciplines)
+    assert fault in report and bool(code) == (fault != "no fault")
 
 
 def test_a_dear_discipline_with_a_hessian_is_stood_in_for_by_its_taylor_model():
@@ -168,7 +191,7 @@ def test_a_discipline_file_names_another_which_keeps_its_own_parameters(tmp_path
 
 def test_an_approximation_with_other_names_is_refused(tmp_path):
     with pytest.raises(
-        ProblemError, match='fine: its approximation, coarse, differs in the input "x"'
+        ProblemError, match='fine: its approximation, coarse, lacks the input "x" and differs'
     ):
         solve(Problem([ramp_file(tmp_path, name="y")]), workers=0)
     with pytest.raises(ProblemError, match=r"the approximation of ramp: .*load"):

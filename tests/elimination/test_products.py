@@ -61,12 +61,20 @@ def test_the_journal_answers_products(tmp_path):
         ({"derivatives": "casadi"}, "leave out jacobian, vjp and hessian"),
         ({"vjp": lambda v, w: [1]}, "bowl: its vjp must be a dict by input name"),
         ({"vjp": lambda v, w: {"y": 1}}, 'its vjp names "y", which is no input'),
-        ({"vjp": lambda v, w: {"x": np.ones(5)}}, r'its vjp by "x" has the shape \(5,\)'),
+        (
+            {"vjp": lambda v, w: {"x": np.ones(5)}},
+            r'its vjp by "x" has the shape \(5,\), but needs \(2, 3\)',
+        ),
     ],
 )
 def test_a_bad_vjp_is_refused(settings, message):
     with pytest.raises(ProblemError, match=message):
         solve(Problem([bowl(**settings)]), workers=0)
+
+
+def test_a_product_that_is_not_finite_is_called_a_vjp():
+    report = check_disciplines(bowl(lambda v, w: {"x": np.nan * v["x"]}))[1]
+    assert 'its vjp of "f" is not finite' in report
 
 
 def test_check_finds_a_wrong_product_and_a_misused_weight():

@@ -80,6 +80,7 @@ def test_another_spelling_is_the_same_discipline(sample, respell):
         ("lower = 20.0", "lower = 50.0", "crossed bounds"),
         ("span = { start", "span = 30 #", "expected a table"),
         ("timeout = 600", 'timeout = "10 min"', "timeout takes a positive number"),
+        ("timeout = 600", 'cost = "1h"', "cost takes a positive number of seconds"),
         ("column = 2", "column = 0", "1 or more"),
         ("column = 2", "column = 2\njson = 'a'", "do not go together"),
         ('after = "TOTAL MASS ="', "regex = '('", "the regex . is wrong"),
