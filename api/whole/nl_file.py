@@ -120,7 +120,7 @@ class _Reader:
         return self._assembled(name, terms, self._depth(terms, defined))
 
     def _of(self, letter: str) -> Indices:
-        return self._heads[self._letters == ord(letter)]
+        return np.asarray(self._heads[self._letters == ord(letter)])
 
     def _end(self, heads: Indices) -> Indices:
         return self._ends[np.searchsorted(self._heads, heads)]
