@@ -1,6 +1,5 @@
 """One damped BFGS matrix for a discipline's whole Lagrangian."""
 
-
 from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.hessians.output_models import is_informative
 from coopt.numerics.hessians.quasi_newton import DenseBfgs, LimitedBfgs, quasi_newton

@@ -41,8 +41,8 @@ SIDEWAYS = 0.1
 
 
 def is_informative(step: Floats, point: Floats, derivatives: Derivatives) -> bool:
-    least = MIN_STEP if derivatives.uncertainty is None else MIN_DIFFERENCED_STEP
-    return largest(step / (1.0 + np.abs(point))) > least
+    share = MIN_STEP if derivatives.uncertainty is None else MIN_DIFFERENCED_STEP
+    return largest(step / (MIN_STEP + share * np.abs(point))) > 1
 
 
 def extended(

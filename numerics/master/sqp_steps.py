@@ -29,7 +29,7 @@ from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.qp import STEP_CAP, excess, stepped
 from coopt.numerics.nlp.start import Start
-from coopt.numerics.nlp.termination import ACCEPTABLE, Termination, optimality
+from coopt.numerics.nlp.termination import ACCEPTABLE, MAX_NOISY_ERROR, Termination, optimality
 
 # The cap on a step rises by this factor, up to this value, while full steps reach it.
 CAP_RISE, MAX_CAP = 3.0, 100.0
@@ -60,6 +60,8 @@ RADIUS_RISE, MIN_RADIUS = 3.0, 0.5
 MISPREDICTED = 2.0
 # A variable on a bound ignores a move below both the QP's tolerance and this fraction of the step.
 MIN_MOVE_OFF_A_BOUND = 1e-3
+# Differences' bias may lead the last steps uphill, by this share of what the tolerance leaves open.
+BIAS = 1e-3
 # An inexact model is refined before a step is cut shorter than this.
 DOUBTED_LENGTH = 0.02
 # With wide couplings a step leaves a positive variable this fraction of its value: fields go with
@@ -190,7 +192,10 @@ class SqpSteps:
             control.within_noise = control.short = 0
             control.idle = min(control.idle, MAX_IDLE - 2)
             return False
-        noise = 2 * errors.noise + self._solution.gap
+        hidden = (
+            BIAS * self.termination.tolerance * errors.objective_terms * bool(errors.uncertainty)
+        )
+        noise = 2 * errors.noise + max(self._solution.gap, hidden)
         self._correction, slope = self._solver.predicted_correction(self._solution) or (
             None,
             step_info.slope,
@@ -304,7 +309,7 @@ class SqpSteps:
         # At an exact fit the noise vanishes with the objective, and the differences' bias does not.
         exact_fit = abs(merit.objective) < termination.tolerance and termination.feasible(errors)
         # Steps may also creep about on one stair of an output whose noise has not been seen yet.
-        creeping = self._solution.step_info.size < MIN_MOVE
+        creeping = self.step_info.size < MIN_MOVE and optimality(errors) > MAX_NOISY_ERROR
         if (exact_fit or creeping) and errors.uncertainty and control.idle >= 2 * MAX_IDLE:
             return True
         ending = self._is_noisy() and termination.acceptable_at_a_stall(merit, errors)

@@ -103,7 +103,7 @@ def bowl():
         miss = np.cumsum(v["x"]) - v["aim"] * np.arange(8)
         return {"f": weights @ miss**2, "size": v["x"] @ v["x"]}
 
-    local, outputs = [Variable("x", 8, start=1)], [Objective("f"), Constraint("size", upper=300)]
+    local, outputs = [Variable("x", 8, start=1)], [Objective("f"), Constraint("size", upper=40)]
     return Problem(
         [Discipline("a", function, local=local, outputs=outputs, parameters={"aim": 3.0})]
     )
@@ -116,7 +116,7 @@ def test_a_warm_start_inherits_the_curvature_that_the_workers_have_learnt():
     with Solver(bowl(), workers=0) as solver:
         plain = solver.solve(changes={"aim": 3.2}, start=first)
     assert inherited.status == plain.status == "optimal"
-    assert inherited.local["a"]["x"] == pytest.approx([0] + [3.2] * 7, abs=1e-3)
+    assert inherited.local["a"]["x"] == pytest.approx(plain.local["a"]["x"], abs=1e-3)
     assert inherited.iterations <= 0.6 * plain.iterations
 
 

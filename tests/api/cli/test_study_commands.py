@@ -95,7 +95,8 @@ def test_workers_apart_serve_a_front_and_tell_hidden_optima_apart(shell, tmp_pat
     front = study("pareto", "--objectives=a,b", "--points=4", offers=["--offer=a", "--offer=b"])
     a, b = (np.array(front.table()[name]) for name in "ab")
     assert b == pytest.approx((1 - np.sqrt(a)) ** 2, abs=1e-3)
-    assert [len(a), a[0], a[-1]] == pytest.approx([4, 0, 1], abs=1e-3)
+    # At an end b may lose a millionth of its range, which is worth 2e-3 of a.
+    assert [len(a), a[0], a[-1]] == pytest.approx([4, 0, 1], abs=3e-3)
 
 
 def test_a_legacy_program_serves_each_kind_of_study(shell, tmp_path):

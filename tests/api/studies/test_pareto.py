@@ -51,7 +51,8 @@ def test_a_maximised_and_weighted_objective_keeps_its_own_sense():
     reach, cost, slope = columns(front, "range", "cost", "slope")
     assert reach[[0, -1]] == pytest.approx([2, 6], rel=1e-5)
     assert cost == pytest.approx(1e6 * reach**2 / 4, rel=1e-5)
-    assert slope == pytest.approx(1e6 * reach / 2, rel=2e-3)
+    # An end's slope is taken a thousandth of the range inside it, where it is 2e-3 higher.
+    assert slope == pytest.approx(1e6 * reach / 2, rel=3e-3)
     assert front.objectives[0] == {"name": "range", "sense": "maximise", "units": "km"}
 
 

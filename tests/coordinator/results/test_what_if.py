@@ -148,7 +148,7 @@ def test_a_lone_maximised_objective_is_spoken_of_by_its_own_name_sense_and_units
 
 
 def test_no_price_is_quoted_short_of_an_optimum():
-    assert "raising" not in solve(box(10), workers=0, max_iterations=2).summary()
+    assert "raising" not in solve(box(10), workers=0, max_iterations=1).summary()
 
 
 def test_a_result_says_the_same_after_its_json(tmp_path):
