@@ -9,14 +9,13 @@ from coopt.coordinator.cases.names import Target
 from coopt.coordinator.result import ANALYSIS, Result
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged
-from coopt.coordinator.setup.preparation import earlier_of, used_by
+from coopt.coordinator.setup.preparation import plain_request
 from coopt.coordinator.setup.warm_start_units import restated
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.assembler import BadReply, IndexMap, check
 from coopt.numerics.nlp.scaling import default_start
 from coopt.numerics.nlp.team import Team
 from coopt.protocol import analysis as a
-from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, joined, limited
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
@@ -118,19 +117,7 @@ class Held:
             free = (
                 a.Free(t.discipline, t.name, t.entry) for t in self._free if t.discipline in own
             )
-            problem = Prepare(
-                method=ANALYSIS,
-                options={},
-                newton=False,
-                alone=False,
-                tolerance=self.tolerance,
-                round=1,
-                shared=tuple(used_by(merged.shared, member, "shared")),
-                links=tuple(used_by(merged.links, member, "links")),
-                shared_names=tuple(merged.shared),
-                earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
-                conversions=merged.conversions(member),
-            )
+            problem = plain_request(member, merged, earlier, ANALYSIS, self.tolerance, alone=False)
             requests.append(a.Hold(problem, tuple(free), tuple(sorted(own & self.reached))))
         for k, reply in enumerate(self.team.ask(requests, a.Holding)):
             self._hear(k, reply, {each.discipline for each in requests[k].free})

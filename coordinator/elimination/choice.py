@@ -8,11 +8,10 @@ from coopt.coordinator.network.roster import Roster
 from coopt.coordinator.result import Result
 from coopt.coordinator.settings import Settings
 from coopt.coordinator.setup.merging import Merged
-from coopt.coordinator.setup.preparation import SQP_TOLERANCE, earlier_of, used_by
+from coopt.coordinator.setup.preparation import SQP_TOLERANCE, plain_request
 from coopt.coordinator.setup.width import WIDE, width
 from coopt.numerics.nlp.assembler import BadReply
 from coopt.protocol import elimination as e
-from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Declaration, free, joined
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
@@ -63,7 +62,11 @@ def _space_or_obstacle(
         return f"the worker of {listed(old)} is too old: upgrade its coopt"
     if fixed := [name for name in merged.producers if not free([merged.shared[name]]).all()]:
         return f"equal bounds fix an entry of {listed(fixed)}"
-    requests = [e.Eliminate(_problem(member, merged, settings, earlier)) for member in members]
+    tolerance = float(settings.tolerance or SQP_TOLERANCE)
+    requests = [
+        e.Eliminate(plain_request(member, merged, earlier, settings.method, tolerance, alone=True))
+        for member in members
+    ]
     disclosed: dict[str, e.Disclosure] = {}
     unwilling = []
     for member, reply in zip(members, team.ask(requests, e.Disclosed), strict=True):
@@ -103,24 +106,6 @@ def _has_adjoints(space: Space) -> bool:
     """A discipline with no derivatives must then be differenced by every coupling that it reads."""
     widths = [len(seat.reads) for seat in space.seats if seat.is_differenced]
     return len(widths) < len(space.seats) and max(widths, default=0) < WIDE
-
-
-def _problem(
-    member: Sequence[Declaration], merged: Merged, settings: Settings, earlier: Result | None
-) -> Prepare:
-    return Prepare(
-        method=settings.method,
-        options={},
-        newton=False,
-        alone=True,
-        tolerance=float(settings.tolerance or SQP_TOLERANCE),
-        round=1,
-        shared=tuple(used_by(merged.shared, member, "shared")),
-        links=tuple(used_by(merged.links, member, "links")),
-        shared_names=tuple(merged.shared),
-        earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
-        conversions=merged.conversions(member),
-    )
 
 
 def _checked(

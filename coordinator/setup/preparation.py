@@ -359,6 +359,31 @@ class Preparation:
         return np.nan_to_num(scale * links)[:, None], np.nan_to_num(scale * prices)[:, None]
 
 
+def plain_request(
+    member: Sequence[Declaration],
+    merged: Merged,
+    earlier: Result | None,
+    method: str,
+    tolerance: float,
+    *,
+    alone: bool,
+) -> c.Prepare:
+    """A worker's part of the problem, for a run in which it only evaluates its disciplines."""
+    return c.Prepare(
+        method=method,
+        options={},
+        newton=False,
+        alone=alone,
+        tolerance=tolerance,
+        round=1,
+        shared=tuple(used_by(merged.shared, member, "shared")),
+        links=tuple(used_by(merged.links, member, "links")),
+        shared_names=tuple(merged.shared),
+        earlier=tuple(earlier_of(earlier, d.name) for d in member) if earlier else None,
+        conversions=merged.conversions(member),
+    )
+
+
 def used_by(
     merged: dict[str, Quantity], member: Sequence[Declaration], kind: str
 ) -> list[Quantity]:

@@ -11,6 +11,7 @@ from coopt.numerics.hessians.output_forms import PowerLaw, Quadratic
 from coopt.numerics.hessians.quasi_newton import MAX_DENSE
 from coopt.numerics.hessians.secant_fit import Track, fading, lengths
 from coopt.numerics.linalg.sparse import Floats, dense
+from coopt.numerics.nlp.dense import dense_gradients
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Derivatives
 from coopt.numerics.nlp.qp import step_units
@@ -61,7 +62,7 @@ def extended(
 
 
 def sample_of(point: Floats, values: Floats, derivatives: Derivatives) -> Sample:
-    gradients = np.concatenate([dense(derivatives.jacobian), derivatives.gradient.T])
+    gradients = dense_gradients(derivatives)
     noise = VALUE_ROUNDING * (np.abs(values) + np.abs(gradients) @ np.abs(point))
     uncertainty = SLOPE_ROUNDING * np.abs(gradients)
     if derivatives.noise is not None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.master.small_qp import SmallQp, SmallSolution, solve_small
 from coopt.numerics.nlp import condensed_messages as c
 from coopt.numerics.nlp import messages as m
@@ -62,21 +62,18 @@ def solve_condensed(
 
 
 class _Whole:
-    """The unknowns are the shared entries, then each worker's directions. The rows are the links'
-    upper limits and equalities, their lower limits, and then each worker's posted rows."""
+    """The unknowns are the shared entries, then each worker's directions. The rows are the links,
+    each worker's posted rows, and then once more the links that have two limits."""
 
     def __init__(
         self, assembler: Assembler, region: Region, parts: Sequence[c.CondensedQp], penalty: float
     ) -> None:
-        self._shared, self._links = size, height = assembler.shared, assembler.links
-        self._places: list[tuple[Indices, Indices]] = []
+        self._shared, self._links = assembler.shared, assembler.links
         for index_map, part in zip(assembler.index_maps, parts, strict=True):
-            columns = np.concatenate([index_map.shared, size + np.arange(part.lower.size)])
-            rows = np.concatenate([index_map.links, height + np.arange(part.above.size)])
-            size, height = size + part.lower.size, height + part.above.size
-            _check(index_map, part, len(columns), len(rows))
-            self._places.append((columns, rows))
-        qp = joined(parts, self._places, size, height)
+            _check(index_map, part)
+        common = ((index_map.shared, index_map.links) for index_map in assembler.index_maps)
+        qp, self._places = joined(parts, common, self._shared, self._links)
+        size, height = len(qp.gradient), len(qp.constant)
         down, across, slopes = qp.jacobian.rows, qp.jacobian.columns, qp.jacobian.values
         # A link with two limits has a second row, at the end, for its lower one.
         lower, upper = region.row_lower[:, 0], region.row_upper[:, 0]
@@ -117,7 +114,8 @@ class _Whole:
         return multipliers
 
 
-def _check(index_map: IndexMap, part: c.CondensedQp, size: int, height: int) -> None:
+def _check(index_map: IndexMap, part: c.CondensedQp) -> None:
+    size, height = len(index_map.shared) + part.lower.size, len(index_map.links) + part.above.size
     check(index_map, part.gradient, (size,))
     check(index_map, part.constant, (height,))
     costs = [check(index_map, each, (part.above.size,)) for each in (part.above, part.below)]

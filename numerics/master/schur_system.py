@@ -13,8 +13,9 @@ import numpy as np
 
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.pivoted import triangle
-from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse, dense
+from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
+from coopt.numerics.nlp.dense import dense_symmetric
 from coopt.numerics.nlp.messages import Reduction
 
 # Normalised rows with a singular value below this are redundant.
@@ -78,8 +79,7 @@ class SchurSystem:
 
     def matrix(self) -> Floats:
         """The last system, dense and without δ_c."""
-        half = dense(Sparse(self._pattern, self._values[:, None]))
-        return half + half.T - np.diag(half.diagonal())
+        return dense_symmetric(Sparse(self._pattern, self._values[:, None]))
 
     def own_times(self, step: Floats) -> Floats:
         """The master's own terms of the system, times a step."""

@@ -1,30 +1,38 @@
 """Adds up condensed QPs: those of a worker's lanes, and then those of the workers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.condensed_messages import CondensedQp, Entries
 
+Places = tuple[Indices, Indices]  # of a part's unknowns, and of its rows
+
 
 def joined(
-    parts: Sequence[CondensedQp], places: Sequence[tuple[Indices, Indices]], size: int, height: int
-) -> CondensedQp:
-    """`places` are those of each part's unknowns and rows, of which there are `size` and `height`
-    in all. The parts' directions and posted rows follow one another, after what they share."""
+    parts: Sequence[CondensedQp], common: Iterable[Places], size: int, height: int
+) -> tuple[CondensedQp, list[Places]]:
+    """The sum, and each part's places in it. `common` are their places among the `size` shared
+    entries and `height` links. Their directions and posted rows follow those, part by part."""
+    places = []
+    for part, (shared, links) in zip(parts, common, strict=True):
+        directions, posted = size + np.arange(part.lower.size), height + np.arange(part.above.size)
+        places.append((np.concatenate([shared, directions]), np.concatenate([links, posted])))
+        size, height = size + len(directions), height + len(posted)
 
     def every(name: str) -> Floats:
         return np.concatenate([getattr(part, name) for part in parts])
 
     columns, rows = zip(*places, strict=True)
-    return CondensedQp(
+    whole = CondensedQp(
         _joined([part.hessian for part in parts], columns, columns),
         np.bincount(np.concatenate(columns), every("gradient"), size).astype(np.float64),
         _joined([part.jacobian for part in parts], rows, columns),
         np.bincount(np.concatenate(rows), every("constant"), height).astype(np.float64),
         *map(every, ("above", "below", "lower", "upper")),
     )
+    return whole, places
 
 
 def _joined(

@@ -10,8 +10,8 @@ from coopt.numerics.nlp.model import OVERFLOW, Derivatives, Undefined
 LARGEST = 1e100
 
 
-def dense_symmetric(triangle: Sparse) -> Floats:
-    half = dense(triangle)
+def dense_symmetric(triangle: Sparse, lane: int = 0) -> Floats:
+    half = dense(triangle, lane)
     return half + half.T - np.diag(half.diagonal())
 
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from coopt.numerics.hessians.quasi_newton import MAX_DENSE
-from coopt.numerics.linalg.sparse import Floats, Indices, dense
+from coopt.numerics.linalg.sparse import Floats, dense
 from coopt.numerics.nlp.condensed_messages import CheckQp, CondensedQp, CondenseQp
 from coopt.numerics.nlp.condensed_qps import joined
+from coopt.numerics.nlp.dense import dense_symmetric
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.qp import Qp, QpPoint, step_region
 from coopt.numerics.worker.batch_state import BatchState
@@ -53,17 +54,9 @@ class Condensation:
 
     def condensed(self) -> CondensedQp | None:
         """None if it has overflowed."""
-        size, height = self._shared, self._links
-        self._places: list[tuple[Indices, Indices]] = []
-        blocks = []
-        for part, lanes in zip(self._parts, self._lanes, strict=True):
-            for k, lane in enumerate(lanes):
-                blocks.append(block := lane.block)
-                columns = np.concatenate([part.shared[:, k], size + np.arange(len(block.lower))])
-                rows = np.concatenate([part.links[:, k], height + np.arange(len(block.above))])
-                size, height = size + len(block.lower), height + len(block.above)
-                self._places.append((columns, rows))
-        qp = joined(blocks, self._places, size, height)
+        blocks = [lane.block for lanes in self._lanes for lane in lanes]
+        common = (at for p in self._parts for at in zip(p.shared.T, p.links.T, strict=True))
+        qp, self._places = joined(blocks, common, self._shared, self._links)
         arrays = qp.hessian.values, qp.gradient, qp.jacobian.values, qp.constant, qp.above, qp.below
         return qp if all(np.isfinite(array).all() for array in arrays) else None
 
@@ -110,8 +103,7 @@ def _lanes(block: SqpBlock, request: CondenseQp) -> tuple[Qp, Sequence[Condensed
 def _dense_qp(model: Qp, region: Region, lane: int, penalty: float, cap: float) -> DenseQp:
     """A bound's penalty is beyond any price that the rows can put on it."""
     local, rows, matrix = len(region.lower), len(region.row_lower), model.matrix
-    hessian = dense(matrix.triangle, lane)
-    hessian = hessian + hessian.T - np.diag(hessian.diagonal())
+    hessian = dense_symmetric(matrix.triangle, lane)
     gradient, jacobian = model.base.gradient[:, lane], dense(model.base.jacobian, lane)
     highest = penalty * np.abs(jacobian).sum(axis=0) + cap * np.abs(hessian).sum(axis=0)
     highest = 2 * (highest + np.abs(gradient) + 1)

@@ -12,7 +12,8 @@ import numpy as np
 
 from coopt.numerics.hessians.output_models import OutputModels, Sample, sample_of, unexplored
 from coopt.numerics.hessians.secant_fit import TINY, dot, lengths
-from coopt.numerics.linalg.sparse import Floats, Mask, Pattern, Sparse, dense
+from coopt.numerics.linalg.sparse import Floats, Mask, Pattern, Sparse
+from coopt.numerics.nlp.dense import dense_gradients
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Undefined
 from coopt.numerics.nlp.qp import step_units
 from coopt.numerics.worker.sqp import SqpBlock
@@ -100,7 +101,7 @@ class StandIn:
             except Undefined:
                 self._failures += 1
                 raise
-            slopes += self._factors[:, None] * _slopes(own)
+            slopes += self._factors[:, None] * dense_gradients(own)
             noise, uncertainty = own.noise, own.uncertainty
         rows = slopes[:-1]
         if self._pattern is None or (rows[~self._used[:-1]] != 0).any():
@@ -210,10 +211,6 @@ class StandIn:
         values += dot(self._amounts, along**2 + along**3)
         slopes += np.einsum("ot,otv->ov", self._amounts * (2 * along + 3 * along**2), self._ways)
         return values, slopes
-
-
-def _slopes(derivatives: Derivatives) -> Floats:
-    return np.concatenate([dense(derivatives.jacobian), derivatives.gradient.T])
 
 
 def _sample(model: Model, point: Floats) -> Sample:
