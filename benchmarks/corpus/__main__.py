@@ -31,6 +31,7 @@ from corpus import reporting, running
 from corpus.cases import MODES, draw, half, listed, s2mpj_cases
 from corpus.dymos_cases import dymos_cases
 from corpus.epanet_cases import epanet_cases
+from corpus.large_cases import large_cases
 from corpus.pyomo_cases import pyomo_cases
 from corpus.variants import VARIANTS
 from corpus.xfoil_cases import xfoil_cases
@@ -126,6 +127,7 @@ def runs_of(case, a):
 
 def cases(a):
     sources = s2mpj_cases(), pyomo_cases(a.pyomo), dymos_cases(), xfoil_cases(), epanet_cases()
+    sources += (large_cases(),)
     every = [case for case in chain(*sources) if chosen(case.name, case.family, case.size, a)]
     if lacking := sum(case.build is None for case in every):
         print(f"Left out for want of --pyomo FOLDER: {lacking} of the problems.", file=sys.stderr)
