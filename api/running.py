@@ -27,7 +27,8 @@ from coopt.coordinator.settings import Settings
 from coopt.discipline_worker.discipline import Discipline
 from coopt.discipline_worker.worker_folder import stored_results
 from coopt.launch import channels
-from coopt.launch.assignments import Assignment, models_of, share_out
+from coopt.launch.assignments import Assignment, models_of
+from coopt.launch.dealing import paying_workers, share_out
 from coopt.launch.pool import Children, LocalChild
 from coopt.problem import Problem
 from coopt.protocol.conversation import LocalResult
@@ -83,6 +84,8 @@ class Runner:
     ) -> Supervisor:
         whole = not METHODS[settings.method].decomposed
         plan = _undecomposed(self.plan, settings.method) if whole else self.plan
+        if plan.workers is None and plan.cluster is None and plan.door is None:
+            plan = dataclasses.replace(plan, workers=paying_workers(plan.disciplines, cores()))
         if self._supervisor and self._in_one_process != (plan.workers == 0):
             self._workers.close()
             self._supervisor = None
@@ -153,6 +156,8 @@ def _in_this_process(
     from coopt.discipline_worker.checkpointing import CheckpointedWorker
     from coopt.launch.local_team import LocalTeam, full_messages
 
+    while plan.spares:
+        plan.spares.pop().dismiss()
     with full_messages():
         worker = CheckpointedWorker(plan.disciplines, run_dir, apart=False, start=local)
     cleanup.callback(worker.close)

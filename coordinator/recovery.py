@@ -8,7 +8,6 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from coopt.coordinator.analysis.run import analyse
 from coopt.coordinator.cases.case import digest
 from coopt.coordinator.cases.names import Names
 from coopt.coordinator.cases.posing import posing_of
@@ -222,6 +221,8 @@ class _Recovery:
     def _carry_out(self, resume: RunCheckpoint | None) -> Result:
         previous, self._supervisor.previous = self._supervisor.previous, None
         if self._settings.case.task == "analyse":
+            from coopt.coordinator.analysis.run import analyse
+
             return analyse(self._team, self._settings, self._costs, self._pass)
         if resume and not resume.solver and (stored := self._final_result()):
             return stored

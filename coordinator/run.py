@@ -256,7 +256,7 @@ class _Run:
             requests = pricing(self._prepared, self._team.not_knowing(CollectOptimum))
         return self.ask(requests, Collected)
 
-    @collector_paused()
+    @collector_paused
     def _ended(self, ending: Ending, last: Iteration) -> Result:
         prepared, level = self._prepared, CONFLICT_SHARE * last.merit.worst
         replies = self._collect(ending, level if ending is Ending.INFEASIBLE else None)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from coopt.discipline_worker.declaring import refuse_forgotten_couplings
 from coopt.discipline_worker.derivatives.evaluator import FunctionEvaluator
@@ -197,7 +197,9 @@ class Analysis:
                 assert jacobian is not None
                 pattern, columns = jacobian.pattern, len(held.local) + blocks[held.name].columns
                 entries = jacobian.values[:, lane], (pattern.rows, pattern.columns)
-                block = csr_array(entries, pattern.shape)[rows[lane]][:, columns].toarray()
+                block = scipy.sparse.csr_array(entries, pattern.shape)[rows[lane]][
+                    :, columns
+                ].toarray()
                 if np.isfinite(block).all():
                     yield held.name, block / held.own_units.factor[columns, 0]
 

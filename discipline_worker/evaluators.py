@@ -48,12 +48,14 @@ class Evaluators:
         """Between them they hold each discipline once."""
         found: list[Evaluator] = []
         alike: dict[Hashable, list[Discipline]] = {}
+        first: dict[Hashable, StandardForm] = {}
         for form in forms:
             if form.discipline._evaluator:
                 found.append(form.discipline._evaluator)
             elif form.discipline.derivatives in TRACED:
                 key = form.discipline.name if request.alone else form.structure()
                 alike.setdefault(key, []).append(form.discipline)
+                form.share_with(first.setdefault(key, form))
             else:
                 found.append(self._function(form.discipline))
         if alike:

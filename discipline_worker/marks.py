@@ -41,8 +41,9 @@ class MarkedBatch:
         self.step = sqp.step.plain if sqp and sqp.step else None
         self._learnt = sqp.estimate.snapshot() if sqp else None
         # A method that has solved a subproblem took its last Jacobian there, or very near.
-        own = (raw for point, raw in model.recent if point is accepted.point)
-        self.jacobian = next(own, model.recent[-1][1])
+        jacobian = model.jacobian_at(accepted.point) or model.recent[-1][1]
+        assert jacobian is not None
+        self.jacobian = jacobian
         self._is_lone = accepted.point.shape[1] == 1  # curvature is learnt for one lane only
         earlier = before._track if before and before._part is part and self._is_lone else ()
         self._track: tuple[tuple[AcceptedIterate, Sparse], ...]

@@ -47,7 +47,7 @@ def reports(
     variables = model.variables(accepted.point)
     # In restoration the objective has the weight 0. Its multipliers are not prices, so zero them.
     weights = accepted.weights * accepted.weights[-1]
-    jacobian = next((raw for point, raw in model.recent if point is accepted.point), None)
+    jacobian = model.jacobian_at(accepted.point)
     objective = float(model.factors[-1, 0])
     multipliers = weights * model.factors / objective
     by_output = model.output_weights(weights) / objective
@@ -63,9 +63,10 @@ def reports(
     # violated couplings only where no constraint is violated.
     limits_broken, disagreeing = violated.copy(), violated[len(form.limited) : form.rows]
     limits_broken[len(form.limited) :] = False
-    pattern = jacobian and Sparse(jacobian.pattern, np.abs(jacobian.values))
-    broken_weights = np.abs(model.output_weights(limits_broken.astype(np.float64)))
-    involved = _by_variable(batch, pattern, broken_weights) > 0
+    involved = np.zeros(variables.shape, np.bool_)
+    if jacobian is not None and limits_broken.any():
+        broken_weights = model.output_weights(limits_broken.astype(np.float64))
+        involved[: jacobian.pattern.shape[1]] = jacobian.column_terms(broken_weights) > 0
     involved[form.coupled] |= disagreeing & ~limits_broken.any(axis=0)
     held = _binding(batch, accepted, 0.0 - multipliers, prices)
     running = np.abs((variables - model.origin) / model.scale) > RUNNING

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
-from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Scatter
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern, Sparse
 from coopt.numerics.nlp import scale_probe
 from coopt.numerics.nlp.model import Derivatives, Undefined
 from coopt.numerics.worker.newton import AcceptedIterate
@@ -34,9 +34,10 @@ class InitialDerivatives:
             derivatives.gradient, pattern.rows, pattern.columns, derivatives.jacobian.values, scale
         )
 
-    def terms(self, weights: Floats, scale: Floats) -> Floats:
+    def terms(self, weights: Floats, scale: Floats, kind: type[Sparse]) -> Floats:
         """As `slope_terms`, by variables of that `scale`."""
-        sums = Scatter(self.columns, len(scale))(np.abs(self.entries * weights[self.rows]))
+        pattern = Pattern((len(weights), len(scale)), self.rows, self.columns)
+        sums = kind(pattern, self.entries).column_terms(weights)
         return np.asarray((sums + np.abs(weights[-1] * self.gradient)) * scale / self.scale)
 
 
@@ -82,12 +83,12 @@ class ScaleProbe:
         chained = self.terms > np.abs(weights[-1] * derivatives.gradient)
         with_equalities = np.concatenate([accepted.weights[:-1] * priced, weights[-1:]])
         self.slope = np.where(chained, derivatives.lagrangian_gradient(with_equalities), self.slope)
-        scale = model.scale[form.free]
+        scale, kind = model.scale[form.free], type(derivatives.jacobian)
         if initial is not None:
-            self.terms = np.maximum(self.terms, initial.terms(weights * model.factors, scale))
+            self.terms = np.maximum(self.terms, initial.terms(weights * model.factors, scale, kind))
         self.effect = slope_terms(derivatives, np.ones_like(weights))
         if initial is not None:
-            self.effect += initial.terms(model.factors, scale)
+            self.effect += initial.terms(model.factors, scale, kind)
         self.differenced = derivatives.uncertainty is not None
         local, faint = slice(form.free_local), scale_probe.WORTHWHILE * target
         lower, upper = model.bounds()
@@ -142,6 +143,5 @@ class ScaleProbe:
 
 def slope_terms(derivatives: Derivatives, weights: Floats) -> Floats:
     """The sum of the magnitudes that make up each slope of `weights`ᵀ values."""
-    pattern = derivatives.jacobian.pattern
-    sums = pattern.by_column(np.abs(derivatives.jacobian.values * weights[pattern.rows]))
+    sums = derivatives.jacobian.column_terms(weights[:-1])
     return np.asarray(sums + np.abs(weights[-1] * derivatives.gradient))

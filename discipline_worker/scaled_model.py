@@ -4,14 +4,13 @@ import copy
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
 from coopt.discipline_worker.discipline import has_hessian
 from coopt.discipline_worker.evaluator import Differencing, Evaluator, FailedEvaluation
 from coopt.discipline_worker.standard_form import StandardForm
-from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
+from coopt.numerics.linalg.sparse import Floats, Picks, Sparse
 from coopt.numerics.nlp.model import Derivatives, Hessian, Undefined
 
 # A magnitude falls by this factor at a time, so that a difference's step seldom changes.
@@ -20,17 +19,6 @@ MAGNITUDE_FALL, MAX_FALLS = 256.0, 2
 
 def stacked(columns: Sequence[Floats]) -> Floats:
     return np.stack(columns, axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class _Selection:
-    """Takes entries from an evaluator's matrix, and scales them."""
-
-    pattern: Pattern
-    factors: Sparse  # with a column for each entry of the evaluator's matrix
-
-    def of(self, matrix: Sparse) -> Floats:
-        return self.factors.entries_times(matrix.values)
 
 
 # The last steps to an optimum jitter by less than this, relative to the variables.
@@ -67,16 +55,14 @@ class ScaledModel:
             stacked([f.upper for f in forms]),
         )
         self._weight = stacked([f.weight for f in forms])
-        self._column = np.full(len(start), -1)
-        self._column[form.free] = np.arange(len(form.free))
-        self._coupling_rows = np.arange(form.rows - len(form.coupled), form.rows)
+        self._maps, self._coupling_rows = form.maps, form.maps.coupling_rows
         self._inputs = form.layout.inputs.size
         self._first_scale = scale[: self._inputs]
         self._magnitude: Floats | None = None
         self._sparse = _sparse_kind(evaluator.batched)
-        self._of_outputs = Pattern((form.size, form.layout.outputs.size), form.target, form.source)
         self._users_errors = np.geterr()
-        self.recent: deque[tuple[Floats, Sparse]] = deque(maxlen=2)  # points and their Jacobians
+        # Points and their Jacobians. A batch's are as quickly computed again as fetched from memory.
+        self.recent: deque[tuple[Floats, Sparse | None]] = deque(maxlen=2)
         self.previous: Floats | None = None  # where each entry came from, in its last long move
         self.fixed_columns: tuple[Floats, Sparse] | None = None  # at a point, if differenced
         self.failure: FailedEvaluation | None = None
@@ -88,11 +74,10 @@ class ScaledModel:
         """From now on, divide the variables by `scale` and multiply the values by `factors`."""
         self.scale, self.factors = scale, factors
         self._free_scale = scale[self.form.free]
-        self._terms = self._sparse(self._of_outputs, self._weight * factors[self.form.target])
+        self._terms = self._sparse(self._maps.terms, self._weight * factors[self.form.target])
         self._last: tuple[Floats, Floats] | None = None
         self._last_derivatives: tuple[Floats, Derivatives] | None = None
-        self._jacobian_pattern: Pattern | None = None
-        self._hessian_pattern: Pattern | None = None
+        self._objective: Sparse | None = None
 
     def on(self, evaluator: Evaluator) -> "ScaledModel":
         """Another function of the same inputs and outputs, in the same scales."""
@@ -154,10 +139,8 @@ class ScaledModel:
         if not self.evaluator.batched:
             return self._derivatives(point)
         if self._last_derivatives is None or self._last_derivatives[0] is not point:
-            self._last_derivatives = (
-                point,
-                self._derivatives(point),
-            )  # the end of a run asks twice more
+            self._last_derivatives = None  # so that the new ones can take their memory
+            self._last_derivatives = point, self._derivatives(point)  # the judge asks again
         return self._last_derivatives[1]
 
     def _derivatives(self, point: Floats) -> Derivatives:
@@ -168,29 +151,36 @@ class ScaledModel:
             last = self.recent[-1][0]
             moved = np.abs(point - last) > LONG_MOVE * np.maximum(np.abs(point), 1.0)
             self.previous = last if self.previous is None else np.where(moved, last, self.previous)
-        self.recent.append((point, raw))
+        self.recent.append((point, None if self.evaluator.batched else raw))
         return self.from_jacobian(raw)
 
     def from_jacobian(self, raw: Sparse) -> Derivatives:
         """The derivatives that go with one of the evaluator's Jacobians."""
-        if raw.pattern is not self._jacobian_pattern:
-            self._map_jacobian(raw.pattern)
-        values = self._rows.of(raw)
-        if len(self._ties):
-            values = np.concatenate([values, self._ties])
+        maps, scale = self._maps.of_jacobian(raw.pattern), self._free_scale
+        values = self._picked(raw, maps.row_picks, self._terms.values)
+        if len(maps.ties[0]):
+            values = np.concatenate([values, -self.factors[maps.ties[0]] * scale[maps.ties[1]]])
+        if self._objective is None or self._objective.pattern is not maps.gradient:
+            factors = self._terms.values[maps.gradient_terms] * scale[maps.gradient.rows]
+            self._objective = self._sparse(maps.gradient, factors)
         gradient = self._objective.times(raw.values)
-        return Derivatives(
-            gradient, self._sparse(self._rows.pattern, values), *self._uncertainties()
-        )
+        return Derivatives(gradient, self._sparse(maps.rows, values), *self._uncertainties())
+
+    def jacobian_at(self, point: Floats) -> Sparse | None:
+        """The evaluator's, if that costs no run."""
+        known = next((raw for at, raw in reversed(self.recent) if at is point), None)
+        if known is None and self.evaluator.batched:
+            with self._users_code():
+                return self.evaluator.jacobian(self.inputs(point))
+        return known
 
     def hessian(self, point: Floats, weights: Floats) -> Hessian | None:
         if not has_hessian(self.form.discipline):
             return None
         with self._users_code():
             raw = self.evaluator.hessian(self.inputs(point), self.output_weights(weights))
-        if raw.pattern is not self._hessian_pattern:
-            self._map_hessian(raw.pattern)
-        return Hessian(Sparse(self._hessian.pattern, self._hessian.of(raw)))
+        pattern, picks = self._maps.of_hessian(raw.pattern)
+        return Hessian(Sparse(pattern, self._picked(raw, picks, self._free_scale)))
 
     def refine_differences(self, point: Floats, confirming: bool) -> bool:
         if self.differences is None:
@@ -224,46 +214,9 @@ class ScaledModel:
         noise = self._terms.term_sizes(self.differences.noise())
         if not raw.values.any():
             return noise if noise.any() else None, None
-        return noise, Sparse(self._whole.pattern, np.abs(self._whole.of(raw)))
+        maps = self._maps.of_jacobian(raw.pattern)
+        errors = self._picked(raw, maps.whole_picks, self._terms.values)
+        return noise, Sparse(maps.whole, np.abs(errors))
 
-    def _map_jacobian(self, pattern: Pattern) -> None:
-        """Each entry of the user's Jacobian goes to every value that its output is a term of."""
-        form, width = self.form, len(self.form.free)
-        order = np.argsort(form.source, kind="stable")
-        first = np.searchsorted(form.source[order], pattern.rows)
-        count = np.searchsorted(form.source[order], pattern.rows, side="right") - first
-        count[self._column[pattern.columns] < 0] = 0
-        entries = np.repeat(np.arange(len(count)), count)
-        within = np.arange(len(entries)) - np.repeat(np.cumsum(count) - count, count)
-        terms = order[first[entries] + within]
-        rows, columns = form.target[terms], self._column[pattern.columns[entries]]
-        factors = self._terms.values[terms] * self._free_scale[columns]
-        if self.differences is not None:
-            whole = Pattern((form.size, width), rows, columns)
-            self._whole = self._selection(whole, pattern, entries, factors)
-        at = rows == form.size - 1
-        objective = Pattern((width, len(pattern.rows)), columns[at], entries[at])
-        self._objective = self._sparse(objective, factors[at])
-        tied = self._column[form.coupled] >= 0
-        tie_rows, tie_columns = self._coupling_rows[tied], self._column[form.coupled[tied]]
-        self._ties = -self.factors[tie_rows] * self._free_scale[tie_columns]
-        places = np.concatenate([rows[~at], tie_rows]), np.concatenate([columns[~at], tie_columns])
-        self._rows = self._selection(
-            Pattern((form.size - 1, width), *places), pattern, entries[~at], factors[~at]
-        )
-        self._jacobian_pattern = pattern
-
-    def _map_hessian(self, pattern: Pattern) -> None:
-        rows, columns = self._column[pattern.rows], self._column[pattern.columns]
-        entries = np.flatnonzero((rows >= 0) & (columns >= 0))
-        rows, columns, width = rows[entries], columns[entries], len(self.form.free)
-        factors = self._free_scale[rows] * self._free_scale[columns]
-        scaled = Pattern((width, width), rows, columns)
-        self._hessian = self._selection(scaled, pattern, entries, factors)
-        self._hessian_pattern = pattern
-
-    def _selection(
-        self, new: Pattern, raw: Pattern, entries: Indices, factors: Floats
-    ) -> _Selection:
-        taken = Pattern((len(entries), len(raw.rows)), np.arange(len(entries)), entries)
-        return _Selection(new, self._sparse(taken, factors))
+    def _picked(self, raw: Sparse, picks: Picks, left: Floats) -> Floats:
+        return self._sparse(raw.pattern, raw.values).picked(picks, left, self._free_scale)

@@ -33,7 +33,9 @@ def spans(model: ScaledModel, point: Floats, warm: bool) -> Floats:
     found, large = np.full(len(inputs), np.inf), box.movable & (np.abs(inputs) >= FAR_FROM_ZERO)
     if not large.any() or len(inputs) > MAX_INPUTS:
         return found
-    jacobian, values = dense(model.recent[-1][1]), model.evaluator.values(inputs[:, None])[:, 0]
+    raw = model.jacobian_at(model.recent[-1][0])
+    assert raw is not None
+    jacobian, values = dense(raw), model.evaluator.values(inputs[:, None])[:, 0]
     room = _room(model.form, values)
     if _bends_soon(model, box, inputs, large, jacobian, np.where(values, np.abs(values), room)):
         for column in np.flatnonzero(large).tolist():

@@ -5,10 +5,12 @@ A coupling becomes the row `output - variable = 0` (DeMiguel and Murray's form (
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from coopt.discipline_worker.discipline import Discipline, layout_of
+from coopt.discipline_worker.index_maps import IndexMaps
 from coopt.discipline_worker.layout import Layout, Slots
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.protocol.conversation import Conversion
@@ -105,6 +107,16 @@ class StandardForm:
             ]
         )
 
+    @cached_property
+    def maps(self) -> IndexMaps:
+        sizes = self.variables.size, self.layout.outputs.size, self.size, self.rows
+        return IndexMaps(*sizes, self.free, self.coupled, self.source, self.target)
+
+    def share_with(self, other: "StandardForm") -> None:
+        """Use the index maps of a form of the same `structure`."""
+        self.maps, self.free, self.limited = other.maps, other.free, other.limited
+        self.source, self.target = other.source, other.target
+
     def structure(self) -> Hashable:
         """A key that is equal for disciplines that can share a batch's index maps."""
         masks = [
@@ -112,8 +124,9 @@ class StandardForm:
             *(np.isfinite(limit) for limit in (self.row_lower, self.row_upper)),
             self.row_lower == self.row_upper,
         ]
-        maps = [self.free, self.coupled, self.source, self.target]
-        return self.local_size, self.rows, *(array.tobytes() for array in (*masks, *maps))
+        maps = [self.free, self.limited, self.coupled, self.source, self.target]
+        sizes = self.local_size, self.rows, self.layout.outputs.size
+        return *sizes, *(array.tobytes() for array in (*masks, *maps))
 
     def _by_row(self, field: str, for_couplings: float) -> Floats:
         own = joined(self.layout.constraints, field)[self.limited]

@@ -5,16 +5,15 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from coopt.discipline_worker.analysing import Analysis
 from coopt.discipline_worker.approximations import Approximations
 from coopt.discipline_worker.case import CaseInHand
 from coopt.discipline_worker.checkpoint import WorkerCheckpoint, WorkerState
 from coopt.discipline_worker.declaring import declare
 from coopt.discipline_worker.discipline import TRACED, Discipline, built
-from coopt.discipline_worker.eliminating import Elimination
 from coopt.discipline_worker.evaluators import Evaluators
 from coopt.discipline_worker.learnt import Learnt
 from coopt.discipline_worker.ledger import Ledger
@@ -46,6 +45,10 @@ from coopt.protocol.counts import Amounts, calls_in
 from coopt.protocol.likeness import Liken
 from coopt.protocol.sensitivity import CollectOptimum
 from coopt.protocol.text import listed
+
+if TYPE_CHECKING:  # a plain solve has no use for them, and starts sooner without
+    from coopt.discipline_worker.analysing import Analysis
+    from coopt.discipline_worker.eliminating import Elimination
 
 log = logging.getLogger("coopt")
 
@@ -261,6 +264,8 @@ class Worker:
 
     def _hold(self, request: a.Hold) -> a.Holding:
         """An analysis resumes by taking its path again, so no checkpoint is recalled."""
+        from coopt.discipline_worker.analysing import Analysis
+
         self._half = self._recalled = self._incumbent = self._reported = self._marked = None
         disciplines, earlier = self.case.to_analyse(request.problem)
         self._analysis = Analysis(disciplines, request, earlier, self.offers)
@@ -289,6 +294,8 @@ class Worker:
         return v.Noted(self._round)
 
     def _eliminate(self, request: e.Request) -> object:
+        from coopt.discipline_worker.eliminating import Elimination
+
         if isinstance(request, e.Eliminate):
             if not self._eliminates:
                 return e.Disclosed(None)
@@ -433,7 +440,7 @@ class Worker:
             return self._elimination.reports()
         return self._reports(self.iterate(), violation)
 
-    @collector_paused()
+    @collector_paused
     def _reports(self, designs: Sequence[Design], violation: float | None) -> list[c.Report]:
         with self.ledger.timing("setup"):
             return [report for design in designs for report in reports(*design, violation)]

@@ -22,16 +22,17 @@ def pack_array(array: NDArray[Any]) -> object:
     code = _CODES[array.dtype.kind]
     entries = np.ascontiguousarray(array, _DTYPES[code])
     header = _HEADERS[array.ndim].pack(array.ndim, *array.shape)
-    return msgpack.ExtType(code, b"".join((header, entries.data)))
+    return msgpack.ExtType._make((code, b"".join((header, entries.data))))  # with no checks
 
 
 def unpack_array(code: int, raw: bytes) -> NDArray[Any]:
-    if code not in _DTYPES:
-        raise Malformed(f"extension type {code} is unknown")
-    if not raw or raw[0] > limits.DIMENSIONS or len(raw) < _HEADERS[raw[0]].size:
-        raise Malformed(f"an array has no shape, or more than {limits.DIMENSIONS} axes")
-    header, dtype = _HEADERS[raw[0]], _DTYPES[code]
-    shape = header.unpack_from(raw)[1:]
+    try:
+        header, dtype = _HEADERS[raw[0]], _DTYPES[code]
+        shape = header.unpack_from(raw)[1:]
+    except (LookupError, struct.error):
+        if code not in _DTYPES:
+            raise Malformed(f"extension type {code} is unknown") from None
+        raise Malformed(f"an array has no shape, or more than {limits.DIMENSIONS} axes") from None
     size = math.prod(shape)
     if size * dtype.itemsize != len(raw) - header.size:
         raise Malformed(f"an array of shape {shape} comes with {len(raw) - header.size} bytes")

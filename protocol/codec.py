@@ -28,13 +28,13 @@ class Codec:
         self._form = tagged(kinds)
         self._limit = limit
 
-    @collector_paused()
+    @collector_paused
     def encode(self, message: object) -> bytes:
         body: bytes = msgpack.packb(self._form.write(message), unicode_errors="backslashreplace")
         self._check_length(body, type(message).__name__)
         return body
 
-    @collector_paused()
+    @collector_paused
     def decode(self, body: bytes) -> Any:
         """Return a message of the vocabulary, or raise `Malformed`."""
         self._check_length(body, "a message")
@@ -58,6 +58,8 @@ def _unpack(body: bytes) -> Any:
         walker = msgpack.Unpacker(max_buffer_size=len(body))
         walker.feed(body)
         walker.skip()
+    if len(body) <= limits.FREE_CONTAINERS:  # each takes at least a byte
+        return msgpack.unpackb(body, ext_hook=unpack_array)
     allowance = limits.FREE_CONTAINERS + len(body) // limits.BYTES_PER_CONTAINER
 
     def counted(container: Container) -> Container:

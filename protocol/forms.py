@@ -153,7 +153,12 @@ def _sequence(member: Form) -> Form:
             return tuple(value)
         return tuple(map(member.read, value))
 
-    return Form(lambda value: list(map(member.write, value)), read, (tuple, list), list)
+    def write(value: Any) -> Any:
+        if as_they_are.issuperset(map(type, value)):
+            return list(value)
+        return list(map(member.write, value))
+
+    return Form(write, read, (tuple, list), list)
 
 
 def _mapping(member: Form) -> Form:
@@ -176,25 +181,36 @@ def _key(key: Any) -> str:
 
 def _record(kind: type) -> Form:
     (name, keys), hints = schema_of(kind), typing.get_type_hints(kind)
-    writers = [(key, field, form_of(hints[field]).write) for key, field in keys.items()]
-    readers = [(key, field, form_of(hints[field]).read) for key, field in keys.items()]
-
+    forms = [(key, field, form_of(hints[field])) for key, field in keys.items()]
+    # A scalar that has exactly its type needs no call.
+    members = [(*row, row[2].arrives_as if row[2] in _SCALARS.values() else None) for row in forms]
     added = {key[:-1] for key in vars(kind)["SCHEMA"].split() if key.endswith("?")}
+    is_bare = not hasattr(kind, "__post_init__") and len(keys) == len(dataclasses.fields(kind))
 
     def write(value: Any) -> Any:
-        return {key: write_field(getattr(value, field)) for key, field, write_field in writers}
+        fields = vars(value)
+        return {
+            key: fields[field] if type(fields[field]) is exact else form.write(fields[field])
+            for key, field, form, exact in members
+        }
 
     def read(value: Any) -> Any:
-        if type(value) is not dict or value.keys() | added != keys.keys():
+        is_whole = type(value) is dict and value.keys() == keys.keys()
+        if not is_whole and (type(value) is not dict or value.keys() | added != keys.keys()):
             raise Malformed(f"{name} is a map of exactly: {', '.join(keys)}")
         fields = {}
-        for key, field, read_field in readers:
-            try:
+        try:
+            for key, field, form, exact in members:
                 if key in value:
-                    fields[field] = read_field(value[key])
-            except Malformed as error:
-                raise Malformed(f"{name}.{key}: {error}") from None
-        return kind(**fields)
+                    member = value[key]
+                    fields[field] = member if type(member) is exact else form.read(member)
+        except Malformed as error:
+            raise Malformed(f"{name}.{key}: {error}") from None
+        if not (is_bare and is_whole):
+            return kind(**fields)
+        record: object = object.__new__(kind)  # a frozen class's own `__init__` is slow
+        vars(record).update(fields)
+        return record
 
     return Form(write, read, (kind,), dict)
 
@@ -212,7 +228,11 @@ def _union(hints: tuple[Any, ...]) -> Form:
     # What fits no member exactly, such as an int for a float, is left to the first to convert.
     first = next(form for form in forms if form.arrives_as is not _NONE)
 
+    writers = {kind: form.write for form in reversed(forms) for kind in form.holds}
+
     def write(value: Any) -> Any:
+        if type(value) in writers:
+            return writers[type(value)](value)
         for form in forms:
             if isinstance(value, form.holds):
                 return form.write(value)

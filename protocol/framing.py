@@ -39,6 +39,9 @@ class Assembler:
             raise Malformed(f"{length:,} bytes are over the limit of {limits.MESSAGE_BYTES:,}")
         if end > length or (end < length and len(piece) != limits.PIECE_BYTES):
             raise Malformed(f"a frame holds bytes {offset:,} to {end:,} of {length:,}")
+        if offset == 0 and end == length:
+            self._pieces, self._next = [], None
+            return number, frame[_HEADER.size :]
         if offset == 0:
             self._pieces = []
         elif (number, length, offset) != self._next:

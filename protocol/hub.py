@@ -19,6 +19,7 @@ from coopt.protocol.limits import Malformed
 
 logger = logging.getLogger("coopt")
 
+_MORE = int(zmq.SNDMORE)
 _SWEEP_SECONDS = 0.5
 _REPEAT_SECONDS = 10  # the least time between two identical warnings
 _BIND_SECONDS = 2  # the port of a coordinator that was just killed may take a moment to come free
@@ -155,7 +156,7 @@ class Hub:
 
     def _send(self, peer: Peer, frame: bytes) -> None:
         try:
-            self._socket.send(peer.route, zmq.SNDMORE)
+            self._socket.send(peer.route, _MORE)
             self._socket.send(frame)
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:

@@ -21,7 +21,17 @@ MAY_IMPORT = {
     "problems": {"", "discipline_worker"},  # the public names, and the reader of text files
 }
 
-NUMERICS = ["tuning", "linalg", "nlp", "hessians", "batched", "master", "worker", "methods"]
+NUMERICS = [
+    "tuning",
+    "linalg",
+    "nlp",
+    "hessians",
+    "compiler",
+    "batched",
+    "master",
+    "worker",
+    "methods",
+]
 
 
 def imported(path):

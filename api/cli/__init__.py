@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if options.command == "-AMPL":  # no code of the user's runs, and the process is short
             gc.set_threshold(_OBJECTS_TO_A_COLLECTION)
-            atexit.register(gc.freeze)  # or the exit would sweep numba's objects
+            atexit.register(gc.freeze)  # or the exit would sweep the model's objects
             keep_freed_memory()
         show_log(getattr(options, "quiet", False))
         with reserve_standard_output() as output:

@@ -91,13 +91,9 @@ def _solved(plan: WorkerPlan, options: AmplOptions, start: Result | None, output
 
 def _load_batches() -> None:
     """What a worker would load only once it had its blocks."""
-    from coopt.discipline_worker.tracing.tapes import load_tapes
-    from coopt.numerics.batched.loading import load_kernels
-
-    for module in ("checkpointing", "tracing.evaluators", "tracing.casadi_trace"):
+    for module in ("checkpointing", "tracing.evaluators", "tracing.casadi_trace", "tracing.tapes"):
         import_module(f"coopt.discipline_worker.{module}")
-    load_tapes()
-    load_kernels()
+    import_module("coopt.numerics.compiler.library")
 
 
 def _dismiss(spares: list[Spare]) -> None:

@@ -1,7 +1,7 @@
 """What a launched worker is told, by a pipe from its parent and by no other way."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -47,11 +47,6 @@ class Assignment:
     endpoint: str
     keys: tuple[bytes, bytes, bytes] | None  # the worker's public and secret, the coordinator's
     log_level: int
-
-
-def share_out(disciplines: Sequence["Discipline"], count: int) -> list[list["Discipline"]]:
-    """Deal them like cards, so that a run of similar scenarios is spread evenly."""
-    return [list(disciplines[first::count]) for first in range(min(count, len(disciplines)))]
 
 
 def models_of(share: list["Discipline"], remake: Callable[[], "Problem"] | None) -> Models:

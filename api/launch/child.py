@@ -3,7 +3,6 @@
 import contextlib
 import faulthandler
 import gc
-import io
 import logging
 import math
 import os
@@ -33,27 +32,15 @@ def main() -> None:
     with contextlib.suppress(KeyboardInterrupt, EOFError):
         instance, assignment = pickle.load(sys.stdin.buffer)
         _watch_lifeline()
+        gc.disable()  # until our own modules are loaded, which leave no garbage
         load_blas_with_one_thread()
         platform.keep_freed_memory()
         try:
             _work(instance, assignment, signals)
         finally:
             signals.unwinding = True
-            _shorten_exit()
             if os.getppid() != parent and assignment.endpoint.startswith("ipc://"):
                 _remove_socket(assignment.endpoint.removeprefix("ipc://"))
-
-
-def _shorten_exit() -> None:
-    """Sweeping numba's objects takes half a second, while the parent waits. What is not swept is
-    not closed, so files are flushed first."""
-    if "coopt.numerics.batched.lanes" not in sys.modules:
-        return
-    for candidate in gc.get_objects():
-        if issubclass(type(candidate), (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)):
-            with contextlib.suppress(OSError, ValueError):
-                candidate.flush()
-    gc.freeze()
 
 
 def _remove_socket(path: str) -> None:
@@ -123,6 +110,9 @@ def _work(instance: str, assignment: Assignment, signals: _Signals) -> None:
     from coopt.protocol.line import Line
     from coopt.protocol.text import listed
     from coopt.vocabulary import CODEC
+
+    gc.freeze()
+    gc.enable()
 
     def answer(request: object) -> object:
         with signals.at_work():

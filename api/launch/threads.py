@@ -3,12 +3,14 @@
 The idle threads of a BLAS spin, on the cores that other workers need. What the user has set stands.
 """
 
+import ctypes
 import functools
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from importlib.machinery import PathFinder
 from typing import Any
 
 _VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -26,7 +28,10 @@ def load_blas_with_one_thread() -> None:
     ours = () if _user_has_chosen() else _VARIABLES
     os.environ.update(dict.fromkeys(ours, "1"))
     try:
-        import_module("scipy.linalg")
+        # Opening one of SciPy's extensions loads its BLAS, in a tenth of the time of importing it.
+        folders = [os.path.join(folder, "linalg") for folder in import_module("scipy").__path__]
+        if (blas := PathFinder.find_spec("cython_blas", folders)) is not None:
+            ctypes.CDLL(blas.origin)
     finally:
         for name in ours:
             del os.environ[name]

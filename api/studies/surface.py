@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.spatial import Delaunay, KDTree, QhullError
+import scipy
 
 from coopt.protocol.declarations import Floats
 from coopt.studies.curve import Curve
@@ -72,7 +72,7 @@ def thinned(tradeoff: Tradeoff, points: Sequence[Point], count: int) -> list[Poi
     points = tradeoff.undominated(points)
     while len(points) > count:
         places = np.array([tradeoff.place(point) for point in points])
-        distances, neighbours = KDTree(places).query(places, 2)
+        distances, neighbours = scipy.spatial.KDTree(places).query(places, 2)
         del points[int(np.max(np.asarray(neighbours)[np.argmin(np.asarray(distances)[:, 1])]))]
     return points
 
@@ -89,8 +89,8 @@ def _spread(tradeoff: Tradeoff, points: Sequence[Point], distance: float) -> lis
 def _cloud(places: Floats) -> tuple[Floats, Floats]:
     """Points all over the triangles between `places`, and the area that each stands for."""
     try:
-        triangles = places[Delaunay(places @ _VIEW).simplices]
-    except QhullError:  # they are in a line
+        triangles = places[scipy.spatial.Delaunay(places @ _VIEW).simplices]
+    except scipy.spatial.QhullError:  # they are in a line
         triangles = np.zeros((0, 3, 3))
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     areas = np.abs(normals.sum(axis=1)) / (2 * math.sqrt(3))  # as seen, so that slivers have none
@@ -103,16 +103,16 @@ def _next_aim(known: Floats, tried: Floats, count: int) -> Floats | None:
     if not areas.sum() > _SAME**2:
         return None
     fixed = np.vstack([known, tried])
-    gaps, aims = np.asarray(KDTree(fixed).query(cloud)[0]), np.zeros((count, 3))
+    gaps, aims = np.asarray(scipy.spatial.KDTree(fixed).query(cloud)[0]), np.zeros((count, 3))
     for k in range(count):
         aims[k] = cloud[np.argmax(gaps)]
         gaps = np.minimum(gaps, np.linalg.norm(cloud - aims[k], axis=1))
     for _ in range(_RELAXATIONS):
-        owners = np.asarray(KDTree(np.vstack([aims, fixed])).query(cloud)[1])
+        owners = np.asarray(scipy.spatial.KDTree(np.vstack([aims, fixed])).query(cloud)[1])
         for k in range(count):
             if (weights := areas * (owners == k)).any():
                 aims[k] = weights @ cloud / weights.sum()
-    return np.asarray(aims[np.argmax(KDTree(fixed).query(aims)[0])])
+    return np.asarray(aims[np.argmax(scipy.spatial.KDTree(fixed).query(aims)[0])])
 
 
 def _lifted(tradeoff: Tradeoff, aim: Floats, near: Point, spacing: float) -> Point | None:

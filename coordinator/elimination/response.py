@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+import scipy
 
 from coopt.coordinator.elimination.space import Seat
 from coopt.numerics.linalg.sparse import Floats
@@ -73,8 +73,10 @@ class Feedback:
             self._left[seat.gives, own] = response.left[seat.produced] / units[seat.gives, None]
             self._right[seat.reads, own] = response.right
         matrix = np.eye(ends[-1]) - self._right.T @ self._left
-        with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
-            self._factors = lu_factor(matrix, check_finite=False) if matrix.size else None
+        with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+            self._factors = (
+                scipy.linalg.lu_factor(matrix, check_finite=False) if matrix.size else None
+            )
         if self._factors and not (np.abs(np.diag(self._factors[0])) > SINGULAR).all():
             raise Undefined("the design does not determine the couplings")
 
@@ -83,7 +85,9 @@ class Feedback:
         if self._factors is None:
             return change
         units = self._units[:, None]
-        inner = lu_solve(self._factors, self._right.T @ (change / units), check_finite=False)
+        inner = scipy.linalg.lu_solve(
+            self._factors, self._right.T @ (change / units), check_finite=False
+        )
         return np.asarray(change + units * (self._left @ inner))
 
     def transposed(self, weights: Floats) -> Floats:
@@ -91,7 +95,9 @@ class Feedback:
         if self._factors is None:
             return weights
         units = self._units[:, None]
-        inner = lu_solve(self._factors, self._left.T @ (weights * units), 1, check_finite=False)
+        inner = scipy.linalg.lu_solve(
+            self._factors, self._left.T @ (weights * units), 1, check_finite=False
+        )
         return np.asarray(weights + self._right @ inner / units)
 
 

@@ -6,7 +6,7 @@ more Schur complement. A row that only other shared variables can meet takes one
 """
 
 import numpy as np
-from scipy.linalg import qr
+import scipy
 
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.master.schur_system import REDUNDANT
@@ -34,7 +34,9 @@ def reduced(matrix: Floats, computed: Mask, held: Mask) -> tuple[Indices, Floats
         rank = np.linalg.matrix_rank(ties, TIE) if ties.size else 0
         if not rank:
             break
-        order = qr((ties * np.where(held[kept], RELUCTANCE, 1.0))[:, ::-1], pivoting=True)[2]
+        order = scipy.linalg.qr(
+            (ties * np.where(held[kept], RELUCTANCE, 1.0))[:, ::-1], pivoting=True
+        )[2]
         dependent = kept[::-1][order[:rank]]
         kept, gone = np.setdiff1d(kept, dependent), np.r_[gone, dependent]
     border = border[~null]

@@ -41,7 +41,9 @@ class BatchOptimum:
         self._design, self._shared = design, shared
         model, point = self.batch.model, self.accepted.point
         self._derivatives = model.derivatives(point)
-        self._raw = next(raw for at, raw in reversed(model.recent) if at is point)
+        raw = model.jacobian_at(point)
+        assert raw is not None
+        self._raw = raw
         self._inputs, self._weights = (
             model.inputs(point),
             model.output_weights(self.accepted.weights),

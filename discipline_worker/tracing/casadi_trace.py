@@ -46,6 +46,8 @@ class LaneByLane:
 class CasadiTrace:
     """A `Trace` by CasADi. Derivatives are built on first use, so a trial trace is cheap."""
 
+    _matrix = Sparse
+
     def __init__(self, discipline: Discipline, symbolic: Sequence[str]) -> None:
         self._traced = expressions(discipline, symbolic)
         self._joined: dict[bytes, CasadiTrace] = {}
@@ -93,11 +95,11 @@ class CasadiTrace:
 
     def jacobian(self, inputs: Floats, parameters: Floats) -> Sparse:
         pattern, routine = self._jacobian
-        return Sparse(pattern, routine(inputs, parameters))
+        return self._matrix(pattern, routine(inputs, parameters))
 
     def hessian(self, inputs: Floats, parameters: Floats, weights: Floats) -> Sparse:
         pattern, routine = self._hessian
-        return Sparse(pattern, routine(inputs, parameters, weights))
+        return self._matrix(pattern, routine(inputs, parameters, weights))
 
     def reported(self, inputs: Floats, parameters: Floats) -> list[dict[str, Any]]:
         slots, routine = self._reported
@@ -111,10 +113,12 @@ class CasadiTrace:
     def vectorised(self) -> "CasadiTrace":
         """The same trace, evaluated in vector lanes if the kernel knows all its instructions."""
         from coopt.discipline_worker.tracing.tapes import tapes
+        from coopt.numerics.batched.products import VectorSparse
 
         twin = copy.copy(self)
         if derivatives := tapes(self._function):
             twin._values, twin._jacobian, twin._hessian = derivatives
+            twin._matrix = VectorSparse
         return twin
 
     def _routine(self, result: Any, *more_arguments: Any) -> Routine:

@@ -1,5 +1,6 @@
 """The evaluator of disciplines that share one trace."""
 
+import math
 import operator
 import time
 from collections.abc import Callable, Sequence
@@ -17,6 +18,11 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Sparse
 from coopt.protocol.declarations import joined
 
 Answer = TypeVar("Answer")
+
+
+def _is_doubtful(values: Floats) -> bool:
+    """One quick pass, which finds NaN and infinity, and also mere huge numbers."""
+    return not math.isfinite(np.vdot(values, values))
 
 
 class TracedEvaluator:
@@ -50,14 +56,14 @@ class TracedEvaluator:
         charge(self._names)
         self._calls.function += 1
         values = self._timed(self._trace.values, inputs)
-        if not (finite := np.isfinite(values)).all():
+        if _is_doubtful(values) and not (finite := np.isfinite(values)).all():
             self._refuse(inputs, ~finite, np.arange(len(values)), 'output "{}" is not finite')
         return values
 
     def jacobian(self, inputs: Floats) -> Sparse:
         self._calls.jacobian += 1
         jacobian = self._timed(self._trace.jacobian, inputs)
-        if not (finite := np.isfinite(jacobian.values)).all():
+        if _is_doubtful(jacobian.values) and not (finite := np.isfinite(jacobian.values)).all():
             pattern = jacobian.pattern
             bad = ~finite & self._free()[pattern.columns]
             self._refuse(inputs, bad, pattern.rows, 'a derivative of output "{}" is not finite')
@@ -67,7 +73,7 @@ class TracedEvaluator:
     def hessian(self, inputs: Floats, weights: Floats) -> Sparse:
         self._calls.hessian += 1
         hessian = self._timed(self._trace.hessian, inputs, weights)
-        if not (finite := np.isfinite(hessian.values)).all():
+        if _is_doubtful(hessian.values) and not (finite := np.isfinite(hessian.values)).all():
             free = self._free()
             bad = ~finite & free[hessian.pattern.rows] & free[hessian.pattern.columns]
             self._refuse(inputs, bad, None, "a second derivative of its outputs is not finite")

@@ -14,15 +14,15 @@ from coopt.discipline_worker.tracing.sameness import code_of
 
 log = logging.getLogger("coopt")
 
-# Lanes in one batch: enough to amortise numpy's overhead per call, few enough to stay in cache.
-MAX_LANES = 32
-# Small disciplines fit in cache anyway, so their batches grow to this many inputs and outputs.
+# Lanes in one batch: enough to amortise Python's time per call, few enough to stay in the cache.
+MAX_LANES = 16
+# Small disciplines fit in the cache anyway, so their batches grow to this many inputs and outputs.
 BATCH_ENTRIES = 32_768
-# Loading numba and its kernels takes most of a second. In a typical run, batching repays that from
-# this many instructions summed over all lanes, or from this many lanes, each of which would
-# otherwise cost Python calls.
-PAYING_INSTRUCTIONS = 25_000
-PAYING_LANES = 48
+# Loading the kernels takes a tenth of a second. In a typical run, batching repays that from this
+# many instructions summed over all lanes, or from this many lanes, each of which would otherwise
+# cost Python calls.
+PAYING_INSTRUCTIONS = 5_000
+PAYING_LANES = 12
 # Once they are loaded, they gain from this many lanes, or this many instructions in all of them.
 GAINING_LANES, GAINING_INSTRUCTIONS = 4, 1_000
 # Warn if one function needs this many separate traces.
@@ -92,7 +92,7 @@ def _batching_pays(traces: Iterable[Traced], runs: int) -> bool:
         sum(lanes for lanes, _ in sizes) >= PAYING_LANES
         or sum(lanes * instructions for lanes, instructions in sizes) >= PAYING_INSTRUCTIONS
     )
-    if pays and importlib.util.find_spec("numba") is None:
+    if pays and importlib.util.find_spec("llvmlite") is None:
         if runs <= 1:
             log.warning('Scenarios would run faster in batches, which need pip install ".[casadi]"')
         return False

@@ -23,13 +23,6 @@ def tapes(function: Any) -> Derivatives | None:
     return differentiated(tape, function.nnz_in(0), function.nnz_out(0), rules)
 
 
-def load_tapes() -> None:
-    """numba loads or compiles a kernel at its first call."""
-    x = casadi.SX.sym("x")
-    if derivatives := tapes(casadi.Function("square", [x], [x * x])):
-        derivatives.values(np.ones((1, 1)))
-
-
 @cache
 def _rule(op: int) -> Any:
     """The tape of one operation's first and second derivatives by its two operands."""

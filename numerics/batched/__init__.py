@@ -1,1 +1,1 @@
-"""SIMD kernels for a batch, with one discipline in each lane. Importing any imports numba."""
+"""SIMD kernels for a batch, with one discipline in each lane."""

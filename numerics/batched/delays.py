@@ -34,6 +34,6 @@ def delayed(panels: Panels, starts: Indices, factor: Floats) -> tuple[Indices, I
     if (np.diff(moved) == 1).all():
         return None
     widths = np.diff(starts)
-    order = panels.order.copy()
+    order = panels.order.astype(np.int64)
     order[:inside] = order[np.argsort(np.repeat(rank, widths), kind="stable")]
     return order, np.append(0, np.cumsum(widths[moved]))

@@ -27,17 +27,17 @@ from coopt.numerics.batched.graph import (
     replay,
 )
 from coopt.numerics.batched.interpreter import Tape
-from coopt.numerics.batched.lanes import helper, kernel, subroutine
 from coopt.numerics.batched.operations import Op
 from coopt.numerics.batched.scheduling import tape_of
+from coopt.numerics.compiler.kernels import helper, kernel, subroutine
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # Initial capacity in nodes and terms, per instruction. Sparse models use half. It grows as needed.
 CAPACITY = 16
-WEIGHTS = np.int64(2)  # the argument of the Hessian's tape that holds the outputs' weights
+WEIGHTS = 2  # the argument of the Hessian's tape that holds the outputs' weights
 # Each node has three lists of terms: its derivatives by the variables (forward mode), the outputs'
 # derivatives by it (reverse mode), and its second-order edges.
-GRADIENT, ROWS, PAIRS = np.arange(3)
+GRADIENT, ROWS, PAIRS = range(3)
 
 
 class Derivatives(NamedTuple):
@@ -85,12 +85,12 @@ def differentiated(
     def matrix(kind: int, height: int) -> tuple[Pattern, Tape]:
         owners, keys, values = _listed(terms, terms.heads[kind, FIRST_VARIABLE:][:variables])
         rows, columns = (keys, owners) if kind == ROWS else (owners, keys - FIRST_VARIABLE)
-        order = np.lexsort((columns, rows))
+        order = np.argsort(rows * variables + columns)
         pattern = Pattern((height, variables), rows[order], columns[order])
-        return pattern, Tape(tape_of(graph, values[order]))
+        return pattern, tape_of(graph, values[order])
 
-    values = Tape(tape_of(graph, results))
-    return Derivatives(values, matrix(int(ROWS), outputs), matrix(int(PAIRS), variables))
+    values = tape_of(graph, results)
+    return Derivatives(values, matrix(ROWS, outputs), matrix(PAIRS, variables))
 
 
 def _listed(terms: _Terms, heads: Indices) -> tuple[Indices, Indices, Indices]:
@@ -166,7 +166,7 @@ def _jacobian(
             _add(terms, GRADIENT, node, node, ONE)
         elif reads[node] and _goes_forwards(reads[node], feeds[node], tall):
             for side in range(2):
-                operand = np.int64(graph.nodes[node, 2 + side])
+                operand = graph.nodes[node, 2 + side]
                 _propagate(graph, terms, GRADIENT, operand, node, partials[node, side])
             _merge(graph, terms, GRADIENT, node)
     for node in range(end - 1, FIRST_VARIABLE - 1, -1):
@@ -180,7 +180,7 @@ def _jacobian(
                 _propagate(graph, terms, ROWS, node, variable, value)
         else:
             for side in range(2):
-                operand = np.int64(graph.nodes[node, 2 + side])
+                operand = graph.nodes[node, 2 + side]
                 _propagate(graph, terms, ROWS, node, operand, partials[node, side])
 
 
@@ -229,7 +229,7 @@ def _add_pair(graph: Any, terms: Any, one: int, other: int, value: int) -> None:
 @helper
 def _term(terms: Any, term: int) -> Any:
     links = terms.links
-    return np.int64(links[term, 0]), np.int64(links[term, 1]), np.int64(links[term, 2])
+    return links[term, 0], links[term, 1], links[term, 2]
 
 
 @subroutine
@@ -258,7 +258,7 @@ def _merge(graph: Any, terms: Any, kind: int, node: int) -> None:
         key, value, following = _term(terms, term)
         kept = terms.met[key]
         if kept:
-            terms.links[kept, 1] = _plus(graph, np.int64(terms.links[kept, 1]), value)
+            terms.links[kept, 1] = _plus(graph, terms.links[kept, 1], value)
             terms.links[previous, 2] = following
         else:
             terms.met[key], previous = term, term
@@ -275,10 +275,10 @@ def _times(graph: Any, a: int, b: int) -> Any:
     condition = ONE
     for _ in range(2):
         negative = graph.nodes[a, 0] == Op.NEG
-        op, guard, inner = fields(graph.nodes, np.int64(graph.nodes[a, 2]) if negative else a)
+        op, guard, inner = fields(graph.nodes, graph.nodes[a, 2] if negative else a)
         if op == IF_ELSE_ZERO:
             a = combined(graph, SUB, ZERO, inner) if negative else inner
-            same = condition in (ONE, guard)
+            same = (condition == ONE) | (condition == guard)
             condition = guard if same else combined(graph, IF_ELSE_ZERO, condition, guard)
         a, b = b, a
     product = combined(graph, MUL, a, b)

@@ -7,26 +7,25 @@ subtracts a multiple of π/2 or ln 2 in exact pieces, and then a Taylor series i
 import math
 from typing import Any
 
-import numpy as np
-
-from coopt.numerics.batched.lanes import floor, fma, helper, if_equal, if_less, spread, two_to_the
+from coopt.numerics.batched.lanes import floor, fma, if_equal, if_less, spread, two_to_the
+from coopt.numerics.compiler.kernels import helper
 
 # Up to these arguments, multiples of the leading pieces below are exact and 2ⁿ is a normal number.
 LARGEST_ANGLE = 1e5
 LARGEST_EXPONENT = 700.0
 
-_HALF_PI = np.array([1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21])
-_LN_2 = np.array([0.6931471803691238, 1.9082149292705877e-10])
-_SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1)])
-_COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)])
-_EXPONENTIAL = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
+_HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+_LN_2 = (0.6931471803691238, 1.9082149292705877e-10)
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+_EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
 @helper
 def _polynomial(coefficients: Any, x: Any) -> Any:
-    total = spread(coefficients[0])
-    for k in range(1, len(coefficients)):
-        total = fma(total, x, spread(coefficients[k]))
+    total = spread(0.0)
+    for coefficient in coefficients:
+        total = fma(total, x, coefficient)
     return total
 
 
@@ -34,8 +33,8 @@ def _polynomial(coefficients: Any, x: Any) -> Any:
 def _reduced(x: Any, pieces: Any, inverse: float) -> Any:
     """Argument reduction: n and r in x = n·sum(pieces) + r. `inverse` is 1/sum(pieces)."""
     multiple = floor(fma(x, spread(inverse), spread(0.5)))
-    for k in range(len(pieces)):
-        x = fma(multiple, spread(-pieces[k]), x)
+    for piece in pieces:
+        x = fma(multiple, -piece, x)
     return multiple, x
 
 

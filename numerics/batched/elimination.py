@@ -6,9 +6,12 @@ pivot has its off-diagonal entry above the diagonal, and a zero below it.
 
 from typing import Any
 
-import numpy as np
+from coopt.numerics.batched.lanes import fma, if_less, load, read, spread, store
+from coopt.numerics.batched.panels import SMALL_HEIGHT, SMALL_WIDTH
+from coopt.numerics.compiler.kernels import helper
 
-from coopt.numerics.batched.lanes import fma, helper, if_less, load, read, spread, store
+# Each gets code of its own, with no loops over the columns.
+_SMALL_WIDTHS = tuple(range(1, SMALL_WIDTH + 1))
 
 
 @helper
@@ -31,22 +34,55 @@ def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
     The Schur complement is left in the border's panel. `scaled` is work space for -L·D of one
     panel.
     """
-    negative = spread(0.0)
+    negative, listed = spread(0.0), 0
     for panel in range(len(panels.first) - 2):
-        first, base = panels.first[panel], panels.base[panel]
-        width = panels.first[panel + 1] - first
+        width = panels.first[panel + 1] - panels.first[panel]
         height = panels.row_start[panel + 1] - panels.row_start[panel]
-        column = np.int64(0)  # for a plain 0, numba would compile the helpers once more
-        while column < width:
-            if panels.paired[first + column]:
-                negative += _double_pivot(factor, scaled, base, width, height, column)
-                column += 2
-            else:
-                negative += _single_pivot(factor, scaled, base, width, height, column)
-                column += 1
-        for update in range(panels.update_start[panel], panels.update_start[panel + 1]):
-            _update(panels, factor, scaled, panel, update, width, height)
+        if width > SMALL_WIDTH or height - width > SMALL_HEIGHT:
+            negative += _pivots(panels, factor, scaled, panel, width, height)
+            for update in range(panels.update_start[panel], panels.update_start[panel + 1]):
+                _update(panels, factor, scaled, panel, update, width, height)
+            continue
+        for small in _SMALL_WIDTHS:
+            if width == small:
+                negative += _pivots(panels, factor, scaled, panel, small, height)
+                direct = panels.direct[listed:]
+                listed += _update_directly(
+                    direct, factor, scaled, panels.base[panel], small, height
+                )
     return negative
+
+
+@helper
+def _pivots(panels: Any, factor: Any, scaled: Any, panel: int, width: int, height: int) -> Any:
+    negative, first, base, column = spread(0.0), panels.first[panel], panels.base[panel], 0
+    while column < width:
+        if column + 1 < width and panels.paired[first + column]:
+            negative += _double_pivot(factor, scaled, base, width, height, column)
+            column += 2
+        else:
+            negative += _single_pivot(factor, scaled, base, width, height, column)
+            column += 1
+    return negative
+
+
+@helper
+def _update_directly(
+    direct: Any, factor: Any, scaled: Any, base: int, width: int, height: int
+) -> Any:
+    """Subtract L·D·Lᵀ from the listed addresses, and return how many they were."""
+    count = 0
+    for row in range(width, height):
+        for j in range(width, row + 1):
+            address = direct[count]
+            total = load(factor, address)
+            for k in range(width):
+                total = fma(
+                    load(factor, base + row * width + k), load(scaled, j * width + k), total
+                )
+            store(factor, address, total)
+            count += 1
+    return count
 
 
 @helper

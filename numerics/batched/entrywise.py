@@ -9,13 +9,11 @@ least one of them.
 from typing import Any, NamedTuple
 
 from coopt.numerics.batched.lanes import (
-    WIDTH,
+    VectorKernel,
     exponent,
     fabs,
     fma,
-    helper,
     if_less,
-    kernel,
     larger,
     mantissa,
     read,
@@ -23,6 +21,7 @@ from coopt.numerics.batched.lanes import (
     spread,
     write,
 )
+from coopt.numerics.compiler.kernels import WIDTH, helper
 from coopt.numerics.linalg.sparse import Floats, Indices
 
 
@@ -66,7 +65,7 @@ def _barrier_terms(layout: Any, gaps: Any, z: Any, entry: int, lane: int) -> Any
     return sigma, centring, z_entry
 
 
-@kernel
+@VectorKernel
 def kkt_residuals(
     layout: Any,
     gradient: Any,
@@ -114,7 +113,7 @@ def kkt_residuals(
         write(totals, 5, lane, extent)
 
 
-@kernel
+@VectorKernel
 def condense(
     layout: Any,
     gradient: Any,
@@ -163,7 +162,7 @@ def condense(
             write(centring, place, lane, centre)
 
 
-@kernel
+@VectorKernel
 def expand(
     layout: Any,
     solution: Any,
@@ -223,7 +222,7 @@ def expand(
         write(totals, 6, lane, most)
 
 
-@kernel
+@VectorKernel
 def trial_point(
     layout: Any, primal: Any, step: Any, gaps: Any, length: float, kept: float, out: Any
 ) -> None:
@@ -239,7 +238,7 @@ def trial_point(
             write(out, entry, lane, value)
 
 
-@kernel
+@VectorKernel
 def reset_slacks(layout: Any, values: Any, room: float, primal: Any) -> None:
     """Slack reset: set each slack to its row's value, if its gaps keep the fraction `room`."""
     for lane in range(0, primal.shape[1], WIDTH):
@@ -255,7 +254,7 @@ def reset_slacks(layout: Any, values: Any, room: float, primal: Any) -> None:
             write(primal, entry, lane, chosen)
 
 
-@kernel
+@VectorKernel
 def measure(
     layout: Any,
     primal: Any,
@@ -302,7 +301,7 @@ def measure(
         write(totals, 5, lane, worst)
 
 
-@kernel
+@VectorKernel
 def step_bound_multipliers(
     z: Any,
     step: Any,

@@ -7,11 +7,12 @@ all lanes run in step. A test solve with M shows in which lanes the pivots were 
 import numpy as np
 
 from coopt.numerics.batched.delays import delayed
-from coopt.numerics.batched.lanes import WIDTH, plain, vectors
+from coopt.numerics.batched.lanes import plain, scratch, vectors, width_for
 from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
 from coopt.numerics.batched.pivots import Pivots, chosen_pivots
-from coopt.numerics.batched.tiles import add_product, factor_tiles, solve_tiles
+from coopt.numerics.batched.tiles import backward_tiles, factor_tiles, forward_tiles, residual_tiles
+from coopt.numerics.linalg.factors import Factors
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
 # The largest relative residual of the test solve that is accepted. Iterative refinement gains about
@@ -35,11 +36,11 @@ class _Plan:
         self.border = order[starts[-1] :]
         self.panels = panels_of(pattern, order, starts)
         largest_panel = np.diff(self.panels.base)[:-1].max(initial=0)
-        self.scratch = vectors(max(3 * len(order), largest_panel))
+        self.scratch = int(max(3 * len(order), largest_panel))  # vectors of work space
         self.probe = 1 + np.arange(len(order)) * np.sqrt(2) % 1
 
 
-class FixedFactors:
+class FixedFactors(Factors):
     """The factors of one batch. `values` is kept, not copied, and must not change meanwhile.
 
     `schur` is the lower triangle of K_bb - K_bm M⁻¹ K_mb in the order of `np.tril_indices`, and
@@ -51,21 +52,21 @@ class FixedFactors:
         self.plan = plan
         self._values = values
         lanes, border, base = values[0].shape[1], len(plan.border), plan.panels.base
-        self._factors = vectors((lanes - 1) // WIDTH * base[-2] + base[-1])
+        self._lanes, self._width = lanes, width_for(lanes)
+        self._factors = vectors((lanes - 1) // self._width * base[-2] + base[-1], self._width)
         self.schur = np.empty((border * (border + 1) // 2, lanes))
         summary = np.empty((2, lanes))
-        factor_tiles(
-            plan.panels, values, plan.probe, self._factors, plan.scratch, self.schur, summary
+        factor_tiles[lanes](
+            plan.panels, values, plan.probe, self._factors, self._scratch(), self.schur, summary
         )
         self.negative = summary[0].astype(np.int64)
-        self.residual = summary[1]
-        self.healthy = self.residual <= MAX_RESIDUAL
+        self.healthy = summary[1] <= MAX_RESIDUAL
 
     def with_delays(self) -> "FixedFactors | None":
         """Factors in an order that delays the pivots which cancel in the first unhealthy lane."""
-        plan = self.plan
-        tile, lane = divmod(int(self.healthy.argmin()), WIDTH)
-        factor = self._factors[tile * WIDTH * plan.panels.base[-2] + lane :: WIDTH]
+        plan, width = self.plan, self._width
+        tile, lane = divmod(int(self.healthy.argmin()), width)
+        factor = self._factors[tile * width * plan.panels.base[-2] + lane :: width]
         order = delayed(plan.panels, plan.starts, factor)
         return (
             FixedFactors(_Plan(plan.pattern, plan.pivots, *order), self._values) if order else None
@@ -74,21 +75,42 @@ class FixedFactors:
     def forward(self, rhs: Floats) -> Floats:
         """Forward elimination, linear in `rhs`. The border part is rhs_b - K_bm M⁻¹ rhs_m."""
         work = np.empty(rhs.shape)
-        solve_tiles(self.plan.panels, self._factors, True, plain(rhs), self.plan.scratch, work)
+        forward_tiles[self._lanes](
+            self.plan.panels, self._factors, plain(rhs), self._scratch(), work
+        )
         return work
 
     def backward(self, work: Floats, border_step: Floats) -> Floats:
         """Back substitution: the solution with this border part. `work` comes from `forward`."""
-        plan = self.plan
-        solution = np.array(work, np.float64, order="C")
-        solution[plan.border] = border_step
-        solve_tiles(plan.panels, self._factors, False, solution, plan.scratch, solution)
+        return self.backward_of_sum(work, 0.0, work, border_step)
+
+    def backward_of_sum(
+        self, work: Floats, weight: float, more: Floats, border_step: Floats
+    ) -> Floats:
+        solution, given = np.empty(work.shape), (plain(work), plain(more), plain(border_step))
+        backward_tiles[self._lanes](
+            self.plan.panels, self._factors, given, weight, self._scratch(), solution
+        )
         return solution
 
     def times(self, vector: Floats) -> Floats:
-        pattern, product = self.plan.pattern, np.zeros(vector.shape)
-        add_product(pattern.rows, pattern.columns, self._values, plain(vector), product)
-        return product
+        return -self.residual(np.zeros(vector.shape), vector, self.plan.border)[0]
+
+    def residual(self, rhs: Floats, solution: Floats, border: Indices) -> tuple[Floats, float]:
+        residual, largest = np.empty(rhs.shape), np.empty((1, self._lanes))
+        residual_tiles[self._lanes](
+            self.plan.panels,
+            self._values,
+            plain(rhs),
+            plain(solution),
+            self._scratch(),
+            residual,
+            largest,
+        )
+        return residual, float(largest.max())
+
+    def _scratch(self) -> Floats:
+        return scratch(self.plan.scratch, self._lanes)
 
 
 class FixedPivots:
@@ -102,7 +124,7 @@ class FixedPivots:
         self, pattern: Pattern, values: Floats, variables: int, equalities: Indices, border: Indices
     ) -> None:
         rows, columns = (np.array(index, np.int64) for index in (pattern.rows, pattern.columns))
-        self._pattern = Pattern(pattern.shape, rows, columns)
+        self.pattern = Pattern(pattern.shape, rows, columns)
         self._variables = variables
         self._equalities = np.array(equalities, np.int64)
         self.border = np.array(border, np.int64)
@@ -132,9 +154,9 @@ class FixedPivots:
         return factors
 
     def _pivots(self, values: Floats) -> Pivots:
-        return chosen_pivots(self._pattern, values, self._variables, self._equalities)
+        return chosen_pivots(self.pattern, values, self._variables, self._equalities)
 
     def _planned(self, pivots: Pivots) -> _Plan:
-        pattern, border = self._pattern, self.border
+        pattern, border = self.pattern, self.border
         order = elimination_order(pattern, self._variables, self._equalities, pivots, border)
         return _Plan(pattern, pivots, *order)

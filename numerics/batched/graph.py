@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coopt.numerics.batched.lanes import helper, subroutine
 from coopt.numerics.batched.operations import Op
+from coopt.numerics.compiler.kernels import helper, subroutine
 
-ZERO, ONE = np.int64(0), np.int64(1)
+ZERO, ONE = 0, 1
 FIRST_VARIABLE = 2
 
-# numba compiles a function again for each literal Python int it is given, but not for numpy ints.
-INPUT, OUTPUT, CONST, ADD, SUB, MUL, NEG, IF_ELSE_ZERO = np.array(
-    [Op.INPUT, Op.OUTPUT, Op.CONST, Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.IF_ELSE_ZERO], np.int64
-)
+INPUT, OUTPUT, CONST = Op.INPUT, Op.OUTPUT, Op.CONST
+ADD, SUB, MUL, NEG, IF_ELSE_ZERO = Op.ADD, Op.SUB, Op.MUL, Op.NEG, Op.IF_ELSE_ZERO
 
 
 class Graph(NamedTuple):
@@ -42,7 +40,7 @@ def new_graph(variables: int, room: int) -> Graph:
 @helper
 def fields(rows: Any, k: int) -> Any:
     """An instruction's operation and operands."""
-    return np.int64(rows[k, 0]), np.int64(rows[k, 2]), np.int64(rows[k, 3])
+    return rows[k, 0], rows[k, 2], rows[k, 3]
 
 
 @subroutine
@@ -50,11 +48,11 @@ def _stored(graph: Any, op: int, a: int, b: int) -> Any:
     """The node for this instruction, added if it is new. A full graph gives ZERO."""
     mixed = ((a * 1_000_003 + b) * 64 + op) * 0x2545F4914F6CDD1D
     bucket = (mixed >> 32) & (len(graph.buckets) - 1)
-    node = np.int64(graph.buckets[bucket])
+    node = graph.buckets[bucket]
     while node:
         if graph.nodes[node, 0] == op and graph.nodes[node, 2] == a and graph.nodes[node, 3] == b:
             return node
-        node = np.int64(graph.nodes[node, 1])
+        node = graph.nodes[node, 1]
     node = graph.size[0]
     if node == len(graph.nodes) - 1:
         return ZERO
@@ -77,7 +75,7 @@ def _signed(graph: Any, negative: bool, node: int) -> Any:
 def _constant(graph: Any, value: float) -> Any:
     size = abs(value)
     if size == 0 or size == 1:
-        return _signed(graph, value < 0, np.int64(size))
+        return _signed(graph, value < 0, int(size))
     spare = len(graph.nodes) - 1
     graph.numbers[spare, 1] = size
     _, low, high = fields(graph.nodes, spare)
@@ -92,10 +90,7 @@ def combined(graph: Any, op: int, a: Any, b: Any) -> Any:
     if op != ADD and op != SUB and op != MUL:
         return ZERO if op == IF_ELSE_ZERO and b == ZERO else _stored(graph, op, a, b)
     minus_a, minus_b = graph.nodes[a, 0] == NEG, graph.nodes[b, 0] == NEG
-    a, b = (
-        np.int64(graph.nodes[a, 2] if minus_a else a),
-        np.int64(graph.nodes[b, 2] if minus_b else b),
-    )
+    a, b = graph.nodes[a, 2] if minus_a else a, graph.nodes[b, 2] if minus_b else b
     minus_b ^= op == SUB
     if a > b:
         a, b, minus_a, minus_b = b, a, minus_b, minus_a

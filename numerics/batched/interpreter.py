@@ -1,106 +1,143 @@
-"""Interprets a tape of scalar instructions on eight lanes at once, to amortise the dispatch."""
+"""Interprets a tape on all lanes of a vector at once, and dispatches once for each run of one op."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from coopt.numerics.batched.elementary import LARGEST_ANGLE, LARGEST_EXPONENT, exponential, sine
 from coopt.numerics.batched.lanes import (
-    WIDTH,
+    VectorKernel,
     any_above,
     fabs,
-    helper,
     if_equal,
-    kernel,
     load,
     plain,
     read,
+    scratch,
     spread,
     sqrt,
     store,
-    vectors,
     write,
 )
-from coopt.numerics.batched.operations import Op
+from coopt.numerics.batched.operations import Fused, Op
+from coopt.numerics.compiler.kernels import WIDTH, helper
 from coopt.numerics.linalg.sparse import Floats
 
 
+class Program(NamedTuple):
+    """Straight-line code. The operands of INPUT are (argument, entry), those of OUTPUT are (slot,
+    entry), and that of CONST is its place among the `constants`."""
+
+    runs: Any  # an operation, and the end of the rows that have it
+    rows: Any  # the target's slot, and those of three operands
+    constants: Floats
+
+
 class Tape:
-    """A straight-line program. Each row is (operation, target slot, operand slot, operand slot).
+    """A program of up to three arguments."""
 
-    The operands of INPUT are (argument, entry), those of OUTPUT are (slot, entry), and those of
-    CONST are the two 32-bit halves of its value. A tape takes up to three arguments.
-    """
-
-    def __init__(self, instructions: Any) -> None:
-        self._instructions = np.array(instructions, np.int32, order="C")
-        self._constants = self._instructions.view(np.float64)
-        self._slots = vectors(self._instructions[:, 1].max(initial=0) + 1)
-        self._results = int((self._instructions[:, 0] == Op.OUTPUT).sum())
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        ops, counts = program.runs[:, 0], np.diff(program.runs[:, 1], prepend=0)
+        self._results = int(counts[ops == Op.OUTPUT].sum())
+        self._height = int(program.rows[:, 0].max(initial=0)) + 1
 
     def __call__(self, *arguments: Floats) -> Floats:
-        results = np.empty((self._results, arguments[0].shape[1]))
+        lanes = arguments[0].shape[1]
+        results = np.empty((self._results, lanes))
         first, second, third = [*map(plain, arguments), results, results][:3]
-        _run(self._instructions, self._constants, self._slots, first, second, third, results)
+        _run[lanes](self._program, scratch(self._height, lanes), (first, second, third), results)
         return results
 
 
-@kernel
-def _run(
-    tape: Any, constants: Any, slots: Any, first: Any, second: Any, third: Any, results: Any
-) -> None:
+@VectorKernel
+def _run(program: Any, slots: Any, arguments: Any, results: Any) -> None:
     for lane in range(0, results.shape[1], WIDTH):
-        for k in range(len(tape)):
-            op, target, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
-            if op == Op.MUL:
-                value = load(slots, a) * load(slots, b)
-            elif op == Op.ADD:
-                value = load(slots, a) + load(slots, b)
-            elif op == Op.SUB:
-                value = load(slots, a) - load(slots, b)
-            elif op == Op.CONST:
-                value = spread(constants[k, 1])
-            elif op == Op.OUTPUT:
-                write(results, b, lane, load(slots, a))
-                continue
+        begin = 0
+        for run in range(len(program.runs)):
+            op, end = program.runs[run, 0], program.runs[run, 1]
+            rows, begin = program.rows[begin:end], end
+            if op == Op.OUTPUT:
+                for k in range(len(rows)):
+                    write(results, rows[k, 2], lane, load(slots, rows[k, 1]))
             elif op == Op.INPUT:
-                value = read(first if a == 0 else second if a == 1 else third, b, lane)
-            elif op == Op.NEG:
-                value = spread(-1.0) * load(slots, a)
-            elif op == Op.SQ:
-                value = load(slots, a) * load(slots, a)
-            elif op == Op.TWICE:
-                value = load(slots, a) + load(slots, a)
-            elif op == Op.DIV:
-                value = load(slots, a) / load(slots, b)
-            elif op == Op.INV:
-                value = spread(1.0) / load(slots, a)
-            elif op == Op.SQRT:
-                value = sqrt(load(slots, a))
-            elif op == Op.FABS:
-                value = fabs(load(slots, a))
-            elif op == Op.IF_ELSE_ZERO:
-                value = if_equal(load(slots, a), spread(0.0), spread(0.0), load(slots, b))
-            elif (op == Op.SIN or op == Op.COS) and not any_above(
-                fabs(load(slots, a)), LARGEST_ANGLE
-            ):
-                value = sine(load(slots, a), 1.0 if op == Op.COS else 0.0)
-            elif op == Op.EXP and not any_above(fabs(load(slots, a)), LARGEST_EXPONENT):
-                value = exponential(load(slots, a))
+                for k in range(len(rows)):
+                    store(slots, rows[k, 0], _input(arguments, rows[k, 1], rows[k, 2], lane))
+            elif op == Op.CONST:
+                for k in range(len(rows)):
+                    store(slots, rows[k, 0], spread(program.constants[rows[k, 1]]))
             else:
-                for i in range(min(WIDTH, results.shape[1] - lane)):
-                    slots[target * WIDTH + i] = _scalar(
-                        op, slots[a * WIDTH + i], slots[b * WIDTH + i]
-                    )
-                continue
-            store(slots, target, value)
+                _compute(op, rows, slots, min(WIDTH, results.shape[1] - lane))
+
+
+@helper
+def _input(arguments: Any, argument: int, entry: int, lane: int) -> Any:
+    if argument == 0:
+        return read(arguments[0], entry, lane)
+    return read(arguments[1], entry, lane) if argument == 1 else read(arguments[2], entry, lane)
+
+
+# Each of these gets a loop of its own, in which LLVM knows the operation.
+_FREQUENT = (Op.MUL, Op.ADD, Op.SUB, Op.NEG, Op.DIV, *Fused)
+
+
+@helper
+def _compute(op: int, rows: Any, slots: Any, lanes: int) -> None:
+    for frequent in _FREQUENT:
+        if op == frequent:
+            for k in range(len(rows)):
+                a, b, c = load(slots, rows[k, 1]), load(slots, rows[k, 2]), load(slots, rows[k, 3])
+                store(slots, rows[k, 0], _arithmetic(frequent, a, b, c))
+            return
+    for k in range(len(rows)):
+        _other(op, slots, rows[k, 0], rows[k, 1], rows[k, 2], lanes)
+
+
+@helper
+def _arithmetic(op: int, a: Any, b: Any, c: Any) -> Any:
+    """A fused operation rounds twice, as the two that it stands for would."""
+    if op == Op.MUL:
+        return a * b
+    if op == Op.ADD:
+        return a + b
+    if op == Op.SUB:
+        return a - b
+    if op == Op.NEG:
+        return -a
+    if op == Op.DIV:
+        return a / b
+    if op == Fused.PRODUCT_PLUS:
+        return a * b + c
+    return a * b - c if op == Fused.PRODUCT_MINUS else c - a * b
+
+
+@helper
+def _other(op: int, slots: Any, target: int, a: int, b: int, lanes: int) -> None:
+    value = load(slots, a)
+    if op == Op.INV:
+        value = 1.0 / value
+    elif op == Op.SQRT:
+        value = sqrt(value)
+    elif op == Op.FABS:
+        value = fabs(value)
+    elif op == Op.IF_ELSE_ZERO:
+        value = if_equal(value, 0.0, 0.0, load(slots, b))
+    elif (op == Op.SIN or op == Op.COS) and not any_above(fabs(value), LARGEST_ANGLE):
+        value = sine(value, 1.0 if op == Op.COS else 0.0)
+    elif op == Op.EXP and not any_above(fabs(value), LARGEST_EXPONENT):
+        value = exponential(value)
+    else:
+        for i in range(lanes):
+            slots[target * WIDTH + i] = _scalar(op, slots[a * WIDTH + i], slots[b * WIDTH + i])
+        return
+    store(slots, target, value)
 
 
 @helper
 def _scalar(op: int, x: float, y: float) -> Any:
     if op == Op.POW or op == Op.CONSTPOW:
-        return x**y
+        return math.pow(x, y)
     if op == Op.LOG:
         return math.log(x)
     if op == Op.EXP:
@@ -154,11 +191,11 @@ def _scalar(op: int, x: float, y: float) -> Any:
     if op == Op.OR:
         return 1.0 if x != 0 or y != 0 else 0.0
     if op == Op.FLOOR:
-        return np.floor(x)
+        return math.floor(x)
     if op == Op.CEIL:
-        return np.ceil(x)
+        return math.ceil(x)
     if op == Op.FMOD:
-        return np.fmod(x, y)
+        return math.fmod(x, y)
     if op == Op.SIGN:
         return -1.0 if x < 0 else 1.0 if x > 0 else x
     if op == Op.COPYSIGN:

@@ -1,254 +1,194 @@
-"""A numba SIMD type of eight floats, which LLVM keeps in vector registers.
+"""The kernels' vectors of floats, which LLVM keeps in vector registers.
 
-Kernels use ordinary arithmetic on it, as in `a * b + c`. `load` and `store` access a kernel's own
-buffers, which hold one vector at each index. `read` and `write` access a *tile*, eight consecutive
-lanes, in an array of shape (n, lanes).
+Kernels use ordinary arithmetic on them, as in `a * b + c`. `load` and `store` access a kernel's own
+buffers, which hold one vector at each index. `read` and `write` access a *tile*, the `WIDTH`
+consecutive lanes of one vector, in an array of shape (n, lanes).
 """
 
-import operator
-import zlib
+import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
 
+from coopt.numerics.compiler.code import BOOL, FLOAT, INT, Array, Code, Scalar
+from coopt.numerics.compiler.kernels import Kernel, primitive
 from coopt.numerics.linalg.sparse import Floats
 
-WIDTH = 8
-
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_INDEX = types.int64
-_ALIGNMENT = ir.IntType(32)(8)
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_PART = {**_OPTIONS, "no_cpython_wrapper": True}
+WIDEST = 8  # a cache line
+_WIDTHS = (1, 4, WIDEST)
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+def width_for(lanes: int) -> int:
+    """The lanes of a batch's vectors. Unused ones would take their share of the cache."""
+    return 1 if lanes == 1 else 4 if lanes <= 4 else WIDEST
 
 
-_LANES = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+class _Scratch(threading.local):
+    buffer: Floats = np.empty(0)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and cache the code on disk if a folder is writable."""
-    # numba invalidates its cache only when a kernel's own file changes, and would keep stale
-    # helpers. So the cached name includes a checksum of this whole folder.
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+_scratch = _Scratch()
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that is inlined into kernels. Python cannot call it, and it may not allocate."""
-    return numba.njit(forceinline=True, **_PART)(function)
+class VectorKernel:
+    """A kernel for each width. `kernel[lanes]` is the one for a batch of so many lanes."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._by_width = {width: Kernel(function, width) for width in _WIDTHS}
+
+    def __getitem__(self, lanes: int) -> Kernel:
+        return self._by_width[width_for(lanes)]
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
-    """A helper that is not inlined, because it has so many callers that compiling would be slow."""
-    return numba.njit(**_PART)(function)
-
-
-def vectors(count: int) -> Floats:
+def vectors(count: int, width: int) -> Floats:
     """A buffer for `count` vectors, none of which straddles two cache lines."""
-    spare = np.empty((count + 1) * WIDTH)
-    first = -spare.ctypes.data // spare.itemsize % WIDTH
-    return spare[first : first + count * WIDTH]
+    spare = np.empty(count * width + WIDEST)
+    first = -spare.ctypes.data // spare.itemsize % WIDEST
+    return spare[first : first + count * width]
+
+
+def scratch(count: int, lanes: int) -> Floats:
+    """Work space for one call of a kernel. All of a thread's calls share it, so it stays cached."""
+    if len(_scratch.buffer) < count * width_for(lanes):
+        _scratch.buffer = vectors(count, width_for(lanes))
+    return _scratch.buffer
 
 
 def plain(array: Floats) -> Floats:
-    """The array as C-contiguous float64, the only array type for which kernels are compiled."""
-    if array.flags.carray and array.dtype == np.float64:
-        return array
-    return np.array(array, np.float64, order="C")
+    """The array as C-contiguous float64, which is what kernels take."""
+    return np.ascontiguousarray(array, np.float64)
 
 
-def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make `emit(builder, *values)` callable in kernels. An array arrives as its data pointer."""
-
-    def define(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-            values = [
-                context.make_array(kind)(context, builder, value)
-                if wanted is None
-                else context.cast(builder, value, kind, wanted)
-                for value, kind, wanted in zip(
-                    cgutils.unpack_tuple(builder, packed[0]),
-                    signature.args[0],
-                    arguments,
-                    strict=True,
-                )
-            ]
-            value = emit(builder, *values)
-            return context.get_dummy_value() if result is types.none else value
-
-        def typed(_: Any, *given: Any) -> Any:
-            return result(types.StarArgTuple.from_types(given)), generate
-
-        typed.__name__ = emit.__name__
-        return intrinsic(typed)
-
-    return define
+@primitive
+def load(code: Code, buffer: Array, index: Any) -> Scalar:
+    place = code.offset(code.vector, buffer.data, index)
+    return code.value(code.vector, f"load {code.vector}, {place}, align 8")
 
 
-def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+@primitive
+def store(code: Code, buffer: Array, index: Any, value: Any) -> None:
+    place = code.offset(code.vector, buffer.data, index)
+    code.do(f"store {code.cast(value, code.vector)}, {place}, align 8")
 
 
-def _repeated(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), WIDTH)(None))
-
-
-def _slot(builder: Any, buffer: Any, index: Any) -> Any:
-    # Our loops have few iterations, so unrolling them slows both compiling and running. LLVM does
-    # not unroll a loop that contains inline assembly, even an empty string of it.
-    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
-    return builder.gep(builder.bitcast(buffer.data, _VECTOR.as_pointer()), [index])
-
-
-def _tile(builder: Any, array: Any, row: Any, first: Any) -> tuple[Any, Any]:
-    """The address of a tile, and how many lanes the array has from there on."""
-    lanes = builder.extract_value(array.shape, 1)
-    address = builder.gep(array.data, [builder.add(builder.mul(row, lanes), first)])
-    return builder.bitcast(address, _VECTOR.as_pointer()), builder.sub(lanes, first)
-
-
-def _existing(builder: Any, left: Any) -> Any:
-    return builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), _repeated(builder, left))
-
-
-@_primitive(_LANES, None, _INDEX)
-def load(builder: Any, buffer: Any, index: Any) -> Any:
-    return builder.load(_slot(builder, buffer, index), align=8)
-
-
-@_primitive(types.none, None, _INDEX, _LANES)
-def store(builder: Any, buffer: Any, index: Any, value: Any) -> None:
-    builder.store(value, _slot(builder, buffer, index), align=8)
-
-
-@_primitive(_LANES, None, _INDEX, _INDEX)
-def read(builder: Any, array: Any, row: Any, first: Any) -> Any:
+@primitive
+def read(code: Code, array: Array, row: Any, first: Any) -> Scalar:
     """`array[row, first:first + WIDTH]`, with ones in the lanes past its end."""
-    address, left = _tile(builder, array, row, first)
-    mask, ones = _existing(builder, left), _VECTOR([1.0] * WIDTH)
-    return _llvm(builder, "llvm.masked.load.v8f64.p0", _VECTOR, address, _ALIGNMENT, mask, ones)
+    place, left = _tile(code, array, row, first)
+    masked = place, Scalar("i32", "8"), _existing(code, left), code.cast(1.0, code.vector)
+    return code.call(code.vector, f"llvm.masked.load.v{code.width}f64.p0", *masked)
 
 
-@_primitive(types.none, None, _INDEX, _INDEX, _LANES)
-def write(builder: Any, array: Any, row: Any, first: Any, value: Any) -> None:
+@primitive
+def write(code: Code, array: Array, row: Any, first: Any, value: Any) -> None:
     """Store a tile. A masked store is slow on some processors, so it is the last resort."""
-    address, left = _tile(builder, array, row, first)
-    with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
-        with whole:
-            builder.store(value, address, align=8)
-        with part, builder.if_else(builder.icmp_signed("==", left, left.type(4))) as (half, other):
-            with half:
-                low = ir.VectorType(ir.IntType(32), 4)([0, 1, 2, 3])
-                low = builder.shuffle_vector(value, value, low)
-                builder.store(low, builder.bitcast(address, low.type.as_pointer()), align=8)
-            with other:
-                masked = value, address, _ALIGNMENT, _existing(builder, left)
-                _llvm(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), *masked)
+    (place, left), value = _tile(code, array, row, first), code.cast(value, code.vector)
+    whole, part, end = code.fresh(), code.fresh(), code.fresh()
+    code.branch(code.value(BOOL, f"icmp sge {left}, {code.width}"), whole, part)
+    with code.block(whole, end):
+        code.do(f"store {value}, {place}, align 8")
+    with code.block(part, end):
+        masked = value, place, Scalar("i32", "8"), _existing(code, left)
+        code.call("void", f"llvm.masked.store.v{code.width}f64.p0", *masked)
+    code.begin(end)
 
 
-@_primitive(_LANES, types.float64)
-def spread(builder: Any, value: Any) -> Any:
+@primitive
+def spread(code: Code, value: Any) -> Scalar:
     """Broadcast a scalar to all lanes."""
-    return _repeated(builder, value)
+    return code.cast(value, code.vector)
 
 
-@_primitive(_LANES, _LANES, _LANES, _LANES)
-def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, fused where the processor supports it."""
-    return _llvm(builder, "llvm.fmuladd.v8f64", _VECTOR, a, b, c)
+@primitive
+def if_less(code: Code, a: Any, b: Any, chosen: Any, otherwise: Any) -> Scalar:
+    return _selected(code, _compared(code, "olt", a, b), chosen, otherwise)
 
 
-@_primitive(_LANES, _LANES, _LANES, _LANES, _LANES)
-def if_less(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), chosen, otherwise)
+@primitive
+def if_equal(code: Code, a: Any, b: Any, chosen: Any, otherwise: Any) -> Scalar:
+    return _selected(code, _compared(code, "oeq", a, b), chosen, otherwise)
 
 
-@_primitive(_LANES, _LANES, _LANES, _LANES, _LANES)
-def if_equal(builder: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("==", a, b), chosen, otherwise)
-
-
-@_primitive(_LANES, _LANES, _LANES)
-def larger(builder: Any, a: Any, b: Any) -> Any:
+@primitive
+def larger(code: Code, a: Any, b: Any) -> Scalar:
     """max(a, b), or `a` if either is NaN."""
-    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+    return _selected(code, _compared(code, "olt", a, b), b, a)
 
 
-@_primitive(_LANES, _LANES, _LANES)
-def smaller(builder: Any, a: Any, b: Any) -> Any:
+@primitive
+def smaller(code: Code, a: Any, b: Any) -> Scalar:
     """min(a, b), or `a` if either is NaN."""
-    return builder.select(builder.fcmp_ordered("<", b, a), b, a)
+    return _selected(code, _compared(code, "olt", b, a), b, a)
 
 
-@_primitive(types.boolean, _LANES, types.float64)
-def any_above(builder: Any, value: Any, limit: Any) -> Any:
-    above = builder.fcmp_ordered(">", value, _repeated(builder, limit))
-    return builder.icmp_unsigned("!=", builder.bitcast(above, ir.IntType(8)), ir.IntType(8)(0))
+@primitive
+def any_above(code: Code, value: Any, limit: Any) -> Scalar:
+    above = _compared(code, "ogt", value, limit)
+    return code.call(BOOL, f"llvm.vector.reduce.or.v{code.width}i1", above)
 
 
-@_primitive(_LANES, _LANES)
-def two_to_the(builder: Any, whole: Any) -> Any:
+@primitive
+def two_to_the(code: Code, whole: Scalar) -> Scalar:
     """2ⁿ for whole n from -1022 to 1023: adding 2⁵² leaves the biased exponent in the low bits."""
-    biased = builder.fadd(whole, _VECTOR([2.0**52 + 1023] * WIDTH))
-    bits = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * WIDTH))
-    return builder.bitcast(bits, _VECTOR)
+    biased = code.value(code.vector, f"fadd {whole}, {code.cast(2.0**52 + 1023, code.vector).name}")
+    return _on_bits(code, biased, ("shl", 52))
 
 
-@_primitive(_LANES, _LANES)
-def exponent(builder: Any, value: Any) -> Any:
+@primitive
+def exponent(code: Code, value: Scalar) -> Scalar:
     """⌊log₂⌋ of a positive normal number, by the reverse of `two_to_the`."""
-    biased = builder.lshr(builder.bitcast(value, _INTEGERS), _INTEGERS([52] * WIDTH))
-    bits = builder.or_(biased, builder.bitcast(_VECTOR([2.0**52] * WIDTH), _INTEGERS))
-    return builder.fsub(builder.bitcast(bits, _VECTOR), _VECTOR([2.0**52 + 1023] * WIDTH))
+    biased = _on_bits(code, value, ("lshr", 52), ("or", (1023 + 52) << 52))
+    return code.value(code.vector, f"fsub {biased}, {code.cast(2.0**52 + 1023, code.vector).name}")
 
 
-@_primitive(_LANES, _LANES)
-def mantissa(builder: Any, value: Any) -> Any:
+@primitive
+def mantissa(code: Code, value: Scalar) -> Scalar:
     """value / 2^exponent(value), in [1, 2), for a positive normal number."""
-    fraction = builder.and_(builder.bitcast(value, _INTEGERS), _INTEGERS([2**52 - 1] * WIDTH))
-    return builder.bitcast(builder.or_(fraction, _INTEGERS([1023 << 52] * WIDTH)), _VECTOR)
+    return _on_bits(code, value, ("and", 2**52 - 1), ("or", 1023 << 52))
 
 
-def _unary(name: str) -> Any:
-    return _primitive(_LANES, _LANES)(lambda b, x: _llvm(b, f"llvm.{name}.v8f64", _VECTOR, x))
+def _of_llvm(name: str) -> Any:
+    def emit(code: Code, *values: Any) -> Scalar:
+        arguments = (code.cast(value, code.vector) for value in values)
+        return code.call(code.vector, f"llvm.{name}.v{code.width}f64", *arguments)
+
+    return primitive(emit)
 
 
-fabs, floor, sqrt = map(_unary, ("fabs", "floor", "sqrt"))
+# fma(a, b, c) is a·b + c, fused where the processor supports it.
+fabs, floor, sqrt, fma = map(_of_llvm, ("fabs", "floor", "sqrt", "fmuladd"))
 
 
-def _overload_arithmetic(symbols: list[Callable[..., Any]], instruction: str) -> None:
-    on_lanes = _primitive(_LANES, _LANES, _LANES)(lambda b, x, y: getattr(b, instruction)(x, y))
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the signatures
-        if a == _LANES and b == _LANES:
-            return lambda a, b: on_lanes(a, b)
-        return None
-
-    for symbol in symbols:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+def _tile(code: Code, array: Array, row: Any, first: Any) -> tuple[Scalar, Scalar]:
+    """The address of a tile, and how many lanes the array has from there on."""
+    lanes, first = array.shape[1], code.cast(first, INT)
+    before = code.value(INT, f"mul {code.cast(row, INT)}, {lanes.name}")
+    place = code.offset(FLOAT, code.offset(FLOAT, array.data, first), before)
+    if code.width == 1:
+        return place, code.cast(1, INT)
+    return place, code.value(INT, f"sub {lanes}, {first.name}")
 
 
-_overload_arithmetic([operator.add, operator.iadd], "fadd")
-_overload_arithmetic([operator.sub, operator.isub], "fsub")
-_overload_arithmetic([operator.mul], "fmul")
-_overload_arithmetic([operator.truediv], "fdiv")
+def _existing(code: Code, left: Scalar) -> Scalar:
+    numbers = ", ".join(f"i64 {lane}" for lane in range(code.width))
+    return code.value(f"<{code.width} x i1>", f"icmp sgt {code.repeated(left)}, <{numbers}>")
+
+
+def _compared(code: Code, how: str, a: Any, b: Any) -> Scalar:
+    operands = f"{code.cast(a, code.vector)}, {code.cast(b, code.vector).name}"
+    return code.value(f"<{code.width} x i1>", f"fcmp {how} {operands}")
+
+
+def _selected(code: Code, mask: Scalar, chosen: Any, otherwise: Any) -> Scalar:
+    choices = f"{code.cast(chosen, code.vector)}, {code.cast(otherwise, code.vector)}"
+    return code.value(code.vector, f"select {mask}, {choices}")
+
+
+def _on_bits(code: Code, value: Scalar, *steps: tuple[str, int]) -> Scalar:
+    kind = f"<{code.width} x i64>"
+    bits = code.value(kind, f"bitcast {value} to {kind}")
+    for instruction, operand in steps:
+        operands = f"{bits}, {code.repeated(code.cast(operand, INT)).name}"
+        bits = code.value(kind, f"{instruction} {operands}")
+    return code.value(code.vector, f"bitcast {bits} to {code.vector}")

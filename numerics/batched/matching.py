@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics.batched.lanes import helper, kernel
+from coopt.numerics.compiler.kernels import helper, kernel
 from coopt.numerics.linalg.sparse import Floats, Indices
 
 FREE = -1
@@ -44,8 +44,8 @@ def _match(
     row_of, reached_from = by_column[0], by_column[1]
     settled_by, reached = by_column[2], by_column[3]
     for root in range(len(column_of)):
-        row, distance, column = root, 0.0, np.int64(0)
-        size, count = np.int64(0), np.int64(0)
+        row, distance, column = root, 0.0, 0
+        size, count = 0, 0
         while row != FREE:
             for entry in range(starts[row], starts[row + 1]):
                 column = columns[entry]
@@ -89,7 +89,7 @@ def _push(heap: Any, size: int, key: float, column: int) -> None:
 
 @helper
 def _pop(heap: Any, size: int) -> Any:
-    least, key, column, at = np.int64(heap[0, 1]), heap[size - 1, 0], heap[size - 1, 1], 0
+    least, key, column, at = int(heap[0, 1]), heap[size - 1, 0], heap[size - 1, 1], 0
     while 2 * at + 1 < size - 1:
         child = 2 * at + 1 + (2 * at + 2 < size - 1 and heap[2 * at + 2, 0] < heap[2 * at + 1, 0])
         if heap[child, 0] >= key:

@@ -16,3 +16,9 @@ class Op(IntEnum):
 
 # A unary instruction has its one operand in both operand fields.
 BINARY = frozenset(op for op in Op if Op.ADD <= op <= Op.IF_ELSE_ZERO)
+
+
+class Fused(IntEnum):
+    """a·b + c, a·b - c and c - a·b. Only a scheduled program has them."""
+
+    PRODUCT_PLUS, PRODUCT_MINUS, MINUS_PRODUCT = range(len(Op), len(Op) + 3)

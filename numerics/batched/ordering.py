@@ -1,11 +1,9 @@
 """A fill-reducing elimination order for a KKT matrix whose pivots have been chosen."""
 
-from typing import Any
-
 import feral
 import numpy as np
-from scipy import sparse
 
+from coopt.numerics.batched.panels import counted
 from coopt.numerics.batched.pivots import Pivots
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
@@ -24,39 +22,53 @@ def elimination_order(
     its neighbours. The border comes last, and counts as one pivot.
     """
     size = pattern.shape[0]
-    graph: Any = sparse.csr_array(
-        (np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), (size, size)
+    row, neighbour = _distinct(
+        np.append(pattern.rows, pattern.columns), np.append(pattern.columns, pattern.rows), size
     )
-    graph = graph + graph.T
     inside = np.ones(size, bool)
     inside[border] = False
-    condensed = inside & (np.diff(graph[:, :variables].indptr) <= LONGEST_CONDENSED_ROW)
+    lengths = np.bincount(row[neighbour < variables], minlength=size)
+    condensed = inside & (lengths <= LONGEST_CONDENSED_ROW)
     condensed[:variables] = condensed[equalities] = False
     leader = np.arange(size)
     leader[equalities] = pivots.partners
     ordered = np.flatnonzero(~condensed)
-    nodes, node = np.unique(leader[ordered], return_inverse=True)
-    members = sparse.csr_array((np.ones(len(node)), (ordered, node)), (size, len(nodes)))
+    node = np.full(size, -1)
+    nodes, node[ordered] = np.unique(leader[ordered], return_inverse=True)
     # Each condensed row makes a clique of its unknowns. The border is made a clique too, so that it
     # comes late in the order.
-    ties = sparse.vstack([graph[np.flatnonzero(condensed)], sparse.csr_array(1.0 * ~inside[None])])
-    touched = ties @ members
+    plain, tied = (at & ~condensed[neighbour] for at in (~condensed[row], condensed[row]))
+    cliques = np.append(row[tied], np.full(len(border), size))
+    one, other = _pairs(cliques, node[np.append(neighbour[tied], border)])
+    edges = np.append(node[row[plain]], one), np.append(node[neighbour[plain]], other)
     rank = np.zeros(size)
-    rank[ordered] = _minimum_degree(members.T @ graph @ members + touched.T @ touched)[node]
-    weak, neighbours = graph[pivots.weak].nonzero()
-    np.maximum.at(rank, pivots.weak[weak], (rank * inside)[neighbours] + 0.5)
+    rank[ordered] = _minimum_degree(*edges, len(nodes))[node[ordered]]
+    weak = np.isin(row, pivots.weak)
+    np.maximum.at(rank, row[weak], (rank * inside)[neighbour[weak]] + 0.5)
     ordered = ordered[np.argsort(rank[ordered], kind="stable")]
     order = np.concatenate([np.flatnonzero(condensed), ordered[inside[ordered]]])
     starts = np.flatnonzero(leader[order] == order)
     return np.concatenate([order, border]), np.append(starts, len(order))
 
 
-def _minimum_degree(graph: Any) -> Indices:
-    """Each node's position in the approximate minimum degree (AMD) order."""
-    size = graph.shape[0]
+def _distinct(rows: Indices, columns: Indices, size: int) -> tuple[Indices, Indices]:
+    """Each position once, row by row."""
+    places = np.sort(rows * size + columns)
+    return np.divmod(places[np.diff(places, prepend=-1) > 0], max(size, 1))
+
+
+def _pairs(cliques: Indices, members: Indices) -> tuple[Indices, Indices]:
+    """Each member with each earlier one of its clique. `cliques` is sorted."""
+    first = np.searchsorted(cliques, cliques)
+    earlier = np.arange(len(cliques)) - first
+    return np.repeat(members, earlier), members[np.repeat(first, earlier) + counted(earlier)]
+
+
+def _minimum_degree(one: Indices, other: Indices, size: int) -> Indices:
+    """Each node's position in the approximate minimum degree (AMD) order, given the edges."""
     if size == 0:
         return np.zeros(0, np.int64)
-    lower = sparse.tril(graph + sparse.eye_array(size), format="coo")
-    rows, columns = (index.astype(np.int64) for index in lower.coords)
+    one, other = (np.append(ends, np.arange(size)) for ends in (one, other))
+    rows, columns = _distinct(np.maximum(one, other), np.minimum(one, other), size)
     matrix = feral.CscMatrix.from_triplet(size, rows, columns, np.ones(len(rows)))
     return np.asarray(feral.analyze(matrix, ordering="amd").perm_inv, np.int64)

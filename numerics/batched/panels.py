@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from coopt.numerics.batched.lanes import kernel
+from coopt.numerics.compiler.kernels import kernel
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # Wider panels use the cache better, but waste the upper half of their diagonal block.
@@ -16,12 +16,15 @@ WIDEST_PANEL = 16
 # Relaxed supernodes: a pivot joins the panel before it if that pads its columns with at most this
 # fraction of explicit zeros.
 PADDING = 0.15
+# The most columns, and rows below them, of a panel whose updates are listed entry by entry.
+SMALL_WIDTH, SMALL_HEIGHT = 4, 40
 
 
 class Panels(NamedTuple):
     """All indices are positions in the elimination order, and addresses count vectors."""
 
     order: Indices  # the unknown at each position
+    position: Indices  # and the position of each unknown
     paired: Indices  # 1 where a 2×2 pivot begins
     first: Indices  # each panel's first column, and at the end the matrix's size
     row_start: Indices  # where each panel's part of `rows` begins
@@ -32,6 +35,9 @@ class Panels(NamedTuple):
     update_start: Indices  # where each panel's part of `updates` begins
     updates: Indices  # (first row, end row, where its part of `targets` begins)
     targets: Indices  # for each row from the first on: add a column to get the target's address
+    # A small panel has too little work for that. It lists the address of each entry that it
+    # updates, as the lower triangle of its rows below.
+    direct: Indices
     address: Indices  # of each of the matrix's entries
     entry_rows: Indices
     entry_columns: Indices
@@ -53,7 +59,7 @@ def panels_of(pattern: Pattern, order: Indices, pivot_starts: Indices) -> Panels
     height = width + below[np.searchsorted(pivots, first[1:], side="left").clip(1) - 1]
     height[-1] = width[-1]
     row_start, base = _starts(height), _starts(height * width)
-    rows = np.repeat(first[:-1], height) + _counted(height)
+    rows = np.repeat(first[:-1], height) + counted(height)
     _rows_below(*matrix, first, fill=(row_start[:-1] + width, rows))
 
     panel_of = np.repeat(np.arange(len(width)), width)
@@ -72,29 +78,44 @@ def panels_of(pattern: Pattern, order: Indices, pivot_starts: Indices) -> Panels
     offset = row_start[source[begin]]
     paired = np.zeros(size, np.int64)
     paired[pivot_starts[:-1]] = np.diff(pivot_starts) - 1
-    return Panels(
+    targets = row_address(
+        np.repeat(target[begin], reach), rows[np.repeat(begin, reach) + counted(reach)]
+    )
+    small = (width <= SMALL_WIDTH) & (height - width <= SMALL_HEIGHT)
+    place = counted(height) - width[source]  # among the rows below
+    high_row = np.flatnonzero(small[source] & (place >= 0))
+    low_row = np.repeat(high_row - place[high_row], place[high_row] + 1) + counted(
+        place[high_row] + 1
+    )
+    shift = np.zeros(len(rows), np.int64)  # from a row to its target, by the row that is the column
+    shift[place >= 0] = np.repeat(_starts(reach)[:-1] - begin, end - begin)
+    direct = targets[shift[low_row] + np.repeat(high_row, place[high_row] + 1)] + rows[low_row]
+    large = ~small[source[begin]]
+    arrays = (
         order,
+        position,
         paired,
         first,
         row_start,
         rows,
         base,
-        np.searchsorted(source[begin], np.arange(len(first))),
-        np.column_stack([begin - offset, end - offset, _starts(reach)[:-1]]),
-        row_address(
-            np.repeat(target[begin], reach), rows[np.repeat(begin, reach) + _counted(reach)]
-        ),
+        np.searchsorted(source[begin[large]], np.arange(len(first))),
+        np.column_stack([begin - offset, end - offset, _starts(reach * large)[:-1]])[large],
+        targets[np.repeat(large, reach)],
+        direct,
         row_address(panel_of[low], high) + low,
         high,
         low,
     )
+    kind = np.int32 if base[-1] < 2**31 else np.int64  # the indices compete for the cache too
+    return Panels(*(np.ascontiguousarray(array, kind) for array in arrays))
 
 
 def _starts(counts: Indices) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)])
 
 
-def _counted(counts: Indices) -> Indices:
+def counted(counts: Indices) -> Indices:
     """The concatenation of range(count) for each count."""
     return np.asarray(np.arange(counts.sum()) - np.repeat(_starts(counts)[:-1], counts))
 

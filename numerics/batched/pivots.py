@@ -1,12 +1,11 @@
 """Chooses the pivots of a KKT matrix from a sample of its values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from coopt.numerics.batched.matching import cheapest_matching
-from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern, Scatter
 
 # Clip magnitudes to between this and its inverse, so that a zero in one lane does not rule out a
 # pair.
@@ -49,8 +48,6 @@ def chosen_pivots(pattern: Pattern, values: Floats, variables: int, equalities: 
 def _summed(places: Indices, values: Floats, chosen: Mask) -> tuple[Indices, Floats]:
     """The distinct positions of the chosen entries, and the lane mean of log|sum| at each."""
     distinct, place = np.unique(places[chosen], return_inverse=True)
-    adding: Any = sparse.csr_array(
-        (np.ones(len(place)), (place, np.arange(len(place)))), (len(distinct), len(place))
-    )
-    magnitude = np.nan_to_num(abs(adding @ values[chosen]), nan=1.0)
+    sums = Scatter(place, len(distinct))(values[chosen])
+    magnitude = np.nan_to_num(abs(sums), nan=1.0)
     return distinct, np.log(magnitude.clip(1 / MAGNITUDE_RANGE, MAGNITUDE_RANGE)).mean(axis=1)

@@ -4,45 +4,60 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics.batched.lanes import WIDTH, fabs, fma, kernel, plain, read, write
-from coopt.numerics.linalg.sparse import Floats, Indices, Sparse
+from coopt.numerics.batched.lanes import VectorKernel, fabs, fma, plain, read, write
+from coopt.numerics.compiler.kernels import WIDTH
+from coopt.numerics.linalg.sparse import Floats, Indices, Picks, Sparse
+
+# How a product takes its terms. The last ignores the vector.
+SIGNED, ABSOLUTE, SQUARED = range(3)
 
 
 class VectorSparse(Sparse):
     def times(self, vector: Floats) -> Floats:
-        return self._product(0, vector, False)
+        return self._product(0, vector, SIGNED)
 
     def transposed_times(self, vector: Floats) -> Floats:
-        return self._product(1, vector, False)
+        return self._product(1, vector, SIGNED)
 
     def term_sizes(self, vector: Floats) -> Floats:
-        return self._product(0, vector, True)
+        return self._product(0, vector, ABSOLUTE)
 
-    def entries_times(self, vector: Floats) -> Floats:
-        products = np.empty(self.values.shape)
-        _multiply(self.pattern.columns, plain(self.values), plain(vector), products)
-        return products
+    def column_terms(self, vector: Floats) -> Floats:
+        return self._product(1, vector, ABSOLUTE)
 
-    def _product(self, axis: int, vector: Floats, absolute: bool) -> Floats:
-        pattern = self.pattern
+    def row_norms(self) -> Floats:
+        return np.sqrt(self._product(0, self.values, SQUARED))
+
+    def picked(self, picks: Picks, left: Floats, right: Floats) -> Floats:
+        out = np.empty((len(picks.entries), left.shape[1]))
+        _pick[out.shape[1]](picks, plain(self.values), plain(left), plain(right), out)
+        return out
+
+    def _product(self, axis: int, vector: Floats, how: int) -> Floats:
+        pattern, lanes = self.pattern, vector.shape[1]
         places: tuple[Indices, ...] = (pattern.rows, pattern.columns)
-        sums = np.zeros((pattern.shape[axis], vector.shape[1]))
-        _add(places[axis], places[1 - axis], plain(self.values), plain(vector), absolute, sums)
+        sums = np.empty((pattern.shape[axis], lanes))
+        _add[lanes](places[axis], places[1 - axis], plain(self.values), plain(vector), how, sums)
         return sums
 
 
-@kernel
-def _add(targets: Any, sources: Any, values: Any, vector: Any, absolute: bool, out: Any) -> None:
-    for entry in range(len(targets)):
-        for lane in range(0, values.shape[1], WIDTH):
-            value, other = read(values, entry, lane), read(vector, sources[entry], lane)
-            if absolute:
+@VectorKernel
+def _add(targets: Any, sources: Any, values: Any, vector: Any, how: int, out: Any) -> None:
+    for lane in range(0, values.shape[1], WIDTH):
+        for row in range(len(out)):
+            write(out, row, lane, 0.0)
+        for entry in range(len(targets)):
+            value = other = read(values, entry, lane)
+            if how != SQUARED:
+                other = read(vector, sources[entry], lane)
+            if how == ABSOLUTE:
                 value, other = fabs(value), fabs(other)
             write(out, targets[entry], lane, fma(value, other, read(out, targets[entry], lane)))
 
 
-@kernel
-def _multiply(sources: Any, values: Any, vector: Any, out: Any) -> None:
-    for entry in range(len(sources)):
-        for lane in range(0, values.shape[1], WIDTH):
-            write(out, entry, lane, read(values, entry, lane) * read(vector, sources[entry], lane))
+@VectorKernel
+def _pick(picks: Any, values: Any, left: Any, right: Any, out: Any) -> None:
+    for lane in range(0, out.shape[1], WIDTH):
+        for k in range(len(out)):
+            factor = read(left, picks.left[k], lane) * read(right, picks.right[k], lane)
+            write(out, k, lane, factor * read(values, picks.entries[k], lane))

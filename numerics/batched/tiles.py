@@ -10,12 +10,11 @@ from typing import Any
 
 from coopt.numerics.batched.elimination import assemble, eliminate
 from coopt.numerics.batched.lanes import (
-    WIDTH,
+    VectorKernel,
     fabs,
     fma,
-    helper,
     if_less,
-    kernel,
+    larger,
     load,
     read,
     spread,
@@ -23,6 +22,7 @@ from coopt.numerics.batched.lanes import (
     write,
 )
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
+from coopt.numerics.compiler.kernels import WIDTH, helper
 
 # A pivot that is zero up to rounding leaves a small relative residual but a huge solution. So the
 # size of a row's terms is added to its residual with this weight: for a right-hand side of about 1,
@@ -30,7 +30,7 @@ from coopt.numerics.batched.substitution import substitute_backward, substitute_
 GROWTH_WEIGHT = 1e-18
 
 
-@kernel
+@VectorKernel
 def factor_tiles(
     panels: Any, values: Any, probe: Any, factors: Any, scratch: Any, schur: Any, summary: Any
 ) -> None:
@@ -93,33 +93,56 @@ def _add_term(residual: Any, terms: Any, row: int, term: Any) -> None:
     store(terms, row, load(terms, row) + fabs(term))
 
 
-@kernel
-def solve_tiles(
-    panels: Any, factors: Any, forward: bool, given: Any, scratch: Any, out: Any
+@VectorKernel
+def forward_tiles(panels: Any, factors: Any, given: Any, scratch: Any, out: Any) -> None:
+    for lane in range(0, out.shape[1], WIDTH):
+        for k in range(len(out)):
+            store(scratch, panels.position[k], read(given, k, lane))
+        substitute_forward(panels, factors[lane * panels.base[-2] :], scratch)
+        for k in range(len(out)):
+            write(out, k, lane, load(scratch, panels.position[k]))
+
+
+@VectorKernel
+def backward_tiles(
+    panels: Any, factors: Any, given: Any, weight: float, scratch: Any, out: Any
 ) -> None:
-    for lane in range(0, given.shape[1], WIDTH):
-        factor = factors[lane * panels.base[-2] :]
-        for k in range(len(panels.order)):
-            store(scratch, k, read(given, panels.order[k], lane))
-        if forward:
-            substitute_forward(panels, factor, scratch)
-        else:
-            substitute_backward(panels, factor, scratch)
-        for k in range(len(panels.order)):
-            write(out, panels.order[k], lane, load(scratch, k))
+    """From the first of the `given` plus `weight` times the second. The third is the border's."""
+    work, more, border = given
+    for lane in range(0, out.shape[1], WIDTH):
+        for k in range(len(out)):
+            store(scratch, panels.position[k], weight * read(more, k, lane) + read(work, k, lane))
+        for k in range(len(border)):
+            store(scratch, panels.first[-2] + k, read(border, k, lane))
+        substitute_backward(panels, factors[lane * panels.base[-2] :], scratch)
+        for k in range(len(out)):
+            write(out, k, lane, load(scratch, panels.position[k]))
 
 
-@kernel
-def add_product(rows: Any, columns: Any, values: Any, vector: Any, out: Any) -> None:
-    """Add the product of a symmetric matrix, given as one triangle, and `vector`."""
-    entry = 0
-    for part in values:
-        for k in range(len(part)):
-            row, column = rows[entry + k], columns[entry + k]
-            for lane in range(0, out.shape[1], WIDTH):
+@VectorKernel
+def residual_tiles(
+    panels: Any, values: Any, rhs: Any, solution: Any, scratch: Any, out: Any, largest: Any
+) -> None:
+    """rhs - K·solution, and its largest magnitude off the border, which is NaN if any entry is."""
+    known, sums = scratch, scratch[len(out) * WIDTH :]
+    for lane in range(0, out.shape[1], WIDTH):
+        for k in range(len(out)):
+            store(known, panels.position[k], read(solution, k, lane))
+            store(sums, k, spread(0.0))
+        entry = 0
+        for part in values:
+            for k in range(len(part)):
+                row, column = panels.entry_rows[entry + k], panels.entry_columns[entry + k]
                 value = read(part, k, lane)
-                write(out, row, lane, fma(value, read(vector, column, lane), read(out, row, lane)))
+                store(sums, row, fma(value, load(known, column), load(sums, row)))
                 if row != column:
-                    mirrored = fma(value, read(vector, row, lane), read(out, column, lane))
-                    write(out, column, lane, mirrored)
-        entry += len(part)
+                    store(sums, column, fma(value, load(known, row), load(sums, column)))
+            entry += len(part)
+        worst = not_finite = spread(0.0)
+        for k in range(len(out)):
+            miss = read(rhs, k, lane) - load(sums, panels.position[k])
+            write(out, k, lane, miss)
+            if panels.position[k] < panels.first[-2]:
+                worst = larger(worst, fabs(miss))
+                not_finite += miss - miss
+        write(largest, 0, lane, worst + not_finite)

@@ -41,7 +41,7 @@ class VectorPrimalDual(PrimalDual):
         assert uncertainty is None, "traced derivatives are exact"
         self._gradient, totals = plain(gradient), self._rows(6)
         primal, multipliers, z = self._arrays(self.iterate)
-        entrywise.kkt_residuals(
+        entrywise.kkt_residuals[self._lanes](
             self._layout,
             self._gradient,
             primal,
@@ -68,13 +68,10 @@ class VectorPrimalDual(PrimalDual):
 
     def condense(self, factor: Factor, order: int = 0) -> tuple[Floats, Floats, Floats]:
         own = self.size + len(self._target)
-        diagonal, (constant, centring) = (
-            self._rows(own),
-            np.empty((2, max(own, order), self._lanes)),
-        )
+        diagonal, constant, centring = map(self._rows, (own, max(own, order), max(own, order)))
         constant[own:] = centring[own:] = 0.0
         self._slacks, self._soc_residual = self._rows(3 * len(self._slack_rows)), self.at.residual
-        entrywise.condense(
+        entrywise.condense[self._lanes](
             self._layout,
             self._gradient,
             *self._arrays(self.iterate)[1:],
@@ -94,7 +91,7 @@ class VectorPrimalDual(PrimalDual):
         step = self.step = Iterate(
             self._rows(len(self._lower)), solution[self.size :], self._rows(len(gaps))
         )
-        entrywise.expand(
+        entrywise.expand[self._lanes](
             self._layout,
             plain(solution),
             self._slacks,
@@ -119,7 +116,7 @@ class VectorPrimalDual(PrimalDual):
     def ahead(self, length: float, kept: float = 0.0) -> Floats:
         primal = self._rows(len(self._lower))
         here, step = plain(self.iterate.primal), self.step.primal
-        entrywise.trial_point(
+        entrywise.trial_point[self._lanes](
             self._layout, here, step, self.at.gaps, float(length), float(kept), primal
         )
         return primal
@@ -129,11 +126,11 @@ class VectorPrimalDual(PrimalDual):
         return Merit(**vars(self.trial.merit) | {"objective": objective})
 
     def _reset_slacks(self, primal: Floats, values: Floats) -> None:
-        entrywise.reset_slacks(self._layout, plain(values), SLACK_ROOM, primal)
+        entrywise.reset_slacks[self._lanes](self._layout, plain(values), SLACK_ROOM, primal)
 
     def _moved_bound_multipliers(self, move: Move) -> Floats:
         moved = self._rows(len(self.at.gaps))
-        entrywise.step_bound_multipliers(
+        entrywise.step_bound_multipliers[self._lanes](
             plain(self.iterate.bound_multipliers),
             self.step.bound_multipliers,
             self.at.gaps,
@@ -148,7 +145,7 @@ class VectorPrimalDual(PrimalDual):
     def _measured(self, primal: Floats, values: Floats) -> Trial:
         layout, totals = self._layout, self._rows(6)
         gaps, residual = self._rows(len(layout.bounds)), self._rows(len(values))
-        entrywise.measure(
+        entrywise.measure[self._lanes](
             layout, plain(primal), plain(values), EPSILON, SMALLEST_GAP, gaps, residual, totals
         )
         damped, _, power, norm, squares, _ = totals.sum(axis=1).tolist()

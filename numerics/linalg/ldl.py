@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from coopt.numerics.linalg.sparse import Floats, Pattern
 
@@ -14,8 +14,6 @@ DENSE_SHARE = 0.2
 ZERO_PIVOT = 1e-15
 # Columns of work space for dsytrf, enough for it to use its blocked algorithm.
 PANEL = 32
-# SciPy wraps the solve with stored factors from 1.15 on. Before that, each solve factors again.
-HAS_SYTRS = hasattr(lapack, "dsytrs")
 
 
 class Ldl(Protocol):
@@ -48,6 +46,8 @@ class DenseLdl:
         self._order = pattern.shape[0]
         self._places = pattern.rows * self._order + pattern.columns
         self.negative, self.singular = 0, False
+        # SciPy wraps the solve with stored factors from 1.15 on. Before, each solve factors again.
+        self._has_sytrs = hasattr(scipy.linalg.lapack, "dsytrs")
 
     def factor(self, values: Floats) -> None:
         order = self._order
@@ -64,8 +64,8 @@ class DenseLdl:
             matrix *= scale[:, None]
             self._scale *= scale
         self._matrix = matrix.T
-        self._factors, self._pivots, _ = lapack.dsytrf(
-            self._matrix, lower=1, lwork=PANEL * order, overwrite_a=HAS_SYTRS
+        self._factors, self._pivots, _ = scipy.linalg.lapack.dsytrf(
+            self._matrix, lower=1, lwork=PANEL * order, overwrite_a=self._has_sytrs
         )
         single = self._factors.diagonal()[self._pivots > 0]
         # Each of Bunch and Kaufman's 2×2 pivots has one eigenvalue of either sign.
@@ -76,10 +76,14 @@ class DenseLdl:
         if not rhs.size:
             return rhs
         scale = self._scale[:, None]
-        if HAS_SYTRS:
-            solution = lapack.dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
+        if self._has_sytrs:
+            solution = scipy.linalg.lapack.dsytrs(
+                self._factors, self._pivots, scale * rhs, lower=1
+            )[0]
         else:
-            solution = lapack.dsysv(self._matrix, scale * rhs, PANEL * self._order, lower=1)[2]
+            solution = scipy.linalg.lapack.dsysv(
+                self._matrix, scale * rhs, PANEL * self._order, lower=1
+            )[2]
         return np.asarray(solution * scale)
 
 

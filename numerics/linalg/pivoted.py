@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coopt.numerics.linalg.factors import Factors
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
@@ -47,7 +48,7 @@ class Partition:
         self.coupled, self.coupled_columns = np.unique(a[1], return_inverse=True)
 
 
-class PivotedFactors:
+class PivotedFactors(Factors):
     """One discipline's Schur complement S = W - Aᵀ M⁻¹ A, and the factors of M.
 
     Equation numbers are DeMiguel and Nogales'. S is their (2.15).

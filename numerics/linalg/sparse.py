@@ -5,7 +5,7 @@ The batch axis is the last. An array of shape (n, lanes) has one column, or *lan
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,17 +23,20 @@ class Scatter:
         self.size = size
 
     def __call__(self, values: Floats) -> Floats:
-        if values.shape[1] > 1:
-            return np.asarray(self._matrix @ values)
-        sums = np.bincount(self.index, values[:, 0], self.size)
-        return sums.astype(np.float64, copy=False)[:, None]
+        lanes = values.shape[1]
+        places = (
+            self.index if lanes == 1 else (lanes * self.index[:, None] + np.arange(lanes)).ravel()
+        )
+        sums = np.bincount(places, values.ravel(), self.size * lanes)
+        return sums.astype(np.float64, copy=False).reshape(self.size, lanes)
 
-    @cached_property
-    def _matrix(self) -> Any:
-        from scipy.sparse import csr_array
 
-        count = len(self.index)
-        return csr_array((np.ones(count), (self.index, np.arange(count))), (self.size, count))
+class Picks(NamedTuple):
+    """For each entry of a new matrix: an entry of another, and the places of its two factors."""
+
+    entries: Indices
+    left: Indices
+    right: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,14 @@ class Sparse:
     def term_sizes(self, vector: Floats) -> Floats:
         """|A|·|vector|: the summed magnitudes of each row's terms."""
         return self.pattern.by_row(np.abs(self.entries_times(vector)))
+
+    def column_terms(self, vector: Floats) -> Floats:
+        """|A|ᵀ·|vector|."""
+        return self.pattern.by_column(np.abs(self.values * vector[self.pattern.rows]))
+
+    def picked(self, picks: Picks, left: Floats, right: Floats) -> Floats:
+        factors = left.take(picks.left, axis=0) * right.take(picks.right, axis=0)
+        return factors * self.values.take(picks.entries, axis=0)
 
     def symmetric_times(self, vector: Floats) -> Floats:
         """Multiply by the symmetric matrix of which this is one triangle."""

@@ -5,10 +5,11 @@ Its Schur complement would be dense, and far larger than the matrix that it come
 
 import numpy as np
 
+from coopt.numerics.linalg.factors import Factors
 from coopt.numerics.linalg.sparse import Floats, Indices, Sparse
 
 
-class Unreduced:
+class Unreduced(Factors):
     """`border` is every unknown of the symmetric `matrix`, in the order that the master gets."""
 
     def __init__(self, matrix: Sparse, border: Indices) -> None:

@@ -87,7 +87,7 @@ class InteriorSteps:
             unknowns.move(move)
         factor = factor or m.Factor(self.damping)
         multipliers = unknowns.iterate.multipliers[:, 0]
-        replies = assembler.ask(
+        replies = assembler.ask_by_places(
             lambda s: m.Linearise(move, multipliers[s.links], factor), m.Linearised
         )
         if assembler.failed([reply.failure for reply in replies]):

@@ -129,8 +129,11 @@ class NewtonSystem:
                 self._unknowns.expand(step[: len(own), None], barrier, fraction)
                 return StepInfo(), np.inf
             step = step + change
-            requests = [Substitute(change[at], barrier, fraction, system) for at in border.places]
-            replies = assembler.team.ask(requests, Substituted)
+            made = {
+                first: Substitute(change[border.places[first]], barrier, fraction, system)
+                for first in set(border.firsts)
+            }
+            replies = assembler.team.ask([made[first] for first in border.firsts], Substituted)
             accuracy = assembler.total([reply.accuracy for reply in replies])
             own_residual = -border.own_times(step)
             own_residual[: len(own)] += own

@@ -14,7 +14,7 @@ import numpy as np
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
-from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
+from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, Sum, firsts, joined
 from coopt.numerics.nlp.dense import dense_symmetric
 from coopt.numerics.nlp.messages import Reduction
 
@@ -45,15 +45,11 @@ class SchurSystem:
         self._lay_out(reductions)
         self._diagonal = np.zeros(self.order)
         self._diagonal[: len(diagonal)] = diagonal[:, 0]
-        cliques = [
-            check(index_map, reduction.schur, (entries,))
-            for index_map, reduction, entries in zip(
-                self._assembler.index_maps, reductions, self._entries, strict=True
-            )
-        ]
+        schurs = [reduction.schur for reduction in reductions]
+        cliques = joined(self._assembler.index_maps, schurs, self._shapes)
         rows = self.order - self._assembler.shared
         wanted = rows - sum(reduction.excess for reduction in reductions)
-        values = self._values = np.concatenate([self._diagonal, *cliques])
+        values = self._values = np.concatenate([self._diagonal, cliques])
         self.row_regularisation = 0.0
         if not self._redundant(values):
             self._ldl.factor(values)
@@ -61,17 +57,13 @@ class SchurSystem:
                 return self._inertia(wanted)
         self.row_regularisation = ROW_REGULARISATION * barrier**0.25
         self._diagonal[self._assembler.shared :] -= self.row_regularisation
-        self._ldl.factor(np.concatenate([self._diagonal, *cliques]))
+        self._ldl.factor(np.concatenate([self._diagonal, cliques]))
         return self._inertia(wanted)
 
     def summed(self, own: Floats, vectors: Sequence[Floats]) -> Floats:
         """The master's `own` vector plus one from each worker, on its border."""
-        whole = np.zeros(self.order)
-        whole[: len(own)] = own
-        for index_map, places, vector in zip(
-            self._assembler.index_maps, self.places, vectors, strict=True
-        ):
-            whole[places] += check(index_map, vector, places.shape)
+        whole = self._sum(vectors)
+        whole[: len(own)] += own
         return whole
 
     def solve(self, rhs: Floats) -> Floats:
@@ -112,7 +104,7 @@ class SchurSystem:
         assembler = self._assembler
         self.order = assembler.shared + assembler.links
         self.places: list[Indices] = []
-        self._entries: list[int] = []
+        self._shapes: list[tuple[int, ...]] = []
         rows, columns = [], []
         for index_map, reduction in zip(assembler.index_maps, reductions, strict=True):
             _check_cliques(index_map, reduction)
@@ -122,7 +114,7 @@ class SchurSystem:
             self.places.append(
                 np.concatenate([index_map.shared, index_map.links + assembler.shared, own])
             )
-            self._entries.append(len(reduction.schur))
+            self._shapes.append(reduction.schur.shape)
             members = self.places[-1][reduction.members]
             for cliques in _runs(members, reduction.sizes):
                 high, low = triangle(cliques.shape[1])
@@ -134,6 +126,8 @@ class SchurSystem:
             np.concatenate([diagonal, *rows]),
             np.concatenate([diagonal, *columns]),
         )
+        self._sum = Sum(assembler.index_maps, self.places, self.order)
+        self.firsts = firsts([places.tobytes() for places in self.places])  # of the same border
         self._ldl = ldl_for(pattern)
         self._row_entries = _row_entries(pattern, assembler.shared)
         self._layout = layout

@@ -1,5 +1,7 @@
 """Bounds on a vector, as one list of gaps that the barrier keeps positive."""
 
+from functools import cached_property
+
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices
@@ -49,9 +51,12 @@ class Bounds:
         self._index = np.concatenate([self._below, self._above])
         self._split = len(self._below)
         self.bounds = np.concatenate([lower[self._below], -upper[self._above]])
-        # Bounds are never relaxed, so rounding can put a variable on one.
-        self._least = np.maximum(EPSILON * np.abs(self.bounds), SMALLEST_GAP)
         self.damping = (DAMPING * (has_lower != has_upper)[self._index])[:, None]
+
+    @cached_property
+    def _least(self) -> Floats:
+        """Bounds are never relaxed, so rounding can put a variable on one."""
+        return np.asarray(np.maximum(EPSILON * np.abs(self.bounds), SMALLEST_GAP))
 
     def places(self) -> Indices:
         """For each variable, the places of its lower and its upper gap, or -1."""

@@ -1,5 +1,6 @@
 """The scalars that each worker reports of a point or a step, and how they are combined."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
@@ -107,8 +108,10 @@ class Accuracy:
 
 
 @cache
-def _rules(kind: Any) -> list[tuple[str, Callable[[list[float]], float]]]:
-    return [(member.name, member.metadata["total"]) for member in fields(kind)]
+def _rules(kind: Any) -> tuple[list[Callable[..., float]], Callable[[Any], Any]]:
+    """How each field is combined, and what reads them all."""
+    names = [member.name for member in fields(kind)]
+    return [member.metadata["total"] for member in fields(kind)], operator.attrgetter(*names)
 
 
 def total(parts: Sequence[Measure]) -> Measure:
@@ -116,7 +119,9 @@ def total(parts: Sequence[Measure]) -> Measure:
     if len(parts) == 1:
         return parts[0]
     kind: Any = type(parts[0])
-    whole: Measure = kind(*(rule([getattr(p, name) for p in parts]) for name, rule in _rules(kind)))
+    rules, values = _rules(kind)
+    columns = zip(*map(values, parts), strict=True)
+    whole: Measure = kind(*map(operator.call, rules, columns))
     return whole
 
 

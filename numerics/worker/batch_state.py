@@ -44,10 +44,6 @@ class BatchState:
 
     def __post_init__(self) -> None:
         self.kkt = Kkt(self.region, len(self.shared), len(self.links), self.batched)
-        if self.batched:
-            from coopt.numerics.batched.loading import load_kernels
-
-            load_kernels()
 
     @property
     def loop(self) -> NewtonBlock | None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.rigid import DEPENDENT
@@ -177,7 +177,7 @@ class CondensedLane:
         rows = self._rows = rows[order[:rank]]
         self._inverse = turn[:, :0]
         if rank:
-            inverse = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+            inverse = scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
             self._inverse = turn[:, :rank] @ inverse.T / norms[order[:rank]]
             missed = qp.slopes[rows] @ basis
             missed[:, 0] += qp.constant[rows] - target[rows]
@@ -210,8 +210,8 @@ def _pivoted_qr(matrix: Floats) -> tuple[Floats, Floats, Indices]:
     height, width = matrix.shape
     if not matrix.size:
         return np.eye(height), matrix, np.arange(width)
-    factors, order, scalars = lapack.dgeqp3(matrix)[:3]
+    factors, order, scalars = scipy.linalg.lapack.dgeqp3(matrix)[:3]
     turn = np.zeros((height, height), order="F")
     turn[:, : len(scalars)] = factors[:, : len(scalars)]
-    turn = lapack.dorgqr(turn, scalars, lwork=32 * height, overwrite_a=True)[0]
+    turn = scipy.linalg.lapack.dorgqr(turn, scalars, lwork=32 * height, overwrite_a=True)[0]
     return turn, factors, order.astype(np.int64) - 1

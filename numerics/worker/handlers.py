@@ -1,7 +1,7 @@
 """The worker's half of the loop: answers each request for all of its batches together."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from coopt.numerics.nlp.qp import QpPoint
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.condensing import Condensation, can_condense
 from coopt.numerics.worker.contribution import SINGULAR, Contribution, summed
+from coopt.numerics.worker.kkt import Eliminated
 from coopt.numerics.worker.newton import Linearisation
 from coopt.numerics.worker.phases import OutOfOrder, check_order
 
@@ -24,6 +25,10 @@ OVERFLOWED = Accuracy(residual=1e300)
 
 def _finite(*measures: object) -> bool:
     return math.isfinite(sum(sum(vars(measure).values()) for measure in measures))
+
+
+def _is_finite(report: Linearisation) -> bool:
+    return _finite(report.errors) and bool(np.isfinite(report.gradient).all())
 
 
 class WorkerHalf:
@@ -70,22 +75,29 @@ class WorkerHalf:
 
     def _linearise(self, request: m.Linearise) -> m.Linearised:
         try:
-            reports = [
-                part.block.linearise(request.move, request.link_multipliers[part.links])
-                for part in self.parts
-            ]
+            reports: list[Linearisation] = []
+            groups: list[list[Eliminated] | None] = []
+            for part in self.parts:  # each is factored while its derivatives are in the cache
+                reports.append(
+                    part.block.linearise(request.move, request.link_multipliers[part.links])
+                )
+                if request.factor and None not in groups and _is_finite(reports[-1]):
+                    groups.append(part.block.factor(request.factor))
             errors, gradient, uncertainty = self._gathered(reports)
             if not (_finite(errors) and np.isfinite(gradient).all()):
                 raise Undefined(OVERFLOW)
-            reduction = self._factor(request.factor) if request.factor else None
+            reduction = self._reduction(groups) if request.factor else None
         except Undefined as failure:
             return m.Linearised(str(failure), KktResiduals(), NOTHING, NOTHING, None)
         return m.Linearised("", errors, gradient, uncertainty, reduction)
 
     def _factor(self, request: m.Factor) -> m.Reduction:
+        return self._reduction(part.block.factor(request) for part in self.parts)
+
+    def _reduction(self, factored: Iterable[list[Eliminated] | None]) -> m.Reduction:
         groups = []
-        for part in self.parts:
-            if (of_part := part.block.factor(request)) is None:
+        for of_part in factored:
+            if of_part is None:
                 return SINGULAR
             groups.append(of_part)
         layout = self._layout = Contribution(self.parts, groups, self.shared, self.links)

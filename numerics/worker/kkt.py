@@ -8,11 +8,12 @@ its end.
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from coopt.numerics.linalg.factors import Factors
 from coopt.numerics.linalg.ldl import DENSE_ORDER
 from coopt.numerics.linalg.pivoted import Partition, PivotedFactors
 from coopt.numerics.linalg.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, sparse_rigid_rows
@@ -28,21 +29,8 @@ MAX_PARTITIONS = 16
 # A matrix is sent unreduced if its Schur complement would have this many times its entries.
 MAX_FILL = 10
 
-# Batches of one pattern share a plan while any uses it. It holds work space, so threads do not.
+# Batches of one pattern share a plan while any uses it. It adapts, so threads do not.
 _PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
-
-
-class Factors(Protocol):
-    """What both back ends give."""
-
-    @property
-    def schur(self) -> Floats: ...
-
-    def forward(self, rhs: Floats) -> Floats: ...
-
-    def backward(self, work: Floats, border_step: Floats) -> Floats: ...
-
-    def times(self, vector: Floats) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +39,7 @@ class Eliminated:
 
     lanes: Indices | slice
     border: Indices
-    factors: Factors | Unreduced
+    factors: Factors
     excess: int  # negative eigenvalues of the local matrices, less the number that is right
 
 
@@ -150,9 +138,10 @@ class Kkt:
         factors = self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
         assert self._plan is not None
         plan, border = self._plan, self._plan.border
-        healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
         lanes: Indices | slice = slice(None)
-        if len(others):
+        others = NO_ROWS
+        if not factors.healthy.all():
+            healthy, others = np.flatnonzero(factors.healthy), np.flatnonzero(~factors.healthy)
             if not len(healthy):
                 return [], others
             lanes, factors = healthy, plan.factor(*(part[:, healthy] for part in parts))
@@ -168,8 +157,10 @@ class Kkt:
         arrays = (self.pattern.rows, self.pattern.columns, self._equal, self._border)
         key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
         plan = self._plan = _PLANS.get(key)
-        if plan is not None and (factors := plan.factor(*parts)).healthy.all():
-            return factors
+        if plan is not None:
+            self.pattern = plan.pattern  # the same, and held once
+            if (factors := plan.factor(*parts)).healthy.all():
+                return factors
         rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
         border = np.concatenate([self._border, rigid + self.variables])
         if plan is None or not np.array_equal(border, plan.border):

@@ -152,6 +152,7 @@ class NewtonBlock:
             unknowns.move(move)
             if move.primal:
                 (self.point, self.values), self.derivatives = self._trial, None
+                self.linearised = self.factored = None  # new ones will take their memory
         derivatives = self.derivatives = self.derivatives or self.model.derivatives(self.point)
         objective_weight = np.full((1, self.point.shape[1]), unknowns.objective_weight)
         weights = np.concatenate([unknowns.iterate.multipliers, link_multipliers, objective_weight])
@@ -207,19 +208,20 @@ class NewtonBlock:
         assert self.linearised is not None and self.factored is not None
         if request.system == "newton" or before is None:
             groups, constant, centring = self.factored
-            forward = [
-                _at(barrier, *f) for f in zip(constant.forward, centring.forward, strict=True)
-            ]
-            rhs = Rhs(_at(barrier, constant.whole, centring.whole), forward)
-            newton_rhs, correcting = rhs.whole, False
+            newton_rhs = rhs = barrier * centring.whole
+            rhs += constant.whole
+            each = zip(groups, constant.forward, centring.forward, border_steps, strict=True)
+            parts = [g.factors.backward_of_sum(a, barrier, b, step) for g, a, b, step in each]
+            correcting = False
         else:
-            groups, rhs, newton_rhs = self.groups, before.pending, before.newton_rhs
+            newton_rhs, rhs = before.newton_rhs, before.pending.whole
+            pending = zip(self.groups, before.pending.forward, border_steps, strict=True)
+            parts = [group.factors.backward(work, step) for group, work, step in pending]
             correcting = before.correcting or request.system == "correction"
-        pairs = zip(groups, rhs.forward, border_steps, strict=True)
-        solution = self._joined([group.factors.backward(f, step) for group, f, step in pairs])
+        solution = self._joined(parts)
         if request.system == "refinement" and before is not None:
             solution += before.solution
-        accuracy, residuals, remainder = self._residuals(rhs.whole, solution)
+        accuracy, residuals, remainder = self._residuals(rhs, solution)
         self.solved = Solved(newton_rhs, solution, remainder, correcting)
         local = kkt.variables
         step_info = self.unknowns.expand(solution[: local + kkt.rows], barrier, request.fraction)
@@ -246,14 +248,12 @@ class NewtonBlock:
         sizes = largest(solution), largest(rhs[: self.kkt.variables + self.kkt.rows])
         worst, on_border, forward = 0.0, [], []
         for group in self.groups:
-            residual = group.factors.times(_lanes(solution, group))
-            np.subtract(rhs[:, group.lanes], residual, out=residual)
+            own = _lanes(rhs, group), _lanes(solution, group)
+            residual, local = group.factors.residual(*own, group.border)
             on_border.append(residual[group.border])
-            residual[group.border] = 0.0
-            local = largest(residual)
             if negligible := local <= NEGLIGIBLE_RESIDUAL * sizes[1]:
                 residual.fill(0.0)
-            residual[group.border] = on_border[-1]
+                residual[group.border] = on_border[-1]
             forward.append(residual if negligible else group.factors.forward(residual))
             worst = max(local, worst)
         return Accuracy(worst, *sizes), on_border, Rhs(rhs, forward)
@@ -276,9 +276,3 @@ def _forward(groups: list[Eliminated], rhs: Floats) -> Rhs:
 
 def _lanes(array: Floats, group: Eliminated) -> Floats:
     return np.ascontiguousarray(array[:, group.lanes])
-
-
-def _at(barrier: float, constant: Floats, centring: Floats) -> Floats:
-    whole = barrier * centring
-    whole += constant
-    return whole

@@ -122,6 +122,6 @@ def test_naming_a_problem_imports_no_solver_library():
     script = (
         "import sys; from coopt.problems import get\n"
         "for name in ('sellar', 'speed-reducer', 'power-flow', 'plant'): get(name)\n"
-        "print(*{'casadi', 'numba', 'jax', 'scipy.sparse'} & set(sys.modules))"
+        "print(*{'casadi', 'llvmlite', 'jax', 'scipy.sparse'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""

@@ -7,7 +7,7 @@ from support.tracing import assert_all_close, dense, evaluators, everything, tra
 
 from coopt import Discipline, Objective, Variable
 from coopt.discipline_worker.tracing import instructions, tapes
-from coopt.numerics.batched.interpreter import Tape
+from coopt.numerics.batched.interpreter import Program, Tape
 from coopt.numerics.batched.operations import BINARY, Op
 
 ARITHMETIC = [op for op in Op if op > Op.CONST]
@@ -21,8 +21,10 @@ def applied(op, a, b):
 
 def run_alone(op, points):
     second = 1 if op in BINARY else 0
-    rows = [[Op.INPUT, 0, 0, 0], [Op.INPUT, 1, 0, 1], [op, 0, 0, second], [Op.OUTPUT, 0, 0, 0]]
-    return Tape(rows)(points)[0]
+    op = {Op.SQ: Op.MUL, Op.TWICE: Op.ADD}.get(op, op)  # as the scheduler writes them
+    runs = np.array([[Op.INPUT, 2], [op, 3], [Op.OUTPUT, 4]], np.int32)
+    rows = np.array([[0, 0, 0, 0], [1, 0, 1, 0], [0, 0, second, 0], [0, 0, 0, 0]], np.uint16)
+    return Tape(Program(runs, rows, np.zeros(0)))(points)[0]
 
 
 def assert_both_paths_agree(function, size, outputs, inputs):

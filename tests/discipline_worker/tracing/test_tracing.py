@@ -236,7 +236,7 @@ def test_jax_has_casadis_derivatives_as_entries_appear(size):
     assert jnp.ones(1).dtype == precision
 
 
-def test_a_small_problem_does_not_import_numba():
+def test_a_small_problem_does_not_import_llvmlite():
     script = """
 import sys
 from coopt import Discipline, Objective, Variable
@@ -245,6 +245,6 @@ def cost(v):
     return {"cost": v["x"] ** 2}
 settings = dict(local=[Variable("x")], outputs=[Objective("cost")], derivatives="casadi")
 (evaluator,) = traced_evaluators([Discipline(name, cost, **settings) for name in "abc"], None)
-assert not evaluator.batched and not {"numba", "scipy.sparse"} & sys.modules.keys()
+assert not evaluator.batched and not {"llvmlite", "scipy.sparse"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True)

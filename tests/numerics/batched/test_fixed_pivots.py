@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from coopt.numerics.batched.fixed_pivots import FixedPivots
-from coopt.numerics.batched.lanes import kernel
 from coopt.numerics.batched.matching import cheapest_matching
 from coopt.numerics.linalg.sparse import Pattern
 
@@ -183,12 +182,6 @@ def test_a_variable_with_no_diagonal_is_not_a_pivot_by_itself(free):
     batch.matrices[:, 0, 1] = batch.matrices[:, 1, 0] = len(free) - 1
     batch.matrices[:, free, free] = 0
     assert_agrees_with_numpy(batch, batch.plan().factor(batch.values))
-
-
-def test_kernels_compile_where_no_folder_can_hold_their_cache():
-    namespace = {}
-    exec("def twice(x): return 2 * x", namespace)  # numba has no place for a function with no file
-    assert kernel(namespace["twice"])(21) == 42
 
 
 def test_equalities_that_are_dependent_to_rounding_are_unhealthy():

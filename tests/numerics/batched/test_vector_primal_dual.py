@@ -7,7 +7,7 @@ import pytest
 
 from coopt.numerics.batched.products import VectorSparse
 from coopt.numerics.batched.vector_primal_dual import VectorPrimalDual
-from coopt.numerics.linalg.sparse import Pattern
+from coopt.numerics.linalg.sparse import Pattern, Picks
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
@@ -106,4 +106,9 @@ def test_sparse_products_are_those_of_the_dense_matrices(lanes):
     np.testing.assert_allclose(matrix.times(right), (dense * right).sum(axis=1))
     np.testing.assert_allclose(matrix.transposed_times(left), (dense * left[:, None]).sum(axis=0))
     np.testing.assert_allclose(matrix.term_sizes(right), np.abs(dense * right).sum(axis=1))
-    np.testing.assert_allclose(matrix.entries_times(right), (dense * right)[rows, columns])
+    terms = np.abs(dense * left[:, None]).sum(axis=0)
+    np.testing.assert_allclose(matrix.column_terms(left), terms)
+    np.testing.assert_allclose(matrix.row_norms(), np.linalg.norm(dense, axis=1))
+    picks = Picks(np.arange(20)[::-1].copy(), rows[::-1].copy(), columns[::-1].copy())
+    scaled = (left[:, None] * dense * right)[rows, columns][::-1]
+    np.testing.assert_allclose(matrix.picked(picks, left, right), scaled)
