@@ -8,6 +8,7 @@ import os
 import pickle
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -185,6 +186,7 @@ def _over_sockets(
         children.launch(Assignment(models, start, run_dir, endpoint, keys, level))
     while plan.spares:
         plan.spares.pop().dismiss()
+    import_module("scipy.linalg")  # for the master, which would otherwise only wait now
     wait = plan.door.wait if plan.door else math.inf
     return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
 

@@ -28,7 +28,8 @@ def measure(solver, problem, settings, time_limit=None, **arguments):
             return {"success": False, "status": f"over {time_limit:g} s"}
     if child.returncode:
         return {"success": False, "status": f"exit code {child.returncode}"}
-    return json.loads(output.splitlines()[-1]) | {"whole": time.perf_counter() - began}
+    run = json.loads(output.splitlines()[-1]) | {"whole": time.perf_counter() - began}
+    return run | ({"first": run["first"] - began} if "first" in run else {})
 
 
 def measure_coopt(problem, settings, repeats, **arguments):
@@ -53,23 +54,36 @@ def _peak(process):
     return int(found[1]) / 1024 if found else 0
 
 
+def _proportional(process):
+    """Its megabytes now, where a page that several processes share counts once among them (PSS)."""
+    return (
+        int(re.search(r"Pss:\s*(\d+)", Path(f"/proc/{process}/smaps_rollup").read_text())[1]) / 1024
+    )
+
+
 def _coopt(problem, weigh, **arguments):
     import coopt
 
-    workers = {}
+    workers, marks, proportional = {}, [], [0]
 
-    def weigh_workers(_):
-        import psutil
+    def watch(_):
+        marks.append(time.perf_counter())  # on Linux, all processes read one clock
+        if weigh:
+            import psutil
 
-        workers.update({c.pid: _peak(c.pid) for c in psutil.Process().children(recursive=True)})
+            children = [child.pid for child in psutil.Process().children(recursive=True)]
+            workers.update({child: _peak(child) for child in children})
+            proportional.append(sum(map(_proportional, ["self", *children])))
 
-    result = coopt.solve(problem, callback=weigh_workers if weigh else None, **arguments)
+    result = coopt.solve(problem, callback=watch, **arguments)
     fields = ("status", "objective", "iterations", "rounds", "bytes")
     return {
         **{field: getattr(result, field) for field in fields},
         "success": result.success or result.iterations == arguments.get("max_iterations"),
         **{part: result.timing[part] for part in ("setup", "solve")},
         "megabytes": list(workers.values()),
+        "proportional": max(proportional),
+        "first": min(marks, default=time.perf_counter()),
     }
 
 
@@ -82,7 +96,8 @@ def _serve(solver, name, settings, arguments):
         figures = _coopt(problem, **arguments)
     else:
         figures = getattr(importlib.import_module("speed_peers"), solver)(problem, **arguments)
-    print(json.dumps(figures | {"megabytes": [_peak("self"), *figures.get("megabytes", [])]}))
+    megabytes = [_peak("self"), *figures.get("megabytes", [])]
+    print(json.dumps({"proportional": megabytes[0]} | figures | {"megabytes": megabytes}))
 
 
 if __name__ == "__main__":

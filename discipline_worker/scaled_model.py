@@ -61,7 +61,7 @@ class ScaledModel:
         self._magnitude: Floats | None = None
         self._sparse = _sparse_kind(evaluator.batched)
         self._users_errors = np.geterr()
-        # Points and their Jacobians. A batch's are as quickly computed again as fetched from memory.
+        # Points and their Jacobians. A batch's are computed again, as quickly as they are fetched.
         self.recent: deque[tuple[Floats, Sparse | None]] = deque(maxlen=2)
         self.previous: Floats | None = None  # where each entry came from, in its last long move
         self.fixed_columns: tuple[Floats, Sparse] | None = None  # at a point, if differenced

@@ -29,7 +29,8 @@ from coopt.numerics.batched.graph import (
 from coopt.numerics.batched.interpreter import Tape
 from coopt.numerics.batched.operations import Op
 from coopt.numerics.batched.scheduling import tape_of
-from coopt.numerics.compiler.kernels import helper, kernel, subroutine
+from coopt.numerics.compiler.kernels import kernel
+from coopt.numerics.compiler.parts import helper, subroutine
 from coopt.numerics.linalg.sparse import Indices, Pattern
 
 # Initial capacity in nodes and terms, per instruction. Sparse models use half. It grows as needed.

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from coopt.numerics.batched.lanes import floor, fma, if_equal, if_less, spread, two_to_the
-from coopt.numerics.compiler.kernels import helper
+from coopt.numerics.compiler.parts import helper
 
 # Up to these arguments, multiples of the leading pieces below are exact and 2ⁿ is a normal number.
 LARGEST_ANGLE = 1e5

@@ -8,7 +8,7 @@ from typing import Any
 
 from coopt.numerics.batched.lanes import fma, if_less, load, read, spread, store
 from coopt.numerics.batched.panels import SMALL_HEIGHT, SMALL_WIDTH
-from coopt.numerics.compiler.kernels import helper
+from coopt.numerics.compiler.parts import helper
 
 # Each gets code of its own, with no loops over the columns.
 _SMALL_WIDTHS = tuple(range(1, SMALL_WIDTH + 1))

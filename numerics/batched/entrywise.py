@@ -21,7 +21,7 @@ from coopt.numerics.batched.lanes import (
     spread,
     write,
 )
-from coopt.numerics.compiler.kernels import WIDTH, helper
+from coopt.numerics.compiler.parts import WIDTH, helper
 from coopt.numerics.linalg.sparse import Floats, Indices
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coopt.numerics.batched.operations import Op
-from coopt.numerics.compiler.kernels import helper, subroutine
+from coopt.numerics.compiler.parts import helper, subroutine
 
 ZERO, ONE = 0, 1
 FIRST_VARIABLE = 2

@@ -1,4 +1,4 @@
-"""Interprets a tape on all lanes of a vector at once, and dispatches once for each run of one op."""
+"""Interprets a tape on all lanes of a vector at once, with one dispatch for a run of like rows."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from coopt.numerics.batched.lanes import (
     write,
 )
 from coopt.numerics.batched.operations import Fused, Op
-from coopt.numerics.compiler.kernels import WIDTH, helper
+from coopt.numerics.compiler.parts import WIDTH, helper
 from coopt.numerics.linalg.sparse import Floats
 
 

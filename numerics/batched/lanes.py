@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.compiler.code import BOOL, FLOAT, INT, Array, Code, Scalar
-from coopt.numerics.compiler.kernels import Kernel, primitive
+from coopt.numerics.compiler.kernels import Kernel
+from coopt.numerics.compiler.parts import primitive
 from coopt.numerics.linalg.sparse import Floats
 
 WIDEST = 8  # a cache line

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coopt.numerics.compiler.kernels import helper, kernel
+from coopt.numerics.compiler.kernels import kernel
+from coopt.numerics.compiler.parts import helper
 from coopt.numerics.linalg.sparse import Floats, Indices
 
 FREE = -1

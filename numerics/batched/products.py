@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.batched.lanes import VectorKernel, fabs, fma, plain, read, write
-from coopt.numerics.compiler.kernels import WIDTH
+from coopt.numerics.compiler.parts import WIDTH
 from coopt.numerics.linalg.sparse import Floats, Indices, Picks, Sparse
 
 # How a product takes its terms. The last ignores the vector.

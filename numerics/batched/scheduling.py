@@ -12,7 +12,8 @@ import numpy as np
 from coopt.numerics.batched.graph import CONST, OUTPUT, Graph, fields
 from coopt.numerics.batched.interpreter import Program, Tape
 from coopt.numerics.batched.operations import Fused, Op
-from coopt.numerics.compiler.kernels import helper, kernel
+from coopt.numerics.compiler.kernels import kernel
+from coopt.numerics.compiler.parts import helper
 from coopt.numerics.linalg.sparse import Indices
 
 # The window's length in instructions. Longer ones have longer runs, and more values in use at once.

@@ -6,7 +6,7 @@ Most panels have one or two columns. Those get code of their own, with no loops 
 from typing import Any
 
 from coopt.numerics.batched.lanes import fma, load, spread, store
-from coopt.numerics.compiler.kernels import helper
+from coopt.numerics.compiler.parts import helper
 
 
 @helper

@@ -22,7 +22,7 @@ from coopt.numerics.batched.lanes import (
     write,
 )
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
-from coopt.numerics.compiler.kernels import WIDTH, helper
+from coopt.numerics.compiler.parts import WIDTH, helper
 
 # A pivot that is zero up to rounding leaves a small relative residual but a huge solution. So the
 # size of a row's terms is added to its residual with this weight: for a right-hand side of about 1,

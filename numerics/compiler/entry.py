@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from coopt.numerics.compiler.code import FLOAT, INT, Array, Code, Record, Scalar
-from coopt.numerics.compiler.kernels import MISMATCH, Helper
 from coopt.numerics.compiler.operators import binary, fetched, part_of
+from coopt.numerics.compiler.parts import MISMATCH, Helper
 from coopt.numerics.compiler.translation import Module
 
 _HEAD = f"[{object.__basicsize__ // 8 - 1} x ptr], ptr"  # of any object, which ends with its type

@@ -1,40 +1,15 @@
-"""Declares kernels and their parts. A kernel is compiled for the arguments of its first call.
+"""A kernel is a function that is compiled for the types of its arguments, when it is called.
 
 It takes ints, floats, C-contiguous arrays, and tuples of those. It returns an int or nothing, and
-cannot allocate. translation.py and operators.py give the rules for its body.
+cannot allocate.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-MISMATCH = -(2**63)  # what a compiled kernel returns for arguments that it was not compiled for
-WIDTH: Any = object()  # in a kernel, the lanes of a vector
-
-
-class Helper(NamedTuple):
-    function: Callable[..., Any]
-    inlined: bool
-
-
-class Primitive(NamedTuple):
-    emit: Callable[..., Any]
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that is inlined into kernels. Python cannot call it."""
-    return Helper(function, True)
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """A helper that is not inlined, because it has so many callers that compiling would be slow."""
-    return Helper(function, False)
-
-
-def primitive(emit: Callable[..., Any]) -> Any:
-    """A kernel's call of it is replaced by what `emit(code, *arguments)` writes."""
-    return Primitive(emit)
+from coopt.numerics.compiler.parts import MISMATCH, Helper
 
 
 class Kernel:

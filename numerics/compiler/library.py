@@ -17,7 +17,7 @@ import llvmlite
 import platformdirs
 from llvmlite import binding as llvm
 
-from coopt.numerics.compiler.kernels import Helper
+from coopt.numerics.compiler.parts import Helper
 
 logger = logging.getLogger("coopt")
 

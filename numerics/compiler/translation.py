@@ -12,8 +12,8 @@ from typing import Any
 
 from coopt.numerics.compiler import operators
 from coopt.numerics.compiler.code import BOOL, INT, Array, Code, Record, Scalar, flattened, rebuilt
-from coopt.numerics.compiler.kernels import WIDTH, Helper, Primitive
 from coopt.numerics.compiler.operators import binary
+from coopt.numerics.compiler.parts import WIDTH, Helper, Primitive
 
 # Our loops have few iterations, so unrolling one of unknown length slows compiling and running.
 _LOOP = '!0 = distinct !{!0, !1}\n!1 = !{!"llvm.loop.unroll.runtime.disable"}'
