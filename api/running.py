@@ -8,7 +8,6 @@ import os
 import pickle
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +34,7 @@ from coopt.problem import Problem
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
-from coopt.protocol.platform import cores
+from coopt.protocol.platform import cores, keep_freed_memory
 from coopt.protocol.storage import lock_folder
 from coopt.starting import Start
 from coopt.vocabulary import CODEC
@@ -159,6 +158,7 @@ def _in_this_process(
 
     while plan.spares:
         plan.spares.pop().dismiss()
+    keep_freed_memory()
     with full_messages():
         worker = CheckpointedWorker(plan.disciplines, run_dir, apart=False, start=local)
     cleanup.callback(worker.close)
@@ -186,7 +186,6 @@ def _over_sockets(
         children.launch(Assignment(models, start, run_dir, endpoint, keys, level))
     while plan.spares:
         plan.spares.pop().dismiss()
-    import_module("scipy.linalg")  # for the master, which would otherwise only wait now
     wait = plan.door.wait if plan.door else math.inf
     return NetworkTeam(Reception(hub, CODEC, registry, children, wait))
 

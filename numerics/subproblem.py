@@ -1,7 +1,7 @@
 """Runs the loop on one model that needs no master: a discipline's subproblem, or a master's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from coopt.numerics.nlp.termination import Termination, Verdict
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import WorkerHalf
 from coopt.numerics.worker.newton import NewtonBlockState
+from coopt.records import comparable, record
 
 NO_PLACES = np.zeros((0, 1), dtype=np.int64)
 NO_VALUES = np.zeros((0, 1))
@@ -27,7 +28,7 @@ NO_REGION = Region(*[NO_VALUES] * 6)
 MAX_ITERATIONS = 500
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solution:
     ending: Ending | None  # None if the iterations ran out
     point: Floats
@@ -36,7 +37,7 @@ class Solution:
     iterations: int
 
 
-@dataclass(frozen=True)
+@comparable
 class _Alone:
     half: WorkerHalf
 

@@ -2,12 +2,12 @@
 
 import ipaddress
 import socket
-from dataclasses import dataclass
 
 from coopt.protocol.errors import ProblemError
+from coopt.records import comparable
 
 
-@dataclass(frozen=True)
+@comparable
 class Address:
     """A TCP host and port. Port 0 lets the system choose."""
 

@@ -3,20 +3,19 @@
 Values are in the merged units, and not scaled.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.verdicts import Violation
+from coopt.records import record
 
 # The coarsest relative rounding that counts as noise: that of four digits.
 MAX_ROUNDING = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Free:
     """A local variable that may move."""
 
@@ -27,7 +26,7 @@ class Free:
     SCHEMA = "Free: discipline name entry"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Hold:
     """Begin an analysis, with the local variables at their start. Reply: `Holding`."""
 
@@ -38,7 +37,7 @@ class Hold:
     SCHEMA = "Hold: problem free reached"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Equality:
     """An equality constraint of a reached discipline."""
 
@@ -49,7 +48,7 @@ class Equality:
     SCHEMA = "Equality: discipline name count"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Holding:
     free: dict[str, Quantity]  # by discipline: its free entries, with their bounds and start
     equalities: tuple[Equality, ...]
@@ -58,7 +57,7 @@ class Holding:
     SCHEMA = "Holding: free equalities clipped"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Block:
     rows: NDArray[np.int64]  # among the entries that a discipline produces
     columns: NDArray[np.int64]  # among the shared entries that it reads
@@ -66,7 +65,7 @@ class Block:
     SCHEMA = "Block: rows columns"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evaluate:
     """Run these disciplines once. Reply: `Evaluated`."""
 
@@ -77,7 +76,7 @@ class Evaluate:
     SCHEMA = "Evaluate: runs free jacobians"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evaluated:
     couplings: dict[str, Floats]  # by discipline: the entries that it produces
     noise: dict[str, float]  # their relative rounding, where they have few digits
@@ -88,14 +87,14 @@ class Evaluated:
     SCHEMA = "Evaluated: couplings noise failures jacobians objective"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Balance:
     """What the latest runs give for the links and the offered equalities. Reply: `Balanced`."""
 
     SCHEMA = "Balance:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Measured:
     values: Floats
     noise: Floats
@@ -103,7 +102,7 @@ class Measured:
     SCHEMA = "Measured: values noise"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Balanced:
     links: Measured | None  # the worker's sums, by the entries that have a limit
     equalities: Measured | None  # less their limits. Both are None until all have had a run
@@ -112,21 +111,21 @@ class Balanced:
     SCHEMA = "Balanced: links equalities magnitudes"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class BeginTrim:
     """Until `EndTrim`, have `Prepare` pose the equalities alone. Reply: `Noted`."""
 
     SCHEMA = "BeginTrim:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class EndTrim:
     """Hold the free local variables at the last accepted iterate, if any. Reply: `Noted`."""
 
     SCHEMA = "EndTrim:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Conclude:
     """List the constraints that the latest runs break. Reply: `Concluded`."""
 
@@ -136,7 +135,7 @@ class Conclude:
     SCHEMA = "Conclude: level trimmed"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Concluded:
     violations: tuple[Violation, ...]
     unmet: tuple[Equality, ...]

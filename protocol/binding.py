@@ -1,12 +1,12 @@
 """The limits that hold a design back, picked from their prices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from coopt.protocol.declarations import Floats, Quantity
+from coopt.records import record
 
 Kind = Literal["bound", "constraint", "link"]
 Side = Literal["lower", "upper", "equals"]
@@ -15,7 +15,7 @@ Side = Literal["lower", "upper", "equals"]
 NAMED_ENTRIES = 10
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Binding:
     """The entries of one variable or output that rest on one side of their limits."""
 

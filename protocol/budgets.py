@@ -4,13 +4,14 @@ Like those of checkpoints, they are no rounds of the method, and are not counted
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+
+from coopt.records import record
 
 # What a worker that knows no budget hears in place of its statuses.
 FIRST_STATUSES = {"evaluation_limit": "iteration_limit", "time_limit": "iteration_limit"}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Allow:
     """Begin no run beyond these limits, until the next `Allow` or `Recall`. Reply: `Spent`."""
 
@@ -22,21 +23,21 @@ class Allow:
     SCHEMA = "Allow: account spent caps seconds"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Mark:
     """Remember the last accepted iterate, for `Project` and `StandAtMark`. Reply: `Spent`."""
 
     SCHEMA = "Mark:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StandAtMark:
     """The run has ended: report the marked iterate as the last accepted one. Reply: `Spent`."""
 
     SCHEMA = "StandAtMark:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Spent:
     runs: dict[str, int]  # of each discipline's function, on the account
     seconds: float  # in the disciplines' own code, in this run
@@ -45,7 +46,7 @@ class Spent:
     SCHEMA = "Spent: runs seconds differenced"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Exhausted:
     """Stands in for the reply to a request that needs a run which is not allowed."""
 
@@ -54,21 +55,21 @@ class Exhausted:
     SCHEMA = "Exhausted: discipline"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Project:
     """Set the method aside, and begin to make the mark feasible. Reply: `Projecting`."""
 
     SCHEMA = "Project:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Projecting:
     has_step: bool  # whether the method's next step is known
 
     SCHEMA = "Projecting: has_step"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class EndProjection:
     """Take the method up again. Reply: `Spent`."""
 
@@ -77,7 +78,7 @@ class EndProjection:
     SCHEMA = "EndProjection: best"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StoreBest:
     """As `CollectBest` in mid-run, and store your part under `id`. Reply: `Collected`."""
 

@@ -3,10 +3,11 @@
 docs/messages.md describes them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal
 
 from coopt.protocol.declarations import Floats
+from coopt.records import comparable, record
 
 # An edit of the role "choice" is a handle: see protocol/choices.py.
 Role = Literal[
@@ -14,14 +15,14 @@ Role = Literal[
 ]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Describe:
     """Which names may be changed and read? Reply: `Described`."""
 
     SCHEMA = "Describe:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Offer:
     """One role of one of a discipline's own names."""
 
@@ -35,7 +36,7 @@ class Offer:
     SCHEMA = "Offer: discipline role name shape units weight"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Described:
     offers: tuple[Offer, ...]
     apart: bool  # if so, it may have other names too
@@ -43,7 +44,7 @@ class Described:
     SCHEMA = "Described: offers apart"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Edit:
     """A change to one name. An array has one number, or one for each entry that is changed."""
 
@@ -60,7 +61,7 @@ class Edit:
     SCHEMA = "Edit: discipline role name entry lower upper start value limit"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Term:
     """Makes an objective's output, times `weight`, a term of a link."""
 
@@ -72,7 +73,7 @@ class Term:
     SCHEMA = "Term: discipline objective link weight"
 
 
-@dataclass(frozen=True)
+@comparable
 class Sample:
     """Point `index` of a Latin hypercube of `count` points."""
 
@@ -83,7 +84,7 @@ class Sample:
     SCHEMA = "Sample: seed index count"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Pose:
     """Change the disciplines until the next `Recall` or `Pose`. Reply: `Posed`."""
 
@@ -97,7 +98,7 @@ class Pose:
     SCHEMA = "Pose: edits terms weights sample starts cold"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Keep:
     """Store your part of the design that was collected last, under `id`. Reply: `Posed`."""
 
@@ -107,12 +108,12 @@ class Keep:
     SCHEMA = "Keep: id best"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Posed:
     SCHEMA = "Posed:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rebegin:
     """In place of a set-up, after a `Pose` that changes only parameters: keep the last run's
     scales and orderings, and start at its end. Reply: `Rebegun`."""
@@ -123,7 +124,7 @@ class Rebegin:
     SCHEMA = "Rebegin: round shared"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rebegun:
     ready: bool  # if not, `Prepare` follows
 

@@ -1,10 +1,9 @@
 """The values that a variable may be chosen from, and where a number stands among them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.protocol.declarations import Declaration, Floats, Quantity
+from coopt.records import record
 
 # The part of a fingerprint that only a discipline with choices has. Other problems so save a round.
 PART = "choices"
@@ -12,7 +11,7 @@ PART = "choices"
 ROUNDING = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Catalogue:
     """The `values`, ascending. With none, `offset` plus any whole number of `step`s.
 

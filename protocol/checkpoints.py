@@ -5,7 +5,6 @@ import hashlib
 import logging
 import struct
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -13,6 +12,7 @@ from coopt.protocol.codec import Codec
 from coopt.protocol.formats import check_version
 from coopt.protocol.limits import Malformed
 from coopt.protocol.storage import write_atomically
+from coopt.records import comparable
 
 logger = logging.getLogger("coopt")
 
@@ -27,7 +27,7 @@ _HEADER = struct.Struct("<16sB32s")  # the magic, the version, and a SHA-256
 _SUFFIX = ".checkpoint"
 
 
-@dataclass(frozen=True)
+@comparable
 class Saved:
     """A file's message."""
 

@@ -1,7 +1,7 @@
 """The values that each entry of some choices has left, at one node of the search."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,13 +9,14 @@ import numpy as np
 from coopt.protocol.cases import Edit
 from coopt.protocol.choices import Choice, Split
 from coopt.protocol.declarations import Floats
+from coopt.records import record
 
 # An entry stands on a value if it is within this fraction of the way to the next. A barrier keeps
 # it a little off a bound. The search tests such a design, so this costs no accuracy.
 WHOLE = 1e-4
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Box:
     """`first` and `last` are ranks in the catalogues. Arrays hold the choices' entries in turn."""
 

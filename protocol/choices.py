@@ -4,12 +4,12 @@ The coordinator branches on a choice that a worker keeps to itself by a *handle*
 role "choice", whose `name` is the id of a kept design, and whose `value` is a `Move`.
 """
 
-from dataclasses import dataclass
 from typing import Literal
 
 from coopt.protocol.cases import Edit
 from coopt.protocol.catalogues import Catalogue
 from coopt.protocol.declarations import Quantity
+from coopt.records import comparable, record
 
 # Keep one entry below or above its place in a design, fix every entry at the value that is nearest
 # in a design, or only bound every entry by its first and last value.
@@ -18,14 +18,14 @@ Move = Literal["down", "up", "nearest", "within"]
 LOST = "has lost the designs of this search"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ListChoices:
     """Sent only if a fingerprint has the part "choices". Reply: `ChoicesListed`."""
 
     SCHEMA = "ListChoices:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Choice:
     """A variable and its catalogue, in the discipline's units."""
 
@@ -37,7 +37,7 @@ class Choice:
     SCHEMA = "Choice: discipline shared variable catalogue"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ChoicesListed:
     choices: tuple[Choice, ...]  # the shared ones, and the local ones that are offered
     hiding: tuple[str, ...]  # the disciplines that have others
@@ -45,7 +45,7 @@ class ChoicesListed:
     SCHEMA = "ChoicesListed: choices hiding"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Locate:
     """Where do the hidden choices of a kept design stand? Reply: `Located`."""
 
@@ -55,7 +55,7 @@ class Locate:
     SCHEMA = "Locate: design handles"
 
 
-@dataclass(frozen=True)
+@comparable
 class Split:
     """An entry that has several values left, and so can be branched on."""
 
@@ -66,7 +66,7 @@ class Split:
     SCHEMA = "Split: discipline entry fraction"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Located:
     splits: tuple[Split, ...]  # each fraction is 0, 1 or the middle of its quarter
     strays: tuple[str, ...]  # the disciplines with an entry that is not exactly in its catalogue
@@ -74,7 +74,7 @@ class Located:
     SCHEMA = "Located: splits strays"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Settle:
     """Until the next case, your local results are those of this kept design. Reply: `Settled`."""
 
@@ -83,7 +83,7 @@ class Settle:
     SCHEMA = "Settle: design"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Settled:
     lost: bool  # whether this worker was started apart, and has not kept the design
 

@@ -1,14 +1,14 @@
 """The messages that every method shares: joining, checkpoints, failures and the end."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.text import printable
+from coopt.records import comparable
 
 
-@dataclass(frozen=True)
+@comparable
 class Hello:
     """A worker's first message on each connection. See capabilities.py for more on `instance`."""
 
@@ -21,28 +21,28 @@ class Hello:
     SCHEMA = "Hello: instance declarations links has_folder outdated"
 
 
-@dataclass(frozen=True)
+@comparable
 class Welcome:
     instance: str  # the coordinator's: another one numbers its requests anew
 
     SCHEMA = "Welcome: instance"
 
 
-@dataclass(frozen=True)
+@comparable
 class Refusal:
     reason: str
 
     SCHEMA = "Refusal: reason"
 
 
-@dataclass(frozen=True)
+@comparable
 class Probe:
     """Carries the number of an unanswered request. Its echo before the reply shows a loss."""
 
     SCHEMA = "Probe"
 
 
-@dataclass(frozen=True)
+@comparable
 class Failure:
     """Stands in for a reply."""
 
@@ -53,7 +53,7 @@ class Failure:
     SCHEMA = "Failure: kind discipline text"
 
 
-@dataclass(frozen=True)
+@comparable
 class FailedStart:
     """Stands in for the `Hello` of a launched worker that could not build its disciplines."""
 
@@ -63,7 +63,7 @@ class FailedStart:
     SCHEMA = "FailedStart: instance failure"
 
 
-@dataclass(frozen=True)
+@comparable
 class Log:
     """A record of a launched worker's logger."""
 
@@ -73,7 +73,7 @@ class Log:
     SCHEMA = "Log: level text"
 
 
-@dataclass(frozen=True)
+@comparable
 class Checkpoint:
     """Keep your state under `name`, and forget all others but those in `keep`."""
 
@@ -83,14 +83,14 @@ class Checkpoint:
     SCHEMA = "Checkpoint: name keep"
 
 
-@dataclass(frozen=True)
+@comparable
 class Inventory:
     """Which checkpoints have you?"""
 
     SCHEMA = "Inventory"
 
 
-@dataclass(frozen=True)
+@comparable
 class Recall:
     """Go on, at the next set-up, from a checkpoint of `run`. With no name, begin the run."""
 
@@ -100,7 +100,7 @@ class Recall:
     SCHEMA = "Recall: run name"
 
 
-@dataclass(frozen=True)
+@comparable
 class Held:
     """The reply to `Checkpoint`, `Inventory` and `Recall`."""
 
@@ -109,7 +109,7 @@ class Held:
     SCHEMA = "Held: names"
 
 
-@dataclass(frozen=True)
+@comparable
 class Goodbye:
     """The run is over. The worker echoes this, and ends."""
 

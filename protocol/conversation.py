@@ -4,16 +4,17 @@ Values here are in the user's units. docs/messages.md gives their order.
 """
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 from coopt.protocol.binding import Binding
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.forms import by_key
 from coopt.protocol.values import Named, from_plain, to_plain
+from coopt.records import comparable, record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LocalResult:
     """A discipline's private results. A worker started apart never sends them."""
 
@@ -43,7 +44,7 @@ class LocalResult:
         return cls(stored["discipline"], local, outputs, prices)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Earlier:
     """What an earlier result holds of one discipline, for a warm start."""
 
@@ -54,7 +55,7 @@ class Earlier:
     SCHEMA = "Earlier: discipline sensitivities local"
 
 
-@dataclass(frozen=True)
+@comparable
 class Conversion:
     """A value v in the units `source` is `factor`·v + `offset` in the merged units `target`."""
 
@@ -66,7 +67,7 @@ class Conversion:
     SCHEMA = "Conversion: source target factor offset"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Prepare:
     """Begin a run. Reply: `Prepared`."""
 
@@ -88,14 +89,14 @@ class Prepare:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Prepared:
     recalled: int | None  # the round of the snapshot from which it can resume exactly, if any
 
     SCHEMA = "Prepared: recalled"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sweep:
     """Run these producers once, for their couplings' starting values. Reply: `Swept`."""
 
@@ -105,14 +106,14 @@ class Sweep:
     SCHEMA = "Sweep: disciplines known"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Swept:
     couplings: dict[str, Floats]
 
     SCHEMA = "Swept: couplings"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Place:
     """Evaluate at the start, or restore the snapshot if `exact`. Reply: `Placed`."""
 
@@ -124,7 +125,7 @@ class Place:
     SCHEMA = "Place: start scale floor exact"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Placed:
     """Magnitudes at the start, from which the objective and the links are scaled."""
 
@@ -139,7 +140,7 @@ class Placed:
     SCHEMA = "Placed: objective local_slope gradient influence produced links link_slopes"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scale:
     """The scale factors that all workers must agree on. Reply: `Scaled`."""
 
@@ -151,14 +152,14 @@ class Scale:
     SCHEMA = "Scale: objective shared links shares"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scaled:
     """The method's own requests may follow."""
 
     SCHEMA = "Scaled"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Review:
     """Compare the scaling with what the last accepted iterate suggests. Reply: `Reviewed`."""
 
@@ -168,7 +169,7 @@ class Review:
     SCHEMA = "Review: restart size"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Reviewed:
     """The largest factors by which scales would change, as powers of two."""
 
@@ -179,7 +180,7 @@ class Reviewed:
     SCHEMA = "Reviewed: variables rows shrunken_rows"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ProbeScales:
     """Look for progress that poor scaling hides at the last iterate. Reply: `ScalesProbed`.
 
@@ -192,7 +193,7 @@ class ProbeScales:
     SCHEMA = "Gauge: target gain"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScalesProbed:
     widened: bool  # whether a restart would raise a local variable's scale
     swing: float  # the largest |x|·`terms` of a local variable x
@@ -204,7 +205,7 @@ class ScalesProbed:
     SCHEMA = "Gauged: widened swing tiny_limits differenced slope terms"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TryProbePoint:
     """After `ProbeScales`: evaluate at a probe point. Reply: `ProbePointTried`."""
 
@@ -213,7 +214,7 @@ class TryProbePoint:
     SCHEMA = "Venture: move"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ProbePointTried:
     answered: bool
     change: float  # of that Lagrangian
@@ -222,7 +223,7 @@ class ProbePointTried:
     SCHEMA = "Ventured: answered change noise"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Collect:
     """Report on the last accepted iterate. Reply: `Collected`."""
 
@@ -232,7 +233,7 @@ class Collect:
     SCHEMA = "Collect: violation round"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Report:
     discipline: str
     sensitivities: Named
@@ -248,7 +249,7 @@ class Report:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Collected:
     reports: tuple[Report, ...]
     seconds: dict[str, float]  # spent on "setup", "user_code" and "linear_algebra"

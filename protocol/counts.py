@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 from coopt.protocol.formats import COUNTS
 from coopt.protocol.storage import read_document, write_document
+from coopt.records import comparable
 
 FILE = "counts.json"
 
 Amounts = dict[str, float]
 
 
-@dataclass(frozen=True)
+@comparable
 class Counts:
     seconds: Amounts = field(default_factory=dict)  # of one process, by what they were spent on
     disciplines: dict[str, Amounts] = field(default_factory=dict)  # calls by kind, and "seconds"

@@ -1,10 +1,11 @@
 """What a worker tells the coordinator about a discipline: nothing of its local variables."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from coopt.records import record
 
 Floats = NDArray[np.float64]
 
@@ -12,7 +13,7 @@ Floats = NDArray[np.float64]
 NO_BOUND = 1e19
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Quantity:
     """A variable or a limited output. Arrays are flat, in C order, in the user's units."""
 
@@ -36,7 +37,7 @@ class Quantity:
         return np.array(flat).reshape(self.shape) if self.shape else float(flat[0])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Declaration:
     """One discipline, as the coordinator knows it."""
 

@@ -6,18 +6,18 @@ a limit, and its objective. Shared entries are in the merged units. A local vari
 that is not offered has no name, and is divided by a unit that stays with its worker.
 """
 
-from dataclasses import dataclass
 from typing import Literal
 
 from coopt.protocol.conversation import Prepare
 from coopt.protocol.declarations import Floats, Quantity
 from coopt.protocol.verdicts import Violation
+from coopt.records import record
 
 # What a discipline has. "either" is a Jacobian too, but so large that products are the cheaper.
 Derivatives = Literal["differences", "complex-step", "jacobian", "vjp", "either"]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Eliminate:
     """Describe the disciplines' own variables and constraints. Reply: `Disclosed`."""
 
@@ -26,7 +26,7 @@ class Eliminate:
     SCHEMA = "Eliminate: problem"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Disclosure:
     discipline: str
     variables: tuple[Quantity, ...]  # local, with their declared starts
@@ -40,14 +40,14 @@ class Disclosure:
     SCHEMA = "Disclosure: discipline variables values lower upper constraints derivatives step"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Disclosed:
     disciplines: tuple[Disclosure, ...] | None  # None unless the worker's owner agrees
 
     SCHEMA = "Disclosed: disciplines"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RunPoints:
     """Run each discipline at its points. Reply: `PointsRun`."""
 
@@ -57,7 +57,7 @@ class RunPoints:
     SCHEMA = "RunPoints: points differences"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Answer:
     failure: str  # if there is one, the arrays are empty
     point: Floats  # as the function saw it, and empty if that is as it was sent
@@ -67,14 +67,14 @@ class Answer:
     SCHEMA = "Answer: failure point values rounding"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PointsRun:
     answers: dict[str, tuple[Answer, ...]]
 
     SCHEMA = "PointsRun: answers"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Multiply:
     """Give the gradient of each weighted sum of a discipline's values. Reply: `Multiplied`."""
 
@@ -84,7 +84,7 @@ class Multiply:
     SCHEMA = "Multiply: points weights"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Multiplied:
     products: dict[str, tuple[Floats, ...]]  # by the point's entries
     failure: str  # if there is one, there are no products
@@ -92,7 +92,7 @@ class Multiplied:
     SCHEMA = "Multiplied: products failure"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stance:
     """One discipline's part of a design."""
 
@@ -103,7 +103,7 @@ class Stance:
     SCHEMA = "Stance: point prices binding"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StandAt:
     """Report this design and keep it in checkpoints, until the next. Reply: `Stood`."""
 
@@ -114,7 +114,7 @@ class StandAt:
     SCHEMA = "StandAt: stances level best"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stood:
     violations: tuple[Violation, ...]
 

@@ -1,17 +1,17 @@
 """The kinds of JSON file that coopt stores. Each has its own version, keys and upgrades."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.identity import from_first_release
+from coopt.records import comparable
 
 Document = dict[str, Any]
 
 
-@dataclass(frozen=True)
+@comparable
 class Format:
     """`keys` are those of the latest version, with their types.
 

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 import zmq
@@ -13,6 +13,7 @@ from coopt.protocol.errors import ProblemError
 from coopt.protocol.formats import check_version
 from coopt.protocol.platform import readable_by_others
 from coopt.protocol.text import listed
+from coopt.records import comparable
 
 logger = logging.getLogger("coopt")
 
@@ -23,7 +24,7 @@ _KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"  # 32 bytes in Z85
 _UNFIT_FOR_A_FILE = re.compile(r'^[.\s]|[\x00-\x1f<>:"/\\|?*]|[.\s]$|^$')
 
 
-@dataclass(frozen=True)
+@comparable
 class KeyPair:
     public: bytes
     secret: bytes = field(repr=False)
@@ -33,7 +34,7 @@ class KeyPair:
         return cls(*zmq.curve_keypair())
 
 
-@dataclass(frozen=True)
+@comparable
 class Credentials:
     """What a worker needs to reach a coordinator that uses keys."""
 

@@ -1,11 +1,10 @@
 """Whether two optima are the same design, and the messages that ask it of hidden variables."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.protocol.declarations import Floats, Quantity, joined
 from coopt.protocol.values import Named
+from coopt.records import record
 
 # The share of its size by which a variable may differ between two solves of one optimum: about the
 # root of the tolerance, and of the noise that makes an optimum `acceptable`. A coordinator cannot
@@ -13,7 +12,7 @@ from coopt.protocol.values import Named
 _FINE, _ROUGH = 2e-3, 3e-2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Liken:
     """Are your local variables in the kept design `id` those of the `other`? Reply: `Likened`."""
 
@@ -24,7 +23,7 @@ class Liken:
     SCHEMA = "Liken: id other rough"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Likened:
     """A launched worker's variables are in the results, so it gives only their `sizes`."""
 

@@ -4,16 +4,16 @@ The workers stand at the optimum. A worker's *border* is as in the interior-poin
 on it are scaled.
 """
 
-from dataclasses import dataclass
 from typing import Literal
 
 from coopt.protocol.declarations import Floats
 from coopt.protocol.values import Named
+from coopt.records import record
 
 Moved = Literal["value", "lower", "upper", "equals"]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CollectOptimum:
     """As `Collect`, with the prices of fixed variables, which may cost runs. Reply: `Collected`."""
 
@@ -23,7 +23,7 @@ class CollectOptimum:
     SCHEMA = "CollectOptimum: lower upper"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class OpenOptimum:
     """Sort the limits into active and inactive. Reply: `OptimumOpened`."""
 
@@ -34,7 +34,7 @@ class OpenOptimum:
     SCHEMA = "OpenOptimum: lower upper hessians"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class OptimumOpened:
     failure: str
     gradient: Floats  # of the Lagrangian, by the free shared entries
@@ -44,7 +44,7 @@ class OptimumOpened:
     SCHEMA = "OptimumOpened: failure gradient doubtful noise"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Shift:
     """One entry of a parameter, or the limits of one entry of a variable or a constraint."""
 
@@ -56,7 +56,7 @@ class Shift:
     SCHEMA = "Shift: discipline role name entry"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Perturb:
     """Raise all of these at the rate 1, in the user's units. Reply: `Perturbed`."""
 
@@ -68,7 +68,7 @@ class Perturb:
     SCHEMA = "Perturb: shifts shared entry design"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lever:
     """What a further solve needs to know of a shift that has an effect."""
 
@@ -83,7 +83,7 @@ class Lever:
     SCHEMA = "Lever: shift moved value length lowest highest resolution"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Perturbed:
     failure: str
     objective: float  # this worker's part of the optimum's slope, scaled. NaN if it is unknown
@@ -93,7 +93,7 @@ class Perturbed:
     SCHEMA = "Perturbed: failure objective levers exact"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FactorActive:
     """As `Factor`, with active limits as equalities and no others. Reply: `Reduction`."""
 
@@ -104,7 +104,7 @@ class FactorActive:
     SCHEMA = "FactorActive: unknown regularisation careful"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Aim:
     """Begin to solve for the last `Perturb`'s derivatives. Reply: `Missed`."""
 
@@ -114,7 +114,7 @@ class Aim:
     SCHEMA = "Aim: known settling"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Improve:
     """Add this step on the border, and the local one that goes with it. Reply: `Missed`."""
 
@@ -123,7 +123,7 @@ class Improve:
     SCHEMA = "Improve: step"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Missed:
     """The residuals of the solution so far."""
 
@@ -135,7 +135,7 @@ class Missed:
     SCHEMA = "Missed: response remainder residual size"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Revise:
     """Let limits change sides as the solution asks. Reply: `Revised`.
 
@@ -148,7 +148,7 @@ class Revise:
     SCHEMA = "Revise: how size"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Revised:
     changed: bool  # if so, `FactorActive` is due
     weak: bool  # whether a weakly active limit is moved, or with "release" whether there is any

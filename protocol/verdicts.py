@@ -3,12 +3,11 @@
 docs/messages.md describes them.
 """
 
-from dataclasses import dataclass
-
 from coopt.protocol.declarations import Floats
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Examine:
     """What the start shows of the model's structure, after `Place`. Reply: `Examined`."""
 
@@ -17,7 +16,7 @@ class Examine:
     SCHEMA = "Examine: spans"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Examined:
     """The vectors are by the free shared entries."""
 
@@ -31,7 +30,7 @@ class Examined:
     SCHEMA = "Examined: failure linear pinned sharpness far small"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MoveOrigin:
     """Have the next `Place` scale variables from other origins than zero. Reply: `Noted`."""
 
@@ -40,7 +39,7 @@ class MoveOrigin:
     SCHEMA = "MoveOrigin: origin"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Inspect:
     """Look for what the verdict cannot vouch for, after `SizeUp`. Reply: `Inspected`."""
 
@@ -49,7 +48,7 @@ class Inspect:
     SCHEMA = "Inspect: kinks"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Inspected:
     kinked: tuple[str, ...]  # disciplines
     idle: dict[str, tuple[str, ...]]  # local variables with no effect. No names from a worker apart
@@ -58,21 +57,21 @@ class Inspected:
     SCHEMA = "Inspected: kinked idle effect"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class KeepBest:
     """The last accepted iterate is the best feasible one so far. Reply: `Noted`."""
 
     SCHEMA = "KeepBest:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CollectBest:
     """As `Collect`, of that iterate. Reply: `Collected`."""
 
     SCHEMA = "CollectBest:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ListViolations:
     """Of the last accepted iterate. Reply: `ViolationsListed`."""
 
@@ -81,7 +80,7 @@ class ListViolations:
     SCHEMA = "ListViolations: level"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Violation:
     """A worker started apart gives only its `discipline`, and an `excess` of 0."""
 
@@ -95,14 +94,14 @@ class Violation:
     SCHEMA = "Violation: discipline name entry value limit excess"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ViolationsListed:
     violations: tuple[Violation, ...]
 
     SCHEMA = "ViolationsListed: violations"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Suspect:
     """Look for local variables that the steps may have left untested. Reply: `Suspected`."""
 
@@ -111,7 +110,7 @@ class Suspect:
     SCHEMA = "Suspect: flat"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Suspected:
     """The vectors are by the free shared entries, and summed over the worker's disciplines."""
 
@@ -123,7 +122,7 @@ class Suspected:
     SCHEMA = "Suspected: found freedom slope travel"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Nudge:
     """Move the suspects' start, after `Review` with `restart`. Reply: `Noted`."""
 
@@ -132,21 +131,21 @@ class Nudge:
     SCHEMA = "Nudge: disciplines"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class KeepIncumbent:
     """Remember the last accepted iterate. Reply: `Noted`."""
 
     SCHEMA = "KeepIncumbent:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RecallIncumbent:
     """Have the next `Prepare` go on from what was kept. Reply: `Noted`."""
 
     SCHEMA = "RecallIncumbent:"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Noted:
     round: int  # this one
 

@@ -3,14 +3,12 @@
 The idle threads of a BLAS spin, on the cores that other workers need. What the user has set stands.
 """
 
-import ctypes
 import functools
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from importlib.machinery import PathFinder
 from typing import Any
 
 _VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -28,10 +26,7 @@ def load_blas_with_one_thread() -> None:
     ours = () if _user_has_chosen() else _VARIABLES
     os.environ.update(dict.fromkeys(ours, "1"))
     try:
-        # Opening one of SciPy's extensions loads its BLAS, in a tenth of the time of importing it.
-        folders = [os.path.join(folder, "linalg") for folder in import_module("scipy").__path__]
-        if (blas := PathFinder.find_spec("cython_blas", folders)) is not None:
-            ctypes.CDLL(blas.origin)
+        _load_blas()
     finally:
         for name in ours:
             del os.environ[name]
@@ -54,6 +49,11 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.close()
 
 
+def _load_blas() -> None:
+    """NumPy's and SciPy's."""
+    import_module("coopt.numerics.linalg.lapack").loaded()
+
+
 def _user_has_chosen() -> bool:
     return any(name in os.environ for name in ("OMP_NUM_THREADS", *_VARIABLES))
 
@@ -61,5 +61,5 @@ def _user_has_chosen() -> bool:
 @functools.cache
 def _libraries() -> Any:
     """Finding them takes longer than a small solve."""
-    import_module("scipy.linalg")
+    _load_blas()
     return import_module("threadpoolctl").ThreadpoolController()

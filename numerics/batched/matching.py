@@ -15,17 +15,21 @@ from coopt.numerics.linalg.sparse import Floats, Indices
 FREE = -1
 
 
+class NoMatching(ValueError):
+    """Some row can have no column of its own."""
+
+
 def cheapest_matching(
     rows: Indices, columns: Indices, costs: Floats, shape: tuple[int, int]
 ) -> Indices:
-    """The column of each row, given the entries sorted by row. Raises if a row can have none."""
+    """The column of each row, given the entries sorted by row."""
     starts = np.searchsorted(rows, np.arange(shape[0] + 1))
     column_of, by_column = np.full(shape[0], FREE), np.full((4, shape[1]), FREE)
     prices, distances = np.zeros(shape[1]), np.full(shape[1], np.inf)
     heap = np.empty((len(columns) + 1, 2))
     entries = starts, np.array(columns, np.int64), np.array(costs, np.float64)
     if not _match(*entries, column_of, by_column, np.zeros(shape[0]), prices, distances, heap):
-        raise ValueError("no full matching exists")
+        raise NoMatching("no full matching exists")
     return column_of
 
 

@@ -1,7 +1,6 @@
 """`PrimalDual` for a batch, with its elementwise algebra in the fused kernels of entrywise.py."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from coopt.numerics.nlp.measures import FAR, RUNAWAY, KktResiduals, Merit, StepI
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import MULTIPLIER_SPREAD, SLACK_ROOM, Iterate, PrimalDual, Trial
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Summed(Trial):
     merit: Merit  # without the objective
 

@@ -1,15 +1,15 @@
 """What every estimate of a Lagrangian's Hessian offers."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 from coopt.numerics.hessians.output_models import OutputModels
 from coopt.numerics.hessians.quasi_newton import BfgsState
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Derivatives, Hessian
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class EstimateState:
     """What a checkpoint holds of an estimate."""
 

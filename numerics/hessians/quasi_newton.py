@@ -5,7 +5,6 @@ may well see negative curvature. Damping then lowers its matrix along the step, 
 positive definite.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.sparse import Floats, Pattern, Sparse
 from coopt.numerics.nlp.model import Hessian
+from coopt.records import record
 
 # Above this many variables the matrix has limited memory.
 MAX_DENSE = 400
@@ -33,7 +33,7 @@ TRUSTED_MISS = 0.8
 RIDGE = 1e-14
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class BfgsState:
     """What a checkpoint holds of either matrix."""
 

@@ -5,11 +5,10 @@ rank-one update for each step, as the elements do in Conn, Gould and Toint's LAN
 zero in the variables that its function is linear in, and is exact once the steps span its rank.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.records import record
 
 # In a fit to all the steps, each has this fraction of the weight of the next.
 FADING = 0.5
@@ -27,7 +26,7 @@ RESOLVED = 1e-3
 SHORTEST, TINY = 1e-13, 1e-150
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Track:
     """The functions at each point of a path, oldest first. Axes: point, function, variable."""
 

@@ -3,8 +3,8 @@
 from typing import Any, Protocol
 
 import numpy as np
-import scipy
 
+from coopt.numerics.linalg import lapack
 from coopt.numerics.linalg.sparse import Floats, Pattern
 
 # LAPACK is faster up to this order, or when more than this fraction of the entries are nonzero.
@@ -47,7 +47,7 @@ class DenseLdl:
         self._places = pattern.rows * self._order + pattern.columns
         self.negative, self.singular = 0, False
         # SciPy wraps the solve with stored factors from 1.15 on. Before, each solve factors again.
-        self._has_sytrs = hasattr(scipy.linalg.lapack, "dsytrs")
+        self._has_sytrs = hasattr(lapack, "dsytrs")
 
     def factor(self, values: Floats) -> None:
         order = self._order
@@ -64,7 +64,7 @@ class DenseLdl:
             matrix *= scale[:, None]
             self._scale *= scale
         self._matrix = matrix.T
-        self._factors, self._pivots, _ = scipy.linalg.lapack.dsytrf(
+        self._factors, self._pivots, _ = lapack.dsytrf(
             self._matrix, lower=1, lwork=PANEL * order, overwrite_a=self._has_sytrs
         )
         single = self._factors.diagonal()[self._pivots > 0]
@@ -77,13 +77,9 @@ class DenseLdl:
             return rhs
         scale = self._scale[:, None]
         if self._has_sytrs:
-            solution = scipy.linalg.lapack.dsytrs(
-                self._factors, self._pivots, scale * rhs, lower=1
-            )[0]
+            solution = lapack.dsytrs(self._factors, self._pivots, scale * rhs, lower=1)[0]
         else:
-            solution = scipy.linalg.lapack.dsysv(
-                self._matrix, scale * rhs, PANEL * self._order, lower=1
-            )[2]
+            solution = lapack.dsysv(self._matrix, scale * rhs, PANEL * self._order, lower=1)[2]
         return np.asarray(solution * scale)
 
 
@@ -117,4 +113,6 @@ class SparseLdl:
     def solve(self, rhs: Floats) -> Floats:
         if not rhs.size:
             return rhs
+        if rhs.shape[1] == 1:  # which takes half the time as a vector
+            return np.asarray(self._solver.solve(np.ascontiguousarray(rhs[:, 0])))[:, None]
         return np.asarray(self._solver.solve(np.ascontiguousarray(rhs)))

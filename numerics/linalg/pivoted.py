@@ -14,6 +14,8 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 
 # Solve for this many border columns at a time, to bound the dense work space.
 PANEL = 256
+# A singular value σ of the rows makes a solution of the KKT system grow as 1/σ².
+MAX_GROWTH = 1e12
 
 
 @cache
@@ -75,6 +77,11 @@ class PivotedFactors(Factors):
         if len(coupled):
             eliminated[coupled[:, None], coupled] = self._eliminated()
         self.schur = (own - eliminated[triangle(order)])[:, None]
+
+    def is_far_from_singular(self) -> bool:
+        """Whether M, whose entries are about 1, does not blow an irregular vector up."""
+        probe = 1 + np.arange(len(self.partition.local)) * np.sqrt(2) % 1
+        return bool(np.abs(self._ldl.solve(probe[:, None])).max(initial=0.0) < MAX_GROWTH)
 
     def forward(self, rhs: Floats) -> Floats:
         """Forward elimination: reduce the border part of `rhs` by (2.16), and keep the rest."""

@@ -7,8 +7,8 @@ columns of the Jacobian, after each whole row has been normalised.
 """
 
 import numpy as np
-import scipy
 
+from coopt.numerics.linalg import lapack
 from coopt.numerics.linalg.ldl import ldl_for
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
@@ -26,7 +26,7 @@ def dense_rigid_rows(local: Floats) -> Indices:
     """The rigid rows of a dense Jacobian, by QR with column pivoting of its transpose."""
     if not local.size:
         return np.arange(len(local))
-    factors, order = scipy.linalg.lapack.dgeqp3(local.T)[:2]
+    factors, order = lapack.dgeqp3(local.T)[:2]
     rank = np.count_nonzero(np.abs(factors.diagonal()) > DEPENDENT)
     return np.sort(order[rank:].astype(np.int64) - 1)
 
@@ -64,4 +64,4 @@ def sparse_rigid_rows(pattern: Pattern, values: Floats, threshold: float) -> Ind
         width = min(count, 4 * width)
     if not null.size:
         return np.zeros(0, dtype=np.int64)
-    return np.sort(scipy.linalg.lapack.dgeqp3(null.T)[1][: null.shape[1]].astype(np.int64) - 1)
+    return np.sort(lapack.dgeqp3(null.T)[1][: null.shape[1]].astype(np.int64) - 1)

@@ -3,12 +3,13 @@
 The batch axis is the last. An array of shape (n, lanes) has one column, or *lane*, per discipline.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from coopt.records import record
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -39,7 +40,7 @@ class Picks(NamedTuple):
     right: Indices
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Pattern:
     """A sparsity pattern in coordinate (COO) form, in any order. Duplicate entries are summed.
 
@@ -64,7 +65,7 @@ class Pattern:
         return np.where(self.rows == self.columns, 0.0, 1.0)[:, None]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sparse:
     """One matrix for each lane: `values` has the shape (entries, lanes)."""
 

@@ -5,7 +5,6 @@ one posts more of its limits (numerics/worker/condensed_lane.py).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,12 +15,13 @@ from coopt.numerics.nlp import messages as m
 from coopt.numerics.nlp.assembler import Assembler, BadReply, IndexMap, check
 from coopt.numerics.nlp.condensed_qps import joined
 from coopt.numerics.nlp.model import Region
+from coopt.records import record
 
 # An honest worker has posted every limit long before this many checks.
 MAX_CHECKS = 30
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solved:
     """A QP's solution, scaled. The workers have `taken` it, unless that is None."""
 

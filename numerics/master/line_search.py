@@ -4,11 +4,11 @@
 the paper's.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from coopt.numerics import tuning
 from coopt.numerics.nlp.bounds import EPSILON
+from coopt.records import comparable
 
 # Their constants: γ_θ, γ_φ, γ_α, η_φ, s_θ, s_φ, κ_soc, p^max, and θ^max and θ^min over θ_0.
 INFEASIBILITY_MARGIN, OBJECTIVE_MARGIN, LENGTH_MARGIN = 1e-5, 1e-8, 0.05
@@ -39,7 +39,7 @@ class FilterEntry(NamedTuple):
     objective: float  # φ
 
 
-@dataclass(frozen=True)
+@comparable
 class SearchState:
     """What a checkpoint holds of a `LineSearch`."""
 
@@ -69,7 +69,7 @@ class Path(Protocol):
         ...
 
 
-@dataclass(frozen=True)
+@comparable
 class SearchStart:
     """What is known of a step before it is tried."""
 

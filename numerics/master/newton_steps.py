@@ -1,6 +1,6 @@
 """Steps for disciplines that all have Hessians: Newton's, on the original barrier problem."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from coopt.numerics import tuning
 from coopt.numerics.master import barrier as barriers
@@ -15,6 +15,7 @@ from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 from coopt.numerics.nlp.start import Start, begin
 from coopt.numerics.nlp.termination import Termination
+from coopt.records import record
 
 # A stationary point with a scaled eigenvalue below minus this is a saddle.
 SADDLE_CURVATURE = 1e-4
@@ -28,7 +29,7 @@ SETTLED = 1e-3
 FIRST_PRICE, MAX_FIRST_GAP = 10.0, 1e6
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NewtonState:
     """What a checkpoint holds of `NewtonSteps`."""
 

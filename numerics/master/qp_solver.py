@@ -1,7 +1,7 @@
 """Solves SQP's elastic QP at an iterate: condensed if it can be, and else by rounds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from coopt.numerics import tuning
 from coopt.numerics.linalg.sparse import Floats
@@ -16,6 +16,7 @@ from coopt.numerics.nlp.measures import KktResiduals, Merit, StepInfo, largest, 
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.qp import PUSH, design_errors, excess, step_region, step_units
 from coopt.numerics.nlp.termination import Termination, optimality
+from coopt.records import comparable, record
 
 # The ℓ1 penalty on the rows' violation: its least and largest value, and its factor of growth.
 MIN_PENALTY, MAX_PENALTY, PENALTY_RISE = 1e3, 1e13, 100.0
@@ -49,7 +50,7 @@ MAX_CONCAVITY = 0.2
 MAX_MULTIPLIER_FOR_OUTPUT_MODELS = 1e4
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Point:
     """An evaluated point, as the master knows it."""
 
@@ -58,7 +59,7 @@ class Point:
     links: Floats
 
 
-@dataclass(frozen=True)
+@comparable
 class QpSettings:
     """How the QP is posed, as in `PoseQp`."""
 
@@ -72,7 +73,7 @@ class QpSettings:
     floor: float = 0.0  # of a condensed QP, as in `step_region`
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class QpSolution:
     """The step, and the iterate's KKT residuals with the QP's multipliers."""
 

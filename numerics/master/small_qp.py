@@ -5,7 +5,6 @@
 Each row is thus an equality, an upper limit (`below` is 0) or a lower one, under an ℓ1 penalty.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +15,7 @@ from coopt.numerics.master.newton_system import FALL, FIRST_REGULARISATION, RISE
 from coopt.numerics.nlp.bounds import longest_step, pushed_inside
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.qp import PUSH
+from coopt.records import record
 
 MAX_ITERATIONS = 60
 # Complementarity is held to this fraction of the tolerance. That costs one iteration, and keeps the
@@ -31,7 +31,7 @@ MAX_REGULARISATION = 1e30
 NONCONVEX_CENTRING = 0.2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SmallQp:
     hessian: Sparse  # one triangle
     gradient: Floats
@@ -43,7 +43,7 @@ class SmallQp:
     upper: Floats
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SmallSolution:
     point: Floats
     multipliers: Floats

@@ -30,6 +30,7 @@ from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.qp import STEP_CAP, excess, stepped
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import ACCEPTABLE, MAX_NOISY_ERROR, Termination, optimality
+from coopt.records import record
 
 # The cap on a step rises by this factor, up to this value, while full steps reach it.
 CAP_RISE, MAX_CAP = 3.0, 100.0
@@ -98,7 +99,7 @@ class StepControl:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SqpState:
     """What a checkpoint holds of `SqpSteps`."""
 

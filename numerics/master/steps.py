@@ -1,7 +1,7 @@
 """What the loop needs of a kind of step, and what it reports of each iteration."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from coopt.numerics.nlp.measures import KktResiduals, Merit
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import PrimalDual
 from coopt.numerics.nlp.termination import Termination
+from coopt.records import record
 
 
 class Ending(Enum):
@@ -25,7 +26,7 @@ class Ending(Enum):
     STALLED = auto()  # no step is acceptable, and restoration cannot help
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Iteration:
     """An accepted iterate, scaled, as the master knows it."""
 

@@ -6,13 +6,12 @@ original problem. Tuples have an entry for each of the worker's disciplines, in 
 `CopiesListed`. All numbers are scaled.
 """
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.messages import Linearised, Tried
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ListCopies:
     """Create the copies. Vectors are over the worker's shared entries. Reply: `CopiesListed`."""
 
@@ -24,7 +23,7 @@ class ListCopies:
     SCHEMA = "ListCopies: lower upper unit shares"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopyPlaces:
     shared: Indices  # indices into the worker's shared entries
     links: Indices  # indices into the worker's link rows
@@ -33,14 +32,14 @@ class CopyPlaces:
     SCHEMA = "CopyPlaces: shared links responses"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopiesListed:
     copies: tuple[CopyPlaces, ...]
 
     SCHEMA = "CopiesListed: copies"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MeetTargets:
     """Minimise the objective plus the ℓ1 distance from `targets`. Reply: `CopiesSolved`."""
 
@@ -53,7 +52,7 @@ class MeetTargets:
     SCHEMA = "MeetTargets: targets above below barrier hessians"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NearTargets:
     """Minimise weight/2·‖responses - targets‖². Reply: `CopiesSolved`."""
 
@@ -64,7 +63,7 @@ class NearTargets:
     SCHEMA = "NearTargets: targets weight barrier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PayPrices:
     """Minimise the objective, pricesᵀ responses and the proximal term. Reply: `CopiesSolved`."""
 
@@ -76,7 +75,7 @@ class PayPrices:
     SCHEMA = "PayPrices: prices stiffness users_units barrier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopySolution:
     """A subproblem's optimal value, and its derivatives with respect to the targets or prices."""
 
@@ -90,7 +89,7 @@ class CopySolution:
     SCHEMA = "CopySolution: value noise gradient hessian responses move"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopiesSolved:
     # "solved", or how the first unsolved subproblem ended: "infeasible", "unbounded" or "failed"
     ending: str
@@ -101,7 +100,7 @@ class CopiesSolved:
     SCHEMA = "CopiesSolved: ending discipline failure solutions"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TryCopies:
     """Evaluate the original problem at a trial point. Reply: `CopiesTried`.
 
@@ -115,7 +114,7 @@ class TryCopies:
     SCHEMA = "TryCopies: length shared"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopiesTried:
     tried: Tried
     longest: float  # the greatest length, up to 2, that keeps the local variables in their bounds
@@ -123,7 +122,7 @@ class CopiesTried:
     SCHEMA = "CopiesTried: tried longest"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class HoldCopies:
     """Accept the point of the last `TryCopies` as the design. Reply: `CopiesHeld`."""
 
@@ -132,14 +131,14 @@ class HoldCopies:
     SCHEMA = "HoldCopies: link_multipliers"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CopiesHeld:
     linearised: Linearised  # without a Schur complement
 
     SCHEMA = "CopiesHeld: linearised"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Flatten:
     """Use a zero Hessian, so an LP in place of the QP, after the next `Begin`. Reply: `Done`."""
 

@@ -1,14 +1,13 @@
 """Messages of `direct`. Its two halves share a process, so these are never encoded."""
 
-from dataclasses import dataclass
-
 from coopt.numerics.master.steps import Ending, Iteration
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import Termination
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PoseWhole:
     """Take over the shared variables and the links, and start solving. Reply: `Advanced`."""
 
@@ -18,12 +17,12 @@ class PoseWhole:
     newton: bool
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AdvanceWhole:
     """Take the next step. Reply: `Advanced`."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Advanced:
     outcome: Iteration | Ending
     last_failure: str

@@ -5,12 +5,11 @@ priority. Levels are numbered from 0, the most important. A level's *valley* is 
 minimisers.
 """
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RankObjectives:
     """Group the objectives into levels. The trial point is the start. Reply: `LevelsReady`."""
 
@@ -19,14 +18,14 @@ class RankObjectives:
     SCHEMA = "RankObjectives: priorities"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LevelsReady:
     refusal: str  # why a discipline does not suit the method, or empty
 
     SCHEMA = "LevelsReady: refusal"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class OpenLevel:
     """Differentiate a level at the trial point. Level 0 begins a sweep. Reply: `LevelPull`."""
 
@@ -35,7 +34,7 @@ class OpenLevel:
     SCHEMA = "OpenLevel: level"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class BalanceLevel:
     """Compute the open level's multiplier λ for ∇f = 0 of the next level up. Reply: `LevelPull`."""
 
@@ -44,7 +43,7 @@ class BalanceLevel:
     SCHEMA = "BalanceLevel: multiplier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LevelPull:
     failure: str  # why there are no derivatives here, or empty
     gradient: Floats  # the Lagrangian's gradient so far, reduced to the shared variables
@@ -52,14 +51,14 @@ class LevelPull:
     SCHEMA = "LevelPull: failure gradient"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MeasureLevel:
     """Form the Hessian of the open level's Lagrangian. Reply: `LevelMeasured`."""
 
     SCHEMA = "MeasureLevel"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LevelMeasured:
     failure: str
     sums: Floats  # the objective, λᵀ∇f of the levels above, ‖reduced local gradient‖², the noise
@@ -68,7 +67,7 @@ class LevelMeasured:
     SCHEMA = "LevelMeasured: failure sums largest"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class EliminateLevel:
     """Take the local substep, and eliminate the local variables. Reply: `LevelEliminated`."""
 
@@ -81,7 +80,7 @@ class EliminateLevel:
     SCHEMA = "EliminateLevel: radius as_equation least_curvature least_slope residual"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LevelEliminated:
     schur: Floats
     metric: Floats  # quadratic form: squared length of the local step that a shared step induces
@@ -95,7 +94,7 @@ class LevelEliminated:
     SCHEMA = "LevelEliminated: schur metric gradient change length reached convex valley"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DescendLevel:
     """Add the master's substep, and the local step that it induces. Reply: `Done`."""
 
@@ -104,7 +103,7 @@ class DescendLevel:
     SCHEMA = "DescendLevel: step"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MoveTrialPoint:
     """Move the trial point by the sweep's substeps. Reply: `Done`."""
 
@@ -113,7 +112,7 @@ class MoveTrialPoint:
     SCHEMA = "MoveTrialPoint: shared"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SettleTrialPoint:
     """Accept the trial point, or reset it to the iterate. Reply: `TrialPointSettled`."""
 
@@ -122,7 +121,7 @@ class SettleTrialPoint:
     SCHEMA = "SettleTrialPoint: accepted"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TrialPointSettled:
     objective: float  # of all levels together
     runaway: bool

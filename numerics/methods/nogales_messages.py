@@ -1,12 +1,11 @@
 """Messages that DeMiguel and Nogales' methods add to those of `schur`. All vectors are scaled."""
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.measures import StepInfo
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StepSubproblems:
     """Replace the last step's local part by a Newton step on each subproblem.
 
@@ -21,7 +20,7 @@ class StepSubproblems:
     SCHEMA = "StepSubproblems: shared length barrier fraction"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SubproblemsStepped:
     failure: str  # why the update cannot be evaluated, or empty
     step_info: StepInfo
@@ -29,7 +28,7 @@ class SubproblemsStepped:
     SCHEMA = "SubproblemsStepped: failure reach"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SolveBarrierSubproblems:
     """Solve each subproblem (3.2), starting from `length` along the last step. Reply: `Tried`."""
 
@@ -43,7 +42,7 @@ class SolveBarrierSubproblems:
     SCHEMA = "SolveBarrierSubproblems: length dual_length shared link_multipliers barrier tolerance"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AdoptSubproblems:
     """Move to the solutions of the last `SolveBarrierSubproblems`. Reply: `Done`."""
 

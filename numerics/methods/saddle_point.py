@@ -10,7 +10,6 @@ Here y also has bounds, and φ_v has lower and upper limits, so v may belong to 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.cone import projected
 from coopt.numerics.nlp.measures import largest
+from coopt.records import comparable, record
 
 # (6b): skip an SR1 update if the cosine between its correction and the step is below this.
 MIN_COSINE = 1e-6
@@ -35,7 +35,7 @@ SHIFT, MIN_PENALTY = 3.0, 10.0
 STEP_CAP = 0.5
 
 
-@dataclass(frozen=True)
+@comparable
 class Algorithm:
     learns_y: bool = False  # A_y is a quasi-Newton estimate, not the exact Hessian
     learns_v: bool = False  # A_v is a quasi-Newton estimate, not computed from φ_vy
@@ -107,7 +107,7 @@ class Function(Protocol):
         ...
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Limits:
     lower: Floats
     upper: Floats
@@ -119,7 +119,7 @@ class Limits:
         return Limits(np.maximum(below, -cap), np.minimum(above, cap))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Step:
     v: Floats  # v^(i+1)
     direction: Floats  # d_y
@@ -127,7 +127,7 @@ class Step:
     compensated: Floats  # r_v of (9b): the fall in the predicted violation from v^i to v^(i+1)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Iterate:
     """The multipliers, matrices and limits from which one step is computed."""
 

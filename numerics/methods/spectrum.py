@@ -1,10 +1,9 @@
 """Eigendecomposition of a quadratic model: its null space, and trust-region steps outside it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
+from coopt.records import comparable, record
 
 # Near a curved manifold of minimisers, the Hessian's eigenvalue along it is not zero, but the
 # manifold's curvature times the slope across it. Allow for curvatures up to this.
@@ -13,7 +12,7 @@ MAX_VALLEY_CURVATURE = 100.0
 BISECTIONS, MIN_SHIFT = 64, 1e-300
 
 
-@dataclass(frozen=True)
+@comparable
 class Resolution:
     """Thresholds below which a curvature or a slope counts as zero."""
 
@@ -22,7 +21,7 @@ class Resolution:
     residual: float  # the gradient's norm when near a manifold of minimisers, and otherwise 0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Substep:
     step: Floats
     reached: bool  # whether it is the full Newton step

@@ -5,19 +5,18 @@ the computed value), then its contributions to the links. Tuples have an entry f
 worker's disciplines, in the order of `CopiesListed`. All numbers are scaled.
 """
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats
+from coopt.records import comparable, record
 
 
-@dataclass(frozen=True)
+@comparable
 class SizeUp:
     """Report the subsystems' sizes. Reply: `SizedUp`."""
 
     SCHEMA = "SizeUp"
 
 
-@dataclass(frozen=True)
+@comparable
 class SizedUp:
     subsystems: int
     variables: int  # N, the most variables in any subsystem
@@ -26,7 +25,7 @@ class SizedUp:
     SCHEMA = "SizedUp: subsystems variables rows"
 
 
-@dataclass(frozen=True)
+@comparable
 class ResetMetrics:
     """Reset the quasi-Newton matrices, and use these penalties from now on. Reply: `Done`."""
 
@@ -36,7 +35,7 @@ class ResetMetrics:
     SCHEMA = "ResetMetrics: local_penalty global_penalty"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PredictResponses:
     """Predict the responses after a local step, without evaluating. Reply: `ResponsesPredicted`."""
 
@@ -47,7 +46,7 @@ class PredictResponses:
     SCHEMA = "PredictResponses: prices targets compensating"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ResponsesPredicted:
     responses: tuple[Floats, ...]
     sensitivities: tuple[Floats, ...]  # -d(responses)/d(prices); empty under A3 and A4
@@ -55,7 +54,7 @@ class ResponsesPredicted:
     SCHEMA = "ResponsesPredicted: responses sensitivities"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StepLocally:
     """Take the step of that prediction. Reply: `SteppedLocally`."""
 
@@ -65,7 +64,7 @@ class StepLocally:
     SCHEMA = "StepLocally: predicted error"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SteppedLocally:
     responses: tuple[Floats, ...]
     length: float  # the shortest step length τ of any subsystem

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.measures import Merit, total
 from coopt.numerics.nlp.messages import Tried
 from coopt.numerics.nlp.team import Reply, Team
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class IndexMap:
     """One worker's places among the master's shared entries and link rows."""
 

@@ -4,13 +4,12 @@ A worker's unknowns here are its free shared entries, then its nameless *directi
 its parts of the links, then the limits that it has *posted*. All is scaled as in `PoseQp`.
 """
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.messages import PoseQp, QpSolutionTaken
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Entries:
     """A sparse matrix. Entries at the same place add up."""
 
@@ -21,7 +20,7 @@ class Entries:
     SCHEMA = "Entries: rows columns values"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CondensedQp:
     """A worker's optimal value, as a quadratic in its unknowns, and its linear rows.
 
@@ -40,7 +39,7 @@ class CondensedQp:
     SCHEMA = "CondensedQp: hessian gradient jacobian constant above below lower upper"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CondenseQp:
     """Eliminate from this QP all that no posted limit bears on. Reply: `Condensed`."""
 
@@ -52,7 +51,7 @@ class CondenseQp:
     SCHEMA = "CondenseQp: pose floor tolerance violation"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Condensed:
     """To `CondenseQp`: the `qp`, or nothing from a worker that is too large for that.
 
@@ -65,7 +64,7 @@ class Condensed:
     SCHEMA = "Condensed: qp taken"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CheckQp:
     """Take this solution as `TakeQpSolution` does, if it holds at home. Reply: `Condensed`."""
 
@@ -76,7 +75,7 @@ class CheckQp:
     SCHEMA = "CheckQp: step multipliers corrected"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class WithdrawQp:
     """Undo what `CheckQp` has taken. Reply: `Done`."""
 

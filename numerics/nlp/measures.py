@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Region
+from coopt.records import comparable
 
 Measure = TypeVar("Measure")
 
@@ -36,7 +37,7 @@ def _smallest(default: float) -> Any:
     return field(default=default, metadata={"total": min})
 
 
-@dataclass(frozen=True)
+@comparable
 class Merit:
     """What the filter needs of a point. These are separate measures, not a merit function."""
 
@@ -49,7 +50,7 @@ class Merit:
     SCHEMA = "Merit: objective barrier infeasibility squares worst"
 
 
-@dataclass(frozen=True)
+@comparable
 class KktResiduals:
     """How far an iterate is from the optimality conditions."""
 
@@ -74,7 +75,7 @@ class KktResiduals:
     )
 
 
-@dataclass(frozen=True)
+@comparable
 class StepInfo:
     """How far a step can go, and what it promises."""
 
@@ -96,7 +97,7 @@ class StepInfo:
     )
 
 
-@dataclass(frozen=True)
+@comparable
 class Accuracy:
     """Largest entries of the Newton system's residual, solution and right-hand side."""
 

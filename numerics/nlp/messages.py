@@ -4,20 +4,19 @@ A worker's *border* is the free shared entries that its disciplines touch, then 
 then the rigid rows of its last `Reduction`. All vectors here lie in that order, and are scaled.
 """
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats, Indices
 from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Done:
     """The reply to a request that asks for nothing."""
 
     SCHEMA = "Done"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Begin:
     """Start the loop on the original problem. Reply: `Tried`."""
 
@@ -26,7 +25,7 @@ class Begin:
     SCHEMA = "Begin: barrier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SwitchToSqp:
     """From this iterate on, take SQP steps. `Begin` follows. Reply: `Done`."""
 
@@ -35,7 +34,7 @@ class SwitchToSqp:
     SCHEMA = "GiveUpNewton: shares"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PoseRestoration:
     """Start a loop that minimises weight/2·‖residuals‖² from `shared`. Reply: `Tried`."""
 
@@ -47,7 +46,7 @@ class PoseRestoration:
     SCHEMA = "PoseRestoration: shared barrier penalty push"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PoseQp:
     """Start a loop on the elastic QP. Its point is step / max(1, |variable|). Reply: `Tried`."""
 
@@ -64,7 +63,7 @@ class PoseQp:
     SCHEMA = "PoseQuadratic: shared barrier magnitude price cap shift bold corrected bent"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LeaveRestoration:
     """Go on with the original problem from where restoration stands. Reply: `Tried`."""
 
@@ -73,7 +72,7 @@ class LeaveRestoration:
     SCHEMA = "LeaveRestoration: barrier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Factor:
     """Eliminate the local unknowns from the Newton system. Reply: `Reduction`."""
 
@@ -84,7 +83,7 @@ class Factor:
     SCHEMA = "Factor: shift estimating careful"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Reduction:
     """A worker's contribution to the master's system: S = Σ cliques, and r = r0 + μ·r1."""
 
@@ -98,7 +97,7 @@ class Reduction:
     SCHEMA = "Reduction: sizes members schur rhs excess singular"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Move:
     """Lengths of the step in the variables, the rows' multipliers and the bounds' multipliers."""
 
@@ -111,7 +110,7 @@ class Move:
     SCHEMA = "Move: primal rows bounds barrier kept"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Linearise:
     """Make the `move` to the last trial point, take derivatives, factor. Reply: `Linearised`."""
 
@@ -122,7 +121,7 @@ class Linearise:
     SCHEMA = "Linearise: move link_multipliers factor"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Linearised:
     failure: str  # why there are no derivatives here, or empty
     errors: KktResiduals
@@ -133,7 +132,7 @@ class Linearised:
     SCHEMA = "Linearised: failure errors gradient uncertainty reduction"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Substitute:
     """Find the local step from the border's. Reply: `Substituted`."""
 
@@ -145,7 +144,7 @@ class Substitute:
     SCHEMA = "Substitute: step barrier fraction system"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Substituted:
     step_info: StepInfo
     accuracy: Accuracy
@@ -155,7 +154,7 @@ class Substituted:
     SCHEMA = "Substituted: reach accuracy residual remainder"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Try:
     """Evaluate `length` along the step, where the shared entries are `shared`. Reply: `Tried`."""
 
@@ -166,7 +165,7 @@ class Try:
     SCHEMA = "Try: length shared kept"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Tried:
     failure: str  # why there are no values here, or empty
     merit: Merit
@@ -175,7 +174,7 @@ class Tried:
     SCHEMA = "Tried: failure merit links"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Correct:
     """Form the second-order correction of a trial at `length`. Reply: `Corrected`."""
 
@@ -184,21 +183,21 @@ class Correct:
     SCHEMA = "Correct: length"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Corrected:
     rhs: Floats
 
     SCHEMA = "Corrected: rhs"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Revert:
     """Go back to the uncorrected step, and to the iterate that it starts from. Reply: `Done`."""
 
     SCHEMA = "Revert"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RefineDifferences:
     """Improve finite differences after a stall, or only check them. Reply: `DifferencesRefined`."""
 
@@ -207,14 +206,14 @@ class RefineDifferences:
     SCHEMA = "Sharpen: confirming"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DifferencesRefined:
     changed: bool
 
     SCHEMA = "Sharpened: changed"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LineariseSqp:
     """Take first derivatives, and update the Hessian estimates. Reply: `SqpLinearised`."""
 
@@ -224,7 +223,7 @@ class LineariseSqp:
     SCHEMA = "Survey: moved forget"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SqpLinearised:
     failure: str
     objective_terms: float
@@ -232,7 +231,7 @@ class SqpLinearised:
     SCHEMA = "Surveyed: failure objective_terms"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TakeQpSolution:
     """Take the QP's solution as the step. Reply: `QpSolutionTaken`."""
 
@@ -242,7 +241,7 @@ class TakeQpSolution:
     SCHEMA = "Assess: link_multipliers corrected"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class QpSolutionTaken:
     errors: KktResiduals  # of the iterate, with the QP's multipliers
     step_info: StepInfo
@@ -253,7 +252,7 @@ class QpSolutionTaken:
     SCHEMA = "Assessed: errors reach gradient uncertainty links"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TrySqpStep:
     """As `Try`, along the step of the last `TakeQpSolution`. Reply: `Tried`."""
 
@@ -265,7 +264,7 @@ class TrySqpStep:
     SCHEMA = "TryModelStep: length shared corrected still"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Centre:
     """Begin again, far inside every bound and limit. Reply: `Tried`. Not of version 1."""
 
@@ -276,7 +275,7 @@ class Centre:
     SCHEMA = "Centre: shared gap barrier"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AimProjection:
     """What the next QPs of a projection aim at. Reply: `Done`. Not of version 1."""
 

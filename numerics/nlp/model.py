@@ -4,10 +4,10 @@ All is scaled. A *point* is a discipline's free local variables, then its free s
 *values* are its own rows, then its parts of the links, then its objective.
 """
 
-from dataclasses import dataclass
 from typing import Protocol
 
 from coopt.numerics.linalg.sparse import Floats, Sparse
+from coopt.records import record
 
 OVERFLOW = "the values or their derivatives are too large to compute with"
 
@@ -16,7 +16,7 @@ class Undefined(Exception):
     """A model has no finite answer at a point. The text names the discipline and may be sent."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Region:
     """Bounds on one party's variables and limits on its rows. Lanes agree on which are finite."""
 
@@ -28,7 +28,7 @@ class Region:
     row_unit: Floats  # and in each scaled row, or its limit if that is smaller
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Derivatives:
     """First derivatives at a point, and how far they and the values can be trusted."""
 
@@ -44,7 +44,7 @@ class Derivatives:
         return gradient
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Hessian:
     """A Hessian: one triangle of a sparse matrix, plus Σ signs[k]·columns[k]·columns[k]ᵀ."""
 

@@ -7,7 +7,7 @@ Biegler, "On the implementation of an interior-point filter line-search algorith
 nonlinear programming". formulations.py has the variants for restoration and the elastic QP.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from coopt.numerics.nlp.measures import (
 )
 from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
+from coopt.records import record
 
 # κ_Σ of (16): the largest factor between a bound's multiplier and μ/gap.
 MULTIPLIER_SPREAD = 1e10
@@ -36,7 +37,7 @@ MAX_FRESH_MULTIPLIER = 1e3
 SLACK_ROOM = 0.2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Iterate:
     """A primal-dual point, or a step between two."""
 
@@ -47,7 +48,7 @@ class Iterate:
     SCHEMA = "Iterate: primal multipliers bound_multipliers"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Trial:
     """A primal point at which the rows have been evaluated."""
 

@@ -1,6 +1,6 @@
 """The QP subproblem of SQP, and the KKT residuals of an iterate that may lie on its bounds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from coopt.numerics.nlp.measures import (
     violation,
 )
 from coopt.numerics.nlp.model import Derivatives, Hessian, Region
+from coopt.records import record
 
 # A step moves a variable by at most this many times max(1, |variable|), to begin with.
 STEP_CAP = 2.0
@@ -22,7 +23,7 @@ STEP_CAP = 2.0
 PUSH = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Qp:
     """A `Model` whose point is a step: linear rows, and an objective that starts at 0."""
 

@@ -8,12 +8,13 @@ Where the scales are far too large, the whole objective lies within the toleranc
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Mask
 from coopt.numerics.nlp.scaling import ORDINARY
+from coopt.records import record
 
 # A slope of this many tolerances is strong: the test for optimality sees it.
 STRONG = 100.0
@@ -39,7 +40,7 @@ TINY = 1e-2
 Change = Callable[[Floats], tuple[float, float] | None]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ProbeSite:
     """How some scaled variables stand in a Lagrangian that counts only the rows with a price."""
 
@@ -82,7 +83,7 @@ class ProbeSite:
         return np.where(self.adjustable, size / np.maximum(self.terms, size), 1.0)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Probed:
     factors: Floats  # on the scales: the length of a long move that is worth a new start, or 1
     move: Floats  # off a plateau, to where that start should be

@@ -1,20 +1,19 @@
 """The messages of a step on stand-ins for the dear disciplines."""
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.measures import StepInfo
 from coopt.numerics.nlp.messages import Tried
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ListCosts:
     """What have your disciplines declared of their cost? Reply: `CostsListed`."""
 
     SCHEMA = "ListCosts"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CostsListed:
     seconds: dict[str, float]  # of a run, for the disciplines that declare it
     approximated: tuple[str, ...]
@@ -22,7 +21,7 @@ class CostsListed:
     SCHEMA = "CostsListed: seconds approximated"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FitStandIns:
     """Fit a stand-in for each of these disciplines, at the iterate. Reply: `StandInsFitted`."""
 
@@ -31,7 +30,7 @@ class FitStandIns:
     SCHEMA = "FitStandIns: dear"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StandInsFitted:
     read: Floats  # positive for each shared entry that a dear discipline reads
     differenced: bool  # whether a dear discipline's Jacobian costs runs
@@ -39,7 +38,7 @@ class StandInsFitted:
     SCHEMA = "StandInsFitted: read differenced"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PoseStandIns:
     """Until `TryReal`, the loop's requests are about the problem with the stand-ins. Reply: `Done`.
 
@@ -53,7 +52,7 @@ class PoseStandIns:
     SCHEMA = "PoseStandIns: shared radius back"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class TryReal:
     """Run the real disciplines where that problem ended, and correct the stand-ins by what they
     give. Reply: `RealTried`."""
@@ -61,7 +60,7 @@ class TryReal:
     SCHEMA = "TryReal"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RealTried:
     tried: Tried
     move: (
@@ -72,21 +71,21 @@ class RealTried:
     SCHEMA = "RealTried: tried move strayed"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class KeepTrial:
     """The last real trial is the best so far. Reply: `Done`."""
 
     SCHEMA = "KeepTrial"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DropStandIns:
     """Return to the real problem, where the kept trial is the last one tried. Reply: `Done`."""
 
     SCHEMA = "DropStandIns"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RefineSome:
     """`RefineDifferences`, for the `dear` disciplines or for the others. A dear one is only checked
     if it adds less than `harmless` to the gradient's uncertainty. Reply: `DifferencesRefined`."""

@@ -1,9 +1,8 @@
 """Where the master or a batch begins, and how far inside its bounds."""
 
-from dataclasses import dataclass
-
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.primal_dual import PrimalDual
+from coopt.records import record
 
 # How far inside their bounds variables and slacks begin: κ1 of Wächter and Biegler, and the same
 # for a warm start.
@@ -11,7 +10,7 @@ COLD_PUSH = 1e-2
 WARM_PUSH = 1e-4
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Start:
     """A starting point. With multipliers it is a warm start."""
 

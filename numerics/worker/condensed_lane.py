@@ -5,16 +5,16 @@ or ignored. A solution that breaks an ignored limit, or prices a held one wrongl
 No limit is ever taken back, so that ends, and at a solution of the whole QP.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from coopt.numerics.linalg import lapack
 from coopt.numerics.linalg.pivoted import triangle
 from coopt.numerics.linalg.rigid import DEPENDENT
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp.condensed_messages import CondensedQp, Entries
+from coopt.records import record
 
 # A direction whose curvature is below this fraction of the Hessian's largest entry is the master's.
 FLAT = 1e-8
@@ -29,7 +29,7 @@ NEAR = 0.5
 PAID = 0.99
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DenseQp:
     """Its point is the local variables, then the shared entries. `slopes` and `constant` are of
     the limited rows, the local variables as rows, and then the links."""
@@ -177,7 +177,7 @@ class CondensedLane:
         rows = self._rows = rows[order[:rank]]
         self._inverse = turn[:, :0]
         if rank:
-            inverse = scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+            inverse = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
             self._inverse = turn[:, :rank] @ inverse.T / norms[order[:rank]]
             missed = qp.slopes[rows] @ basis
             missed[:, 0] += qp.constant[rows] - target[rows]
@@ -210,8 +210,8 @@ def _pivoted_qr(matrix: Floats) -> tuple[Floats, Floats, Indices]:
     height, width = matrix.shape
     if not matrix.size:
         return np.eye(height), matrix, np.arange(width)
-    factors, order, scalars = scipy.linalg.lapack.dgeqp3(matrix)[:3]
+    factors, order, scalars = lapack.dgeqp3(matrix)[:3]
     turn = np.zeros((height, height), order="F")
     turn[:, : len(scalars)] = factors[:, : len(scalars)]
-    turn = scipy.linalg.lapack.dorgqr(turn, scalars, lwork=32 * height, overwrite_a=True)[0]
+    turn = lapack.dorgqr(turn, scalars, lwork=32 * height, overwrite_a=True)[0]
     return turn, factors, order.astype(np.int64) - 1

@@ -7,7 +7,7 @@ its end.
 
 import threading
 from collections.abc import Hashable
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
@@ -20,6 +20,7 @@ from coopt.numerics.linalg.rigid import DEPENDENT, SINGULAR, dense_rigid_rows, s
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern, Sparse
 from coopt.numerics.linalg.unreduced import Unreduced
 from coopt.numerics.nlp.model import Hessian, Region
+from coopt.records import record
 
 if TYPE_CHECKING:
     from coopt.numerics.batched.fixed_pivots import FixedFactors, FixedPivots
@@ -33,7 +34,7 @@ MAX_FILL = 10
 _PLANS: WeakValueDictionary[Hashable, "FixedPivots"] = WeakValueDictionary()
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Eliminated:
     """Lanes that were factored together, and so have the same rigid rows."""
 
@@ -50,6 +51,7 @@ class Kkt:
         self.variables, self.rows = len(region.lower), len(region.row_lower)
         self.shared, self.links = shared, links
         self._equal = region.row_lower[:, 0] == region.row_upper[:, 0]
+        self._equalities = np.flatnonzero(self._equal)
         self.discloses = False  # whether the master may get local matrices, where that pays
         self._batched = batched
         self._structure: tuple[Pattern | None, Pattern, int] | None = None
@@ -153,6 +155,7 @@ class Kkt:
     def _first_factors(self, parts: list[Floats], jacobian: Sparse) -> "FixedFactors":
         """Reuse the pivot order of an earlier batch with this pattern, or else make a new one."""
         from coopt.numerics.batched.fixed_pivots import FixedPivots
+        from coopt.numerics.batched.matching import NoMatching
 
         arrays = (self.pattern.rows, self.pattern.columns, self._equal, self._border)
         key = (threading.get_ident(), self.variables, *(array.tobytes() for array in arrays))
@@ -161,13 +164,21 @@ class Kkt:
             self.pattern = plan.pattern  # the same, and held once
             if (factors := plan.factor(*parts)).healthy.all():
                 return factors
-        rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
-        border = np.concatenate([self._border, rigid + self.variables])
-        if plan is None or not np.array_equal(border, plan.border):
-            kept = np.setdiff1d(np.flatnonzero(self._equal), rigid) + self.variables
-            plan = FixedPivots(self.pattern, np.concatenate(parts), self.variables, kept, border)
-            self._plan = _PLANS[key] = plan
-        return plan.factor(*parts)
+
+        def factored(rigid: Indices) -> "FixedFactors":
+            plan, border = self._plan, np.concatenate([self._border, rigid + self.variables])
+            if plan is None or not np.array_equal(border, plan.border):
+                kept = np.delete(self._equalities, np.searchsorted(self._equalities, rigid))
+                values, kept = np.concatenate(parts), kept + self.variables
+                plan = FixedPivots(self.pattern, values, self.variables, kept, border)
+                self._plan = _PLANS[key] = plan
+            return plan.factor(*parts)
+
+        if plan is None and self._may_have_no_rigid_row(jacobian):
+            with suppress(NoMatching):
+                if (factors := factored(NO_ROWS)).healthy.all():
+                    return factors
+        return factored(self._rigid_equalities(jacobian, 0, SINGULAR))
 
     def _with_pivoting(
         self, column: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool
@@ -179,6 +190,11 @@ class Kkt:
             known = self._known_rigid.get(lane, next(iter(self._known_rigid.values()), None))
             if known is not None and (group := self._factored(column, lane, known)):
                 return group
+            if known is None and self._may_have_no_rigid_row(jacobian):
+                group = self._factored(column, lane, NO_ROWS)
+                if group and self._pivoted[lane].is_far_from_singular():
+                    self._known_rigid[lane] = NO_ROWS
+                    return group
         rigid = self._rigid_equalities(jacobian, lane, DEPENDENT if careful else SINGULAR)
         self._known_rigid[lane] = rigid
         return self._factored(column, lane, rigid)
@@ -225,8 +241,14 @@ class Kkt:
             return np.setdiff1d(rigid, loose[np.argsort(softness[loose])[self.shared :]])
         return rigid
 
+    def _may_have_no_rigid_row(self, jacobian: Sparse) -> bool:
+        """By the pattern. If so, factoring first is likely to save the search, which costs more."""
+        rows, columns = jacobian.pattern.rows, jacobian.pattern.columns
+        local = np.bincount(rows[columns < self.variables], minlength=self.rows)
+        return len(self._equalities) <= self.variables and bool(local[self._equalities].all())
+
     def _rigid_equalities(self, jacobian: Sparse, lane: int, threshold: float) -> Indices:
-        equalities = np.flatnonzero(self._equal)
+        equalities = self._equalities
         if not len(equalities) or not self.variables:
             return equalities
         pattern, values = jacobian.pattern, jacobian.values[:, lane]

@@ -11,6 +11,7 @@ from coopt.numerics.nlp.messages import Factor, Move, Substitute
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 from coopt.numerics.worker.kkt import Eliminated, Kkt
+from coopt.records import record
 
 # Above this residual, skip the sizes of the rows' terms: they matter only to the stopping test.
 NEARLY_FEASIBLE = 1e-4
@@ -18,7 +19,7 @@ NEARLY_FEASIBLE = 1e-4
 NEGLIGIBLE_RESIDUAL = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AcceptedIterate:
     """An accepted iterate, as far as a result needs it."""
 
@@ -27,7 +28,7 @@ class AcceptedIterate:
     weights: Floats  # the multipliers of the rows and links, then the objective's weight
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Linearisation:
     """What a batch reports of its derivatives. The vectors are by its shared entries."""
 
@@ -67,7 +68,7 @@ def reported(
     return Linearisation(errors, gradient, uncertainty)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NewtonBlockState:
     """What a checkpoint holds of a `NewtonBlock`."""
 

@@ -1,7 +1,7 @@
 """The worker's half of an SQP step, for one batch: poses the QP, and takes its solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,9 +33,10 @@ from coopt.numerics.worker.newton import (
     reported,
     row_terms,
 )
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SqpBlockState:
     """What a checkpoint holds of an `SqpBlock`."""
 
@@ -48,7 +49,7 @@ class SqpBlockState:
     SCHEMA = "SqpBlock: point weights share estimate travel?"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SqpStep:
     plain: Floats  # the QP's solution
     corrected: Floats  # with the last second-order correction, if any

@@ -9,7 +9,7 @@ The other variables follow their bounds, and the other multipliers stay 0. The s
 by iterative refinement, so the factors may be those of a regularised system.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from coopt.numerics.nlp.active_set import ActiveSet
 from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.model import Hessian, Region
 from coopt.numerics.worker.kkt import Eliminated, Kkt
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Forcing:
     """What a change does while the design stands still."""
 

@@ -1,0 +1,61 @@
+"""Frozen dataclasses whose methods are generated when they are first used.
+
+A process defines hundreds of messages and uses a few dozen. Generating all their methods would take
+two thirds of the time to import coopt. This module imports nothing of it, and any layer may use it.
+"""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+Kind = TypeVar("Kind", bound=type)
+
+
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(kind: Kind) -> Kind:
+    """As `dataclass(frozen=True, eq=False)`, which suits one that holds arrays."""
+    return _declared(kind, ("__init__", "__repr__"))
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def comparable(kind: Kind) -> Kind:
+    """As `dataclass(frozen=True)`."""
+    return _declared(kind, ("__init__", "__repr__", "__eq__", "__hash__"))
+
+
+def _declared(kind: Any, methods: tuple[str, ...]) -> Any:
+    kind.__doc__ = kind.__doc__ or kind.__name__  # or `dataclass` would work one out
+    dataclasses.dataclass(kind, init=False, repr=False, eq=False)
+    kind.__setattr__ = kind.__delattr__ = _refuse
+    for name in (name for name in methods if name not in vars(kind)):
+        setattr(kind, name, _on_first_use(kind, name))
+    return kind
+
+
+def _on_first_use(kind: type, name: str) -> Callable[..., Any]:
+    def method(*arguments: Any, **keywords: Any) -> Any:
+        setattr(kind, name, generated := getattr(_twin(kind, name), name))
+        return generated(*arguments, **keywords)
+
+    return method
+
+
+@functools.cache
+def _twin(kind: Any, method: str) -> type:
+    """An ordinary frozen dataclass with the same fields, which has that method."""
+    fields = [(field.name, field.type, copy.copy(field)) for field in dataclasses.fields(kind)]
+    return dataclasses.make_dataclass(
+        kind.__name__,
+        fields,
+        namespace={"__doc__": kind.__doc__},
+        frozen=True,
+        init=method == "__init__",
+        repr=method == "__repr__",
+        eq=method in ("__eq__", "__hash__"),
+    )
+
+
+def _refuse(self: object, name: str, *value: object) -> None:
+    raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
