@@ -26,6 +26,7 @@ def comparable(kind: Kind) -> Kind:
 
 
 def _declared(kind: Any, methods: tuple[str, ...]) -> Any:
+    assert not hasattr(kind, "__post_init__"), "that needs an ordinary dataclass"
     kind.__doc__ = kind.__doc__ or kind.__name__  # or `dataclass` would work one out
     dataclasses.dataclass(kind, init=False, repr=False, eq=False)
     kind.__setattr__ = kind.__delattr__ = _refuse

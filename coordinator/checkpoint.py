@@ -1,14 +1,14 @@
 """What the coordinator keeps of a run at each accepted iterate."""
 
 import json
-from dataclasses import dataclass
 
 from coopt.coordinator.result import Result
 from coopt.coordinator.results.outline import Row, by_name
 from coopt.protocol.values import Named
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RunCheckpoint:
     round: int
     bytes_sent: int

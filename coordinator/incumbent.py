@@ -1,7 +1,5 @@
 """A design at which a method has ended. A restart must beat it, or the run goes back to it."""
 
-from dataclasses import dataclass
-
 from coopt.coordinator.methods.interface import Outcome
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.coordinator.solver_state import MasterState
@@ -9,12 +7,13 @@ from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp.scale_probe import WORTHWHILE
 from coopt.numerics.nlp.termination import ACCEPTABLE, NOISY_ROWS
 from coopt.protocol import verdicts as v
+from coopt.records import record
 
 # An infeasible incumbent is beaten by a design with this share of its violation.
 LESS_VIOLATION = 0.9
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Incumbent:
     outcome: Outcome
     last: Iteration

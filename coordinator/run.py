@@ -6,7 +6,7 @@ import json
 import logging
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from coopt.coordinator.budgets.pacing import Pacing
@@ -46,6 +46,7 @@ from coopt.protocol.declarations import Declaration, Numbering
 from coopt.protocol.errors import DisciplineError, ProblemError
 from coopt.protocol.sensitivity import CollectOptimum
 from coopt.protocol.verdicts import CollectBest, KeepBest, ListViolations, ViolationsListed
+from coopt.records import record
 
 logger = logging.getLogger("coopt")
 
@@ -55,7 +56,7 @@ Ask = Callable[[Sequence[object], Any], Sequence[Any]]  # a reply is None if its
 MAX_ITERATIONS = 3000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Standing:
     """An optimum at which the workers still stand."""
 

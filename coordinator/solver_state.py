@@ -6,15 +6,15 @@ A new key that ends in `?` needs no new number.
 """
 
 import math
-from dataclasses import dataclass
 
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.master.newton_steps import NewtonState
 from coopt.numerics.master.sqp_steps import SqpState
 from coopt.numerics.nlp.measures import Merit
+from coopt.records import comparable, record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScalingState:
     """Arrays are by shared entry, in the user's units."""
 
@@ -30,7 +30,7 @@ class ScalingState:
     SCHEMA = "Scaling: start first_scale scale floor objective_scale link_scale origin? pinned?"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MethodState:
     """All but `steps` belong to the methods of DeMiguel and Nogales."""
 
@@ -45,7 +45,7 @@ class MethodState:
     SCHEMA = "Method: steps safeguarded solved fallen_back recent_merits recent_errors kept_errors"
 
 
-@dataclass(frozen=True)
+@comparable
 class Progress:
     """Since the method was last begun."""
 
@@ -58,7 +58,7 @@ class Progress:
     SCHEMA = "Progress: restarts steps least_error waited nudged?"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MasterState:
     scaling: ScalingState
     method: MethodState

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,11 +36,12 @@ from coopt.numerics.worker.sqp import SqpBlock
 from coopt.protocol.conversation import Earlier, Prepare, Review, Scale
 from coopt.protocol.declarations import joined, limited
 from coopt.protocol.limits import Malformed
+from coopt.records import record
 
 logger = logging.getLogger("coopt")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sizes:
     """A batch's part of `Placed`, with a lane for each discipline."""
 

@@ -5,7 +5,6 @@ The inner state is sealed (protocol/checkpoints.py). After a change to a `SCHEMA
 A new key that ends in `?` needs no new number.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 from coopt.discipline_worker.scale_probe import InitialDerivatives
@@ -13,9 +12,10 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.worker.newton import NewtonBlockState
 from coopt.numerics.worker.sqp import SqpBlockState
 from coopt.protocol.values import Named
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class WorkerCheckpoint:
     round: int
     local: dict[str, Named]  # by discipline, in the user's units: a warm start for any batching
@@ -24,7 +24,7 @@ class WorkerCheckpoint:
     SCHEMA = "Worker: round local solver"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class BatchSnapshot:
     names: tuple[str, ...]
     first_scale: Floats  # of the local variables, with which the start was evaluated
@@ -42,7 +42,7 @@ class BatchSnapshot:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class WorkerState:
     batches: tuple[BatchSnapshot, ...]
 

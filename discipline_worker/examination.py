@@ -1,7 +1,5 @@
 """What a batch's start shows of its model, beyond the sizes of its slopes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.discipline_worker.derivatives.box import irregular
@@ -11,6 +9,7 @@ from coopt.numerics.linalg.sparse import Floats, Mask, Scatter, Sparse
 from coopt.numerics.nlp import presolve, saddles
 from coopt.numerics.nlp.model import Derivatives, Undefined
 from coopt.protocol.errors import DisciplineError
+from coopt.records import record
 
 # A value whose size and slope are both below this is in small units, or at a stationary zero.
 TINY = 1e-6
@@ -20,7 +19,7 @@ SMALL = 1e-4
 MAX_RELEASES = 8
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Structure:
     """A batch's part of `Examined`."""
 

@@ -1,16 +1,15 @@
 """What SQP's steps have learnt of a discipline's curvature, for a warm start at their end."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
 from coopt.numerics.hessians.inheriting import rescaled
 from coopt.numerics.hessians.interface import EstimateState
 from coopt.numerics.linalg.sparse import Floats
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Learnt:
     estimate: EstimateState
     form: tuple[bytes, ...]  # which variables were free, and what the values were made of

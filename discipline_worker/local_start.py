@@ -1,7 +1,7 @@
 """The starting point, scales and warm-start multipliers of a batch's local variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from coopt.numerics.nlp.start import start_push
 from coopt.protocol.conversation import Earlier
 from coopt.protocol.declarations import joined
 from coopt.protocol.values import flat_values
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LocalStart:
     """In the user's units, with a lane for each discipline."""
 

@@ -1,7 +1,5 @@
 """A batch's part of the probe for under-scaled variables (numerics/nlp/scale_probe.py)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.discipline_worker.scaled_model import ScaledModel
@@ -10,12 +8,13 @@ from coopt.numerics.nlp import scale_probe
 from coopt.numerics.nlp.model import Derivatives, Undefined
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.errors import DisciplineError
+from coopt.records import record
 
 # What rounding leaves in a sum of exact values, relative to their magnitudes.
 ROUNDING = 1e-14
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class InitialDerivatives:
     """The slopes at the run's start, by variables of this `scale`, before any value was scaled."""
 

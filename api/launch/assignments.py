@@ -2,11 +2,11 @@
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coopt.protocol.errors import ProblemError
+from coopt.records import comparable
 
 if TYPE_CHECKING:  # a worker reads its assignment before it loads numpy
     from coopt.discipline_worker.discipline import Discipline
@@ -18,7 +18,7 @@ _ADVICE = (
 )
 
 
-@dataclass(frozen=True)
+@comparable
 class Models:
     """Pickles of a worker's disciplines, and of a function that makes their whole problem."""
 
@@ -39,7 +39,7 @@ class Models:
         return [by_name[name] for name in self.names]
 
 
-@dataclass(frozen=True)
+@comparable
 class Assignment:
     models: Models
     start: bytes  # a pickle of the local results to start from

@@ -5,7 +5,6 @@ import logging
 import os
 import tempfile
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
 from coopt.protocol import keys
@@ -13,13 +12,14 @@ from coopt.protocol.addresses import Address
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.hub import Hub
 from coopt.protocol.platform import HAS_UNIX_SOCKETS
+from coopt.records import comparable
 
 logger = logging.getLogger("coopt")
 
 _SOCKET_PATH_BYTES = 100  # of the 104 to 108 that Unix allows
 
 
-@dataclass(frozen=True)
+@comparable
 class Door:
     """Where and for whom a coordinator waits: names, or a count of disciplines."""
 

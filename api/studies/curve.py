@@ -7,13 +7,13 @@ that gives no new point shows a gap, which then counts for no length.
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from coopt.coordinator.cases.case import Blend
 from coopt.protocol.declarations import Floats
+from coopt.records import comparable, record
 from coopt.studies.prediction import predicted
 from coopt.studies.tradeoff import Limits, Point, Tradeoff
 
@@ -30,14 +30,14 @@ _SHORTEST = 0.02  # a front of this length is no more than its separate points
 _SHARES = np.linspace(0, 1, 33)[:, None]
 
 
-@dataclass(frozen=True)
+@comparable
 class _Aim:
     axis: int  # 0 or 1
     place: float
     reached: Point | None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Stretch:
     """What may be front between two neighbours. It is `whole` unless a limit there found none."""
 

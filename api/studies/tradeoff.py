@@ -6,7 +6,7 @@ here, and all are minimised: a maximised one is negated.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from coopt.coordinator.results.wording import number
 from coopt.protocol.declarations import Floats
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
+from coopt.records import record
 from coopt.studies.casebook import Casebook
 
 # All of these are shares of an objective's range on the front.
@@ -65,7 +66,7 @@ class Goal:
         return {"upper": limit} if self.sense > 0 else {"lower": -limit}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Point:
     """`prices` is normal to the front: 1 for the `optimised` objective, and the limits' prices."""
 

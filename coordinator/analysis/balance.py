@@ -1,7 +1,5 @@
 """The links' totals, and how far the equalities that free variables should meet are off."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.coordinator.analysis.holding import Held
@@ -10,9 +8,10 @@ from coopt.numerics.nlp.assembler import check
 from coopt.protocol import analysis as a
 from coopt.protocol.breaches import magnitude
 from coopt.protocol.declarations import limited
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Balance:
     """`totals` are by link, with NaN for an entry that has no limit. The rest is by equality."""
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from coopt.coordinator.analysis.response import Response
 from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.records import record
 
 # An entry is measured against no less than this share of its array's largest, and than the second
 # share of that array's first value, so that a zero can agree.
@@ -45,7 +46,7 @@ class Member:
         return np.asarray(np.abs(couplings[self.reads] - inputs) / size)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Wanted:
     """What a cycle needs next. A `gap` asks for nothing: it tells how a sweep has ended."""
 

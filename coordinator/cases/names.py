@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from coopt.protocol.cases import Describe, Described, Role
 from coopt.protocol.conversation import Conversion
 from coopt.protocol.errors import ProblemError, near_name
 from coopt.protocol.text import listed
+from coopt.records import comparable
 
 _ENTRY = re.compile(r"(.+)\[\s*(-?\d{1,18}(?:\s*,\s*-?\d{1,18})*)\s*\]", re.DOTALL)
 
 _Reading = tuple[str | None, str, tuple[int, ...] | None]  # the discipline, the name, the entry
 
 
-@dataclass(frozen=True)
+@comparable
 class Target:
     discipline: str | None  # None for a shared variable or a link
     name: str

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from coopt.protocol.declarations import Declaration, Quantity
 from coopt.protocol.editing import drawn, edited
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
+from coopt.records import record
 
 logger = logging.getLogger("coopt")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Posing:
     """A case in the problem's own terms. `sums` are the links that limit objectives."""
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from coopt.protocol.declarations import Floats
 from coopt.protocol.editing import edited
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import flat_values
+from coopt.records import record
 
 logger = logging.getLogger("coopt")
 
@@ -32,7 +33,7 @@ def is_lost(error: ProblemError) -> bool:
     return LOST in str(error)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Region:
     """The values that a node has left: a `box` of the visible choices, and handles on the rest."""
 

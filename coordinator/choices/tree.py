@@ -8,13 +8,14 @@ with the least bound, and dives from there for as long as that is promising.
 import heapq
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Protocol
 
 from coopt.coordinator.choices.pseudo_costs import PseudoCosts
 from coopt.coordinator.choices.space import Region
 from coopt.coordinator.result import Result
 from coopt.protocol.choices import Move, Split
+from coopt.records import record
 
 # A dive goes on while its bound is within this fraction of the way from the least to the incumbent.
 DIVE = 0.25
@@ -40,7 +41,7 @@ class Relaxations(Protocol):
     def found(self, incumbent: Result) -> None: ...
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Node:
     region: Region
     bound: float = -math.inf  # its parent's, until it is solved

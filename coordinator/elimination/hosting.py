@@ -5,7 +5,7 @@ So the scaling, the steps, the verdict and the budgets are those of any other so
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.conversation import LocalResult
 from coopt.protocol.declarations import Numbering, Quantity, free
 from coopt.protocol.values import Named, flat_values
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Host:
     team: Roster
     iterate: Callable[[], LocalResult]  # the last accepted one

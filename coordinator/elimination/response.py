@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -10,6 +10,7 @@ import scipy
 from coopt.coordinator.elimination.space import Seat
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Undefined
+from coopt.records import record
 
 # The directions that an estimate keeps from one design to the next. A design adds 10 to 30.
 KEPT_RANK = 64
@@ -19,7 +20,7 @@ DEPENDENT = 1e-10
 SINGULAR = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Response:
     """Its values' slopes: `by_design`, and `left`·`right`ᵀ by the couplings in their units.
 

@@ -1,7 +1,6 @@
 """Has the workers run their disciplines, and checks what they answer."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from coopt.numerics.nlp.assembler import BadReply
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.team import Team
 from coopt.protocol import elimination as e
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Run:
     """`design` and `couplings` are the discipline's own entries, as its function saw them."""
 

@@ -5,7 +5,7 @@ The *design* is the shared entries that no discipline produces, then each one's 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from coopt.coordinator.setup.merging import Merged
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, joined, limited
 from coopt.protocol.elimination import Derivatives, Disclosure
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Seat:
     """One discipline. protocol/elimination.py defines its point and its values."""
 

@@ -2,7 +2,6 @@
 latest run, and the analysis that makes the couplings agree."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.linalg import norm
@@ -13,6 +12,7 @@ from coopt.coordinator.elimination.space import Seat, Space
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.team import Team
+from coopt.records import record
 
 # An analysis fails after this many passes, or this many in a row that do not halve its least gap.
 MAX_PASSES, PATIENCE = 80, 20
@@ -34,7 +34,7 @@ WIDE_RANGE = 30.0
 UNIFORM = 12**-0.5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Analysed:
     """A design, with the couplings and the values that the linear models give there."""
 

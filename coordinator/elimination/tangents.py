@@ -7,7 +7,7 @@ variables, and not the couplings' width.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -18,6 +18,7 @@ from coopt.coordinator.elimination.space import Seat
 from coopt.coordinator.elimination.system import System
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.numerics.nlp.model import Undefined
+from coopt.records import record
 
 # The least relative step of a forward and of a central difference, and the most of either.
 FORWARD, CENTRAL, LONGEST = 1e-7, 1e-5, 0.03
@@ -35,7 +36,7 @@ TINY = 1e-100
 Share = tuple[Indices, Floats]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Slopes:
     """By every entry of the design. A column that was not measured is an estimate in `total`, and
     NaN in `by_seat`."""
@@ -46,7 +47,7 @@ class Slopes:
     uncertainty: Floats  # of `total`
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Probe:
     """A direction or a move in one discipline's entries, with its values' change once it is run."""
 

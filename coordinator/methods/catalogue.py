@@ -1,13 +1,13 @@
 """The methods by name."""
 
 import importlib
-from dataclasses import dataclass
 from typing import Any
 
 from coopt.protocol.errors import ProblemError, near_name
+from coopt.records import comparable
 
 
-@dataclass(frozen=True)
+@comparable
 class Entry:
     home: str  # "module:Class" in this package, imported when it is used
     # Whether workers are set up for interior-point Newton steps, and not for SQP steps. None means

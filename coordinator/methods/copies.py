@@ -7,7 +7,7 @@ original problem, and computes the original problem's KKT residuals there.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.qp import design_errors, excess
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality, reached
+from coopt.records import record
 
 # Verify a design once its error is within this factor of the tolerance, since multipliers fitted to
 # the design may lower the error by about that much.
@@ -53,7 +54,7 @@ class Unsolved(Undefined):
         return "infeasible" if self.ending == "infeasible" else "failed", str(self)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solved:
     """The solutions of all subproblems. `gradient` and `responses` are indexed by response."""
 
@@ -65,7 +66,7 @@ class Solved:
     move: float
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Trial:
     """A point of the original problem."""
 

@@ -12,6 +12,7 @@ from coopt.numerics.nlp.model import Derivatives, Hessian
 from coopt.numerics.nlp.qp import Qp
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import solve_alone
+from coopt.records import record
 
 # The subproblems' barrier parameter, over the tolerance. With a fixed barrier their optimal values
 # are convex if the problem is, and agree with their own cuts to the last digits.
@@ -27,7 +28,7 @@ INVALID = 1e-6
 MIN_CONCAVITY = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Probe:
     """A point of the master problem, and the subproblems' solutions there."""
 

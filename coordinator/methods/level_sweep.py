@@ -5,7 +5,6 @@ local variables at each level, so the master works in the shared variables alone
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from coopt.numerics.nlp.assembler import Assembler, check
 from coopt.numerics.nlp.bounds import EPSILON
 from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.termination import LARGEST_GRADIENT
+from coopt.records import record
 
 # An eigenvalue of an exact Hessian counts as zero below this fraction of the level's largest
 # derivative.
@@ -30,7 +30,7 @@ LEVEL_SLOPE = 0.1
 MIN_RELATIVE_SCALE = 1e-8
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Level:
     """One objective at the trial point, and its substep."""
 

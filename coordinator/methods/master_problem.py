@@ -1,7 +1,6 @@
 """Master problems whose functions are the subproblems' optimal values, as models for SQP."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from coopt.numerics.nlp.measures import KktResiduals
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model, Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.subproblem import steps_alone
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Space:
     """A master problem's variable bounds and linear constraints, and each response's variable."""
 
@@ -56,7 +56,7 @@ class Subproblems:
         return Hessian(Sparse(self._pattern, values[:, None]))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SumOfValues:
     """A `Model`: minimise sign·Σ optimal values + costsᵀ point, subject to the space's rows."""
 
@@ -84,7 +84,7 @@ class SumOfValues:
         return False
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MasterIterate:
     point: Floats
     objective: float

@@ -6,7 +6,6 @@ has one price: the multiplier of its upper limit minus that of its lower limit.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import count, islice
 
 import numpy as np
@@ -25,6 +24,7 @@ from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.qp import excess
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import optimality
+from coopt.records import record
 
 # Multiples of the tolerance: the subproblems' least barrier parameter, and the error allowed in an
 # exact minimisation.
@@ -37,7 +37,7 @@ MAX_STEPS, MAX_TRIALS, PROGRESS = 20, 8, 0.9
 HARMLESS = 1e-2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ProximalPoint:
     """x(y, c), whose local part the workers keep."""
 

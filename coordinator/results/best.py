@@ -1,16 +1,16 @@
 """Keeps track of the best feasible design that a run has met."""
 
 import copy
-from dataclasses import dataclass
 
 from coopt.coordinator.results.violations import allowed_violation
 from coopt.coordinator.setup.preparation import Preparation
 from coopt.numerics.master.steps import Iteration
 from coopt.numerics.nlp.scale_probe import WORTHWHILE
 from coopt.protocol import verdicts as v
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Best:
     """The workers keep their own parts of it."""
 

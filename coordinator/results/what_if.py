@@ -1,10 +1,10 @@
 """Describes each active limit's shadow price: how the optimum changes per unit of the limit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from coopt.coordinator.results.wording import amount, counted, entry_name
+from coopt.records import comparable
 
 SUM = "the objective"
 _PRICE_DIGITS = 4
@@ -13,7 +13,7 @@ _PRICE_DIGITS = 4
 _NEGLIGIBLE = 1e-10
 
 
-@dataclass(frozen=True)
+@comparable
 class Goal:
     """The quantity that the user optimises: the objective divided by `weight`."""
 
@@ -22,7 +22,7 @@ class Goal:
     units: str | None
 
 
-@dataclass(frozen=True)
+@comparable
 class WhatIf:
     subject: str  # "stress[0] of structures"
     position: str  # "at its upper limit, 3.2e+08 Pa"
@@ -30,7 +30,7 @@ class WhatIf:
     effect: str  # "raising the limit lowers fuel by 2e-06 kg per Pa"
 
 
-@dataclass(frozen=True)
+@comparable
 class Family:
     """The limits of one name and side, over all entries and disciplines."""
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -18,11 +18,12 @@ from coopt.protocol import sensitivity as s
 from coopt.protocol.declarations import Numbering, joined
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.values import Named
+from coopt.records import record
 
 logger = logging.getLogger("coopt")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Design:
     """Values or derivatives of the variables, in the user's units."""
 
@@ -31,7 +32,7 @@ class Design:
     one_sided: bool = False  # whether they hold only for a change in one direction
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Slope:
     """By one number. The `levers` move it for further solves, if the `design` is not known."""
 

@@ -1,18 +1,19 @@
 """Reads a name that an optimum is to be differentiated by, as `changes` would read it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from coopt.coordinator.cases.names import Names, Target, spelt
 from coopt.coordinator.setup.merging import Merged
 from coopt.protocol.cases import Role
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.text import listed
+from coopt.records import record
 
 ROLES: tuple[Role, ...] = ("parameter", "constraint", "link", "variable", "coupling", "objective")
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Question:
     name: object  # as the user spelt it
     shape: tuple[int, ...]

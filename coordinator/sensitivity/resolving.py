@@ -1,7 +1,6 @@
 """The design's derivatives by differences of warm solves, for a problem without Hessians."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +13,7 @@ from coopt.protocol.cases import Edit
 from coopt.protocol.errors import ProblemError
 from coopt.protocol.sensitivity import Lever
 from coopt.protocol.tagged import tagged
+from coopt.records import record
 
 # Outputs with the relative noise r fix a design to about r^⅔, and the best step is the cube root of
 # that. The first figure suits `TOLERANCE`, and beyond the second the same limits seldom hold.
@@ -28,7 +28,7 @@ CUT, MAX_CUTS = 10.0, 2
 Levers = Sequence[tuple[Target, Lever]]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Resolving:
     """`solve` takes further edits, a warm start, and whether to hold to `TOLERANCE`.
 

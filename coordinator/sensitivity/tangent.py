@@ -4,7 +4,6 @@ They are solved by the Schur system, as a Newton step is, and cost no run of any
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -18,6 +17,7 @@ from coopt.numerics.nlp.measures import largest
 from coopt.numerics.nlp.messages import Reduction
 from coopt.protocol import sensitivity as s
 from coopt.protocol.values import Named
+from coopt.records import record
 
 # δ keeps a discipline regular where only a link holds its variables. Refinement takes it out again.
 SHIFT = 1e-8
@@ -32,7 +32,7 @@ MAX_REFINEMENTS = 12
 MAX_REVISIONS = 10
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Derivative:
     shared: Floats  # of the free entries, scaled
     local: dict[str, Named]

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from coopt.protocol.conversation import Conversion
 from coopt.protocol.declarations import Declaration, Floats, Quantity, limited
 from coopt.protocol.errors import ProblemError, near_name
 from coopt.protocol.text import listed
+from coopt.records import comparable
 
 log = logging.getLogger("coopt")
 
@@ -21,7 +22,7 @@ Claim = tuple[str, Quantity]  # who declared what
 ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@comparable
 class Merged:
     """The problem's shared variables and links, in order of first mention by discipline name."""
 

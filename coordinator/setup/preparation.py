@@ -1,7 +1,7 @@
 """The master's half of setting a run up: who holds what, and how it is scaled."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -33,12 +33,13 @@ from coopt.protocol.cases import Rebegin, Rebegun
 from coopt.protocol.declarations import Declaration, Numbering, Quantity, free, joined, limited
 from coopt.protocol.text import listed
 from coopt.protocol.values import Named, flat_values
+from coopt.records import record
 
 # With Hessians the last digits cost an iteration or two. Without, they cost many evaluations.
 NEWTON_TOLERANCE, SQP_TOLERANCE = 1e-8, 1e-6
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rescaling:
     """How the scales have to change before the design can be judged."""
 
@@ -47,7 +48,7 @@ class Rescaling:
     size: float  # of the scaled objective, if the variables' scales are to fall to it; else 0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Suspicion:
     """What to nudge off a saddle, beside the local variables that the workers suspect."""
 

@@ -8,10 +8,10 @@ import functools
 import math
 import re
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 from coopt.protocol.conversation import Conversion
+from coopt.records import comparable
 
 MAX_CHARACTERS = 100  # which also bounds the parser's depth
 # Pint's chains of definitions leave roundings, as in 0.30479999999999996 m to a foot. A number
@@ -77,7 +77,7 @@ class Inconvertible(Exception):
     """Its text is the reason."""
 
 
-@dataclass(frozen=True)
+@comparable
 class _Unit:
     """A value v is `size`·v + `zero` in the base units. In a product, a degree is a difference."""
 

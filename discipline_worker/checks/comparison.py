@@ -5,13 +5,13 @@ tested: one by one if there are few, and otherwise by bisecting the set of colum
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from coopt.discipline_worker.derivatives.entries import Entries, largest_by
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
+from coopt.records import comparable, record
 
 # The inner two points of the four-point stencil lie at this fraction of the outer two.
 INNER = 0.43
@@ -32,7 +32,7 @@ RETEST_FACTORS = (0.01, 0.6)
 Changes = Callable[[Iterable[Floats]], Iterator[Floats | None]]
 
 
-@dataclass(frozen=True)
+@comparable
 class Mismatch:
     row: int
     column: int
@@ -46,7 +46,7 @@ class Mismatch:
         return abs(self.given - self.differenced) / larger if larger else 0.0
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Discrepancy:
     """For each row: the finite-difference slope along a move, minus the matrix's prediction."""
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from coopt.records import comparable
 
-@dataclass(frozen=True)
+
+@comparable
 class Finding:
     """A `fault` would stop a run or spoil its result. Anything else is advice."""
 

@@ -1,6 +1,6 @@
 """Measures each output's numerical noise, and tells it from the rounding of printed digits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from coopt.discipline_worker.derivatives.site import Site
 from coopt.discipline_worker.layout import Layout, Slots
 from coopt.numerics.linalg.sparse import Floats, Mask
 from coopt.protocol.text import listed
+from coopt.records import record
 
 # Thresholds on relative noise. Below NOTICEABLE it has no visible effect on a run. At CRIPPLING
 # even central differences are a percent off. Rounding is reported only from COARSE, under 5 digits.
@@ -27,7 +28,7 @@ MIN_SHARE = 1e-3
 COARSE_DECK = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Noise:
     """Arrays over the entries of the outputs."""
 

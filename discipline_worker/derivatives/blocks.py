@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from coopt.discipline_worker.derivatives.returned import by_name, numbers, squee
 from coopt.discipline_worker.discipline import Discipline, layout_of
 from coopt.numerics.linalg.sparse import Mask
 from coopt.protocol.errors import ProblemError, near_name
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class GivenJacobian:
     """The user's entries, and the rows that they are the whole of."""
 

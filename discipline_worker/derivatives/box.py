@@ -1,6 +1,5 @@
 """Where a discipline's inputs may lie, and how large each typically is."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from coopt.discipline_worker.layout import Layout
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 from coopt.protocol.declarations import joined
+from coopt.records import record
 
 # An input's length is at most this many widths of its bounds: 295 to 305 K varies over 10, not 300.
 WIDTHS = 4
@@ -17,7 +17,7 @@ SHARE_OF_VALUE = 0.05
 MAX_CUT = 20
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Box:
     lower: Floats
     upper: Floats

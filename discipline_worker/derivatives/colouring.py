@@ -3,7 +3,7 @@
 Curtis, Powell and Reid, "On the estimation of sparse Jacobian matrices".
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property, reduce
 from operator import or_
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from coopt.discipline_worker.derivatives.sweep import Group, Sweep
 from coopt.numerics.linalg.sparse import Indices, Mask
+from coopt.records import record
 
 # An entry may vanish at one point, such as a start of zeros, so it must be absent at this many.
 FULL_SWEEPS = 2
@@ -18,7 +19,7 @@ FULL_SWEEPS = 2
 CHECK_RUNS = 2
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sparsity:
     """The places (column * outputs + row) seen so far, in sweeps of one column at a time."""
 

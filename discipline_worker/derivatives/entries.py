@@ -1,17 +1,17 @@
 """A matrix as a list of entries, and the one pattern that a series of such matrices shares."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask, Pattern, Sparse
+from coopt.records import record
 
 # Up to this many places, a full pattern costs less than rebuilding index maps as it grows.
 FULL_PATTERN_PLACES = 4096
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Entries:
     """Entries at one place add up."""
 

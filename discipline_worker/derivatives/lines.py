@@ -6,7 +6,7 @@ deck's rounding, which spoil equal spacing, do no harm.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import NEARBY, Site
 from coopt.discipline_worker.evaluator import FailedEvaluation
 from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.records import record
 
 # Fractions of a line. Each list has spares for failed runs. None are equally spaced, which a
 # staircase could follow exactly.
@@ -43,7 +44,7 @@ MAX_UNDERESTIMATE = 10
 BOUND_MARGIN, BOUND_MARGIN_SHARE = 5, 0.3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Line:
     """Runs at `fractions` of `move`. `changes` is (runs, outputs), and `moves` (runs, inputs)."""
 

@@ -1,7 +1,6 @@
 """The point at which differences are taken, and the runs of the function around it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ from coopt.discipline_worker.derivatives.digits import DOUBLE, Digits
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.runs import Runs
 from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.records import record
 
 # The search for a deck's resolution grows by this factor: below 3, it cannot skip a value.
 GROWTH = 2.5
@@ -18,7 +18,7 @@ GROWTH = 2.5
 NEARBY = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Site:
     """`rows` is the outputs to difference, and `exact` the derivatives of the others."""
 

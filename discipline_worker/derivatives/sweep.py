@@ -9,6 +9,7 @@ import numpy as np
 from coopt.discipline_worker.derivatives.entries import Entries
 from coopt.discipline_worker.derivatives.site import Site
 from coopt.numerics.linalg.sparse import Floats, Indices, Mask
+from coopt.records import record
 
 # Multiples of a column's step, in the order in which they are tried where they fit in the box: the
 # other side, then one-sided second order, then anything that a fragile code may still answer.
@@ -17,7 +18,7 @@ MULTIPLES = (1, -1, 2, -2, 0.5, -0.5, 0.75, 1.5, 0.1, -0.1, 0.01, -0.01, 10, -10
 GROUPS_AT_ONCE = 32
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Group:
     """Columns that move in one run. If there are several, `owners` has each row's column, or -1."""
 
@@ -25,7 +26,7 @@ class Group:
     owners: Indices | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sweep:
     """Slopes and curvatures (zero unless central) by entry; steps and error factors by column.
 

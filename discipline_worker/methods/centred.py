@@ -18,6 +18,7 @@ from coopt.numerics.nlp.start import Start
 from coopt.numerics.nlp.termination import NOISY_ROWS, Termination, Verdict
 from coopt.numerics.subproblem import newton_alone, run_alone
 from coopt.numerics.worker.batch_state import BatchState
+from coopt.records import record
 
 # A master's line search compares least values to their last digits, and their error is of the
 # second order in this.
@@ -76,7 +77,7 @@ class _CentredStop(Termination):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Centre:
     """Where Newton's method on a barrier problem ended."""
 

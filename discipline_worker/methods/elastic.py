@@ -5,7 +5,7 @@ targets: in the ℓ1 norm, as in their (7) and section 6, or squared, as in thei
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
+from coopt.records import record
 
 # If the targets move less than this, warm-start from the last primal-dual solution.
 WARM_START_DISTANCE = 0.1
@@ -27,7 +28,7 @@ WARM_START_DISTANCE = 0.1
 MIN_OBJECTIVE_MULTIPLIER = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Elastic:
     """An elastic subproblem, as a `Model` in the discipline's variables and elastic variables e.
 

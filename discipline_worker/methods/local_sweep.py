@@ -6,17 +6,16 @@ they stay at its minimum. That is a Schur complement for each level, and the mas
 shared variables.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from coopt.discipline_worker.methods.ranked_objectives import Expansion
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.methods.spectrum import Resolution, Spectrum, Substep
 from coopt.numerics.nlp.measures import largest
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Passed:
     """A level that the sweep has already eliminated."""
 

@@ -5,7 +5,7 @@ problems".
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,14 @@ from coopt.numerics.nlp.model import Derivatives, Hessian, Region
 from coopt.numerics.nlp.start import Start
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.newton import AcceptedIterate
+from coopt.records import record
 
 # If the prices change by less than this, warm-start from the last solution. Otherwise start from
 # the design, so as not to stay in a local minimum that earlier prices led to.
 WARM_START_DISTANCE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Proximal:
     """A proximal subproblem, as a `Model` with the discipline's own variables and constraints.
 

@@ -7,7 +7,6 @@ values gets fourth-order finite differences here, in place of the evaluator's ch
 import contextlib
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
@@ -22,6 +21,7 @@ from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.nlp.scaling import variable_scale
 from coopt.numerics.worker.newton import AcceptedIterate
 from coopt.protocol.declarations import joined
+from coopt.records import record
 
 # The largest finite-difference step, however noisy the function.
 LONGEST_DIFFERENCE = 0.05
@@ -31,7 +31,7 @@ STENCIL = (-2.0, -1.0, 1.0, 2.0)
 SLOPE, CURVATURE = np.array([1.0, -8.0, 8.0, -1.0]) / 12, np.array([-1.0, 16.0, 16.0, -1.0]) / 12
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Estimate:
     """A derivative, and a bound on the error of its entries."""
 

@@ -5,7 +5,6 @@ computes has no copy and no constraint: the response is the output h(y) itself. 
 dense, like the quasi-Newton matrices that use them.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +15,10 @@ from coopt.numerics.linalg.sparse import Floats, dense
 from coopt.numerics.methods.saddle_point import Limits
 from coopt.numerics.nlp.dense import dense_gradients, dense_symmetric, moderate
 from coopt.numerics.worker.newton import AcceptedIterate
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class OutputDerivatives:
     """The outputs' Jacobian, the finite-difference error of its entries, and the outputs' noise."""
 

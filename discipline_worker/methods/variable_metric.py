@@ -7,7 +7,6 @@ augmented Lagrangian: (23) in case A, (27) in case B and (35b) in case C, with i
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ from coopt.numerics.nlp.messages import Done
 from coopt.numerics.nlp.model import Undefined
 from coopt.numerics.worker.batch_state import BatchState
 from coopt.numerics.worker.handlers import NOTHING
+from coopt.records import record
 
 # The backtracking line search for τ: the Armijo constant, the most trials, and the range of the
 # factor by which each trial shortens the step.
@@ -49,7 +49,7 @@ GAP_LEFT = 0.3
 CONVEXIFYING = 0.25
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lagrangian:
     """The augmented Lagrangian around the iterate.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from coopt.discipline_worker.sensitivity.quotient import Line, Outputs
 from coopt.numerics.linalg.sparse import Floats
 from coopt.numerics.nlp.scaling import UNKNOWN_MAGNITUDE
 from coopt.numerics.worker.newton import AcceptedIterate
+from coopt.records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Plain:
     """The `inputs` in the merged units are `factor` times those of the `site`, plus a constant."""
 

@@ -5,7 +5,7 @@ that noise, or that it was long beside the curvature.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -15,6 +15,7 @@ from coopt.discipline_worker.derivatives.estimate import NOISY
 from coopt.discipline_worker.derivatives.site import GROWTH
 from coopt.discipline_worker.derivatives.steps import IRREGULAR, LONGEST
 from coopt.numerics.linalg.sparse import Floats, Mask
+from coopt.records import record
 
 # Multiples of the step, in the order in which they are tried where they fit and have an answer.
 MULTIPLES = (1, -1, 2, -2, 0.5, -0.5, 0.1, -0.1)
@@ -33,7 +34,7 @@ BENT = 1e-2
 UNPRICED = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Outputs:
     """At the optimum. `size` is the magnitude of their terms, and `weights` are their prices."""
 
@@ -44,7 +45,7 @@ class Outputs:
     unmoved: Mask  # those that never changed in the run, so that their noise is not known
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Line:
     """Offsets of one number. `run` gives the outputs at each, or None where it has no answer."""
 
@@ -56,7 +57,7 @@ class Line:
     step: float | None = None  # the user's own, over the length
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Quotient:
     """The parabola through the optimum's outputs and their `changes` at two `offsets`."""
 

@@ -1,6 +1,5 @@
 """A CasADi function without its constants, and the same function with some of them as symbols."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import casadi
@@ -9,12 +8,13 @@ import numpy as np
 from coopt.discipline_worker.tracing.instructions import instructions_of
 from coopt.numerics.batched.operations import BINARY
 from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.records import record
 
 CONSTANT = -1
 _BINARY = {getattr(casadi, f"OP_{op.name}") for op in BINARY} | {casadi.OP_REMAINDER}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Skeleton:
     """Each row is an operation and two fields. An operand is an earlier row, or `CONSTANT`.
 

@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import casadi
@@ -23,6 +22,7 @@ from coopt.discipline_worker.tracing.trace import called, check_shape, without_o
 from coopt.numerics.linalg.sparse import Floats
 from coopt.protocol.declarations import joined
 from coopt.protocol.errors import DisciplineError, EvaluationError, ProblemError
+from coopt.records import comparable
 
 SX = casadi.SX
 
@@ -38,7 +38,7 @@ class _NeedsNumber(Exception):
     """The function asked a symbol for its value."""
 
 
-@dataclass(frozen=True)
+@comparable
 class Expressions:
     inputs: Any
     parameters: Any

@@ -7,21 +7,26 @@ pivot is sound once the unknowns that it touches have been eliminated.
 import numpy as np
 
 from coopt.numerics.batched.panels import Panels
-from coopt.numerics.linalg.sparse import Floats, Indices
+from coopt.numerics.linalg.sparse import Floats, Indices, Mask
 
 # A 2×2 pivot whose inverse has a larger entry off its diagonal is zero but for rounding.
 CANCELLED = 1e12
 
 
-def delayed(panels: Panels, starts: Indices, factor: Floats) -> tuple[Indices, Indices] | None:
-    """An order and its pivots' `starts`, from one lane's `factor`. None if no delay is of use."""
-    first, inside = panels.first[:-1], starts[-1]
-    pivots, heights = starts[:-1], np.diff(panels.row_start)
+def cancelled(panels: Panels, starts: Indices, factor: Floats) -> Mask:
+    """By pivot, in one lane's `factor`."""
+    first, pivots = panels.first[:-1], starts[:-1]
     panel = np.searchsorted(first, pivots, side="right") - 1
     diagonal = panels.base[panel] + (pivots - first[panel]) * (np.diff(first)[panel] + 1)
     paired = panels.paired[pivots]
-    inverse = abs(factor[diagonal + paired])
-    bad = np.flatnonzero(~(inverse < np.where(paired, CANCELLED, np.inf)))
+    return np.asarray(~(abs(factor[diagonal + paired]) < np.where(paired, CANCELLED, np.inf)))
+
+
+def delayed(panels: Panels, starts: Indices, factor: Floats) -> tuple[Indices, Indices] | None:
+    """An order and its pivots' `starts`, from one lane's `factor`. None if no delay is of use."""
+    inside, pivots, heights = starts[-1], starts[:-1], np.diff(panels.row_start)
+    panel = np.searchsorted(panels.first[:-1], pivots, side="right") - 1
+    paired, bad = panels.paired[pivots], np.flatnonzero(cancelled(panels, starts, factor))
     bad = bad[np.unique(panel[bad], return_index=True)[1]]  # the first of a panel spoils the rest
     source = np.repeat(np.arange(len(heights)), heights)
     spoilt = panels.rows[np.isin(source, panel[bad]) & (panels.rows >= panels.first[source + 1])]

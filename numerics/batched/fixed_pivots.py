@@ -4,9 +4,11 @@ The matrix is K = [[M, K_mb], [K_bm, K_bb]], where b is the border. No lane sear
 all lanes run in step. A test solve with M shows in which lanes the pivots were unstable.
 """
 
+import math
+
 import numpy as np
 
-from coopt.numerics.batched.delays import delayed
+from coopt.numerics.batched.delays import cancelled, delayed
 from coopt.numerics.batched.lanes import plain, scratch, vectors, width_for
 from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
@@ -18,11 +20,16 @@ from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 # The largest relative residual of the test solve that is accepted. Iterative refinement gains about
 # this factor in each round, so two rounds reach full precision.
 MAX_RESIDUAL = 1e-4
+# A pivot that is zero up to rounding leaves a small relative residual but a huge solution. So a
+# row's terms may grow to only this, from a right-hand side of about 1.
+MAX_GROWTH = 1e14
 # Choose the pivots again when they fail in some lane, but only at the 1st, 2nd, 4th, ... failure
 # and at most this many times, because a singular matrix fails with any pivots.
 MAX_NEW_PLANS = 8
 # Each time, pivots that cancel are delayed in at most this many rounds. One may hide another.
 MAX_DELAYS = 8
+# With more spoilt pivots than this, give up once the rounds that are left would not heal half.
+MANY_SPOILT = 100
 # The values come in up to this many arrays (a diagonal, a Jacobian, a Hessian and its low-rank
 # terms), because concatenating them would cost a copy.
 PARTS = 5
@@ -45,32 +52,39 @@ class FixedFactors(Factors):
 
     `schur` is the lower triangle of K_bb - K_bm M⁻¹ K_mb in the order of `np.tril_indices`, and
     `negative` counts M's negative eigenvalues. Where a lane is not `healthy`, all its numbers are
-    meaningless, and may be NaN.
+    doubtful. Where it is not even `stable`, they are meaningless, and may be NaN.
     """
 
-    def __init__(self, plan: _Plan, values: tuple[Floats, ...]) -> None:
-        self.plan = plan
+    def __init__(self, plan: _Plan, values: tuple[Floats, ...], may_grow: bool) -> None:
+        self.plan, self._may_grow = plan, may_grow
         self._values = values
         lanes, border, base = values[0].shape[1], len(plan.border), plan.panels.base
         self._lanes, self._width = lanes, width_for(lanes)
         self._factors = vectors((lanes - 1) // self._width * base[-2] + base[-1], self._width)
         self.schur = np.empty((border * (border + 1) // 2, lanes))
-        summary = np.empty((2, lanes))
+        summary = np.empty((3, lanes))
         factor_tiles[lanes](
             plan.panels, values, plan.probe, self._factors, self._scratch(), self.schur, summary
         )
         self.negative = summary[0].astype(np.int64)
-        self.healthy = summary[1] <= MAX_RESIDUAL
+        self.stable = summary[1] <= MAX_RESIDUAL
+        self.healthy = self.stable if may_grow else self.stable & (summary[2] <= MAX_GROWTH)
 
     def with_delays(self) -> "FixedFactors | None":
         """Factors in an order that delays the pivots which cancel in the first unhealthy lane."""
-        plan, width = self.plan, self._width
-        tile, lane = divmod(int(self.healthy.argmin()), width)
-        factor = self._factors[tile * width * plan.panels.base[-2] + lane :: width]
-        order = delayed(plan.panels, plan.starts, factor)
-        return (
-            FixedFactors(_Plan(plan.pattern, plan.pivots, *order), self._values) if order else None
-        )
+        plan = self.plan
+        if not (order := delayed(plan.panels, plan.starts, self._unhealthy_factor())):
+            return None
+        return FixedFactors(_Plan(plan.pattern, plan.pivots, *order), self._values, self._may_grow)
+
+    def spoilt(self) -> int:
+        """The pivots of the first unhealthy lane that cancel, or follow one that does."""
+        return int(cancelled(self.plan.panels, self.plan.starts, self._unhealthy_factor()).sum())
+
+    def _unhealthy_factor(self) -> Floats:
+        tile, lane = divmod(int(self.healthy.argmin()), self._width)
+        first = tile * self._width * int(self.plan.panels.base[-2])
+        return self._factors[first + lane :: self._width]
 
     def forward(self, rhs: Floats) -> Floats:
         """Forward elimination, linear in `rhs`. The border part is rhs_b - K_bm M⁻¹ rhs_m."""
@@ -130,11 +144,12 @@ class FixedPivots:
         self.border = np.array(border, np.int64)
         self._plan = self._planned(self._pivots(values))
         self._failures = 0
+        self.may_grow = False  # whether the matrices are known to be ill-conditioned, and regular
 
     def factor(self, *parts: Floats) -> FixedFactors:
         """Factorise the matrix whose values are the concatenation of up to `PARTS` arrays."""
         values = (*map(plain, parts), *[np.empty((0, parts[0].shape[1]))] * (PARTS - len(parts)))
-        factors = FixedFactors(self._plan, values)
+        factors = FixedFactors(self._plan, values, self.may_grow)
         if factors.healthy.all():
             return factors
         self._failures += 1
@@ -143,14 +158,19 @@ class FixedPivots:
         pivots = self._pivots(np.concatenate(values))
         same = all(map(np.array_equal, pivots, self._plan.pivots))
         other: FixedFactors | None = (
-            factors if same else FixedFactors(self._planned(pivots), values)
+            factors if same else FixedFactors(self._planned(pivots), values, self.may_grow)
         )
+        spoilt = math.inf
         for left in range(MAX_DELAYS, -1, -1):
             if other is None:
                 break
             if other.healthy.sum() > factors.healthy.sum():
                 factors, self._plan = other, other.plan
-            other = other.with_delays() if left and not other.healthy.all() else None
+            before, spoilt = spoilt, other.spoilt()
+            hopeless = spoilt > MANY_SPOILT and left * (before - spoilt) < spoilt / 2
+            if other.healthy.all() or not left or (hopeless and factors is not other):
+                break
+            other = other.with_delays()
         return factors
 
     def _pivots(self, values: Floats) -> Pivots:

@@ -13,7 +13,6 @@ from coopt.numerics.batched.lanes import (
     VectorKernel,
     fabs,
     fma,
-    if_less,
     larger,
     load,
     read,
@@ -24,17 +23,12 @@ from coopt.numerics.batched.lanes import (
 from coopt.numerics.batched.substitution import substitute_backward, substitute_forward
 from coopt.numerics.compiler.parts import WIDTH, helper
 
-# A pivot that is zero up to rounding leaves a small relative residual but a huge solution. So the
-# size of a row's terms is added to its residual with this weight: for a right-hand side of about 1,
-# terms of 1e14 count as a residual of 1e-4.
-GROWTH_WEIGHT = 1e-18
-
 
 @VectorKernel
 def factor_tiles(
     panels: Any, values: Any, probe: Any, factors: Any, scratch: Any, schur: Any, summary: Any
 ) -> None:
-    """Factorise. `summary` gets the count of negative eigenvalues and the test solve's residual."""
+    """Factorise. `summary` gets the count of negative eigenvalues, and what `_probed` finds."""
     inside, size = panels.first[-2], panels.first[-1]
     for lane in range(0, schur.shape[1], WIDTH):
         factor = factors[lane * panels.base[-2] :]
@@ -47,17 +41,16 @@ def factor_tiles(
                 write(schur, entry, lane, value)
                 not_finite += value - value
                 entry += 1
-        residual = _probe_residual(panels, values, lane, factor, probe, scratch)
+        residual, growth = _probed(panels, values, lane, factor, probe, scratch)
         write(summary, 1, lane, residual + not_finite)
+        write(summary, 2, lane, growth)
 
 
 @helper
-def _probe_residual(
-    panels: Any, values: Any, lane: int, factor: Any, probe: Any, scratch: Any
-) -> Any:
-    """The componentwise backward error of solving M·x = `probe`, plus a term for growth.
+def _probed(panels: Any, values: Any, lane: int, factor: Any, probe: Any, scratch: Any) -> Any:
+    """The componentwise backward error of solving M·x = `probe`, and the largest terms of a row.
 
-    It is NaN if that of any row is.
+    The error is NaN if that of any row is.
     """
     inside, size = panels.first[-2], panels.first[-1]
     solution, residual, terms = scratch, scratch[size * WIDTH :], scratch[2 * size * WIDTH :]
@@ -78,13 +71,12 @@ def _probe_residual(
             if row != column:
                 _add_term(residual, terms, column, value * load(solution, row))
         entry += len(part)
-    worst = not_finite = spread(0.0)
+    worst = growth = not_finite = spread(0.0)
     for k in range(inside):
         relative = fabs(load(residual, k)) / load(terms, k)
-        relative += load(terms, k) * spread(GROWTH_WEIGHT)
-        worst = if_less(worst, relative, relative, worst)
+        worst, growth = larger(worst, relative), larger(growth, load(terms, k))
         not_finite += relative - relative
-    return worst + not_finite
+    return worst + not_finite, growth
 
 
 @helper

@@ -69,13 +69,21 @@ class Kkt:
         if self._is_wide():
             return [self._unreduced(parts, lane) for lane in lanes.tolist()]
         groups: list[Eliminated] = []
+        static = None
         if self._batched and not careful:
-            groups, lanes = self._in_vector_lanes(parts, jacobian)
+            static = (
+                self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
+            )
+            groups, lanes = self._in_vector_lanes(parts, static)
+        elif self._plan:
+            self._plan.may_grow = False
         for lane in lanes.tolist():
             column = np.concatenate([part[:, lane : lane + 1] for part in parts])
             group = self._with_pivoting(column, jacobian, diagonal, lane, careful)
             if group is None:
                 return None
+            if static and self._plan and static.stable[lane] and self._agrees(static, lane, group):
+                self._plan.may_grow = True
             groups.append(group)
         return groups
 
@@ -134,10 +142,9 @@ class Kkt:
         return Eliminated(slice(lane, lane + 1), border, factors, -self._right_negative(border))
 
     def _in_vector_lanes(
-        self, parts: list[Floats], jacobian: Sparse
+        self, parts: list[Floats], factors: "FixedFactors"
     ) -> tuple[list[Eliminated], Indices]:
         """The lanes that fixed pivots can factor, and the numbers of the others."""
-        factors = self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
         assert self._plan is not None
         plan, border = self._plan, self._plan.border
         lanes: Indices | slice = slice(None)
@@ -151,6 +158,11 @@ class Kkt:
                 return [], np.arange(parts[0].shape[1])
         excess = int((factors.negative - self._right_negative(border)).sum())
         return [Eliminated(lanes, border, factors, excess)], others
+
+    def _agrees(self, static: "FixedFactors", lane: int, group: Eliminated) -> bool:
+        """Whether pivoting, which takes many times as long, has found just what they had."""
+        excess = static.negative[lane] - self._right_negative(group.border)
+        return np.array_equal(group.border, static.plan.border) and bool(excess == group.excess)
 
     def _first_factors(self, parts: list[Floats], jacobian: Sparse) -> "FixedFactors":
         """Reuse the pivot order of an earlier batch with this pattern, or else make a new one."""
@@ -174,30 +186,33 @@ class Kkt:
                 self._plan = _PLANS[key] = plan
             return plan.factor(*parts)
 
+        hopeful = None
         if plan is None and self._may_have_no_rigid_row(jacobian):
             with suppress(NoMatching):
-                if (factors := factored(NO_ROWS)).healthy.all():
-                    return factors
-        return factored(self._rigid_equalities(jacobian, 0, SINGULAR))
+                if (hopeful := factored(NO_ROWS)).healthy.all():
+                    return hopeful
+        rigid = self._rigid_equalities(jacobian, 0, SINGULAR)
+        return hopeful if hopeful and not len(rigid) else factored(rigid)
 
     def _with_pivoting(
         self, column: Floats, jacobian: Sparse, diagonal: Floats, lane: int, careful: bool
     ) -> Eliminated | None:
         if self.variables + self.rows <= DENSE_ORDER:
             return self._factored(column, lane, self._rigid_small(jacobian, diagonal, lane))
+        hopeful = None
         if not careful:
             # The search is dear in a large lane: try its last rigid rows, or another lane's, first.
             known = self._known_rigid.get(lane, next(iter(self._known_rigid.values()), None))
             if known is not None and (group := self._factored(column, lane, known)):
                 return group
             if known is None and self._may_have_no_rigid_row(jacobian):
-                group = self._factored(column, lane, NO_ROWS)
-                if group and self._pivoted[lane].is_far_from_singular():
+                hopeful = self._factored(column, lane, NO_ROWS)
+                if hopeful and self._pivoted[lane].is_far_from_singular():
                     self._known_rigid[lane] = NO_ROWS
-                    return group
+                    return hopeful
         rigid = self._rigid_equalities(jacobian, lane, DEPENDENT if careful else SINGULAR)
         self._known_rigid[lane] = rigid
-        return self._factored(column, lane, rigid)
+        return hopeful if hopeful and not len(rigid) else self._factored(column, lane, rigid)
 
     def _factored(self, values: Floats, lane: int, rigid: Indices) -> Eliminated | None:
         partition = self._partitions.get(rigid.tobytes())
