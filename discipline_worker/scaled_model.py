@@ -90,9 +90,13 @@ class ScaledModel:
     def variables(self, point: Floats) -> Floats:
         """All of them, in the user's units, and never outside the bounds."""
         if self._last is None or self._last[0] is not point:
-            whole = self._start.copy()
-            whole[self.form.free] = point * self._free_scale + self._free_origin
-            self._last = point, np.minimum(np.maximum(whole, self.lower), self.upper)
+            whole = free = point * self._free_scale
+            free += self._free_origin
+            if len(free) < len(self._start):
+                whole = self._start.copy()
+                whole[self.form.free] = free
+            np.maximum(whole, self.lower, out=whole)
+            self._last = point, np.minimum(whole, self.upper, out=whole)
         return self._last[1]
 
     def scaled(self, variables: Floats) -> Floats:

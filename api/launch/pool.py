@@ -26,9 +26,12 @@ logger = logging.getLogger("coopt")
 RESTARTS = 3  # of each worker, in one run
 _EXIT_SECONDS = 1.0  # for a dismissed worker to end unasked
 _POLL_SECONDS = 0.002  # Popen.wait would sleep up to 50 ms at a time
+# glibc reads this as a process starts. Page faults on a batch's memory then take a third as long.
+_TUNABLES, _HUGE_PAGES = "GLIBC_TUNABLES", "glibc.malloc.hugetlb=1"
 # -P keeps the current folder from hiding a module until the parent's own path is in place.
 _COMMAND = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer)[0]; "
+    "import os, pickle, sys; sys.path[:], _, given = pickle.load(sys.stdin.buffer); "
+    f"{_TUNABLES!r} in given or os.environ.pop({_TUNABLES!r}); "  # the model's programs get none
     "from coopt.launch.child import main; main()"
 )
 
@@ -58,7 +61,10 @@ class LocalChild:
         spare: "Spare | None" = None,
     ) -> None:
         self._process = spare or subprocess.Popen(
-            [sys.executable, "-P", "-c", _COMMAND], stdin=subprocess.PIPE, **platform.own_group()
+            [sys.executable, "-P", "-c", _COMMAND],
+            stdin=subprocess.PIPE,
+            env={_TUNABLES: _HUGE_PAGES} | dict(os.environ),
+            **platform.own_group(),
         )
         self._lifeline = cast(IO[bytes], self._process.stdin)
         with contextlib.suppress(BrokenPipeError):  # `cause_of_death` will tell

@@ -8,7 +8,8 @@ from typing import Any
 
 from coopt.numerics.batched.lanes import fma, if_less, load, read, spread, store
 from coopt.numerics.batched.panels import SMALL_HEIGHT, SMALL_WIDTH
-from coopt.numerics.compiler.parts import helper
+from coopt.numerics.batched.substitution import forward_in_panel
+from coopt.numerics.compiler.parts import WIDTH, helper
 
 # Each gets code of its own, with no loops over the columns.
 _SMALL_WIDTHS = tuple(range(1, SMALL_WIDTH + 1))
@@ -28,24 +29,24 @@ def assemble(panels: Any, values: Any, lane: int, factor: Any) -> None:
 
 
 @helper
-def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
+def eliminate(panels: Any, factor: Any, scaled: Any, vectors: Any) -> Any:
     """Factorise in place, and return the number of negative eigenvalues of the eliminated block.
 
     The Schur complement is left in the border's panel. `scaled` is work space for -L·D of one
-    panel.
+    panel. The `vectors`, end to end, get their forward substitution while each panel is at hand.
     """
     negative, listed = spread(0.0), 0
     for panel in range(len(panels.first) - 2):
         width = panels.first[panel + 1] - panels.first[panel]
         height = panels.row_start[panel + 1] - panels.row_start[panel]
         if width > SMALL_WIDTH or height - width > SMALL_HEIGHT:
-            negative += _pivots(panels, factor, scaled, panel, width, height)
+            negative += _pivots(panels, factor, scaled, vectors, panel, width, height)
             for update in range(panels.update_start[panel], panels.update_start[panel + 1]):
                 _update(panels, factor, scaled, panel, update, width, height)
             continue
         for small in _SMALL_WIDTHS:
             if width == small:
-                negative += _pivots(panels, factor, scaled, panel, small, height)
+                negative += _pivots(panels, factor, scaled, vectors, panel, small, height)
                 direct = panels.direct[listed:]
                 listed += _update_directly(
                     direct, factor, scaled, panels.base[panel], small, height
@@ -54,7 +55,9 @@ def eliminate(panels: Any, factor: Any, scaled: Any) -> Any:
 
 
 @helper
-def _pivots(panels: Any, factor: Any, scaled: Any, panel: int, width: int, height: int) -> Any:
+def _pivots(
+    panels: Any, factor: Any, scaled: Any, vectors: Any, panel: int, width: int, height: int
+) -> Any:
     negative, first, base, column = spread(0.0), panels.first[panel], panels.base[panel], 0
     while column < width:
         if column + 1 < width and panels.paired[first + column]:
@@ -63,6 +66,10 @@ def _pivots(panels: Any, factor: Any, scaled: Any, panel: int, width: int, heigh
         else:
             negative += _single_pivot(factor, scaled, base, width, height, column)
             column += 1
+    at = 0
+    while at < len(vectors):
+        forward_in_panel(panels, factor, vectors[at:], panel, width)
+        at += len(panels.order) * WIDTH
     return negative
 
 

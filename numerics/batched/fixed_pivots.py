@@ -14,7 +14,7 @@ from coopt.numerics.batched.ordering import elimination_order
 from coopt.numerics.batched.panels import panels_of
 from coopt.numerics.batched.pivots import Pivots, chosen_pivots
 from coopt.numerics.batched.tiles import backward_tiles, factor_tiles, forward_tiles, residual_tiles
-from coopt.numerics.linalg.factors import Factors
+from coopt.numerics.linalg.factors import Factors, Residual
 from coopt.numerics.linalg.sparse import Floats, Indices, Pattern
 
 # The largest relative residual of the test solve that is accepted. Iterative refinement gains about
@@ -35,6 +35,9 @@ MANY_SPOILT = 100
 PARTS = 5
 
 
+Pair = tuple[Floats, Floats]
+
+
 class _Plan:
     """The symbolic factorisation for one choice of pivots, and the test solve's right-hand side."""
 
@@ -43,7 +46,7 @@ class _Plan:
         self.border = order[starts[-1] :]
         self.panels = panels_of(pattern, order, starts)
         largest_panel = np.diff(self.panels.base)[:-1].max(initial=0)
-        self.scratch = int(max(3 * len(order), largest_panel))  # vectors of work space
+        self.scratch = 3 * len(order) + int(largest_panel)  # vectors of work space
         self.probe = 1 + np.arange(len(order)) * np.sqrt(2) % 1
 
 
@@ -55,16 +58,18 @@ class FixedFactors(Factors):
     doubtful. Where it is not even `stable`, they are meaningless, and may be NaN.
     """
 
-    def __init__(self, plan: _Plan, values: tuple[Floats, ...], may_grow: bool) -> None:
+    def __init__(self, plan: _Plan, values: tuple[Floats, ...], rhs: Pair, may_grow: bool) -> None:
         self.plan, self._may_grow = plan, may_grow
-        self._values = values
+        self._values, self._rhs = values, rhs
         lanes, border, base = values[0].shape[1], len(plan.border), plan.panels.base
         self._lanes, self._width = lanes, width_for(lanes)
         self._factors = vectors((lanes - 1) // self._width * base[-2] + base[-1], self._width)
         self.schur = np.empty((border * (border + 1) // 2, lanes))
         summary = np.empty((3, lanes))
+        self._forward = np.empty(rhs[0].shape), np.empty(rhs[1].shape)
+        given, found = (plain(rhs[0]), plain(rhs[1])), (self.schur, summary, self._forward)
         factor_tiles[lanes](
-            plan.panels, values, plan.probe, self._factors, self._scratch(), self.schur, summary
+            plan.panels, values, plan.probe, given, self._factors, self._scratch(), found
         )
         self.negative = summary[0].astype(np.int64)
         self.stable = summary[1] <= MAX_RESIDUAL
@@ -75,7 +80,9 @@ class FixedFactors(Factors):
         plan = self.plan
         if not (order := delayed(plan.panels, plan.starts, self._unhealthy_factor())):
             return None
-        return FixedFactors(_Plan(plan.pattern, plan.pivots, *order), self._values, self._may_grow)
+        return FixedFactors(
+            _Plan(plan.pattern, plan.pivots, *order), self._values, self._rhs, self._may_grow
+        )
 
     def spoilt(self) -> int:
         """The pivots of the first unhealthy lane that cancel, or follow one that does."""
@@ -88,6 +95,9 @@ class FixedFactors(Factors):
 
     def forward(self, rhs: Floats) -> Floats:
         """Forward elimination, linear in `rhs`. The border part is rhs_b - K_bm M⁻¹ rhs_m."""
+        for given, known in zip(self._rhs, self._forward, strict=True):
+            if rhs is given:
+                return known
         work = np.empty(rhs.shape)
         forward_tiles[self._lanes](
             self.plan.panels, self._factors, plain(rhs), self._scratch(), work
@@ -108,20 +118,18 @@ class FixedFactors(Factors):
         return solution
 
     def times(self, vector: Floats) -> Floats:
-        return -self.residual(np.zeros(vector.shape), vector, self.plan.border)[0]
+        zero = np.zeros(vector.shape)
+        return -self.residual(zero, 0.0, zero, vector, self.plan.border).whole
 
-    def residual(self, rhs: Floats, solution: Floats, border: Indices) -> tuple[Floats, float]:
-        residual, largest = np.empty(rhs.shape), np.empty((1, self._lanes))
+    def residual(
+        self, rhs: Floats, weight: float, more: Floats, solution: Floats, border: Indices
+    ) -> Residual:
+        out, sizes = np.empty(rhs.shape), np.empty((3, self._lanes))
+        given = plain(rhs), plain(more), plain(solution)
         residual_tiles[self._lanes](
-            self.plan.panels,
-            self._values,
-            plain(rhs),
-            plain(solution),
-            self._scratch(),
-            residual,
-            largest,
+            self.plan.panels, self._values, given, weight, self._scratch(), out, sizes
         )
-        return residual, float(largest.max())
+        return Residual(out, *sizes.max(axis=1).tolist())
 
     def _scratch(self) -> Floats:
         return scratch(self.plan.scratch, self._lanes)
@@ -146,10 +154,14 @@ class FixedPivots:
         self._failures = 0
         self.may_grow = False  # whether the matrices are known to be ill-conditioned, and regular
 
-    def factor(self, *parts: Floats) -> FixedFactors:
-        """Factorise the matrix whose values are the concatenation of up to `PARTS` arrays."""
-        values = (*map(plain, parts), *[np.empty((0, parts[0].shape[1]))] * (PARTS - len(parts)))
-        factors = FixedFactors(self._plan, values, self.may_grow)
+    def factor(self, *parts: Floats, rhs: Pair | None = None) -> FixedFactors:
+        """Factorise the matrix whose values are the concatenation of up to `PARTS` arrays.
+
+        The `forward` of the two `rhs` comes nearly free with it. They must not change meanwhile.
+        """
+        empty = np.empty((0, parts[0].shape[1]))
+        values, rhs = (*map(plain, parts), *[empty] * (PARTS - len(parts))), rhs or (empty, empty)
+        factors = FixedFactors(self._plan, values, rhs, self.may_grow)
         if factors.healthy.all():
             return factors
         self._failures += 1
@@ -158,7 +170,7 @@ class FixedPivots:
         pivots = self._pivots(np.concatenate(values))
         same = all(map(np.array_equal, pivots, self._plan.pivots))
         other: FixedFactors | None = (
-            factors if same else FixedFactors(self._planned(pivots), values, self.may_grow)
+            factors if same else FixedFactors(self._planned(pivots), values, rhs, self.may_grow)
         )
         spoilt = math.inf
         for left in range(MAX_DELAYS, -1, -1):

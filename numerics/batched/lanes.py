@@ -16,13 +16,14 @@ from coopt.numerics.compiler.kernels import Kernel
 from coopt.numerics.compiler.parts import primitive
 from coopt.numerics.linalg.sparse import Floats
 
-WIDEST = 8  # a cache line
-_WIDTHS = (1, 4, WIDEST)
+WIDEST = 16
+_WIDTHS = (1, 4, 8, WIDEST)
+_LINE = 8  # floats in a cache line
 
 
 def width_for(lanes: int) -> int:
     """The lanes of a batch's vectors. Unused ones would take their share of the cache."""
-    return 1 if lanes == 1 else 4 if lanes <= 4 else WIDEST
+    return 1 if lanes == 1 else 4 if lanes <= 4 else 8 if lanes <= 8 else WIDEST
 
 
 class _Scratch(threading.local):
@@ -44,8 +45,8 @@ class VectorKernel:
 
 def vectors(count: int, width: int) -> Floats:
     """A buffer for `count` vectors, none of which straddles two cache lines."""
-    spare = np.empty(count * width + WIDEST)
-    first = -spare.ctypes.data // spare.itemsize % WIDEST
+    spare = np.empty(count * width + _LINE)
+    first = -spare.ctypes.data // spare.itemsize % _LINE
     return spare[first : first + count * width]
 
 

@@ -36,17 +36,15 @@ class VectorSparse(Sparse):
     def _product(self, axis: int, vector: Floats, how: int) -> Floats:
         pattern, lanes = self.pattern, vector.shape[1]
         places: tuple[Indices, ...] = (pattern.rows, pattern.columns)
-        sums = np.empty((pattern.shape[axis], lanes))
+        sums = np.zeros((pattern.shape[axis], lanes))
         _add[lanes](places[axis], places[1 - axis], plain(self.values), plain(vector), how, sums)
         return sums
 
 
 @VectorKernel
 def _add(targets: Any, sources: Any, values: Any, vector: Any, how: int, out: Any) -> None:
-    for lane in range(0, values.shape[1], WIDTH):
-        for row in range(len(out)):
-            write(out, row, lane, 0.0)
-        for entry in range(len(targets)):
+    for entry in range(len(targets)):
+        for lane in range(0, values.shape[1], WIDTH):
             value = other = read(values, entry, lane)
             if how != SQUARED:
                 other = read(vector, sources[entry], lane)
@@ -57,7 +55,7 @@ def _add(targets: Any, sources: Any, values: Any, vector: Any, how: int, out: An
 
 @VectorKernel
 def _pick(picks: Any, values: Any, left: Any, right: Any, out: Any) -> None:
-    for lane in range(0, out.shape[1], WIDTH):
-        for k in range(len(out)):
+    for k in range(len(out)):
+        for lane in range(0, out.shape[1], WIDTH):
             factor = read(left, picks.left[k], lane) * read(right, picks.right[k], lane)
             write(out, k, lane, factor * read(values, picks.entries[k], lane))

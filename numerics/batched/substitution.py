@@ -15,11 +15,11 @@ def substitute_forward(panels: Any, factor: Any, vector: Any) -> None:
     for panel in range(len(panels.first) - 2):
         width = panels.first[panel + 1] - panels.first[panel]
         if width == 1:
-            _forward(panels, factor, vector, panel, 1)
+            forward_in_panel(panels, factor, vector, panel, 1)
         elif width == 2:
-            _forward(panels, factor, vector, panel, 2)
+            forward_in_panel(panels, factor, vector, panel, 2)
         else:
-            _forward(panels, factor, vector, panel, width)
+            forward_in_panel(panels, factor, vector, panel, width)
 
 
 @helper
@@ -36,7 +36,7 @@ def substitute_backward(panels: Any, factor: Any, vector: Any) -> None:
 
 
 @helper
-def _forward(panels: Any, factor: Any, vector: Any, panel: int, width: int) -> None:
+def forward_in_panel(panels: Any, factor: Any, vector: Any, panel: int, width: int) -> None:
     first, base = panels.first[panel], panels.base[panel]
     rows = panels.rows[panels.row_start[panel] : panels.row_start[panel + 1]]
     for row in range(1, width):

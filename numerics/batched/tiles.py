@@ -26,14 +26,32 @@ from coopt.numerics.compiler.parts import WIDTH, helper
 
 @VectorKernel
 def factor_tiles(
-    panels: Any, values: Any, probe: Any, factors: Any, scratch: Any, schur: Any, summary: Any
+    panels: Any, values: Any, probe: Any, rhs: Any, factors: Any, scratch: Any, found: Any
 ) -> None:
-    """Factorise. `summary` gets the count of negative eigenvalues, and what `_probed` finds."""
+    """Factorise, with the forward substitution of each of the two `rhs`, which may be empty.
+
+    `found` is the Schur complement, a summary, and those two substitutions. The summary has the
+    count of negative eigenvalues, and what `_probed` finds.
+    """
+    schur, summary, forward = found
     inside, size = panels.first[-2], panels.first[-1]
+    stride = size * WIDTH
+    vectors = scratch[: (3 if len(rhs[0]) else 1) * stride]
     for lane in range(0, schur.shape[1], WIDTH):
-        factor = factors[lane * panels.base[-2] :]
+        factor, at = factors[lane * panels.base[-2] :], 0
         assemble(panels, values, lane, factor)
-        write(summary, 0, lane, eliminate(panels, factor, scratch))
+        for k in range(size):
+            store(vectors, k, probe[k])
+        for given in rhs:
+            at += size
+            for k in range(len(given)):
+                store(vectors, at + panels.position[k], read(given, k, lane))
+        write(summary, 0, lane, eliminate(panels, factor, scratch[3 * stride :], vectors))
+        at = 0
+        for out in forward:
+            at += size
+            for k in range(len(out)):
+                write(out, k, lane, load(vectors, at + panels.position[k]))
         not_finite, entry = spread(0.0), 0
         for row in range(size - inside):
             for column in range(row + 1):
@@ -50,15 +68,13 @@ def factor_tiles(
 def _probed(panels: Any, values: Any, lane: int, factor: Any, probe: Any, scratch: Any) -> Any:
     """The componentwise backward error of solving M·x = `probe`, and the largest terms of a row.
 
-    The error is NaN if that of any row is.
+    `scratch` begins with the forward substitution of the probe. The error is NaN if any row's is.
     """
     inside, size = panels.first[-2], panels.first[-1]
     solution, residual, terms = scratch, scratch[size * WIDTH :], scratch[2 * size * WIDTH :]
     for k in range(size):
-        store(solution, k, spread(probe[k]))
         store(residual, k, spread(-probe[k]))
         store(terms, k, spread(abs(probe[k])))
-    substitute_forward(panels, factor, solution)
     for k in range(inside, size):
         store(solution, k, spread(0.0))
     substitute_backward(panels, factor, solution)
@@ -113,14 +129,22 @@ def backward_tiles(
 
 @VectorKernel
 def residual_tiles(
-    panels: Any, values: Any, rhs: Any, solution: Any, scratch: Any, out: Any, largest: Any
+    panels: Any, values: Any, given: Any, weight: float, scratch: Any, out: Any, sizes: Any
 ) -> None:
-    """rhs - K·solution, and its largest magnitude off the border, which is NaN if any entry is."""
+    """rhs + weight·more - K·solution, of the three that are `given`.
+
+    `sizes` gets the largest magnitudes: of that residual off the border, which is NaN if any entry
+    is, of the solution, and of the right-hand side.
+    """
+    rhs, more, solution = given
     known, sums = scratch, scratch[len(out) * WIDTH :]
     for lane in range(0, out.shape[1], WIDTH):
+        worst = longest = most = not_finite = spread(0.0)
         for k in range(len(out)):
-            store(known, panels.position[k], read(solution, k, lane))
-            store(sums, k, spread(0.0))
+            value = read(solution, k, lane)
+            longest = larger(longest, fabs(value))
+            store(known, panels.position[k], value)
+            store(sums, k, 0.0)
         entry = 0
         for part in values:
             for k in range(len(part)):
@@ -130,11 +154,13 @@ def residual_tiles(
                 if row != column:
                     store(sums, column, fma(value, load(known, row), load(sums, column)))
             entry += len(part)
-        worst = not_finite = spread(0.0)
         for k in range(len(out)):
-            miss = read(rhs, k, lane) - load(sums, panels.position[k])
+            wanted = weight * read(more, k, lane) + read(rhs, k, lane)
+            miss, most = wanted - load(sums, panels.position[k]), larger(most, fabs(wanted))
             write(out, k, lane, miss)
             if panels.position[k] < panels.first[-2]:
                 worst = larger(worst, fabs(miss))
                 not_finite += miss - miss
-        write(largest, 0, lane, worst + not_finite)
+        write(sizes, 0, lane, worst + not_finite)
+        write(sizes, 1, lane, longest)
+        write(sizes, 2, lane, most)

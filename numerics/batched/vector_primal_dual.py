@@ -35,6 +35,10 @@ class VectorPrimalDual(PrimalDual):
         )
         self._unit = plain(region.unit)
 
+    def worst_residual(self) -> float:
+        assert isinstance(self.at, _Summed)
+        return self.at.merit.worst
+
     def linearise(
         self, gradient: Floats, terms: Floats | None, uncertainty: Floats | None
     ) -> KktResiduals:
@@ -56,7 +60,9 @@ class VectorPrimalDual(PrimalDual):
         return KktResiduals(
             stationarity=most[0],
             unexplained=most[0],
-            violation=violation(self.at.residual, terms, self.region),
+            violation=self.worst_residual()
+            if terms is None
+            else violation(self.at.residual, terms, self.region),
             largest_product=most[1],
             smallest_product=float(totals[2].min()),
             products=sums[3],

@@ -1,10 +1,20 @@
 """What each back end gives for a discipline's KKT matrix, once its local part is eliminated."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Indices
+
+
+class Residual(NamedTuple):
+    """With the largest magnitudes in it off the border, in the solution and in the right side."""
+
+    whole: Floats
+    local: float
+    solution: float
+    rhs: float
 
 
 class Factors(ABC):
@@ -26,9 +36,13 @@ class Factors(ABC):
     ) -> Floats:
         return self.backward(weight * more + work, border_step)
 
-    def residual(self, rhs: Floats, solution: Floats, border: Indices) -> tuple[Floats, float]:
-        """rhs - K·solution, and its largest magnitude off the border."""
-        residual = rhs - self.times(solution)
-        sizes = np.abs(residual)
-        sizes[border] = 0.0
-        return residual, float(sizes.max(initial=0.0))
+    def residual(
+        self, rhs: Floats, weight: float, more: Floats, solution: Floats, border: Indices
+    ) -> Residual:
+        """Of K·solution = rhs + weight·more."""
+        wanted = weight * more + rhs
+        residual = wanted - self.times(solution)
+        local = np.abs(residual)
+        local[border] = 0.0
+        sizes = (float(part.max(initial=0.0)) for part in (local, abs(solution), abs(wanted)))
+        return Residual(residual, *sizes)

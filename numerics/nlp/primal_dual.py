@@ -138,6 +138,10 @@ class PrimalDual:
         """Set every bound's multiplier to 1 (section 3.6)."""
         self.iterate = replace(self.iterate, bound_multipliers=np.ones_like(self.at.gaps))
 
+    def worst_residual(self) -> float:
+        """Of the iterate's rows."""
+        return largest(self.at.residual)
+
     def linearise(
         self, gradient: Floats, terms: Floats | None, uncertainty: Floats | None
     ) -> KktResiduals:

@@ -61,9 +61,17 @@ class Kkt:
         return self.variables + self.rows + terms + self.shared + self.links
 
     def eliminate(
-        self, hessian: Hessian | None, jacobian: Sparse, diagonal: Floats, careful: bool
+        self,
+        hessian: Hessian | None,
+        jacobian: Sparse,
+        diagonal: Floats,
+        careful: bool,
+        rhs: tuple[Floats, Floats] | None = None,
     ) -> list[Eliminated] | None:
-        """Factor every lane, or return None if the local matrix of one is singular."""
+        """Factor every lane, or return None if the local matrix of one is singular.
+
+        `rhs` are two right-hand sides whose forward substitution is about to be asked for.
+        """
         parts = self._assemble(hessian, jacobian, diagonal)
         lanes = np.arange(diagonal.shape[1])
         if self._is_wide():
@@ -72,7 +80,9 @@ class Kkt:
         static = None
         if self._batched and not careful:
             static = (
-                self._plan.factor(*parts) if self._plan else self._first_factors(parts, jacobian)
+                self._plan.factor(*parts, rhs=rhs)
+                if self._plan
+                else self._first_factors(parts, jacobian)
             )
             groups, lanes = self._in_vector_lanes(parts, static)
         elif self._plan:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coopt.numerics.linalg.sparse import Floats, Sparse
-from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, largest
+from coopt.numerics.nlp.measures import Accuracy, KktResiduals, Merit, StepInfo, largest, total
 from coopt.numerics.nlp.messages import Factor, Move, Substitute
 from coopt.numerics.nlp.model import Derivatives, Hessian, Model
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
@@ -95,6 +95,14 @@ class Rhs(NamedTuple):
     forward: list[Floats]
 
 
+class Sum(NamedTuple):
+    """The right-hand side `first` + `weight`·`second`. Adding them up would cost passes."""
+
+    first: Floats
+    weight: float
+    second: Floats
+
+
 class Factored(NamedTuple):
     """What `factor` finds. The Newton system's right-hand side is constant + μ·centring."""
 
@@ -106,9 +114,12 @@ class Factored(NamedTuple):
 class Solved(NamedTuple):
     """What `substitute` finds."""
 
-    newton_rhs: Floats
+    newton_rhs: Sum
     solution: Floats
-    pending: Rhs  # what a further `substitute` solves for: a residual, or a correction
+    # What a further `substitute` solves for, a residual or a correction: the right-hand side of the
+    # whole solution, and the forward substitution of what is to be added.
+    rhs: Sum
+    pending: list[Floats]
     correcting: bool  # whether the solution is a second-order correction
 
 
@@ -162,7 +173,7 @@ class NewtonBlock:
         objective_gradient = derivatives.gradient if unknowns.objective_weight else gradient
         self.linearised = Linearised(derivatives.jacobian, weights, objective_gradient)
         terms = None
-        if not unknowns.rows_are_linear and largest(unknowns.at.residual) < NEARLY_FEASIBLE:
+        if not unknowns.rows_are_linear and unknowns.worst_residual() < NEARLY_FEASIBLE:
             terms = row_terms(derivatives, self.point, self.kkt.rows)
         unsure = gradient_uncertainty(derivatives, weights)
         own, shared = (None, None) if unsure is None else (unsure[:local], unsure[local:])
@@ -181,7 +192,9 @@ class NewtonBlock:
         (hessian,) = at.hessian
         self.factored = None  # so that the new factors take the old ones' memory
         diagonal, constant, centring = self.unknowns.condense(request, kkt.order_with(hessian))
-        groups = kkt.eliminate(hessian, at.jacobian, diagonal, request.careful)
+        groups = kkt.eliminate(
+            hessian, at.jacobian, diagonal, request.careful, (constant, centring)
+        )
         if request.estimating:
             at.hessian = None
         if groups is not None:
@@ -191,15 +204,18 @@ class NewtonBlock:
     def reduced(self) -> tuple[list[Floats], list[Floats]]:
         """The reduced right-hand side r0 + μ·r1, as r0 and r1 by group."""
         assert self.factored is not None
-        return self._on_border(self.factored.constant), self._on_border(self.factored.centring)
+        _, constant, centring = self.factored
+        return self._on_border(constant.forward), self._on_border(centring.forward)
 
     def correct(self, length: float) -> list[Floats]:
         """The reduced right-hand side of a second-order correction, by group."""
         assert self.solved is not None
-        rhs, first = self.solved.newton_rhs.copy(), self.kkt.variables
+        (constant, barrier, centring), first = self.solved.newton_rhs, self.kkt.variables
+        rhs = barrier * centring + constant
         rhs[first : first + self.kkt.rows] += self.unknowns.correction(length)
-        self.solved = self.solved._replace(pending=_forward(self.groups, rhs))
-        return self._on_border(self.solved.pending)
+        pending = _forward(self.groups, rhs).forward
+        self.solved = self.solved._replace(rhs=Sum(rhs, 0.0, rhs), pending=pending)
+        return self._on_border(pending)
 
     def substitute(
         self, request: Substitute, border_steps: list[Floats]
@@ -209,21 +225,20 @@ class NewtonBlock:
         assert self.linearised is not None and self.factored is not None
         if request.system == "newton" or before is None:
             groups, constant, centring = self.factored
-            newton_rhs = rhs = barrier * centring.whole
-            rhs += constant.whole
+            newton_rhs = rhs = Sum(constant.whole, barrier, centring.whole)
             each = zip(groups, constant.forward, centring.forward, border_steps, strict=True)
             parts = [g.factors.backward_of_sum(a, barrier, b, step) for g, a, b, step in each]
             correcting = False
         else:
-            newton_rhs, rhs = before.newton_rhs, before.pending.whole
-            pending = zip(self.groups, before.pending.forward, border_steps, strict=True)
+            newton_rhs, rhs = before.newton_rhs, before.rhs
+            pending = zip(self.groups, before.pending, border_steps, strict=True)
             parts = [group.factors.backward(work, step) for group, work, step in pending]
             correcting = before.correcting or request.system == "correction"
         solution = self._joined(parts)
         if request.system == "refinement" and before is not None:
             solution += before.solution
         accuracy, residuals, remainder = self._residuals(rhs, solution)
-        self.solved = Solved(newton_rhs, solution, remainder, correcting)
+        self.solved = Solved(newton_rhs, solution, rhs, remainder, correcting)
         local = kkt.variables
         step_info = self.unknowns.expand(solution[: local + kkt.rows], barrier, request.fraction)
         if not correcting:
@@ -244,23 +259,30 @@ class NewtonBlock:
     def snapshot(self) -> NewtonBlockState:
         return NewtonBlockState(self.point, self.unknowns.iterate)
 
-    def _residuals(self, rhs: Floats, solution: Floats) -> tuple[Accuracy, list[Floats], Rhs]:
-        """Their size, those on the border by group, and the system that refines the solution."""
-        sizes = largest(solution), largest(rhs[: self.kkt.variables + self.kkt.rows])
-        worst, on_border, forward = 0.0, [], []
-        for group in self.groups:
-            own = _lanes(rhs, group), _lanes(solution, group)
-            residual, local = group.factors.residual(*own, group.border)
+    def _residuals(self, rhs: Sum, solution: Floats) -> tuple[Accuracy, list[Floats], list[Floats]]:
+        """Their size, and by group those on the border and their forward substitution."""
+        found = [
+            g.factors.residual(
+                _lanes(rhs.first, g),
+                rhs.weight,
+                _lanes(rhs.second, g),
+                _lanes(solution, g),
+                g.border,
+            )
+            for g in self.groups
+        ]
+        accuracy = total([Accuracy(*sizes) for _, *sizes in found])
+        on_border, forward = [], []
+        for group, (residual, local, _, _) in zip(self.groups, found, strict=True):
             on_border.append(residual[group.border])
-            if negligible := local <= NEGLIGIBLE_RESIDUAL * sizes[1]:
+            if negligible := local <= NEGLIGIBLE_RESIDUAL * accuracy.rhs:
                 residual.fill(0.0)
                 residual[group.border] = on_border[-1]
             forward.append(residual if negligible else group.factors.forward(residual))
-            worst = max(local, worst)
-        return Accuracy(worst, *sizes), on_border, Rhs(rhs, forward)
+        return accuracy, on_border, forward
 
-    def _on_border(self, rhs: Rhs) -> list[Floats]:
-        return [part[group.border] for group, part in zip(self.groups, rhs.forward, strict=True)]
+    def _on_border(self, forward: list[Floats]) -> list[Floats]:
+        return [part[group.border] for group, part in zip(self.groups, forward, strict=True)]
 
     def _joined(self, parts: list[Floats]) -> Floats:
         if len(parts) == 1:
@@ -276,4 +298,5 @@ def _forward(groups: list[Eliminated], rhs: Floats) -> Rhs:
 
 
 def _lanes(array: Floats, group: Eliminated) -> Floats:
-    return np.ascontiguousarray(array[:, group.lanes])
+    is_whole = isinstance(group.lanes, slice) and group.lanes == slice(None)
+    return array if is_whole else np.ascontiguousarray(array[:, group.lanes])
