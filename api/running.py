@@ -85,7 +85,8 @@ class Runner:
         whole = not METHODS[settings.method].decomposed
         plan = _undecomposed(self.plan, settings.method) if whole else self.plan
         if plan.workers is None and plan.cluster is None and plan.door is None:
-            plan = dataclasses.replace(plan, workers=paying_workers(plan.disciplines, cores()))
+            workers = paying_workers(plan.disciplines, cores())
+            plan = self.plan = dataclasses.replace(plan, workers=workers)
         if self._supervisor and self._in_one_process != (plan.workers == 0):
             self._workers.close()
             self._supervisor = None

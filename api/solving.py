@@ -28,8 +28,9 @@ def solve(
 ) -> Result:
     """Minimise the problem's objective, with its disciplines in worker processes.
 
-    `workers` processes share the disciplines: by default one for each, up to the cores, and with 0
-    they run in this process. `cluster`, a Dask `Client`, starts the workers on its cluster.
+    `workers` processes share the disciplines: by default one for each, up to the cores, or fewer
+    for light traced ones. With 0 they run in this process. `cluster`, a Dask `Client`, starts the
+    workers on its cluster.
 
     `changes` gives parameters other values, fixes variables, and moves limits, by name. `start`
     begins from the design of a result, its JSON file or a run folder, or a dict. `run_dir` keeps

@@ -5,19 +5,32 @@ import statistics
 from collections.abc import Hashable, Sequence
 
 from coopt.discipline_worker.discipline import Discipline, is_deferred, layout_of
+from coopt.discipline_worker.tracing.catalogue import Catalogue
 from coopt.discipline_worker.tracing.sameness import code_of
+from coopt.protocol.errors import DisciplineError, ProblemError
 
-LANES = 8  # of the kernels' vectors
-# A worker repays its start if it takes over this many inputs and outputs of CasADi's traces.
-PAYING_ENTRIES = 25_000
+LANES = 8  # with fewer in its vectors, a kernel takes nearly as long
+# A worker repays its start if it takes over this many inputs and outputs of CasADi's traces, or
+# this many of their instructions.
+PAYING_ENTRIES, PAYING_INSTRUCTIONS = 25_000, 200_000
 
 
 def paying_workers(disciplines: Sequence[Discipline], cores: int) -> int:
     """One for each core, unless all work is known to be light. Then it may be none."""
     if not all(map(_is_batched, disciplines)):
         return cores
-    count = min(cores, len(disciplines), sum(map(_entries, disciplines)) // PAYING_ENTRIES)
-    return count if count > 1 else 0
+    most = min(cores, len(disciplines))
+    count, instructions = sum(map(_entries, disciplines)) // PAYING_ENTRIES, 0
+    for alike in _grouped(list(disciplines), list(map(_kind, disciplines))):
+        if most == 1 or count >= most:
+            break
+        try:
+            ((traced, _),) = Catalogue().groups(alike[:1])
+        except (ProblemError, DisciplineError):  # a worker will meet it again, and report it
+            return cores
+        instructions += len(alike) * traced.trace.instructions
+        count = max(count, instructions // PAYING_INSTRUCTIONS)
+    return min(count, most) if min(count, most) > 1 else 0
 
 
 def share_out(disciplines: Sequence[Discipline], count: int) -> list[list[Discipline]]:

@@ -62,6 +62,7 @@ class Reception:
         self._welcome = codec.encode(Welcome(announcing(secrets.token_hex(16), codec.names)))
         self._seats: dict[Peer, Seat] = {}
         self._missing = ""
+        self._last_log: tuple[str, Seat | None] = "", None
         self._reminder = Reminder(post.clock())
 
     @property
@@ -134,7 +135,9 @@ class Reception:
         if isinstance(message, FailedStart) and self._is_launched(message.instance):
             raise error_of(message.failure)
         if isinstance(message, Log) and (seat is None or seat.launched):
-            if seat:
+            # What holds for a whole machine, such as that it is compiling, each worker says.
+            if seat and (message.text != self._last_log[0] or seat is self._last_log[1]):
+                self._last_log = message.text, seat
                 logger.log(message.level, "%s", message.text)
         else:
             self.refuse(peer, f"it sent {type(message).__name__} unasked")

@@ -86,7 +86,7 @@ def _folder(sources: Path) -> Path:
 
 @cache
 def _announce(folder: Path) -> None:
-    logger.warning("compiling the vector kernels, which takes a few seconds once: see %s", folder)
+    logger.warning("compiling the vector kernels into %s, which takes a few seconds", folder)
 
 
 def _stored(path: Path) -> bytes | None:

@@ -12,7 +12,7 @@ from coopt.numerics.nlp.messages import Factor, Move
 from coopt.numerics.nlp.model import Region
 from coopt.numerics.nlp.primal_dual import Iterate, PrimalDual
 
-LANES = [1, 4, 8, 11, 16]
+LANES = [1, 3, 8, 11, 16, 35]
 
 
 def limits(random, count, lanes, kinds):
