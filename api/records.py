@@ -25,11 +25,12 @@ def comparable(kind: Kind) -> Kind:
     return _declared(kind, ("__init__", "__repr__", "__eq__", "__hash__"))
 
 
-def _declared(kind: Any, methods: tuple[str, ...]) -> Any:
+def _declared(kind: Kind, methods: tuple[str, ...]) -> Kind:
     assert not hasattr(kind, "__post_init__"), "that needs an ordinary dataclass"
     kind.__doc__ = kind.__doc__ or kind.__name__  # or `dataclass` would work one out
     dataclasses.dataclass(kind, init=False, repr=False, eq=False)
-    kind.__setattr__ = kind.__delattr__ = _refuse
+    for name in ("__setattr__", "__delattr__"):
+        setattr(kind, name, _refuse)
     for name in (name for name in methods if name not in vars(kind)):
         setattr(kind, name, _on_first_use(kind, name))
     return kind

@@ -44,7 +44,7 @@ def _subproblem_step(part: BatchState, request: StepSubproblems) -> StepInfo:
     """M·Δŷ = -g₂ (3.6), or -g₂⁺ (4.3), with the factors that gave the Schur complement."""
     block, own = part.block, part.kkt.variables + part.kkt.rows
     assert block.solved is not None
-    rhs = block.solved.newton_rhs.copy()
+    rhs = block.solved.newton_rhs.added()
     if request.shared is not None:
         # Where a bound cuts the master's step short, the update is extrapolated to all of it.
         rhs[:own] -= _nonlinear_update(block, request.shared[part.shared]) / request.length

@@ -107,7 +107,7 @@ def panels_of(pattern: Pattern, order: Indices, pivot_starts: Indices) -> Panels
         high,
         low,
     )
-    kind = np.int32 if base[-1] < 2**31 else np.int64  # the indices compete for the cache too
+    kind: Any = np.int32 if base[-1] < 2**31 else np.int64  # the indices compete for the cache too
     return Panels(*(np.ascontiguousarray(array, kind) for array in arrays))
 
 

@@ -105,9 +105,9 @@ class Code:
         """The narrowest kind that holds all these values."""
         return max((scalar_of(value).kind for value in values), key=self._kinds.index)
 
-    def cast(self, value: Any, kind: str) -> Scalar:
+    def cast(self, given: Any, kind: str) -> Scalar:
         """Widen a value, or test it for not being zero. A float is never cut to an integer."""
-        value = scalar_of(value)
+        value = scalar_of(given)
         if value.kind == kind:
             return value
         if kind == BOOL and value.kind in (INT, FLOAT):

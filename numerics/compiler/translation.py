@@ -66,7 +66,7 @@ class _Body(ast.NodeVisitor):
         self.result: Any = None  # like what it returns
         self._module, self._globals = module, vars(builtins) | function.__globals__
         self._variables: dict[str, Scalar] = {}
-        self._bound: dict[str, tuple[ast.AST, Any]] = {}
+        self._bound: dict[str, tuple[Any, Any]] = {}
         self._loops: list[tuple[str, str]] = []  # where `continue` and `break` go
         tree: Any = ast.parse(inspect.getsource(function)).body[0]
         for parameter, value in zip(tree.args.args, given, strict=True):

@@ -102,6 +102,9 @@ class Sum(NamedTuple):
     weight: float
     second: Floats
 
+    def added(self) -> Floats:
+        return self.weight * self.second + self.first
+
 
 class Factored(NamedTuple):
     """What `factor` finds. The Newton system's right-hand side is constant + μ·centring."""
@@ -210,8 +213,7 @@ class NewtonBlock:
     def correct(self, length: float) -> list[Floats]:
         """The reduced right-hand side of a second-order correction, by group."""
         assert self.solved is not None
-        (constant, barrier, centring), first = self.solved.newton_rhs, self.kkt.variables
-        rhs = barrier * centring + constant
+        rhs, first = self.solved.newton_rhs.added(), self.kkt.variables
         rhs[first : first + self.kkt.rows] += self.unknowns.correction(length)
         pending = _forward(self.groups, rhs).forward
         self.solved = self.solved._replace(rhs=Sum(rhs, 0.0, rhs), pending=pending)
