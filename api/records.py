@@ -38,10 +38,28 @@ def _declared(kind: Kind, methods: tuple[str, ...]) -> Kind:
 
 def _on_first_use(kind: type, name: str) -> Callable[..., Any]:
     def method(*arguments: Any, **keywords: Any) -> Any:
-        setattr(kind, name, generated := getattr(_twin(kind, name), name))
+        generated = _initialiser(kind) if name == "__init__" else getattr(_twin(kind, name), name)
+        setattr(kind, name, generated)
         return generated(*arguments, **keywords)
 
     return method
+
+
+def _initialiser(kind: Any) -> Callable[..., None]:
+    """Generates no code, unless a field needs its factory or the call is wrong."""
+    fields = dataclasses.fields(kind)
+    names = dict.fromkeys(field.name for field in fields)
+    defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+    def initialise(self: object, /, *arguments: Any, **keywords: Any) -> None:
+        given = dict(zip(names, arguments, strict=False), **keywords)
+        values = defaults | given
+        if len(given) == len(arguments) + len(keywords) and values.keys() == names.keys():
+            vars(self).update(values)
+        else:
+            vars(_twin(kind, "__init__"))["__init__"](self, *arguments, **keywords)
+
+    return initialise
 
 
 @functools.cache

@@ -43,9 +43,9 @@ def power_flow(
         raise ProblemError(f"power-flow: outages takes true or false, not {outages!r}")
     path = case_file(case)
     digest = hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-    study = Study(path, digest, scenarios, spread, load, penalty, outages, seed)
-    grid = _model(path, digest, outages).grid  # a bad file is refused before any worker starts
-    if outages and not len(grid.dispensable()):
+    model = _model(path, digest, outages)
+    study = Study(model, digest, scenarios, spread, load, penalty, outages, seed)
+    if outages and not len(model.grid.dispensable()):
         raise ProblemError(f"power-flow: every outage would split the grid of {path}")
     return Problem(
         Discipline.deferred(f"scenario.{index}", partial(study.scenario, index))
@@ -107,7 +107,7 @@ def _model(path: Path, digest: str, outages: bool) -> PowerBalance:
 class Study:
     """What a worker needs to build any scenario. `digest` stands for the file's content."""
 
-    path: Path
+    model: PowerBalance
     digest: str
     scenarios: int
     spread: float
@@ -117,7 +117,7 @@ class Study:
     seed: int
 
     def scenario(self, index: int) -> Discipline:
-        model = _model(self.path, self.digest, self.outages)
+        model = self.model
         load = self.load * model.grid.load
         closed = np.ones(len(model.grid.ends))
         if index:
@@ -144,8 +144,7 @@ class Study:
     @cached_property
     def _lost(self) -> NDArray[np.intp]:
         """The branches that scenarios lose, in turn."""
-        grid = _model(self.path, self.digest, self.outages).grid
-        return np.random.default_rng(self.seed).permutation(grid.dispensable())
+        return np.random.default_rng(self.seed).permutation(self.model.grid.dispensable())
 
 
 def _set_point(grid: Grid) -> Variable:

@@ -5,8 +5,6 @@ import json
 import re
 from dataclasses import dataclass
 
-from bs4.dammit import UnicodeDammit
-
 _LATIN_1 = "latin-1"
 # Windows' superset of Latin-1. The five bytes that it leaves out keep their Latin-1 meaning.
 _WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
@@ -34,6 +32,8 @@ def decode(data: bytes, likely: str | None = None) -> Text:
     By default the likely one is the form of Unicode that the first character shows (RFC 4627).
     Statistical detectors misread short files, and those with colour codes or NUL padding.
     """
+    from bs4.dammit import UnicodeDammit  # takes as long to import as numpy
+
     if not data:  # of which the library would warn
         return Text("", "utf-8")
     found = UnicodeDammit(data, user_encodings=[likely or json.detect_encoding(data), _LATIN_1])

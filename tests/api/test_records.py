@@ -28,5 +28,17 @@ def test_a_record_is_made_shown_and_compared_as_a_frozen_dataclass():
     assert Limit("a") != Limit("a", scale=2.0)
     with pytest.raises(dataclasses.FrozenInstanceError):
         priced.price = 1.0
-    with pytest.raises(TypeError, match="name"):
-        Limit()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keywords", "cause"),
+    [
+        ((), {"sides": ()}, "missing"),
+        (("a", ()), {"name": "b"}, "multiple values"),
+        (("a", ()), {"size": 1}, "unexpected"),
+        (("a", (), 1.0, 2.0), {}, "positional"),
+    ],
+)
+def test_a_wrong_call_is_refused(arguments, keywords, cause):
+    with pytest.raises(TypeError, match=cause):
+        Limit(*arguments, **keywords)
