@@ -130,13 +130,16 @@ class Judge:
         return abs(prices * np.clip(gaps, 0, 1)).max(), self.rows[abs(null) < 1e-6]
 
 
-def compare(file, ipopt, limit):
+def compare(file, ipopt, limit, pairs):
     if read_header(file.read_bytes(), file.name).integer.any():
         print(f"{file.stem:28} is left out: Ipopt would relax its integer variables")
         return
-    theirs, ours = run(ipopt, file, limit), run(COOPT, file, limit)
+    turns = [(run(ipopt, file, limit), run(COOPT, file, limit)) for _ in range(pairs)]
+    theirs, ours = (
+        sorted(runs, key=lambda run: run.wall)[pairs // 2] for runs in zip(*turns, strict=True)
+    )
     line = f"{file.stem:28} codes {theirs.code:3} {ours.code:3}"
-    line += f"  wall {theirs.wall:5.1f} {ours.wall:5.1f}  cpu {theirs.cpu:5.1f} {ours.cpu:5.1f}"
+    line += f"  wall {theirs.wall:5.2f} {ours.wall:5.2f}  cpu {theirs.cpu:5.1f} {ours.cpu:5.1f}"
     line += f"  ratio {'>' if theirs.code == NO_ANSWER else ' '}{theirs.wall / ours.wall:5.2f}"
     if {ours.code, theirs.code} <= {0, 1}:
         judge = Judge(file)
@@ -168,6 +171,7 @@ def main():
     parser.add_argument("--large", action="store_true", help="write the large models instead")
     parser.add_argument("--only", default="", metavar="TEXT", help="those with this in their name")
     parser.add_argument("--seconds", type=float, default=600, help="the limit of each solve")
+    parser.add_argument("--pairs", type=int, default=1, help="turns, of which the median counts")
     options = parser.parse_args()
     if options.sources:
         os.environ["PATH"] += f"{os.pathsep}{options.ipopt.resolve().parent}"  # for IDAES
@@ -176,7 +180,7 @@ def main():
     run(COOPT, files[0], 600)  # the first run on a machine compiles the kernels
     print("pairs: Ipopt, coopt. Then differences, relative to Ipopt's")
     for file in files:
-        compare(file, options.ipopt, options.seconds)
+        compare(file, options.ipopt, options.seconds, options.pairs)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Sine, cosine and the exponential on eight lanes at once, accurate to about one ulp.
+"""Sine, cosine and the exponential on all lanes of a vector, accurate to about one ulp.
 
 Each uses Cody-Waite argument reduction ("Software Manual for the Elementary Functions"), which
 subtracts a multiple of π/2 or ln 2 in exact pieces, and then a Taylor series in the remainder.

@@ -1,4 +1,4 @@
-"""Supernodal LDLᵀ with static pivots, on a *tile*: eight symmetric matrices, one in each lane.
+"""Supernodal LDLᵀ with static pivots, on a *tile*: a symmetric matrix in each lane of a vector.
 
 The factor overwrites the matrix in its panels. D⁻¹ is stored in place of L's unit diagonal. A 2×2
 pivot has its off-diagonal entry above the diagonal, and a zero below it.

@@ -1,4 +1,4 @@
-"""The kernels of the static-pivot factorisation, which process a batch eight lanes at a time.
+"""The kernels of the static-pivot factorisation, which process a batch one tile at a time.
 
 The factor of tile t begins at t times the size of a factor without its border. The border's panel
 is needed only until it is copied out, so the next tile's factor overwrites it.
