@@ -10,6 +10,7 @@ import tempfile
 import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -209,3 +210,14 @@ def test_an_orphaned_worker_gets_the_time_to_clean_up(shell):
 
     eventually(lambda: is_gone(worker))
     assert Path("cancelled").exists()
+
+
+def test_what_every_worker_says_of_the_machine_is_logged_once(caplog):
+    def build(name):
+        logging.getLogger("coopt").warning("the disk is nearly full")
+        x = Variable("x", start=1)
+        return Discipline(name, lambda v: {"f": v["x"] ** 2}, shared=[x], outputs=[Objective("f")])
+
+    disciplines = [Discipline.deferred(name, partial(build, name)) for name in "ab"]
+    assert solve(Problem(disciplines), workers=2).success
+    assert caplog.messages == ["the disk is nearly full"]

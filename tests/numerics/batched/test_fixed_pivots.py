@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
+from coopt.numerics.batched.delays import delayed
 from coopt.numerics.batched.fixed_pivots import FixedPivots
 from coopt.numerics.batched.matching import cheapest_matching
 from coopt.numerics.linalg.sparse import Pattern
@@ -216,6 +217,20 @@ def test_pivots_that_cancel_in_a_regular_matrix_are_delayed(monkeypatch):
                 patch.setattr("coopt.numerics.batched.fixed_pivots.MAX_DELAYS", 0)
                 mended += not batch.plan().factor(batch.values).healthy.all()
     assert mended >= 5
+
+
+def test_delays_that_heal_nothing_are_given_up(monkeypatch):
+    """Each of 150 pairs of balances is one balance twice, so no order can help."""
+    size, orders = 300, []
+    balances = np.repeat(sum(np.eye(size, k=k) for k in range(6))[::2], 2, axis=0)
+    matrix = np.block([[np.eye(size), balances.T], [balances, 0 * balances]])
+    batch = Batch(matrix[None], matrix != 0, size, np.arange(size, 2 * size), np.arange(0))
+    monkeypatch.setattr(
+        "coopt.numerics.batched.fixed_pivots.delayed",
+        lambda *arguments: orders.append(delayed(*arguments)) or orders[-1],
+    )
+    assert not batch.plan().factor(batch.values).healthy.any()
+    assert len(orders) == 1
 
 
 def test_the_matching_costs_what_scipys_does():
