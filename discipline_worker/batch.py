@@ -181,6 +181,8 @@ class Batch:
             self._local = replace(self._local, scale=self.state.scale)
             self._row_scale = self.state.row_scale
             self._initial = self.state.initial
+            model.recent.clear()
+            model.previous = self.state.previous
         self._links, self.scale_probe = links, None
         row_scale, objective = self._row_scale, scales.objective
         whole = model.scale.copy()
@@ -349,6 +351,7 @@ class Batch:
             differences=differences.snapshot() if differences else None,
             origin=self._origin if self._origin.any() else None,
             pinned=1.0 * self._pinned if self._pinned.any() else None,
+            previous=self.model.previous,
         )
 
     def _restore_differences(self) -> None:

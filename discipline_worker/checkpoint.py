@@ -36,9 +36,11 @@ class BatchSnapshot:
     differences: dict[str, Any] | None  # with the keys that derivatives/saved.py declares
     origin: Floats | None = None  # of all the variables, the shared ones too
     pinned: Floats | None = None  # 1 for a free local variable whose bounds are widened
+    previous: Floats | None = None  # where the steps came from, which decides a kink's probe
 
     SCHEMA = (
-        "Batch: names first_scale scale floor row_scale initial block differences origin? pinned?"
+        "Batch: names first_scale scale floor row_scale initial block differences origin? pinned? "
+        "previous?"
     )
 
 

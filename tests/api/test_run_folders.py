@@ -10,6 +10,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import gated_sellar
 from support.commands import SELLAR_OPTIMUM
@@ -69,6 +70,26 @@ def test_a_run_stopped_at_every_iterate_goes_through_the_same_ones(tmp_path, der
         assert course(solve(sellar(derivatives), workers=0, run_dir=tmp_path)) == course(whole)
     assert Result.load(tmp_path).objective == whole.objective
     assert len(list(tmp_path.glob("checkpoints/*"))) == 2
+
+
+@pytest.mark.parametrize("start", [-1, 0.3, 1.2, 3])
+def test_a_resumed_run_looks_for_a_kink_where_it_would_have(tmp_path, start):
+    def points(*stops):
+        seen = []
+
+        def function(v):
+            seen.append(float(v["x"]))
+            return {"f": np.cosh(v["x"] - 1)}
+
+        x, slope = Variable("x", start=start), lambda v: {"f": {"x": np.sinh(v["x"] - 1)}}
+        part = Discipline("part", function, local=[x], outputs=[Objective("f")], jacobian=slope)
+        for callback in (*map(stop_at, stops), None):
+            folder = tmp_path / str(stops)
+            result = solve(Problem([part]), workers=0, run_dir=folder, callback=callback)
+        return result.iterations, set(seen)
+
+    last, whole = points()
+    assert points(last) == points(last - 1) == (last, whole)
 
 
 def test_a_run_goes_on_with_another_number_of_workers(tmp_path):

@@ -181,7 +181,7 @@ def test_the_sample_of_version_2_resumes_under_any_python(tmp_path, monkeypatch,
     assert "warm" not in caplog.text and len(list(Path().glob("**/journal/*.jsonl"))) == 1
 
 
-@pytest.mark.parametrize("kind", ["newton", "sqp"])
+@pytest.mark.parametrize("kind", ["newton", "sqp", "previous"])
 def test_a_checkpoint_of_version_2_resumes_exactly(kind, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(shutil.copytree(SAMPLES / f"run-folder-2-{kind}", tmp_path / "sample"))
     model, stored = runpy.run_path(str(Path("model.py").resolve())), Result.load("run")
