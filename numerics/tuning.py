@@ -19,6 +19,7 @@ class Tuning:
     sqp_fallback: bool = True
     presolve: bool = True
     centred_start: bool = True
+    far_warm_start: bool = True
     gentle_push: bool = True
     second_push: bool = True
     # Both kinds

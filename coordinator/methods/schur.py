@@ -49,6 +49,8 @@ class Schur:
             self.steps = ProjectedSteps(*problem, state)
         elif state is None and prepared.newton:
             self.steps = ProjectedSteps(*problem, linear=prepared.linear)
+            if prepared.warm:
+                self.steps.loosen_if_far()
         elif prepared.dear:
             self.steps = ManagedSteps(*problem, state, prepared.dear, wide)
         else:

@@ -89,6 +89,7 @@ class Preparation:
         self.further = False  # whether every worker knows the messages of protocol/verdicts.py
         self.inexact = False  # whether values, too, change when the differences are refined
         self.linear = False  # whether this is known to be a linear programme
+        self.warm = False  # whether the method is about to begin at another run's design
         self.has_copies = self._entry.alone and self._entry.decomposed
         self.entries = Numbering(self.shared, None)
         namers = [len(merged.namers[q.name]) for q in self.shared]
@@ -134,7 +135,8 @@ class Preparation:
             )
             self._find_scales(self._examined(self._place(), spans=tuning.on.origins), earlier)
         self._agree()
-        if earlier is not None and not self.resumed:
+        self.warm = earlier is not None and not self.resumed
+        if earlier is not None and self.warm:
             self.start = Start(self.start.point, *self._multipliers(earlier))
 
     def run_again(self, team: Team, earlier: Result, first_round: int) -> bool:
@@ -143,7 +145,7 @@ class Preparation:
         values = flat_values(earlier.shared, self.shared)
         point = pushed_inside(self._scaled(values), region.lower, region.upper, WARM_PUSH)
         replies = self.assembler.ask(lambda at: Rebegin(first_round, point[at.shared, 0]), Rebegun)
-        self.values, self.resumed = self.unscaled(point), None
+        self.values, self.resumed, self.warm = self.unscaled(point), None, True
         self.start = Start(point, *self._multipliers(earlier))
         return all(reply.ready for reply in replies)
 
@@ -180,7 +182,7 @@ class Preparation:
         self.values = scaling.starting_point(
             values, self.lower, self.upper, scale, push, self.origin
         )
-        self._ceiling, self.resumed = scale, None
+        self._ceiling, self.resumed, self.warm = scale, None, False
         self._find_scales(self._examined(self._place(), spans=False), None)
         self.objective_scale = min(self.objective_scale, most)  # slopes vanish near an optimum
         self._agree()

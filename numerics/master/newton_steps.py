@@ -27,6 +27,8 @@ SMALL_MODEL = 100
 SETTLED = 1e-3
 # A linear programme's first multipliers of bounds, and the most that its first gaps are widened to.
 FIRST_PRICE, MAX_FIRST_GAP = 10.0, 1e6
+# A warm start is far from the answer if it misses a row by this share of the row's scale.
+FAR = 0.5
 
 
 @record
@@ -102,6 +104,11 @@ class NewtonSteps(InteriorSteps):
         self.search = LineSearch(self.merit.infeasibility)
         self.barrier.value = barriers.MIN_CENTRING * barrier
         return self.linearise()
+
+    def loosen_if_far(self) -> None:
+        """A warm start's small barrier would make a long way a crawl along the bounds."""
+        if self.merit.worst > FAR and tuning.on.far_warm_start:
+            self.barrier.value = barriers.COLD
 
     def refresh(self) -> bool:
         self.search.reset()
