@@ -7,13 +7,17 @@ clean refusal stops it, and so does an input that takes over five seconds or 512
 """
 
 import contextlib
+import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import atheris
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+RUNS = 25_000  # in one process
 
 
 def messages():
@@ -46,6 +50,15 @@ if __name__ == "__main__":
     corpus = Path(tempfile.mkdtemp(prefix="coopt-fuzz-"))
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
-    flags = [f"-max_total_time={seconds}", f"-artifact_prefix={corpus}/", "-seed=1", "-timeout=5"]
-    atheris.Setup([sys.argv[0], *flags, "-rss_limit_mb=512", str(corpus)], target)
-    atheris.Fuzz()
+    # Atheris leaks kilobytes for each input, so a new process takes the corpus over now and then.
+    deadline, turn, code = time.monotonic() + seconds, 0, 0
+    while not code and (left := int(deadline - time.monotonic())) > 0:
+        turn += 1
+        if not (child := os.fork()):
+            flags = [f"-max_total_time={left}", f"-seed={turn}", f"-runs={RUNS}", "-timeout=5"]
+            flags += [f"-artifact_prefix={corpus}/", "-rss_limit_mb=512"]
+            atheris.Setup([sys.argv[0], *flags, str(corpus)], target)
+            atheris.Fuzz()
+            os._exit(0)
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    sys.exit(code)
