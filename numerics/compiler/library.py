@@ -86,7 +86,13 @@ def _folder(sources: Path) -> Path:
 
 @cache
 def _announce(folder: Path) -> None:
-    logger.warning("compiling the vector kernels into %s, which takes a few seconds", folder)
+    with suppress(OSError):
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        fate = f"Later runs with batches of this size will find them in {folder}"
+    else:
+        fate = f"Every run will, as {folder} cannot be written: set XDG_CACHE_HOME to another place"
+    logger.warning("compiling the vector kernels, which takes a few seconds. %s", fate)
 
 
 def _stored(path: Path) -> bytes | None:

@@ -100,7 +100,7 @@ def test_what_would_differ_from_python_does_not_compile(function, argument, mess
 
 
 def matched(cache):
-    """In a new process: whether it compiled."""
+    """In a new process: what it said, if it compiled."""
     code = (
         "import numpy as np; from coopt.numerics.batched.matching import cheapest_matching as m;"
         "print(m(np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), np.array([5, 1, 1, 5]), (2, 2)))"
@@ -108,16 +108,16 @@ def matched(cache):
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
     run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert run.stdout == b"[1 0]\n", run.stderr
-    return b"compiling the vector kernels" in run.stderr
+    return run.stderr.decode().partition("compiling the vector kernels")[2]
 
 
 def test_only_the_first_process_compiles_unless_the_cache_is_damaged(tmp_path):
-    assert [matched(tmp_path), matched(tmp_path)] == [True, False]
+    assert "Later runs" in matched(tmp_path) and not matched(tmp_path)
     (stored,) = tmp_path.rglob("*.o")
     stored.write_bytes(stored.read_bytes().replace(b"\x48", b"\x49"))
-    assert [matched(tmp_path), matched(tmp_path)] == [True, False]
+    assert "Later runs" in matched(tmp_path) and not matched(tmp_path)
 
 
 def test_kernels_compile_where_no_folder_can_hold_them(tmp_path):
     (tmp_path / "file").touch()
-    assert matched(tmp_path / "file")
+    assert "cannot be written" in matched(tmp_path / "file")
