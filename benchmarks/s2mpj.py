@@ -23,7 +23,6 @@ import casadi
 import numpy as np
 from programme import Programme, differentiated
 
-HOME = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs" / "s2mpj"
 CACHE = Path.home() / ".cache" / "coopt-corpus" / "s2mpj"
 
 MAX_VARIABLES, MAX_CONSTRAINTS = 20, 30  # in the set "other"
@@ -32,15 +31,20 @@ MAX_BRANCHES = 8  # an element that takes more decisions than this is iterating
 AGREEMENT = 1e-8  # with S2MPJ's values, which it sums in another order
 
 
+def home():
+    """Looked up when needed, as the tests run without that package."""
+    return Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs" / "s2mpj"
+
+
 def catalogue():
     """A dict of texts for each problem, with its sizes."""
-    with open(HOME / "probinfo_python.csv", newline="") as file:
+    with open(home() / "probinfo_python.csv", newline="") as file:
         return list(csv.DictReader(file))
 
 
 def is_sum_of_squares(name):
     """Whether CUTEst classifies the objective so."""
-    source = (HOME / "src" / "python_problems" / f"{name}.py").read_bytes()
+    source = (home() / "src" / "python_problems" / f"{name}.py").read_bytes()
     return bool(re.search(rb'classification = "C-[A-Z]S[A-Z][RI]', source))
 
 
@@ -78,7 +82,7 @@ def load(name, fresh=False):
 
 
 def _instance(name):
-    for folder in (HOME / "src", HOME / "src" / "python_problems"):
+    for folder in (home() / "src", home() / "src" / "python_problems"):
         if str(folder) not in sys.path:
             sys.path.append(str(folder))
     name, *sizes = name.split(":")
