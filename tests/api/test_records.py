@@ -28,6 +28,8 @@ def test_a_record_is_made_shown_and_compared_as_a_frozen_dataclass():
     assert Limit("a") != Limit("a", scale=2.0)
     with pytest.raises(dataclasses.FrozenInstanceError):
         priced.price = 1.0
+    with pytest.raises(TypeError, match="name"):
+        Limit()
 
 
 @pytest.mark.parametrize(
