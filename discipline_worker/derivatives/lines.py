@@ -139,8 +139,9 @@ def measured_noise(
         spread = np.abs(line.changes).max(axis=0)
         sharp = open_ & (estimate > SHARP * np.maximum(spread, np.abs(site.values)))
         if sharp.any() and (short := walk(site, length * SHORTER, NOISE_FRACTIONS, NOISE_RUNS)):
-            closer, closer_scatter = _noise_along(short, jacobian)
-            estimate = np.where(sharp & np.isfinite(closer_scatter), closer, estimate)
+            closer = _noise_along(short, jacobian)
+            moved = sharp & np.isfinite(closer[1])
+            estimate, scatter = np.where(moved, closer, (estimate, scatter))
         ruled_out = open_ & (old > MAX_UNDERESTIMATE * scatter)
         noise = np.where(ruled_out, scatter, np.maximum(noise, open_ * estimate))
         open_ &= np.isinf(scatter) & (alive | (spread > 0))

@@ -97,9 +97,12 @@ class Termination:
         level = max(ACCEPTABLE, ACCEPTABLE_AT_A_STALL / self.tolerance) * self.target(merit, errors)
         hidden = (errors.noise * self.magnitude(merit.objective, errors.objective_terms)) ** 0.5
         noisy = NOISE_AT_A_STALL * max(errors.uncertainty, hidden)
-        level = max(
-            level, min(noisy, self._max_noisy_error(merit, errors)), UNRESOLVED * errors.uncertainty
-        )
+        level = max(level, min(noisy, self._max_noisy_error(merit, errors)))
+        # The uncertainty grows with the multipliers. Beyond the objective's own gradient it would
+        # excuse any point, the start included.
+        gradient = max(LARGEST_GRADIENT, errors.objective_terms)
+        if errors.uncertainty / _dual_scaling(errors) <= gradient:
+            level = max(level, UNRESOLVED * errors.uncertainty)
         # At an exact fit the noise vanishes with the objective, and the differences' bias does not.
         exact_fit = 0 < merit.objective < min(self.tolerance, errors.objective_terms) ** 2
         if exact_fit and errors.uncertainty and errors.objective_terms < self.tolerance**0.5:

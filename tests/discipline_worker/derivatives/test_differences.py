@@ -210,6 +210,16 @@ def test_the_noise_of_values_with_an_exact_jacobian_is_measured_when_progress_st
     assert not probe.evaluator.refine_differences(column(*STARTS[1]))
 
 
+def test_ripples_that_passed_for_noise_are_forgotten_where_a_shorter_line_resolves_them():
+    def slope(v):
+        return {"y": {"x": np.array([[1 + np.cos(v["x"][0])]])}}
+
+    probe = Probe(lambda x: x + np.sin(x), 1, 1, jacobian=slope)
+    probe.evaluator.confine(column(-np.inf), column(np.inf), column(1e4))
+    assert probe.evaluator.refine_differences(column(3e7)) and probe.evaluator.noise() > 0.1
+    assert probe.evaluator.refine_differences(column(1)) and probe.evaluator.noise() < 1e-4
+
+
 def test_a_program_wastes_no_run_and_is_differenced_at_the_values_in_its_deck(tmp_path):
     deck, x = Deck(), STARTS[1]
     probe = Probe(deck, 4, 3, upper=5, folder=tmp_path)

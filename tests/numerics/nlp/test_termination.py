@@ -15,3 +15,10 @@ def test_a_stall_is_acceptable_at_a_hundred_tolerances_or_at_1e_5(tolerance, lev
         return Termination(tolerance).acceptable_at_a_stall(SimpleNamespace(objective=1.0), errors)
 
     assert passes(0.9 * level) and not passes(1.1 * level)
+
+
+@pytest.mark.parametrize(("uncertainty", "accepted"), [(1.0, True), (1e3, False), (1e13, False)])
+def test_an_uncertainty_beyond_the_objectives_gradient_excuses_nothing(uncertainty, accepted):
+    errors = KktResiduals(stationarity=uncertainty, uncertainty=uncertainty, objective_terms=1.0)
+    merit = SimpleNamespace(objective=1.0)
+    assert Termination(1e-8).acceptable_at_a_stall(merit, errors) is accepted
