@@ -83,11 +83,13 @@ def by_parapint(count):
     import numpy
 
     numpy.int = int  # Parapint 0.4 is older than the removal of this alias
+    from mpi4py import MPI
     from parapint import linalg
     from parapint.examples import stochastic
 
     logging.disable(logging.INFO)
-    interface = stochastic.main(_example(int(count))[0], linalg.MumpsInterface, {})
+    alone = {"comm": MPI.COMM_SELF}  # each rank factors matrices of its own
+    interface = stochastic.main(_example(int(count))[0], linalg.MumpsInterface, alone)
     objective = interface.evaluate_objective()
     if stochastic.rank == 0:
         print("optimal", objective)
